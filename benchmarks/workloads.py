@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 import glmmbin as gb
 
@@ -13,6 +14,7 @@ class Workload(NamedTuple):
     formula: str
     data: pd.DataFrame
     family: str = "binomial"
+    link: str | None = None
 
 
 def _effects(rng: np.random.Generator, codes: np.ndarray, sd: float) -> np.ndarray:
@@ -66,6 +68,17 @@ def ordinal(rows: int = 20_000) -> Workload:
     return Workload("y ~ x + (1|g)", pd.DataFrame({"y": grade, "x": x, "g": g}), "ordinal")
 
 
+def spatial(sites: int = 1_000) -> Workload:
+    """Five probit rows at each uniform site; the field has variance 1 and range 0.1."""
+    rng, site = np.random.default_rng(7), np.arange(5 * sites) // 5
+    places = rng.uniform(size=(sites, 2))
+    field = np.linalg.cholesky(np.exp(-cdist(places, places) / 0.1)) @ rng.normal(size=sites)
+    x, (east, north) = rng.normal(size=len(site)), places[site].T
+    y = (rng.normal(field[site] + x / 2 - 0.3) > 0).astype(int)
+    data = pd.DataFrame({"y": y, "x": x, "east": east, "north": north})
+    return Workload("y ~ x + exponential(1|east, north)", data, link="probit")
+
+
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     "salamander": lambda: Workload(
         "y ~ cross + (1|female) + (1|male)", gb.datasets.load("salamander")
@@ -77,6 +90,8 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "slopes": slopes,
     "nested": nested,
     "ordinal": ordinal,
+    "spatial": spatial,
+    "spatial_large": lambda: spatial(3_000),
     "crossed_sparse": lambda: crossed(6_000, 2_000, 500),
     "crossed": crossed,
     "crossed_large": lambda: crossed(1_000_000, 50_000, 2_000),

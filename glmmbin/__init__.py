@@ -12,7 +12,8 @@ from glmmbin.errors import (
     SeparationWarning,
 )
 from glmmbin.model import GLMM, glmm
-from glmmbin.results import GLMMResults, anova
+from glmmbin.results import GLMMResults, anova, load, side_by_side
+from glmmbin.study import simulation_study
 
 __version__ = "0.1.0"
 
@@ -31,4 +32,7 @@ __all__ = [
     "datasets",
     "glmm",
     "links",
+    "load",
+    "side_by_side",
+    "simulation_study",
 ]

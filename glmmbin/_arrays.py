@@ -50,3 +50,10 @@ def scatter(values: Array, targets: Index, size: int) -> Sparse:
 def summing(codes: Index, size: int) -> Sparse:
     """The (size, n) matrix that adds up rows with the same code."""
     return scatter(np.ones((len(codes), 1)), codes, size)
+
+
+def places_within(codes: Index) -> Index:
+    """Each item's position among those with the same code."""
+    sizes, place = np.bincount(codes), np.empty(len(codes), int)
+    place[np.argsort(codes, kind="stable")] = ranges(np.zeros_like(sizes), sizes)
+    return place

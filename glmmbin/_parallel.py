@@ -42,6 +42,16 @@ def map_blocks(work: Callable[[T], R], blocks: Iterable[T], threaded: bool = Tru
         return list(pool.map(run, blocks))
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For work that is already one of several side by side."""
+    before, _worker.busy = getattr(_worker, "busy", False), True
+    try:
+        yield
+    finally:
+        _worker.busy = before
+
+
 @cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()

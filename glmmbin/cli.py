@@ -14,7 +14,7 @@ from glmmbin.estimators.methods import METHODS
 from glmmbin.families import FAMILIES
 from glmmbin.links import LINKS
 from glmmbin.model import glmm
-from glmmbin.report.table import printable
+from glmmbin.report.escapes import printable
 
 
 class _Parser(argparse.ArgumentParser):

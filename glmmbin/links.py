@@ -47,6 +47,11 @@ class Link(ABC):
         """log(1 - F(eta)). A link that is not symmetric overrides this."""
         return _mirrored(self.log_cdf(-eta, order))
 
+    @property
+    def variance(self) -> float:
+        """Of the latent error."""
+        return self.latent_sd**2
+
     def cdf(self, eta: Array) -> Array:
         """F(eta)."""
         return np.exp(self.log_cdf(eta)[0])
@@ -188,6 +193,10 @@ class Cauchit(Link):
     latent_sd = 2.0  # it has no variance; this matches the logit's slope at the centre
     symmetric = True
 
+    @property
+    def variance(self) -> float:
+        return np.inf
+
     def log_cdf(self, eta: Array, order: int = 0) -> list[Array]:
         angle = np.arctan2(1, -eta)
         terms = [np.log(angle / np.pi)]
@@ -234,6 +243,10 @@ class Pregibon(Link):
 
     def __str__(self) -> str:
         return f"Pregibon({self.skew:g})"
+
+    @property
+    def variance(self) -> float:
+        return float(special.polygamma(1, [1, 1 / (1 + abs(self.skew))]).sum())
 
     @property
     def _tailed(self) -> Link:

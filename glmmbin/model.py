@@ -1,17 +1,17 @@
 """The model that users build and fit."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 from glmmbin import families
 from glmmbin._parallel import numerics
-from glmmbin.errors import DesignWarning, FitError, warn
+from glmmbin.errors import DesignWarning, warn
 from glmmbin.estimators.methods import Settings
 from glmmbin.estimators.options import one_of
-from glmmbin.formula import problem, terms
-from glmmbin.formula.observed import observe
+from glmmbin.formula import problem
 from glmmbin.inference.fit import Fit
-from glmmbin.inference.start import from_values
+from glmmbin.inference.start import from_values, start_of
 from glmmbin.report.progress import progress_bar
 from glmmbin.results import GLMMResults
 
@@ -31,7 +31,7 @@ class GLMM:
         offset: A column's name or an array, added to the linear predictor.
         scale: For `"ordinal"`, a formula such as `"~ x"` for the log of the latent scale.
         thresholds: For `"ordinal"`: `"flexible"`, `"symmetric"` or `"equidistant"`.
-        covariance: Must be None: no term takes a known covariance matrix.
+        covariance: For each term `known(1|animal)`, a labelled matrix: `{"animal": K}`.
         missing: `"drop"` leaves out the rows with a missing value, and `"raise"` refuses them.
     """
 
@@ -48,23 +48,23 @@ class GLMM:
         offset: Any = None,
         scale: str | None = None,
         thresholds: str = "flexible",
-        covariance: None = None,
+        covariance: Mapping[str, Any] | None = None,
         missing: str = "drop",
     ) -> None:
-        resolved = families.resolve(family, link)
-        if resolved.reads != "grades" and (scale is not None or thresholds != "flexible"):
-            raise FitError('scale and thresholds belong to family="ordinal"; leave them out')
-        if covariance is not None:
-            raise FitError("no term of the formula takes a known covariance; leave covariance out")
-        parsed = terms.read(formula)
-        spread = None if scale is None else terms.read_scale(scale)
         with numerics():
-            observed = observe(parsed, spread, data, resolved, weights, offset, missing)
-            spread_terms = spread.fixed if spread else None
-            spec = problem.Specification(
-                parsed, parsed.fixed, spread_terms, resolved, thresholds, observed
+            self._problem = problem.build(
+                problem.specify(
+                    formula,
+                    data,
+                    families.resolve(family, link),
+                    weights=weights,
+                    offset=offset,
+                    scale=scale,
+                    thresholds=thresholds,
+                    covariance=covariance,
+                    missing=missing,
+                )
             )
-            self._problem = problem.build(spec)
         for sentence in self._problem.remarks:
             warn(DesignWarning(sentence))
 
@@ -90,14 +90,14 @@ class GLMM:
                 `"laplace"`, `"pql"` and `"quadratic"`.
             reml: Integrate the fixed effects and thresholds out, under a flat prior.
             seed: The same seed gives the same result.
-            start: An earlier fit, or `{"params": ..., "cov_re": ...}` with either part optional.
+            start: An earlier fit, or a dict with any of `"params"`, `"cov_re"` and `"ranges"`.
             progress: Show a progress bar. `"auto"` does for long fits in a terminal or notebook.
             **options: Those of the method, such as `max_iter`, `nodes` or `draws`.
         """
         settings = Settings(method, reml, seed, options)
         one_of("auto", True, False)("progress", progress)
         if earlier := isinstance(start, GLMMResults):
-            start = {"params": start.params, "cov_re": start.cov_re}
+            start = start_of(start._fit)
         begin = None if start is None else from_values(self._problem, start, lenient=earlier)
         with progress_bar(progress) as observer:
             fit = Fit.of(self._problem, settings, begin, observer)

@@ -84,3 +84,43 @@ def maximum(llf, start):
     best = optimize.minimize(lambda p: -llf(p), start, jac=lambda p: -gradient(llf, p), tol=1e-5).x
     hessian = gradient(lambda p: gradient(llf, p, 1e-3), best, 1e-3)
     return best, np.sqrt(np.diag(np.linalg.inv(-hessian))), llf(best)
+
+
+def correlated(density, linear, size, start, flat=0, power=15):
+    """The likelihood of `size` standard normal effects, as a function of the parameters.
+
+    `linear(params)` gives the fixed part of eta and the matrix of the effects, whose last `flat`
+    have a flat prior. It is importance sampling on Sobol points, from a t about the mode at `start`.
+    """
+    prior = np.arange(size) < size - flat
+
+    def log_joint(params, u):
+        fixed, matrix = linear(params)
+        eta = fixed[:, None] + matrix @ u
+        return density(eta, params).sum(axis=0) + stats.norm.logpdf(u[prior]).sum(axis=0)
+
+    def slope(u):
+        steps = 1e-5 * np.eye(size)
+        return (log_joint(start, u[:, None] + steps) - log_joint(start, u[:, None] - steps)) / 2e-5
+
+    mode = optimize.minimize(
+        lambda u: -log_joint(start, u[:, None])[0], np.zeros(size), jac=lambda u: -slope(u)
+    ).x
+    root = 1.1 * np.linalg.cholesky(np.linalg.inv(-gradient(slope, mode, 1e-3)))
+    points = stats.t.ppf(stats.qmc.Sobol(size, rng=1).random(2**power), 12).T
+    log_proposal = stats.t.logpdf(points, 12).sum(axis=0) - np.log(np.diag(root)).sum()
+    u = mode[:, None] + root @ points
+    return lambda params: logsumexp(log_joint(params, u) - log_proposal) - power * np.log(2)
+
+
+def newton(llf, point, step=2e-3):
+    """The standard errors at `point`, and its distance from the maximum in them."""
+    centre, moves = llf(point), step * np.eye(len(point))
+    up, down = (np.array([llf(point + sign * m) for m in moves]) for sign in (1, -1))
+    hessian = np.diag(up + down - 2 * centre)
+    for j, k in zip(*np.triu_indices(len(point), 1), strict=True):
+        both = llf(point + moves[j] + moves[k]) + llf(point - moves[j] - moves[k]) - 2 * centre
+        hessian[j, k] = hessian[k, j] = (both - hessian[j, j] - hessian[k, k]) / 2
+    covariance = np.linalg.inv(-hessian / step**2)
+    se = np.sqrt(np.diag(covariance))
+    return se, covariance @ (up - down) / (2 * step) / se

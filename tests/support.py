@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import glmmbin as gb
@@ -41,7 +42,15 @@ def design_of(formula, data, family="binomial", link=None, **arguments):
 
 
 def simulate(
-    seed, family="binomial", groups=30, size=6, sd=1.0, slope_sd=0.0, inner_sd=0.0, item_sd=0.0
+    seed,
+    family="binomial",
+    groups=30,
+    size=6,
+    sd=1.0,
+    slope_sd=0.0,
+    inner_sd=0.0,
+    item_sd=0.0,
+    extra=None,
 ):
     """Groups `g`, halves `h` nested in them, items `item` crossed with them, and a covariate `x`."""
     rng = np.random.default_rng(seed)
@@ -51,6 +60,7 @@ def simulate(
         0.2 + 0.6 * x + sd * rng.normal(size=groups)[g] + slope_sd * rng.normal(size=groups)[g] * x
     )
     eta += inner_sd * rng.normal(size=2 * groups)[h] + item_sd * rng.normal(size=size)[item]
+    eta += 0 if extra is None else extra[g]
     frame = pd.DataFrame({"g": g, "h": h, "item": item, "x": x, "n": 8})
     responses = {
         "binomial": lambda: rng.binomial(1, expit(eta)),
@@ -61,6 +71,38 @@ def simulate(
         "gaussian": lambda: rng.normal(eta, 0.8),
     }
     return frame.assign(y=responses[family]())
+
+
+def exponential(places, length):
+    return np.exp(-cdist(places, places) / length)
+
+
+def symmetric_root(matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+
+def mapped(seed, family="binomial", sites=30, size=6, sd=1.2, length=0.3, nugget=0.0):
+    """As `simulate`, with an exponential field over the groups' places `east` and `north`."""
+    rng = np.random.default_rng([seed, 1])
+    places = rng.uniform(size=(sites, 2))
+    field = sd * symmetric_root(exponential(places, length)) @ rng.normal(size=sites)
+    data = simulate(seed, family, sites, size, nugget, extra=field)
+    return data.assign(east=places[data.g, 0], north=places[data.g, 1])
+
+
+def pedigree(seed, family="binomial", litters=8, size=5, sd=1.2):
+    """Litters of identical twins and a full sibling, two litters to a sire; and their kinship."""
+    animal = np.arange(3 * litters)
+    genome, litter = 2 * (animal // 3) + (animal % 3 == 2), animal // 3
+    shared = [(genome, 0.5), (litter, 0.25), (litter // 2, 0.25)]
+    matrix = sum(share * np.equal.outer(codes, codes) for codes, share in shared)
+    merit = sd * symmetric_root(matrix) @ np.random.default_rng([seed, 2]).normal(size=len(animal))
+    data, names = (
+        simulate(seed, family, len(animal), size, 0, extra=merit),
+        [f"a{k}" for k in animal],
+    )
+    return data.assign(animal=np.array(names)[data.g]), pd.DataFrame(matrix, names, names)
 
 
 def left_side(family):

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from glmmbin._arrays import Array, Index
-from glmmbin.covariance import Flat, Structure
+from glmmbin.covariance import Field, Flat, Spatial, Structure
 from glmmbin.families import Family
 
 
@@ -19,15 +20,35 @@ class RandomTerm:
     z: Array  # (n, effects)
     structure: Structure
     basis: Array  # the user's effects are basis @ ours
+    field: Field | None = None  # without one, the levels are independent
 
     @cached_property
     def n_levels(self) -> int:
         return int(self.codes.max()) + 1
 
+    @property
+    def blocks(self) -> Index:
+        """Codes under which the rows of different values share nothing through this term."""
+        if not self.field:
+            return self.codes
+        return np.unique(self.field.places.blocks, return_inverse=True)[1][self.codes]
+
+    def take(self, rows: Index) -> "RandomTerm":
+        levels, codes = np.unique(self.codes[rows], return_inverse=True)
+        field = self.field.take(levels) if self.field else None
+        return replace(self, codes=codes, z=self.z[rows], field=field)
+
+
+class Ranged(NamedTuple):
+    term: int
+    field: Spatial
+    theta: slice
+    rho: int
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The parameter vector is (beta, phi, theta), where phi belongs to the family.
+    """The parameter vector is (beta, phi, theta, rho): phi is the family's, rho the fields'.
 
     Each column of each term's `z` is an *axis*; Lambda is block-diagonal over the axes. Columns
     are scaled so that a parameter of 1 is a large effect.
@@ -62,8 +83,17 @@ class Design:
         return slice(self.phi.stop, self.phi.stop + len(self.entries[0]))
 
     @property
+    def rho(self) -> slice:
+        return slice(self.theta.stop, self.term_rho[-1].stop if self.terms else self.theta.stop)
+
+    @property
+    def spread(self) -> slice:
+        """theta and rho: all that describes the random effects."""
+        return slice(self.theta.start, self.rho.stop)
+
+    @property
     def n_params(self) -> int:
-        return self.theta.stop
+        return self.rho.stop
 
     @cached_property
     def term_axes(self) -> list[slice]:
@@ -74,6 +104,25 @@ class Design:
     def term_params(self) -> list[slice]:
         """Each term's place in the parameter vector."""
         return _consecutive(self.phi.stop, [term.structure.n_params for term in self.terms])
+
+    @cached_property
+    def term_rho(self) -> list[slice]:
+        """The place of each term's field's parameters."""
+        sizes = [term.field.n_params if term.field else 0 for term in self.terms]
+        return _consecutive(self.theta.stop, sizes)
+
+    @property
+    def has_fields(self) -> bool:
+        return any(term.field for term in self.terms)
+
+    @cached_property
+    def ranged(self) -> list["Ranged"]:
+        """The terms that have a range."""
+        return [
+            Ranged(k, term.field, self.term_params[k], self.term_rho[k].start)
+            for k, term in enumerate(self.terms)
+            if isinstance(term.field, Spatial)
+        ]
 
     @cached_property
     def axis_terms(self) -> list[RandomTerm]:
@@ -116,14 +165,13 @@ class Design:
         """For a start: a pivot of zero is a stationary point, which EM could never leave."""
         params, theta = params.copy(), params[self.theta]
         params[self.theta] = np.where(np.equal(*self.entries) & (np.abs(theta) < 0.05), 0.05, theta)
+        for _, field, _, rho in self.ranged:
+            params[rho] = np.clip(field.ruler.folded(params[rho]), 0.2, field.ruler.top - 0.2)
         return params
 
     def take(self, rows: Index) -> "Design":
         """Some rows as a design of their own. Levels keep their order; the constant is dropped."""
-        terms = tuple(
-            replace(term, codes=np.unique(term.codes[rows], return_inverse=True)[1], z=term.z[rows])
-            for term in self.terms
-        )
+        terms = tuple(term.take(rows) for term in self.terms)
         y, offset, x = self.y[rows], self.offset[rows], self.x[rows]
         auxiliary = self.auxiliary[:, rows]
         return replace(

@@ -1,24 +1,27 @@
 """From the parameter vector to the quantities that users read, with the Jacobian for errors."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.design.arrays import Design, RandomTerm
+from glmmbin.design.arrays import Design, RandomTerm, Ranged
 
 
 class Component(NamedTuple):
-    """A standard deviation (`first == second`) or a correlation of one term."""
+    """A standard deviation, a correlation of two effects, or a range."""
 
+    term: int
+    kind: str  # "sd", "corr" or "range"
     first: int
     second: int
     estimate: float
-    gradient: Array  # in the term's theta; NaN on a boundary
+    gradient: Array  # in all the parameters; NaN on a boundary
 
 
 def covariance(term: RandomTerm, theta: Array) -> Array:
-    """The covariance matrix of one level's effects, in the user's columns."""
+    """The covariance matrix of one level's effects, in the user's columns; see `scale`."""
     factor = term.basis @ term.structure.factor(theta)
     return factor @ factor.T
 
@@ -34,32 +37,82 @@ def rank(term: RandomTerm, theta: Array) -> int:
     return int(np.count_nonzero(np.diag(term.structure.factor(theta))))
 
 
-def components(term: RandomTerm, theta: Array) -> list[Component]:
-    """The term's standard deviations, then its correlations."""
-    matrix = covariance(term, theta)
-    changes = term.basis @ term.structure.covariance_derivatives(theta) @ term.basis.T
+def scale(design: Design, k: int, params: Array) -> float:
+    """What a term's `covariance` is multiplied by, to be the one that users know."""
+    field = design.terms[k].field
+    return field.scale(params[design.term_rho[k]]) if field else 1.0
+
+
+def covariances(design: Design, params: Array) -> list[Array]:
+    """Each term's covariance matrix as it is reported."""
+    return [
+        scale(design, k, params) * covariance(term, params[design.term_params[k]])
+        for k, term in enumerate(design.terms)
+    ]
+
+
+def _slope(function: Callable[[Array], float], params: Array, place: slice) -> Array:
+    gradient = np.zeros(len(params))
+    for j in range(place.start, place.stop):
+        step = 1e-6 * (np.arange(len(params)) == j)
+        gradient[j] = (function(params + step) - function(params - step)) / 2e-6
+    return gradient
+
+
+def _within_level(design: Design, k: int, params: Array) -> list[Component]:
+    term, place = design.terms[k], design.term_params[k]
+    matrix = covariance(term, params[place])
+    changes = np.zeros((len(params), *matrix.shape))
+    changes[place] = (
+        term.basis @ term.structure.covariance_derivatives(params[place]) @ term.basis.T
+    )
     sd = np.sqrt(np.diag(matrix))
     divisor = np.where(sd > 0, sd, np.nan)
     log_sd = np.einsum("jaa->aj", changes) / (2 * divisor[:, None] ** 2)
+    shown = sd * np.sqrt(scale(design, k, params))
+    log_scale = _slope(lambda p: np.log(scale(design, k, p)) / 2, params, design.term_rho[k])
     rows, cols = term.structure.entries
-    found = [Component(a, a, sd[a], sd[a] * log_sd[a]) for a in rows[rows == cols]]
+    found = [
+        Component(k, "sd", a, a, shown[a], shown[a] * (log_sd[a] + log_scale))
+        for a in rows[rows == cols]
+    ]
     for b, a in zip(rows[rows > cols], cols[rows > cols], strict=True):
         corr = matrix[a, b] / (divisor[a] * divisor[b])
         gradient = changes[:, a, b] / (divisor[a] * divisor[b]) - corr * (log_sd[a] + log_sd[b])
         if abs(corr) > 1 - 1e-12:
             corr, gradient = np.sign(corr), gradient * np.nan
-        found.append(Component(a, b, corr, gradient))
+        found.append(Component(k, "corr", a, b, corr, gradient))
     return found
+
+
+def _range(ranged: Ranged, params: Array) -> Component:
+    ruler, rho = ranged.field.ruler, ranged.rho
+    limits = {0.0: 0.0, ruler.top: np.inf}
+    estimate = limits.get(ruler.folded(params[rho]), ruler.range(params[rho]))
+    if not params[ranged.theta].any():  # a field that is not there has no range
+        estimate = np.nan
+    gradient = _slope(lambda p: ruler.range(p[rho]), params, slice(rho, rho + 1))
+    inside = 0 < estimate < np.inf
+    return Component(ranged.term, "range", 0, 0, estimate, gradient * (1 if inside else np.nan))
+
+
+def components(design: Design, params: Array) -> list[Component]:
+    """Term by term: the standard deviations, then the correlations, then the range."""
+    found = [c for k in range(len(design.terms)) for c in _within_level(design, k, params)]
+    found += [_range(ranged, params) for ranged in design.ranged]
+    return sorted(found, key=lambda component: component.term)
 
 
 def sensitivity(design: Design, params: Array, cov: Array) -> Array:
     """The matrix from a score to each reported estimate's Newton step, in standard errors."""
     jacobian = np.eye(design.n_params)  # theta's own rows cover the estimates on a boundary
     jacobian[: design.phi.stop, : design.phi.stop] = design.basis
-    extra = []
-    for term, place in zip(design.terms, design.term_params, strict=True):
-        if term.structure.size > 1:
-            extra += [c.gradient @ jacobian[place] for c in components(term, params[place])]
+    extra = [
+        component.gradient
+        for k, term in enumerate(design.terms)
+        if term.structure.size > 1 or term.field
+        for component in _within_level(design, k, params)
+    ]
     jacobian = np.vstack(
         [jacobian, *(row for row in extra if np.isfinite(row).all() and row.any())]
     )

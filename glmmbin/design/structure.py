@@ -17,12 +17,14 @@ def is_nested(inner: RandomTerm, outer: RandomTerm) -> bool:
 
 
 def groupings(design: Design) -> list[list[int]]:
-    """The axes that share each distinct grouping of the rows."""
+    """The axes that share each distinct grouping of the rows. A field shares with no other."""
     found: list[list[int]] = []
     terms = design.axis_terms
     for axis, term in enumerate(terms):
         for axes in found:
-            if terms[axes[0]] is term or np.array_equal(terms[axes[0]].codes, term.codes):
+            other = terms[axes[0]]
+            plain = not term.field and not other.field
+            if other is term or (plain and np.array_equal(other.codes, term.codes)):
                 axes.append(axis)
                 break
         else:
@@ -31,7 +33,9 @@ def groupings(design: Design) -> list[list[int]]:
 
 
 def chain(design: Design) -> list[list[int]] | None:
-    """The groupings from outermost to innermost, or None if some are crossed."""
+    """The groupings from outermost to innermost, or None if some are crossed or fields."""
+    if design.has_fields:
+        return None
     terms = design.axis_terms
     levels = sorted(groupings(design), key=lambda axes: terms[axes[0]].n_levels)
     nested = all(is_nested(terms[inner[0]], terms[outer[0]]) for outer, inner in pairwise(levels))
@@ -53,14 +57,14 @@ def is_absorbed(term: RandomTerm, design: Design) -> bool:
 
 def components(design: Design) -> Index:
     """Each row's connected component. Rows of different components are independent."""
-    first, *others = design.terms
+    first, *others = blocks = [term.blocks for term in design.terms]
     if not others:
-        return first.codes
+        return first
     from scipy.sparse.csgraph import connected_components
 
-    starts = np.cumsum([term.n_levels for term in design.terms])
-    sources = np.tile(first.codes, len(others))
-    targets = np.concatenate([term.codes + starts[k] for k, term in enumerate(others)])
+    starts = np.cumsum([codes.max() + 1 for codes in blocks])
+    sources = np.tile(first, len(others))
+    targets = np.concatenate([codes + starts[k] for k, codes in enumerate(others)])
     edges = np.ones(len(sources), bool), (sources, targets)
     graph = sparse.coo_array(edges, shape=(starts[-1], starts[-1]))
-    return connected_components(graph, directed=False)[1][first.codes]
+    return connected_components(graph, directed=False)[1][first]

@@ -8,7 +8,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
-from glmmbin.estimators import newton
+from glmmbin.estimators import boundary, newton
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run, restricted
 from glmmbin.integration.gaussian import layout
 from glmmbin.integration.gaussian.ep import ExpectationPropagation
@@ -51,13 +51,22 @@ def search(run: Run, parts: Parts, stage: str, tolerance: float, max_iter: int) 
     )
 
 
+def on_edges(design: Design, parts: Parts, found: newton.Optimum, tolerance: float) -> Array:
+    """The result of a search with that tolerance, with its fields on any edge that is as good."""
+    covariance, evaluate = newton.invert(found.point.information), objective(parts)
+    return boundary.on_edges(
+        design, found.params, covariance, lambda p: evaluate(p, tolerance / 4).llf, 4 * tolerance**2
+    )
+
+
 def _fit(run: Run, parts: Parts, method: str, description: str, max_iter: int) -> Estimate:
     """Quasi-Newton steps to the top; then the true curvature, which has the last word."""
     evaluate = objective(parts)
-    params = search(run, parts, method, 1e-3, max_iter).params
+    params = on_edges(run.design, parts, search(run, parts, method, 1e-3, max_iter), 1e-3)
     for remaining in reversed(range(min(max_iter, 6))):
         information = newton.differenced_information(evaluate, params, evaluate(params, 1e-5))
-        point = evaluate(params, 1e-5)
+        point = replace(evaluate(params, 1e-5), information=information)
+        information = (point := boundary.decoupled(run.design, params, point)).information
         step, size = newton.ascent(information, point.score, 0.2)
         run.record(method, params, point.llf, size)
         upward = newton.upward_direction(information)
@@ -70,7 +79,7 @@ def _fit(run: Run, parts: Parts, method: str, description: str, max_iter: int) -
                 replace(run, start=params + 0.2 * upward), parts, method, 1e-3, max_iter
             ).params
     covariance = newton.invert(information)
-    params = newton.snap(run.design, params + converged * step, covariance, 2e-3)
+    params = boundary.snap(run.design, params + converged * step, covariance, 2e-3)
     unmeasured = Accuracy(np.nan, np.nan)
     found_effects = effects(run.design, parts)
     return Estimate(

@@ -5,7 +5,6 @@ from dataclasses import replace
 from glmmbin.errors import FitError
 from glmmbin.estimators import approximations, corrected, glm, outer_reml, quadrature
 from glmmbin.estimators.estimate import PROMISED_ACCURACY, Estimate, Run, restricted
-from glmmbin.integration.quadrature.integrator import Quadrature
 
 # With this many rows per fixed effect their posterior is so near normal that a few draws do.
 OUTER_ROWS = 5_000
@@ -23,9 +22,7 @@ def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
     def sample(run: Run) -> Estimate:
         return restricted(run, lambda inner: corrected.fit(inner, draws, max_iter))
 
-    nesting, rule = quadrature.nesting_of(design), None
-    if nesting and quadrature.is_cheap(nesting):
-        rule = Quadrature(design, nesting, quadrature.first_count(nesting))
+    rule = quadrature.cheap_rule(design)
     if integrated:
         quick = (rule or not design.terms) and design.n_rows > OUTER_ROWS * integrated
         if design.n_thresholds or quick:

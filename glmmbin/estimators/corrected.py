@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design, reported
-from glmmbin.estimators import approximations, newton
+from glmmbin.estimators import approximations, boundary, newton
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run
 from glmmbin.integration.louis import NoisyEvaluation
 from glmmbin.integration.sampling.correction import Correction, power_of_two
@@ -30,16 +30,6 @@ def monte_carlo_error(design: Design, params: Array, point: NoisyEvaluation) -> 
     return 2 * float(
         np.sqrt(np.einsum("ij,jk,ik->i", rows, point.score_noise, rows).max(initial=0))
     )
-
-
-def without_noise_at_zero(design: Design, params: Array, point: NoisyEvaluation) -> NoisyEvaluation:
-    """The likelihood is even in each column of Lambda, so where one is zero its score is too."""
-    cols = design.entries[1]
-    free = np.ones(len(params), bool)
-    free[design.theta] = np.isin(cols, cols[params[design.theta] != 0])
-    information = point.information * (free[:, None] == free)
-    noise = point.score_noise * np.outer(free, free)
-    return NoisyEvaluation(point.llf, point.score * free, information, noise)
 
 
 def target_error(design: Design, draws: int) -> float:
@@ -73,7 +63,7 @@ def polish(
     reach = float(np.clip(0.005 * np.sqrt(fewest), 0.025, 0.4))
     for _ in range(min(max_iter, 15)):
         target = target_error(design, draws)
-        point = without_noise_at_zero(design, params, evaluate(params, draws))
+        point = boundary.decoupled(design, params, evaluate(params, draws))
         covariance = newton.invert(point.information)
         step = newton.ascent(point.information, point.score, 0.5)[0] * (point.score != 0)
         size = newton.distance(design, params, point)
@@ -86,10 +76,7 @@ def polish(
         near = size < max(reach, 1.5 * error)
         if near and (error <= target or draws >= most) and upward is None:
             return found._replace(converged=True)
-        if (
-            not newton.is_finite(point)
-            or np.abs(params[design.theta]).max(initial=0) > newton.LARGEST_THETA
-        ):
+        if not newton.is_finite(point) or newton.runs_away(params[design.theta]):
             return found._replace(params=params, rise=0.0)
         if near and upward is not None:
             step = step + np.copysign(0.1, upward @ point.score) * upward
@@ -107,9 +94,9 @@ def fit(run: Run, draws: int | None, max_iter: int) -> Estimate:
     design = run.design
     correction = Correction(design, run.seed)
     start = approximations.search(run, correction.parts, "ep", 0.02, max_iter)
-    params = newton.snap(
-        design, start.params, newton.invert(start.point.information + np.eye(design.n_params)), 0.05
-    )
+    params = approximations.on_edges(design, correction.parts, start, 0.02)
+    loose = newton.invert(start.point.information + np.eye(design.n_params))
+    params = boundary.snap(design, params, loose, 0.05)
     first, most = (power_of_two(2 * draws - 1),) * 2 if draws else default_draws(design)
     found = polish(run, correction.evaluate, params, first, most, max_iter)
     llf, llf_error = correction.llf(LLF_TARGET, llf_effort(design, draws))
@@ -119,7 +106,7 @@ def fit(run: Run, draws: int | None, max_iter: int) -> Estimate:
     return Estimate(
         "ep+hmc" if chains else "ep+importance",
         f"expectation propagation corrected by {sampler}, {found.draws:,} draws",
-        newton.snap(design, found.params, found.covariance, found.error),
+        boundary.snap(design, found.params, found.covariance, found.error),
         found.covariance,
         llf + found.rise,
         found.converged,

@@ -80,7 +80,7 @@ def _by_quadrature(
         known, lost = np.sum(
             [m.located_information(SiteDerivatives.none(len(m.eta))) for m in models], axis=0
         )
-        expected = Expectation.of(design, point.score, (known, lost), trials, rule.effects())
+        expected = Expectation.of(design, point.score, (known, lost), trials, rule.effects(), {})
         return maximise(design, params, expected, expand * LATENT_STRETCH, gls=True).params(design)
 
     return fixed_point.iterate(

@@ -1,12 +1,11 @@
 """The loop of the EM algorithms whose E-step is quadrature, with three ways to hasten it."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.estimators import newton, quadrature
+from glmmbin.estimators import boundary, newton, quadrature
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run
 from glmmbin.integration.louis import Evaluation
 from glmmbin.integration.quadrature.integrator import Quadrature
@@ -14,23 +13,16 @@ from glmmbin.integration.quadrature.integrator import Quadrature
 WARM_UP = 6  # plain iterations before Jansen's accelerations begin
 
 
-class Accelerator(Protocol):
-    def propose(self, before: Array, after: Array) -> Array | None:
-        """Given one EM step, a point to go on from instead of `after`."""
-
-    def reject(self) -> None:
-        """The last proposal lowered the likelihood."""
-
-
 class Plain:
     def __init__(self) -> None:
         self.steps: list[tuple[Array, Array]] = []
 
     def propose(self, before: Array, after: Array) -> Array | None:
+        """Given one EM step, a point to go on from instead of `after`."""
         return None
 
     def reject(self) -> None:
-        pass
+        """The last proposal lowered the likelihood."""
 
 
 class Stretch(Plain):
@@ -77,7 +69,7 @@ class Squarem(Plain):
         self.longest = max(self.longest / 8, 2.0)
 
 
-ACCELERATORS: dict[str | bool, Callable[[], Accelerator]] = {
+ACCELERATORS: dict[str | bool, type[Plain]] = {
     False: Plain,
     True: Squarem,
     "squarem": Squarem,
@@ -117,7 +109,7 @@ def iterate(
             size = newton.ascent(point.information, point.score)[1]
         run.record(method, params, point.llf, size)
         converged = size < tolerance and newton.upward_direction(point.information) is None
-        runaway = np.abs(params[design.theta]).max() > newton.LARGEST_THETA
+        runaway = newton.runs_away(params[design.theta])
         if converged or runaway or iteration == max_iter or not newton.is_finite(point):
             break
         after = update(params, point)
@@ -128,7 +120,7 @@ def iterate(
     return Estimate(
         method,
         f"{description}, {quadrature.describe(rule)}",
-        newton.snap(design, params, covariance, 4 * tolerance),
+        boundary.snap(design, params, covariance, 4 * tolerance),
         covariance,
         point.llf,
         converged,

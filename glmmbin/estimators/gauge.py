@@ -10,11 +10,14 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
-from glmmbin.estimators import corrected, newton, quadrature
+from glmmbin.estimators import boundary, corrected, newton, quadrature
 from glmmbin.estimators.estimate import Accuracy, Estimate
+from glmmbin.estimators.outer_reml import Restricted
 from glmmbin.integration.louis import Evaluation
 from glmmbin.integration.quadrature.integrator import Quadrature
 from glmmbin.integration.sampling.correction import Correction
+
+TOLERANCE = 0.045  # standard errors from the exact maximum, with the gauge's own error
 
 
 class Reading(NamedTuple):
@@ -29,14 +32,21 @@ class Reading(NamedTuple):
 
 
 class Gauge:
-    def __init__(self, design: Design, seed: int) -> None:
-        self.design, nesting = design, quadrature.nesting_of(design)
-        self._integrator: Quadrature | Correction
-        if nesting and quadrature.is_cheap(nesting):
-            self._integrator = Quadrature(design, nesting, quadrature.first_count(nesting))
+    """With `outer`, the likelihood is REML's, of a design whose thresholds keep beta out of u.
+
+    A boundary is tried for any estimate within `reach` standard errors of it.
+    """
+
+    def __init__(self, design: Design, seed: int, outer: bool = False, reach: float = 0.0) -> None:
+        self.reach = reach
+        self.design, rule = design, quadrature.cheap_rule(design)
+        self._integrator: Quadrature | Correction | Restricted
+        if outer:
+            self._integrator = Restricted(design, rule, seed)
+            self._draws, self._most = self._integrator.first, self._integrator.most
         else:
-            self._integrator = Correction(design, seed)
-        self._draws, self._most = corrected.default_draws(design)
+            self._integrator = rule or Correction(design, seed)
+            self._draws, self._most = corrected.default_draws(design)
 
     def read(self, params: Array) -> Reading:
         design, integrator = self.design, self._integrator
@@ -44,13 +54,9 @@ class Gauge:
             point, gap = quadrature.settle(integrator, params)
             return Reading(point, newton.distance(design, params, point), gap.step, gap.llf)
         while True:
-            noisy = corrected.without_noise_at_zero(
-                design, params, integrator.evaluate(params, self._draws)
-            )
-            distance, error = (
-                newton.distance(design, params, noisy),
-                corrected.monte_carlo_error(design, params, noisy),
-            )
+            noisy = boundary.decoupled(design, params, integrator.evaluate(params, self._draws))
+            distance = newton.distance(design, params, noisy)
+            error = corrected.monte_carlo_error(design, params, noisy)
             excess = error / max(corrected.target_error(design, self._draws), distance / 3)
             if not excess > 1 or self._draws >= self._most:
                 return Reading(noisy, distance, error, np.nan)
@@ -60,33 +66,54 @@ class Gauge:
         """Quick enough for every iteration. Its errors are alike from one call to the next."""
         if isinstance(self._integrator, Quadrature):
             return self._integrator.llf(params)
+        if isinstance(self._integrator, Restricted):
+            return self._integrator.evaluate(params, self._integrator.first).llf
         self._integrator.move(params)
         return self._integrator.llf(np.inf, 0)[0]
 
-    def _settled(self, params: Array) -> tuple[Array, Reading]:
-        """Variances as good as zero are set to it, unless that is further from the top."""
-        reading = self.read(params)
-        snapped = newton.snap(self.design, params, newton.invert(reading.point.information), 0.05)
-        if np.array_equal(snapped, params):
-            return params, reading
-        if (second := self.read(snapped)).distance <= reading.distance + 0.005:
-            return snapped, second
-        return params, self.read(params)  # the integrator must end at the point reported
+    def settle(self, params: Array) -> tuple[Array, Reading]:
+        """EM slows to a crawl near a boundary, so an estimate there is judged on it.
+
+        It stays there if that is measured to be a maximum, or at least no further from one.
+        """
+        design, reading = self.design, self.read(params)
+        covariance, tried = newton.invert(reading.point.information), []
+
+        def llf(trial: Array) -> float:
+            tried.append(trial)
+            rough = self._integrator.move if isinstance(self._integrator, Correction) else self.llf
+            return rough(trial)
+
+        near = boundary.snap(design, params, covariance, 0.05)
+        near = boundary.on_edges(design, near, covariance, llf, 1e-3)
+        far = boundary.snap(design, near, covariance, self.reach, self.reach / 4)
+        for trial, before in ((far, near), (near, params)):
+            if not np.array_equal(trial, before):
+                tried.append(trial)
+                second = self.read(trial)
+                closer = trial is near and second.distance <= reading.distance + 0.005
+                if second.within(TOLERANCE) or (closer and not reading.within(TOLERANCE)):
+                    return trial, second
+        return params, self.read(params) if tried else reading  # the integrator must end there
 
     def estimate(
         self, method: str, description: str, params: Array, converged: bool, remedy: str
     ) -> Estimate:
-        params, (point, distance, error, llf_error) = self._settled(params)
-        llf, error = point.llf, float(np.hypot(distance, error))
-        if isinstance(self._integrator, Quadrature):
-            effects = self._integrator.effects()
+        params, (point, distance, error, llf_error) = self.settle(params)
+        llf, error, integrator = point.llf, float(np.hypot(distance, error)), self._integrator
+        if isinstance(integrator, Quadrature):
+            effects = integrator.effects()
+        elif isinstance(integrator, Restricted):
+            params = np.append(integrator.marginal.mean, params[integrator.size :])
+            effects, llf_error = integrator.marginal.effects, 2 * integrator.marginal.llf_error
         else:
             effort = corrected.llf_effort(self.design, None)
-            llf, llf_sd = self._integrator.llf(corrected.LLF_TARGET, effort)
-            effects, flat_error = self._integrator.effects()
+            llf, llf_sd = integrator.llf(corrected.LLF_TARGET, effort)
+            effects, flat_error = integrator.effects()
             error, llf_error = max(error, 2 * flat_error), 2 * llf_sd
         rise = newton.ascent(point.information, point.score)[1] ** 2 / 2
         covariance, accuracy = newton.invert(point.information), Accuracy(error, llf_error + rise)
+        params = boundary.snap(self.design, params, covariance, 0.0)
         return Estimate(
             method, description, params, covariance, llf, converged, accuracy, effects, remedy
         )

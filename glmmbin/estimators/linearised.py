@@ -12,7 +12,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
-from glmmbin.estimators import approximations, newton
+from glmmbin.estimators import approximations, boundary, newton
 from glmmbin.estimators.estimate import Estimate, Run, restricted
 from glmmbin.estimators.gauge import Gauge
 from glmmbin.integration.gaussian import laplace, layout
@@ -66,7 +66,7 @@ def _fit(
     max_iter: int,
 ) -> Estimate:
     design, params, parts = run.design, run.start, layout.split(run.design)
-    located, theta = slice(0, design.phi.stop), design.theta
+    located, theta = slice(0, design.phi.stop), design.spread
     models = [linearise(laplace.mode(part, params, None, 0.1), params) for part in parts]
 
     def working(at: Array, _: float) -> Evaluation:
@@ -87,7 +87,7 @@ def _fit(
         )
         change, params = max(drift, np.abs(np.abs(moved) - np.abs(params)).max()), moved
         run.record(method, params)
-        if not change > 1e-5 or np.abs(params[theta]).max() > newton.LARGEST_THETA:
+        if not change > 1e-5 or newton.runs_away(params[design.theta]):
             break
 
     information, variances = working(params, 0).information, newton.restrict(working, params, theta)
@@ -95,7 +95,8 @@ def _fit(
         variances, params[theta], variances(params[theta], 0)
     )
     covariance = newton.invert(information)
-    params = newton.snap(design, params, covariance, 1e-3)
+    params = boundary.on_edges(design, params, covariance, lambda p: working(p, 0).llf, 1e-6)
+    params = boundary.snap(design, params, covariance, 1e-3)
     remedy = 'that is the bias of this approximation, and method="auto" has none'
     measured = Gauge(design, run.seed).estimate(method, description, params, change <= 1e-5, remedy)
     effects = layout.join(design, parts, [model.gaussian.effects() for model in models])

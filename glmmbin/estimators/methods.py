@@ -15,6 +15,7 @@ from glmmbin.errors import FitError, listing, suggest
 from glmmbin.estimators import (
     approximations,
     auto,
+    boundary,
     em,
     glm,
     iwls,
@@ -23,6 +24,7 @@ from glmmbin.estimators import (
     newton,
     options,
     quadrature,
+    ranges,
     saem,
     separation,
 )
@@ -55,7 +57,7 @@ METHODS: dict[str, Method] = {
     "iwls": Method(iwls.fit, iwls.objection),
     "em": Method(em.fit, em.objection, compares=False),
     "mcem": Method(mcem.fit, approximations.objection, compares=False),
-    "saem": Method(saem.fit, approximations.objection, compares=False),
+    "saem": Method(saem.fit, compares=False),
     "pql": Method(linearised.pql, linearised.objection, compares=False),
     "quadratic": Method(linearised.quadratic, linearised.objection, compares=False),
 }
@@ -96,6 +98,14 @@ class Outcome(NamedTuple):
     infinite_variances: list[int]  # terms
 
 
+def check_support(design: Design, settings: Settings) -> None:
+    if design.terms and (reason := METHODS[settings.method].objection(design, settings.reml)):
+        working = [k for k, m in METHODS.items() if not m.objection(design, settings.reml)]
+        raise FitError(
+            f"method {settings.method!r} cannot fit this model: {reason}; use {listing(working)}"
+        )
+
+
 def estimate(
     design: Design,
     settings: Settings,
@@ -103,12 +113,8 @@ def estimate(
     observer: Callable[[Step], None] | None = None,
 ) -> Outcome:
     """`start` may change the default starting values, which come from the model without u."""
+    check_support(design, settings)
     method = METHODS[settings.method]
-    if design.terms and (reason := method.objection(design, settings.reml)):
-        working = [k for k, m in METHODS.items() if not m.objection(design, settings.reml)]
-        raise FitError(
-            f"method {settings.method!r} cannot fit this model: {reason}; use {listing(working)}"
-        )
     with numerics():
         fixed = design.without_random_terms()
         marginal = newton.maximise(
@@ -137,9 +143,21 @@ def estimate(
     return Outcome(run.design, found, infinite, unbounded)
 
 
+def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
+    """With many sites, other maxima of a range are sought only if the first lies on an edge."""
+    design = run.design
+    if design.ranged and not ranges.is_small(design):
+        found = method.fit(run, **chosen)
+        if not boundary.pinned(design, found.params)[design.rho].any():
+            return found
+        second = method.fit(replace(run, start=ranges.explore(run)), **chosen)
+        return second if second.converged and second.llf > found.llf else found
+    return method.fit(replace(run, start=ranges.explore(run)) if design.ranged else run, **chosen)
+
+
 def _run(method: Method, run: Run, chosen: dict[str, Any]) -> tuple[Run, Estimate]:
     """Fit; and once more on turned columns, if a covariance term proves badly pivoted."""
-    found = method.fit(run, **chosen)
+    found = _climb(method, run, chosen)
     own_grid = chosen.get("nodes") or chosen.get("adaptive") is False  # turning would change it
     if own_grid or not np.isfinite(found.params).all():
         return run, found

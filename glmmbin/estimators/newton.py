@@ -58,6 +58,10 @@ def distance(design: Design, params: Array, point: Evaluation) -> float:
     return float(np.abs(rows @ point.score).max(initial=0))
 
 
+def runs_away(theta: Array) -> bool:
+    return bool(np.abs(theta).max(initial=0) > LARGEST_THETA)
+
+
 def is_finite(point: Evaluation) -> bool:
     return bool(np.isfinite(point.llf + point.score.sum() + point.information.sum()))
 
@@ -107,7 +111,7 @@ def maximise(
         done = Optimum(params + last, point.llf + float(point.score @ last) / 2, point, True)
         if at_rest and upward is None:
             return done
-        if iteration == max_iter or np.abs(params[theta]).max(initial=0) > LARGEST_THETA:
+        if iteration == max_iter or runs_away(params[theta]):
             break
         if upward is not None:
             step = np.copysign(0.2, upward @ point.score) * upward
@@ -156,15 +160,3 @@ def restrict(objective: Objective, params: Array, free: slice | np.ndarray) -> O
         return Evaluation(point.llf, point.score[free], point.information[free][:, free])
 
     return restricted
-
-
-def snap(design: Design, params: Array, covariance: Array, tolerance: float) -> Array:
-    """Set to zero the elements of theta that lie within the search's tolerance of it."""
-    params, theta = params.copy(), design.theta
-    small = np.abs(params[theta]) < np.minimum(
-        tolerance * np.sqrt(np.diag(covariance)[theta]), 0.02
-    )
-    rows, cols = design.entries
-    vanished = np.isin(cols, cols[small & (rows == cols)])
-    params[theta] = np.where(small & vanished, 0, params[theta])
-    return params

@@ -6,7 +6,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
-from glmmbin.estimators import approximations, corrected, glm, newton, quadrature
+from glmmbin.estimators import approximations, boundary, corrected, glm, newton, quadrature
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run
 from glmmbin.integration.louis import Effects, Evaluation, NoisyEvaluation
 from glmmbin.integration.marginal import Marginal
@@ -100,43 +100,49 @@ def _start(run: Run, likelihood: _NoRandomTerms, size: int, max_iter: int) -> Ar
     return design.off_the_boundary(params)
 
 
-def fit(run: Run, rule: Quadrature | None, draws: int | None, max_iter: int) -> Estimate:
-    """`rule` integrates over u; without one, EP and its correction do."""
-    design = run.design
-    size = design.beta.stop + design.n_thresholds
-    likelihood = _NoRandomTerms(design)
-    if design.terms:
-        likelihood = _Nested(rule) if rule else _Crossed(design, run.seed)
-    tail_df = 5 + 4 * size + design.n_rows / 10
-    centre = partial(_centre, likelihood, size)
-    marginal = Marginal(likelihood.exact, centre, np.arange(size), tail_df, run.seed)
-    llfs = []
+class Restricted:
+    """The restricted likelihood. `rule` integrates over u; without one, EP's correction does."""
 
-    def evaluate(params: Array, count: int) -> NoisyEvaluation:
+    def __init__(self, design: Design, rule: Quadrature | None, seed: int) -> None:
+        self.size = size = design.beta.stop + design.n_thresholds
+        self.likelihood = _NoRandomTerms(design)
+        if design.terms:
+            self.likelihood = _Nested(rule) if rule else _Crossed(design, seed)
+        tail_df = 5 + 4 * size + design.n_rows / 10
+        centre = partial(_centre, self.likelihood, size)
+        self.marginal = Marginal(self.likelihood.exact, centre, np.arange(size), tail_df, seed)
+        self.most = power_of_two(np.clip(self.likelihood.cells / design.n_rows, 64, 2048))
+        self.first = max(self.most // 16, FEWEST_DRAWS)
+        self.llf = np.nan  # at the last evaluation
+
+    def evaluate(self, params: Array, draws: int) -> NoisyEvaluation:
         # The mean of the fixed effects enters as a parameter, so that its noise counts too.
-        point, precision = marginal.evaluate(params, count), np.linalg.inv(marginal.covariance)
+        marginal, size = self.marginal, self.size
+        point, precision = marginal.evaluate(params, draws), np.linalg.inv(marginal.covariance)
         point.information[:size, :size] = precision
         point.score_noise[:size, :size] = precision @ marginal.mean_noise @ precision
-        llfs.append(point.llf)
+        self.llf = point.llf
         return point
 
-    most = power_of_two(np.clip(likelihood.cells / design.n_rows, 64, 2048))
-    first = max(most // 16, FEWEST_DRAWS)
+
+def fit(run: Run, rule: Quadrature | None, draws: int | None, max_iter: int) -> Estimate:
+    design, outer = run.design, Restricted(run.design, rule, run.seed)
+    likelihood, marginal, first, most = outer.likelihood, outer.marginal, outer.first, outer.most
     if draws:
         first = most = max(power_of_two(2 * draws - 1), FEWEST_DRAWS)
-    start = _start(run, likelihood, size, max_iter)
-    found = corrected.polish(run, evaluate, start, first, most, max_iter)
+    start = _start(run, likelihood, outer.size, max_iter)
+    found = corrected.polish(run, outer.evaluate, start, first, most, max_iter)
     if found.converged and found.draws < most // 4:
         # The estimates need few draws; the likelihood and the standard errors gain from more.
-        found = corrected.polish(run, evaluate, found.params, most // 4, most, max_iter)
-    params = newton.snap(design, found.params, found.covariance, found.error)
-    params[:size] = marginal.mean
+        found = corrected.polish(run, outer.evaluate, found.params, most // 4, most, max_iter)
+    params = boundary.snap(design, found.params, found.covariance, found.error)
+    params[: outer.size] = marginal.mean
     return Estimate(
         likelihood.method,
         f"{likelihood.description}, {found.draws:,} draws",
         params,
         found.covariance,
-        llfs[-1] + found.rise,
+        outer.llf + found.rise,
         found.converged,
         Accuracy(found.error + likelihood.error, 2 * marginal.llf_error),
         marginal.effects,

@@ -8,7 +8,7 @@ from glmmbin._arrays import Array
 from glmmbin.design import Design, reported
 from glmmbin.design.structure import chain
 from glmmbin.errors import FitError
-from glmmbin.estimators import approximations, newton
+from glmmbin.estimators import approximations, boundary, newton
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run
 from glmmbin.integration.louis import Evaluation
 from glmmbin.integration.quadrature import refinement
@@ -35,13 +35,19 @@ def fits_in_memory(nesting: Nesting, nodes: int) -> bool:
     return bool(grid <= 10 * refinement.MOST_GRID and grid * largest <= 2 * MOST_CELLS)
 
 
-def is_cheap(nesting: Nesting) -> bool:
-    """Is quadrature likely to reach full accuracy sooner than sampling?"""
-    depth, rows = nesting.forest.depth, len(nesting.forest.rows)
-    return fits_in_memory(nesting, 13) and (depth <= 3 or rows * 9.0**depth < 5e7)
+def cheap_rule(design: Design) -> Quadrature | None:
+    """The integrator, if quadrature is likely to reach full accuracy sooner than sampling."""
+    nesting = nesting_of(design)
+    if nesting is None or not fits_in_memory(nesting, 13):
+        return None
+    depth = nesting.forest.depth
+    cheap = depth <= 3 or design.n_rows * 9.0**depth < 5e7
+    return Quadrature(design, nesting, first_count(nesting)) if cheap else None
 
 
 def objection(design: Design, reml: bool = False) -> str | None:
+    if design.has_fields:
+        return "a spatial or known term ties its levels together, and quadrature needs them apart"
     nesting = nesting_of(design)
     if nesting is None:
         return "the groupings are crossed, and quadrature needs them nested"
@@ -67,11 +73,20 @@ def step_limit(design: Design) -> float:
     return float(np.clip(4e-5 * np.sqrt(design.n_rows), 0.001, refinement.LOOSEST_STEP))
 
 
+def _llf_limit(design: Design) -> float:
+    return max(0.001, 2e-7 * design.n_rows)
+
+
 def refine(rule: Quadrature, params: Array, point: Evaluation) -> refinement.Refinement:
     """Raise the node counts until they suffice at `params`, where `rule` was last evaluated."""
     sensitivity = reported.sensitivity(rule.design, params, newton.invert(point.information))
-    llf_limit = max(0.001, 2e-7 * rule.design.n_rows)
-    return refinement.refine(rule, sensitivity, step_limit(rule.design), llf_limit)
+    return refinement.refine(rule, sensitivity, step_limit(rule.design), _llf_limit(rule.design))
+
+
+def refine_llf(rule: Quadrature) -> bool:
+    """The same for the likelihood alone. Were any counts raised?"""
+    none = np.empty((0, rule.design.n_params))
+    return refinement.refine(rule, none, step_limit(rule.design), _llf_limit(rule.design)).raised
 
 
 def settle(rule: Quadrature, params: Array) -> tuple[Evaluation, refinement.Refinement]:
@@ -148,7 +163,9 @@ def fit_automatic(run: Run, rule: Quadrature, max_iter: int) -> Estimate:
     return Estimate(
         "quadrature",
         describe(rule),
-        newton.snap(design, found.params, covariance, 10 * tolerance if tolerance < 1e-3 else 0.01),
+        boundary.snap(
+            design, found.params, covariance, 10 * tolerance if tolerance < 1e-3 else 0.01
+        ),
         covariance,
         found.llf,
         found.converged and not error.raised,
@@ -177,7 +194,7 @@ def _fit_fixed(run: Run, nodes: int, max_iter: int) -> Estimate:
         )
         accuracy, _ = check(design, found.params, found.llf)
         rule.evaluate(found.params)
-    params = newton.snap(design, found.params, covariance, 1e-3)
+    params = boundary.snap(design, found.params, covariance, 1e-3)
     estimate = Estimate(
         "quadrature",
         describe(rule),

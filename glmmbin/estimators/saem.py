@@ -6,8 +6,10 @@ equations. Other links and families sweep by Metropolis within Gibbs.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+
+import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
@@ -17,6 +19,7 @@ from glmmbin.estimators.estimate import Estimate, Run, restricted
 from glmmbin.estimators.maximisation import Statistics, maximise
 from glmmbin.integration.estep import gibbs, latent
 from glmmbin.integration.estep.metropolis import Metropolis
+from glmmbin.integration.estep.thresholds import WithThresholds
 
 FULL_STEPS = 100
 
@@ -58,6 +61,20 @@ class _StochasticApproximation:
         return self.statistics.params(self.design)
 
 
+@dataclass
+class _AfterBeta:
+    """An algorithm that samples beta, seen from a design that still has it as parameters."""
+
+    inner: _StochasticApproximation
+    size: int
+    draws: int = 0
+
+    def step(self, params: Array, iteration: int, effort: float) -> Array:
+        moved = self.inner.step(params[self.size :], iteration, effort)
+        self.draws = self.inner.draws
+        return np.append(params[: self.size], moved)
+
+
 def fit(
     run: Run,
     *,
@@ -67,18 +84,25 @@ def fit(
     max_iter: int = 5000,
 ) -> Estimate:
     by_trial = not latent.objection(run.design)
-    make: stochastic.SamplerFactory = partial(Metropolis, centred=expand)
+    general = WithThresholds if run.reml and run.design.n_thresholds else Metropolis
+    make: stochastic.SamplerFactory = partial(general, centred=expand)
     if by_trial:
         make = partial(gibbs.TwoBlock, closed_form=expand)
     sampler = "Gibbs sampling" if by_trial else "Metropolis within Gibbs"
     description = f"{'parameter-expanded ' * expand}stochastic approximation EM, {sampler}"
     schedule = GAINS[gain] if isinstance(gain, str) else gain
 
-    def fit_one(run: Run) -> Estimate:
+    def algorithm(run: Run) -> _StochasticApproximation:
         estep, first = stochastic.EStep(run, make, by_trial), Statistics.at(run.design, run.start)
-        algorithm = _StochasticApproximation(run.design, estep, expand, schedule, first, draws)
+        return _StochasticApproximation(run.design, estep, expand, schedule, first, draws)
+
+    def iterate(run: Run, algorithm: stochastic.Algorithm) -> Estimate:
         return stochastic.iterate(
             run, "saem", description, algorithm, max_iter, average=gain != "paper"
         )
 
-    return restricted(run, fit_one)
+    if run.reml and run.design.n_thresholds:
+        p = run.design.beta.stop
+        inner = replace(run, design=run.design.restricted(), start=run.start[p:])
+        return iterate(run, _AfterBeta(algorithm(inner), p))
+    return restricted(run, lambda inner: iterate(inner, algorithm(inner)))

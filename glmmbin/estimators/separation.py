@@ -70,6 +70,8 @@ def infinite_variances(design: Design) -> list[int]:
         return []
     found = []
     for k, term in enumerate(design.terms):
+        if term.field:  # its levels may be single rows, and still have a finite variance
+            continue
         pure = np.abs(np.bincount(term.codes, side)) == np.bincount(term.codes)
         if pure.all() and np.ptp(term.z, axis=0).min() < 1e-9:
             found.append(k)

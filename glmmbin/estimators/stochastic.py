@@ -9,14 +9,13 @@ from glmmbin._arrays import Array
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
 from glmmbin.estimators.estimate import Estimate, Run
-from glmmbin.estimators.gauge import Gauge
+from glmmbin.estimators.gauge import TOLERANCE, Gauge
 from glmmbin.estimators.maximisation import GENERAL_STRETCH, LATENT_STRETCH
-from glmmbin.estimators.newton import LARGEST_THETA
+from glmmbin.estimators.newton import runs_away
 from glmmbin.integration.estep import latent
 from glmmbin.integration.estep.expectation import Expectation, Sampler
 from glmmbin.integration.gaussian import layout
 
-TOLERANCE = 0.045  # standard errors from the exact maximum, with the gauge's own error
 FIRST_CHECK, CHECK_GROWTH = 40, 1.15
 CELLS = 120_000  # rows x draws of a usual iteration, at which sampling outweighs the bookkeeping
 
@@ -29,6 +28,8 @@ class EStep:
     def __init__(self, run: Run, make: SamplerFactory, by_trial: bool) -> None:
         design: Design = latent.one_row_a_trial(run.design) if by_trial else run.design
         parts = layout.split(design)
+        if run.reml and design.n_thresholds:  # they tie all the rows together
+            parts = [layout.Layout(design, np.arange(design.n_rows), np.zeros(design.n_rows, int))]
         streams = iter(np.random.default_rng([run.seed, 1]).spawn(2 * len(parts)))
         self._samplers = [make(part, next(streams)) for part in 2 * parts]
         self.stretch = LATENT_STRETCH if by_trial else GENERAL_STRETCH
@@ -66,7 +67,8 @@ def iterate(
     The estimate is the mean of the last third of the iterates (Polyak and Juditsky 1992), or
     without `average` the last one. With `monitor` the likelihood is recorded at every iteration.
     """
-    gauge, params, path = Gauge(run.design, run.seed), run.start, []
+    outer = run.reml and run.design.n_thresholds > 0
+    gauge, params, path = Gauge(run.design, run.seed, outer, reach=0.5), run.start, []
     check, effort, converged = FIRST_CHECK, 1.0, False
     for iteration in range(1, max_iter + 1):
         following = algorithm.step(params, iteration, effort)
@@ -77,16 +79,16 @@ def iterate(
         if monitor and iteration in (1, 3, 10):  # the gauge's nodes must keep up with the variances
             gauge.read(params)
         if iteration == check:
-            reading = gauge.read(_summary(path, average))
+            reading = gauge.settle(_summary(path, average))[1]
             converged, distance = reading.within(TOLERANCE), reading.distance
             check, effort = int(check * CHECK_GROWTH), min(max(iteration / 400, 1), 4)
         run.record(
             method, params, gauge.llf(params) if monitor else np.nan, distance, algorithm.draws
         )
-        if converged or np.abs(params[run.design.theta]).max() > LARGEST_THETA:
+        if converged or runs_away(params[run.design.theta]):
             break
     final = _summary(path or [params], average)
-    converged = converged or gauge.read(final).within(TOLERANCE)
+    converged = converged or gauge.settle(final)[1].within(TOLERANCE)
     description = f"{description}, {len(path):,} iterations"
     return gauge.estimate(method, description, final, converged, remedy or "raise draws=")
 

@@ -18,6 +18,16 @@ class AuxiliaryDerivatives(NamedTuple):
     second: Array  # (m, m, n, nodes)
 
 
+class Own(NamedTuple):
+    """A family's own parameters, for rows of a table."""
+
+    values: Array  # the thresholds, or the log of the dispersion
+    log_scale: Array  # (n,)
+
+    def take(self, rows: slice) -> "Own":
+        return Own(self.values, self.log_scale[rows])
+
+
 @dataclass(frozen=True)
 class Family(ABC):
     """The distribution of one row given its linear predictor eta.
@@ -67,6 +77,43 @@ class Family(ABC):
     def guess(self, y: Array) -> Array:
         """A finite eta for each row, from its response alone."""
 
+    @abstractmethod
+    def expected(self, eta: Array, own: Own) -> Array:
+        """(outcomes, n, nodes): the mean response, or each category's probability."""
+
+    @abstractmethod
+    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
+        """The mean and variance of one trial, count or number; categories score 1, 2, ..."""
+
+    @abstractmethod
+    def to_link(self, mean: Array) -> Array:
+        """The inverse of `expected`."""
+
+    @abstractmethod
+    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
+        """New responses like the table's `y`, without its weights. `eta` is (n,)."""
+
+    @abstractmethod
+    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
+        """Twice each row's log-density at its best eta less that at the (n,) `eta`, unweighted."""
+
+    @abstractmethod
+    def latent_variance(self, mean: float, own: Own) -> float:
+        """The family's own variance on the scale of eta, in a population with that mean."""
+
+    def totals(self, y: Array) -> tuple[Array, Array]:
+        """Each row's summed response, and the number of observations in it."""
+        return y[:, 0], np.ones(len(y))
+
+    def inflation(self, size: Array, own: Own) -> Array:
+        """The variance of a row's total, over that of `size` independent observations."""
+        return np.ones(len(size))
+
+    def information(self, eta: Array, own: Own) -> Array:
+        """The quasi-likelihood weight of one observation, for (n,) `eta`."""
+        means, variances = self.moments(eta[:, None] + [-1e-4, 0, 1e-4], own)
+        return ((means[:, 2] - means[:, 0]) / 2e-4) ** 2 / np.maximum(variances[:, 1], 1e-300)
+
     def guess_dispersion(self, y: Array) -> float:
         """A starting value for the parameter named by `dispersion`."""
         return 1.0
@@ -97,7 +144,16 @@ class LinkedFamily(Family):
     def latent_sd(self, y: Array) -> float:
         return self.link.latent_sd
 
+    def to_link(self, mean: Array) -> Array:
+        return self.link.quantile(mean)
+
+    def latent_variance(self, mean: float, own: Own) -> float:
+        return self.link.variance * float(np.exp(2 * own.log_scale).mean())
+
 
 def columns(obs: Array) -> Array:
-    """The columns of `obs`, each (n, 1), so that they broadcast against eta."""
-    return obs.T[:, :, None]
+    """The columns of `obs`, each (n, 1), so that they broadcast against eta.
+
+    A third axis of `obs` gives each column of eta its own values.
+    """
+    return obs.T[:, :, None] if obs.ndim == 2 else obs.transpose(1, 0, 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_rising
-from glmmbin.families.base import AuxiliaryDerivatives, columns
+from glmmbin.families.base import AuxiliaryDerivatives, Own, columns
 from glmmbin.families.binomial import Binomial
 
 
@@ -54,3 +54,19 @@ class BetaBinomial(Binomial):
 
     def guess_dispersion(self, y: Array) -> float:
         return 10.0
+
+    def inflation(self, size: Array, own: Own) -> Array:
+        return 1 + (size - 1) / (1 + np.exp(own.values[0]))
+
+    def _chances(self, eta: Array, own: Own, rng: np.random.Generator) -> Array:
+        tails = self.link.log_cdf(eta)[0], self.link.log_sf(eta)[0]
+        return rng.beta(*np.exp(np.maximum(np.array(tails) + own.values[0], -600)))
+
+    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
+        obs = np.column_stack([y[:, :2], np.ones(len(y)), np.full(len(y), own.values[0])])
+        low, high = np.zeros((2, len(y), 1)) + np.reshape([1e-12, 1 - 1e-12], (2, 1, 1))
+        for _ in range(40):  # the best mean has no closed form, so bisect for it
+            middle = (low + high) / 2
+            best, slope = self.log_density(obs, self.link.quantile(middle), 1)
+            low, high = np.where(slope > 0, middle, low), np.where(slope > 0, high, middle)
+        return 2 * (best - self.log_density(obs, eta[:, None], 0)[0])[:, 0]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import LinkedFamily, columns
+from glmmbin.families.base import LinkedFamily, Own, columns
 
 
 def multinomial_constant(counts: Array, weights: Array) -> float:
@@ -19,6 +19,11 @@ def multinomial_saturated(counts: Array, weights: Array) -> float:
     mixed = counts.max(axis=1) < (total := counts.sum(axis=1))
     fit = xlogy(counts[mixed], counts[mixed] / total[mixed, None]).sum(axis=1)
     return float(weights[mixed] @ fit) + multinomial_constant(counts, weights)
+
+
+def multinomial_deviances(counts: Array, probabilities: Array) -> Array:
+    expected = np.maximum(counts.sum(axis=1, keepdims=True) * probabilities, 1e-300)
+    return 2 * xlogy(counts, counts / expected).sum(axis=1)
 
 
 class Binomial(LinkedFamily):
@@ -55,3 +60,25 @@ class Binomial(LinkedFamily):
 
     def replicates(self, y: Array) -> Array:
         return y[:, 0] + y[:, 1]
+
+    def expected(self, eta: Array, own: Own) -> Array:
+        return self.link.cdf(eta)[None]
+
+    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
+        mean = self.link.cdf(eta)
+        return mean, mean * np.exp(self.link.log_sf(eta)[0])
+
+    def totals(self, y: Array) -> tuple[Array, Array]:
+        return y[:, 0], y[:, 0] + y[:, 1]
+
+    def _chances(self, eta: Array, own: Own, rng: np.random.Generator) -> Array:
+        return self.link.cdf(eta)
+
+    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
+        size = self.totals(y)[1]
+        hits = rng.binomial(size.astype(int), self._chances(eta, own, rng))
+        return np.column_stack([hits, size - hits])
+
+    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
+        tails = np.column_stack([self.link.log_cdf(eta)[0], self.link.log_sf(eta)[0]])
+        return multinomial_deviances(y[:, :2], np.exp(tails))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import AuxiliaryDerivatives, Family, columns
+from glmmbin.families.base import AuxiliaryDerivatives, Family, Own, columns
 from glmmbin.links import LOG_ROOT_2PI
 
 
@@ -11,6 +11,7 @@ class Gaussian(Family):
     name = "gaussian"
     reads = "numbers"
     dispersion = "sd"
+    no_dispersion = 0.0
     quadratic = True
 
     @property
@@ -49,3 +50,24 @@ class Gaussian(Family):
 
     def latent_sd(self, y: Array) -> float:
         return float(y[:, 0].std())
+
+    def expected(self, eta: Array, own: Own) -> Array:
+        return eta[None]
+
+    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
+        return eta, np.full(eta.shape, np.exp(2 * own.values[0]))
+
+    def to_link(self, mean: Array) -> Array:
+        return mean
+
+    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
+        return rng.normal(eta, np.exp(own.values[0]))[:, None]
+
+    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
+        return (y[:, 0] - eta) ** 2 * np.exp(-2 * own.values[0])
+
+    def latent_variance(self, mean: float, own: Own) -> float:
+        return float(np.exp(2 * own.values[0]))
+
+    def information(self, eta: Array, own: Own) -> Array:
+        return np.full(len(eta), np.exp(-2 * own.values[0]))

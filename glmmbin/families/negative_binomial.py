@@ -1,11 +1,11 @@
 """Overdispersed counts with variance mu + mu^2 / theta. The auxiliary predictor is log theta."""
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_rising
-from glmmbin.families.base import AuxiliaryDerivatives, columns
+from glmmbin.families.base import AuxiliaryDerivatives, Own, columns
 from glmmbin.families.poisson import Poisson
 from glmmbin.links import Logit
 
@@ -49,3 +49,15 @@ class NegativeBinomial(Poisson):
 
     def guess_dispersion(self, y: Array) -> float:
         return 2.0
+
+    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
+        return np.exp(eta), np.exp(eta) + np.exp(2 * eta - own.values[0])
+
+    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
+        theta = np.exp(own.values[0])
+        return super().draw(y, eta + np.log(rng.gamma(theta, 1 / theta, len(eta))), own, rng)
+
+    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
+        count, mean, theta = y[:, 0], np.exp(eta), np.exp(own.values[0])
+        rest = (count + theta) * np.log1p((count - mean) / (mean + theta))
+        return 2 * (xlogy(count, count / mean) - rest)

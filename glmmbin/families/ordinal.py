@@ -11,8 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import AuxiliaryDerivatives, LinkedFamily, columns
-from glmmbin.families.binomial import multinomial_constant, multinomial_saturated
+from glmmbin.families.base import AuxiliaryDerivatives, LinkedFamily, Own, columns
+from glmmbin.families.binomial import (
+    multinomial_constant,
+    multinomial_deviances,
+    multinomial_saturated,
+)
 
 
 class _Interval(NamedTuple):
@@ -109,3 +113,31 @@ class Ordinal(LinkedFamily):
 
     def replicates(self, y: Array) -> Array:
         return y[:, 2]
+
+    def expected(self, eta: Array, own: Own) -> Array:
+        cuts = (own.values[:, None, None] - eta) * np.exp(-own.log_scale)[:, None]
+        below, above = self.link.cdf(cuts), np.exp(self.link.log_sf(cuts)[0])
+        # Each difference is taken in the tail where it keeps its digits.
+        middle = np.where(below[1:] < 0.5, below[1:] - below[:-1], above[:-1] - above[1:])
+        return np.concatenate([below[:1], np.maximum(middle, 0), above[-1:]])
+
+    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
+        chances = self.expected(eta, own)
+        scores = np.arange(1.0, len(chances) + 1)[:, None, None]
+        mean = (scores * chances).sum(axis=0)
+        return mean, ((scores - mean) ** 2 * chances).sum(axis=0)
+
+    def totals(self, y: Array) -> tuple[Array, Array]:
+        return y[:, :-1] @ np.arange(1.0, y.shape[1]), y[:, :-1].sum(axis=1)
+
+    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
+        chances = self.expected(eta[:, None], own)[..., 0].T
+        sizes = self.totals(y)[1].astype(int)
+        return rng.multinomial(sizes, chances / chances.sum(axis=1, keepdims=True)).astype(float)
+
+    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
+        return multinomial_deviances(y[:, :-1], self.expected(eta[:, None], own)[..., 0].T)
+
+    def information(self, eta: Array, own: Own) -> Array:
+        low, middle, high = self.expected(eta[:, None] + [-1e-4, 0, 1e-4], own).T
+        return (((high - low) / 2e-4) ** 2 / np.maximum(middle, 1e-300)).sum(axis=1)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import Family, columns
+from glmmbin.families.base import Family, Own, columns
 
 
 class Poisson(Family):
@@ -47,3 +47,24 @@ class Poisson(Family):
 
     def replicates(self, y: Array) -> Array:
         return np.full(len(y), np.inf)
+
+    def expected(self, eta: Array, own: Own) -> Array:
+        return np.exp(eta)[None]
+
+    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
+        return np.exp(eta), np.exp(eta)
+
+    def to_link(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(np.minimum(eta, 40)))[:, None].astype(float)
+
+    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
+        count = y[:, 0]
+        return 2 * (xlogy(count, count) - count * (eta + 1) + np.exp(eta))
+
+    def latent_variance(self, mean: float, own: Own) -> float:
+        """That of the lognormal distribution with the same coefficient of variation."""
+        variance = self.moments(np.log([[mean]]), own)[1].item()
+        return float(np.log1p(variance / mean**2))

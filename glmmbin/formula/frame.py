@@ -14,12 +14,13 @@ from glmmbin.formula.functions import (
     FUNCTIONS,
     ArgumentError,
     Matrix,
+    Memory,
     NotFiniteError,
     NotNumericError,
     numeric,
 )
 from glmmbin.formula.syntax import Node
-from glmmbin.formula.terms import Formula
+from glmmbin.formula.terms import FIELD_OPTIONS, Formula
 from glmmbin.tables import Column, Factor, Table
 from glmmbin.tables.columns import MISSING_WORDS, label, numbers_in
 
@@ -35,10 +36,10 @@ _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 }  # fmt: skip
 
 
-def columns_used(formula: Formula, table: Table) -> list[str]:
+def columns_used(formula: Formula, table: Table, nodes: list[Node] | None = None) -> list[str]:
     """Checks the names of functions and columns before any data are touched."""
     names = []
-    for expression in formula.expressions():
+    for expression in formula.expressions() if nodes is None else nodes:
         for node in expression.walk():
             name = str(node.value)
             if node.kind == "call" and name not in FUNCTIONS:
@@ -46,9 +47,8 @@ def columns_used(formula: Formula, table: Table) -> list[str]:
                     continue
                 if name == "cbind":
                     raise formula.error("cbind() can only be the whole response", node)
-                message = (
-                    f"{name}() is not a function that formulas know; {suggest(name, FUNCTIONS)}"
-                )
+                hint = suggest(name, [*FUNCTIONS, *FIELD_OPTIONS])
+                message = f"{name}() is not a function that formulas know; {hint}"
                 raise formula.error(message, node)
             if node.kind == "name" and name not in table.names:
                 message = f"the data have no column {name!r}; {suggest(name, table.names)}"
@@ -60,14 +60,15 @@ def columns_used(formula: Formula, table: Table) -> list[str]:
 class Frame:
     """The given rows of a table, with the evaluator of expressions on them."""
 
-    def __init__(self, table: Table, rows: Index) -> None:
+    def __init__(self, table: Table, rows: Index, memory: dict[str, Memory] | None = None) -> None:
         self.table, self.rows = table, rows
-        self._columns: dict[str, Column] = {}
+        self.memory = {} if memory is None else memory  # of each call, by its text
+        self.columns: dict[str, Column] = {}
 
     def column(self, name: str) -> Column:
-        if name not in self._columns:
-            self._columns[name] = self.table.column(name, self.rows)
-        return self._columns[name]
+        if name not in self.columns:
+            self.columns[name] = self.table.column(name, self.rows)
+        return self.columns[name]
 
     def offenders(self, bad: Mask, values: np.ndarray, what: str) -> str:
         """`3 values that are <what> (first: 'n/a', row 17)`."""
@@ -135,7 +136,7 @@ class Frame:
             return node.value
         args = [self._evaluate(formula, arg) for arg in node.args]
         try:
-            return _apply(node, args)
+            return _apply(node, args, self.memory)
         except (NotNumericError, NotFiniteError) as error:
             (value,) = error.args
             culprit = next((n for n, v in zip(node.args, args, strict=True) if v is value), node)
@@ -169,7 +170,7 @@ def _looks_numeric(factor: Factor) -> bool:
     return bool(strays) and number.any() and (share > 0.9 or blank)
 
 
-def _apply(node: Node, args: list[Any]) -> Any:
+def _apply(node: Node, args: list[Any], memory: dict[str, Memory]) -> Any:
     symbol = str(node.value)
     if node.kind in ("group", "keyword"):
         return args[0]
@@ -178,11 +179,14 @@ def _apply(node: Node, args: list[Any]) -> Any:
             str(n.value): v for n, v in zip(node.args, args, strict=True) if n.kind == "keyword"
         }
         plain = [v for n, v in zip(node.args, args, strict=True) if n.kind != "keyword"]
-        signature = inspect.signature(FUNCTIONS[symbol])
+        parameters = dict(inspect.signature(FUNCTIONS[symbol]).parameters)
+        learns = parameters.pop("memory", None)
         try:
-            signature.bind(*plain, **named)
+            inspect.Signature(list(parameters.values())).bind(*plain, **named)
         except TypeError as error:
-            raise ArgumentError(f"{error}; it takes ({', '.join(signature.parameters)})") from None
+            raise ArgumentError(f"{error}; it takes ({', '.join(parameters)})") from None
+        if learns:
+            named["memory"] = memory.setdefault(str(node), {})
         return FUNCTIONS[symbol](*plain, **named)
     if node.kind == "sum":
         return sum(numeric(v) * (1 if s == "+" else -1) for s, v in zip(symbol, args, strict=True))

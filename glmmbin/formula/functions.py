@@ -1,7 +1,8 @@
 """The functions that a formula may call. There are no others.
 
 Each takes evaluated arguments: columns, numbers, text, or the lists that `c()` makes. An
-`ArgumentError` is shown to the user with the place of the call.
+`ArgumentError` is shown to the user with the place of the call. A function that learns from the
+data keeps what it learnt in `memory`, and so treats new rows as it did the fitted ones.
 """
 
 from collections.abc import Callable
@@ -10,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Index
 from glmmbin.errors import listing, suggest
 from glmmbin.tables import Factor
 from glmmbin.tables.columns import label, numbers_in
+
+Memory = dict[str, Any]
 
 
 class ArgumentError(Exception):
@@ -34,6 +37,9 @@ class Matrix:
 
     values: Array
     suffixes: list[str]
+
+    def __getitem__(self, rows: Index) -> "Matrix":
+        return Matrix(self.values[rows], self.suffixes)
 
 
 def numeric(value: Any) -> Array:
@@ -71,9 +77,9 @@ def ordered(x: Any, levels: Any = None) -> Factor:
     return factor(x, levels, True)
 
 
-def relevel(x: Any, ref: Any) -> Factor:
+def relevel(x: Any, ref: Any, *, memory: Memory) -> Factor:
     names, first = factor(x).labels, label(ref)
-    if first not in names:
+    if first not in memory.setdefault("levels", names):
         raise ArgumentError(f"there is no level {first!r}; {suggest(first, names)}")
     return factor(x, [first, *(name for name in names if name != first)], False)
 
@@ -91,24 +97,27 @@ def log(x: Any, base: Any = np.e) -> Array:
     return np.log(numeric(x)) / np.log(numeric(base))
 
 
-def scale(x: Any, center: Any = True, scale: Any = True) -> Array:
+def scale(x: Any, center: Any = True, scale: Any = True, *, memory: Memory) -> Array:
     values = numeric(_column(x))
-    values = values - (values.mean() if center is True else numeric(center))
+    memory.setdefault("mean", values.mean())
+    values = values - (memory["mean"] if center is True else numeric(center))
+    memory.setdefault("sd", np.sqrt(values @ values / (len(values) - 1)))
     if scale is True:
-        return values / np.sqrt(values @ values / (len(values) - 1))
+        return values / memory["sd"]
     return values if scale is False else values / numeric(scale)
 
 
-def poly(x: Any, degree: Any = 1.0, raw: Any = False) -> Matrix:
+def poly(x: Any, degree: Any = 1.0, raw: Any = False, *, memory: Memory) -> Matrix:
     from formulaic.transforms import poly as polynomials
 
     values = numeric(_column(x))
-    most = min(len(np.unique(values)) - 1, 20)
+    most = memory.setdefault("most", min(len(np.unique(values)) - 1, 20))
     if not isinstance(degree, float) or not degree.is_integer() or not 1 <= degree <= most:
         raise ArgumentError(f"the degree must be a whole number from 1 to {most} for this column")
     if raw is not True:  # the basis is the same in any unit, and rounding is least in this one
-        values = scale(values)
-    columns = np.asarray(polynomials(values, int(degree), raw=raw is True))
+        values = scale(values, memory=memory)
+    state = memory.setdefault("recurrence", {})
+    columns = np.asarray(polynomials(values, int(degree), raw=raw is True, _state=state))
     return Matrix(columns, [str(k + 1) for k in range(int(degree))] if degree > 1 else [""])
 
 
@@ -133,27 +142,24 @@ def _elementwise(function: Callable[[Array], Any]) -> Callable[[Any], Any]:
     return lambda x: function(numeric(x))
 
 
+def _statistic(function: Callable[[Array], Any]) -> Callable[..., Any]:
+    return lambda x, *, memory: memory.setdefault("value", function(numeric(x)))
+
+
 _MATHEMATICS: dict[str, Callable[..., Any]] = {
-    name: _elementwise(getattr(np, name))
-    for name in (
-        "exp",
-        "log2",
-        "log10",
-        "log1p",
-        "sqrt",
-        "abs",
-        "sin",
-        "cos",
-        "floor",
-        "mean",
-        "median",
-    )
-} | {"log": log}
+    **{
+        name: _elementwise(getattr(np, name))
+        for name in ("exp", "log2", "log10", "log1p", "sqrt", "abs", "sin", "cos", "floor")
+    },
+    "mean": _statistic(np.mean),
+    "median": _statistic(np.median),
+    "log": log,
+}
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **_MATHEMATICS,
     **{f"np.{name}": function for name, function in _MATHEMATICS.items()},
-    "sd": _elementwise(lambda x: x.std(ddof=1) if x.size > 1 else np.nan),
+    "sd": _statistic(lambda x: x.std(ddof=1) if x.size > 1 else np.nan),
     "I": lambda x: x,
     "offset": _elementwise(lambda x: x),
     "c": lambda *values: list(values),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Mask
 from glmmbin.errors import DataError
 from glmmbin.formula.frame import Variable
 from glmmbin.formula.functions import Matrix
@@ -24,8 +24,17 @@ class ModelMatrix(NamedTuple):
     labels: list[str]
     terms: list[Term]  # of each column; () for the intercept
 
+    def take(self, columns: Mask) -> "ModelMatrix":
+        kept = np.flatnonzero(columns)
+        labels, terms = [self.labels[k] for k in kept], [self.terms[k] for k in kept]
+        return ModelMatrix(self.values[:, kept], labels, terms)
 
-def _as_factor(value: Variable) -> Variable:
+    def join(self, other: "ModelMatrix") -> "ModelMatrix":
+        values = np.hstack([self.values, other.values])
+        return ModelMatrix(values, self.labels + other.labels, self.terms + other.terms)
+
+
+def as_factor(value: Variable) -> Variable:
     """R codes a boolean as a factor, and drops the levels that no row has."""
     if isinstance(value, np.ndarray) and value.dtype == bool:
         return Factor(value.astype(int), np.array([False, True]))
@@ -65,6 +74,8 @@ def _coded(name: str, value: Variable, contrasts: bool) -> Matrix:
         raise DataError(
             f"{name} has the single level {value.labels[0]!r}; remove it from the formula"
         )
+    if contrasts and value.contrasts:
+        return Matrix(value.contrasts.matrix[value.codes], value.contrasts.suffixes)
     polynomial = contrasts and value.ordered
     scheme = PolyContrasts() if polynomial else TreatmentContrasts()
     coding = scheme.get_coding_matrix(list(range(len(value.levels))), reduced_rank=contrasts)
@@ -72,11 +83,18 @@ def _coded(name: str, value: Variable, contrasts: bool) -> Matrix:
     return Matrix(coding.to_numpy(float)[value.codes], suffixes)
 
 
-def model_matrix(terms: Terms, variables: Mapping[str, Variable], n_rows: int) -> ModelMatrix:
+def model_matrix(
+    terms: Terms, variables: Mapping[str, Variable], n_rows: int, *, as_given: bool = False
+) -> ModelMatrix:
+    """With `as_given`, factors keep the levels that these rows lack."""
     from formulaic.formula import SimpleFormula
     from formulaic.parser import types
 
-    values = {name: _as_factor(variables[name]) for term in terms.terms for name in term}
+    values = {
+        name: variables[name] if as_given else as_factor(variables[name])
+        for term in terms.terms
+        for name in term
+    }
     plan = [
         list(zip(t, c, strict=True))
         for t, c in zip(terms.terms, _uses_contrasts(terms, values), strict=True)

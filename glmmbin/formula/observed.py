@@ -1,6 +1,6 @@
 """A formula evaluated on a table: the rows that are used, and a private copy of their values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ import pandas as pd
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.errors import DataError, UnknownColumnError, count, suggest
 from glmmbin.families import Family
+from glmmbin.formula import kinship, sites
 from glmmbin.formula.frame import Frame, Variable, columns_used
-from glmmbin.formula.functions import Matrix
+from glmmbin.formula.functions import Matrix, Memory
 from glmmbin.formula.response import READERS, Response
 from glmmbin.formula.terms import Formula
-from glmmbin.tables import Factor, Table, columns
+from glmmbin.tables import Factor, Kept, Table, columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +25,29 @@ class Observed:
     rows: Index  # positions in the table
     n_missing: int
     n_empty: int  # rows with no weight or no trials
+    table: Kept
+    memory: dict[str, Memory]
+    weights: Array | None  # this and the next are the arguments, as numbers
+    given_offset: Array | None
+    weights_name: str | None
+    offset_name: str | None
+    matrices: dict[str, kinship.Labelled]
+
+    def take(self, rows: Index) -> "Observed":
+        """Some rows, perhaps repeated, with their variables as they are."""
+        return replace(
+            self,
+            response=self.response._replace(y=self.response.y[rows]),
+            offset=self.offset[rows],
+            variables={name: value[rows] for name, value in self.variables.items()},
+            rows=self.rows[rows],
+            table=self.table.keep(rows, {}),
+            weights=None if self.weights is None else self.weights[rows],
+            given_offset=None if self.given_offset is None else self.given_offset[rows],
+        )
 
 
-def _argument(name: str, given: Any, table: Table) -> pd.Series | None:
+def argument(name: str, given: Any, table: Table) -> pd.Series | None:
     """`weights` or `offset`: a column's name, or a value for every row."""
     if given is None:
         return None
@@ -61,7 +82,7 @@ def _complete_rows(table: Table, gaps: dict[str, Mask], missing: str) -> Index:
     return np.flatnonzero(~incomplete)
 
 
-def _numbers(frame: Frame, series: pd.Series | None, name: str) -> Array | None:
+def numbers(frame: Frame, series: pd.Series | None, name: str) -> Array | None:
     if series is None:
         return None
     values = columns.convert(series.iloc[frame.rows], name)
@@ -79,13 +100,15 @@ def observe(
     weights: Any,
     offset: Any,
     missing: str,
+    covariance: Any = None,
 ) -> Observed:
     if missing not in ("drop", "raise"):
         raise DataError(f"unknown missing={missing!r}; {suggest(missing, ['drop', 'raise'])}")
-    table, formulas = Table(data), [formula, *filter(None, [scale])]
+    table = data if isinstance(data, Table) else Table(data)
+    formulas, matrices = [formula, *filter(None, [scale])], kinship.read(formula, covariance)
     extras = {
-        "weights": _argument("weights", weights, table),
-        "offset": _argument("offset", offset, table),
+        "weights": argument("weights", weights, table),
+        "offset": argument("offset", offset, table),
     }
     gaps = {
         f"column {name!r}": table.is_missing(name)
@@ -95,10 +118,11 @@ def observe(
     gaps |= {
         name: columns.is_missing(series) for name, series in extras.items() if series is not None
     }
+    _require_coordinates(formula, table, gaps)
     frame = Frame(table, _complete_rows(table, gaps, missing))
     n_complete = len(frame.rows)
 
-    weight = _numbers(frame, extras["weights"], "weights")
+    weight = numbers(frame, extras["weights"], "weights")
     if weight is not None and (bad := weight < 0).any():
         raise DataError(
             f"weights has {frame.offenders(bad, weight, 'negative')}; weights are 0 or more"
@@ -108,20 +132,49 @@ def observe(
     if not (keep := response.informative(family.reads)).any():
         raise DataError("every row has a weight of zero or no trials, so there is nothing to fit")
     if not keep.all():
-        frame, response = Frame(table, frame.rows[keep]), response._replace(y=response.y[keep])
-
-    total = _numbers(frame, extras["offset"], "offset")
-    total = np.zeros(len(frame.rows)) if total is None else total
+        frame = Frame(table, frame.rows[keep])
+        response = response._replace(y=response.y[keep])
+    given = numbers(frame, extras["offset"], "offset")
+    total = np.zeros(len(frame.rows)) if given is None else given.copy()
     total += sum(frame.numbers(formula, node) for node in formula.offsets)
     variables = {name: value for f in formulas for name, value in _variables(frame, f).items()}
-    n_missing = table.n_rows - n_complete
-    return Observed(response, total, variables, frame.rows, n_missing, n_complete - len(frame.rows))
+    used = {name: frame.column(name) for f in formulas for name in columns_used(f, table)}
+    return Observed(
+        response=response,
+        offset=total,
+        variables=variables,
+        rows=frame.rows,
+        n_missing=table.n_rows - n_complete,
+        n_empty=n_complete - len(frame.rows),
+        table=table.keep(frame.rows, used),
+        memory=frame.memory,
+        weights=None if weight is None else weight[keep],
+        given_offset=given,
+        weights_name=weights if isinstance(weights, str) else None,
+        offset_name=offset if isinstance(offset, str) else None,
+        matrices=matrices,
+    )
+
+
+def _require_coordinates(formula: Formula, table: Table, gaps: dict[str, Mask]) -> None:
+    """A row that lacks only its place is more likely a failed join than a lost observation."""
+    nodes = [formula.variables[name] for random in formula.random for name in random.coordinates]
+    places = [f"column {name!r}" for name in columns_used(formula, table, nodes)]
+    dropped = np.any([gap for what, gap in gaps.items() if what not in places], axis=0)
+    for what in places:
+        if (lost := gaps[what] & ~dropped).any():
+            raise DataError(
+                f"{what} has {count(int(lost.sum()), 'missing coordinate')} "
+                f"(first: {table.where(lost.argmax())}); fill them in, or leave those rows out"
+            )
 
 
 def _variables(frame: Frame, formula: Formula) -> dict[str, Variable]:
     sets = [formula.fixed, *(random.effects for random in formula.random)]
     covariates = dict.fromkeys(name for terms in sets for term in terms.terms for name in term)
     found = {name: frame.covariate(formula, formula.variables[name]) for name in covariates}
+    for random in formula.random:
+        found |= sites.coordinates(frame, formula, random)
     for name in (name for random in formula.random for name in random.group):
         if name not in found:
             found[name] = frame.variable(formula, formula.variables[name])

@@ -1,20 +1,21 @@
 """A design together with the labels that make sense of its numbers."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from glmmbin._arrays import Array, Index
+from glmmbin._arrays import Array, Index, Mask
 from glmmbin.design import Design
 from glmmbin.design.columns import orthogonalise
-from glmmbin.errors import DataError, listing
+from glmmbin.errors import DataError, FitError, listing
 from glmmbin.families import Family, LinkedFamily
 from glmmbin.formula import random_terms, thresholds
-from glmmbin.formula.matrix import model_matrix
-from glmmbin.formula.observed import Observed
+from glmmbin.formula.matrix import ModelMatrix, model_matrix
+from glmmbin.formula.observed import Observed, observe
 from glmmbin.formula.random_terms import TermLabels
-from glmmbin.formula.terms import Formula, Term, Terms
+from glmmbin.formula.terms import Formula, Term, Terms, read, read_scale
 from glmmbin.tables.columns import Factor, look_alikes
 
 
@@ -41,6 +42,8 @@ class Problem:
     family_pattern: Array  # the labelled family parameters are this @ the user's phi
     source_rows: Index  # the observed row behind each of the design's
     remarks: list[str]  # sentences on what was dropped, or is doubtful
+    fixed_kept: Mask  # of the model matrix's columns
+    scale_kept: Mask | None = None
 
     @property
     def saturated(self) -> float:
@@ -49,6 +52,48 @@ class Problem:
     @property
     def nobs(self) -> int:
         return len(self.spec.observed.rows)
+
+    @property
+    def design_rows(self) -> Index:
+        """One of the design's rows for each observed one."""
+        return np.unique(self.source_rows, return_index=True)[1]
+
+    @property
+    def used_columns(self) -> Mask:
+        """Of the response: an ordinal one leaves out the categories that no row has."""
+        y = self.spec.observed.response.y
+        return np.asarray(y.any(axis=0) | (not self.design.n_thresholds))
+
+    @property
+    def y(self) -> Array:
+        return self.spec.observed.response.y[:, self.used_columns]
+
+    @property
+    def categories(self) -> list[str]:
+        names = self.spec.observed.response.categories
+        return [name for name, used in zip(names, self.used_columns, strict=False) if used]
+
+
+def specify(
+    formula: str,
+    data: Any,
+    family: Family,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    scale: str | None = None,
+    thresholds: str = "flexible",
+    covariance: Any = None,
+    missing: str = "drop",
+) -> Specification:
+    """From the arguments of `GLMM`."""
+    if family.reads != "grades" and (scale is not None or thresholds != "flexible"):
+        raise FitError('scale and thresholds belong to family="ordinal"; leave them out')
+    parsed, spread = read(formula), None if scale is None else read_scale(scale)
+    observed = observe(parsed, spread, data, family, weights, offset, missing, covariance)
+    parsed.variables |= spread.variables if spread else {}
+    scale_terms = spread.fixed if spread else None
+    return Specification(parsed, parsed.fixed, scale_terms, family, thresholds, observed)
 
 
 def _check_response(spec: Specification) -> None:
@@ -69,21 +114,31 @@ def _check_response(spec: Specification) -> None:
         )
 
 
-def build(spec: Specification) -> Problem:
+def fixed_terms(spec: Specification) -> Terms:
+    """Thresholds take the place of the intercept, which stays until the columns are centred."""
+    return replace(spec.fixed, intercept=spec.fixed.intercept or spec.family.reads == "grades")
+
+
+def fixed_matrix(spec: Specification) -> ModelMatrix:
+    return model_matrix(fixed_terms(spec), spec.observed.variables, len(spec.observed.rows))
+
+
+def build(spec: Specification, matrix: ModelMatrix | None = None) -> Problem:
+    """`matrix` replaces that of the fixed terms, for a test that no formula can express."""
     _check_response(spec)
     family, observed = spec.family, spec.observed
     y, n = observed.response.y, len(observed.rows)
     unit, graded = family.latent_sd(y), family.reads == "grades"
-    # Thresholds take the place of the intercept, which stays until the columns are centred.
-    matrix = model_matrix(
-        replace(spec.fixed, intercept=spec.fixed.intercept or graded), observed.variables, n
-    )
+    matrix = fixed_matrix(spec) if matrix is None else matrix
     keep, basis = orthogonalise(matrix.values)
     basis = unit * basis[:, graded:]
     x = (matrix.values if keep.all() else matrix.values[:, keep]) @ basis
     kept = np.flatnonzero(keep)[graded:]
     aliased = [name for name, used in zip(matrix.labels, keep, strict=True) if not used]
-    built = [random_terms.build(random, observed, unit) for random in spec.formula.random]
+    built = [
+        random_terms.build(random, spec.formula.random, observed, unit)
+        for random in spec.formula.random
+    ]
     aliased += [f"{name} | {labels.group}" for _, labels in built for name in labels.dropped]
     if family.quadratic and len(kept) >= n:
         raise DataError(
@@ -113,6 +168,7 @@ def build(spec: Specification) -> Problem:
         family_pattern=np.eye(len(own)),
         source_rows=np.arange(n),
         remarks=[*_doubts(observed), *[_aliased(aliased)] * bool(aliased)],
+        fixed_kept=keep,
     )
     if graded:
         problem = _with_scale(_with_thresholds(problem, basis[0]))
@@ -194,6 +250,7 @@ def _with_scale(problem: Problem) -> Problem:
         design=design,
         family_labels=problem.family_labels + [f"scale:{name}" for name in names[keep]],
         family_pattern=block_diag(problem.family_pattern, np.eye(new)),
+        scale_kept=np.append(False, keep),
         remarks=problem.remarks
         + [_aliased([f"scale:{name}" for name in names[~keep]])] * (not keep.all()),
     )

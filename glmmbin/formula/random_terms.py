@@ -1,19 +1,23 @@
 """Random terms from their columns, with the checks that the data can identify them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from glmmbin._arrays import Array, Index, summing
-from glmmbin.covariance import STRUCTURES
+from glmmbin._arrays import Array, Index, Mask, summing
+from glmmbin.covariance import STRUCTURES, Field
+from glmmbin.covariance.known import Known
 from glmmbin.design import Design, RandomTerm
 from glmmbin.design.columns import orthogonalise
 from glmmbin.design.structure import groupings
 from glmmbin.errors import DataError, listing
-from glmmbin.formula.matrix import model_matrix
+from glmmbin.formula import kinship, sites
+from glmmbin.formula.matrix import INTERCEPT, model_matrix
 from glmmbin.formula.observed import Observed
 from glmmbin.formula.terms import Random
 from glmmbin.tables import Factor
@@ -23,35 +27,67 @@ MOST_EFFECTS = 30
 
 @dataclass(frozen=True, eq=False)
 class TermLabels:
-    group: str
+    random: Random
     columns: list[str]
     dropped: list[str]
+    kept: Mask  # of the columns of the term's model matrix
     factors: list[Factor]  # each grouping variable, with one code for each of the term's levels
+
+    @property
+    def group(self) -> str:
+        return self.random.name
 
     def levels(self) -> tuple[pd.Index, Index]:
         """The names of the levels in sorted order, and the design's code for each."""
         order = np.lexsort([factor.codes for factor in reversed(self.factors)])
-        if len(self.factors) == 1:
-            names = self.factors[0].levels[self.factors[0].codes[order]].tolist()
-        else:
-            parts = [np.array(f.labels, object)[f.codes[order]] for f in self.factors]
-            names = [":".join(part) for part in zip(*parts, strict=True)]
-        return pd.Index(names, name=self.group), order
+        values = [factor.levels[factor.codes[order]].tolist() for factor in self.factors]
+        if len(values) == 1:
+            return pd.Index(values[0], name=self.group), order
+        if self.random.sites:
+            names = [name.strip("`") for name in self.random.group]
+            return pd.MultiIndex.from_arrays(values, names=names), order
+        parts = [np.array(f.labels, object)[f.codes[order]] for f in self.factors]
+        return pd.Index([":".join(p) for p in zip(*parts, strict=True)], name=self.group), order
 
 
-def build(random: Random, observed: Observed, unit: float) -> tuple[RandomTerm, TermLabels]:
-    factors = [Factor.of(observed.variables[name]) for name in random.group]  # type: ignore[arg-type]
-    # Numbered by first appearance, so that equal groupings get equal codes.
-    codes = reduce(
+def _codes(factors: list[Factor]) -> Index:
+    """Numbered by first appearance, so that equal groupings get equal codes."""
+    return reduce(
         lambda found, factor: pd.factorize(found * len(factor.levels) + factor.codes)[0],
         factors,
-        np.zeros(len(observed.rows), int),
+        np.zeros(len(factors[0].codes), int),
     )
+
+
+def _column_names(random: Random, others: Sequence[Random], names: list[str]) -> list[str]:
+    """Terms that share a group are told apart by their kind."""
+    if random.kind == "nugget":
+        return ["nugget" if name == INTERCEPT else f"{name} nugget" for name in names]
+    rivals = [r for r in others if r.name == random.name and r.kind not in (random.kind, "nugget")]
+    return [f"{name} {random.kind}" for name in names] if random.kind and rivals else names
+
+
+def build(
+    random: Random, others: Sequence[Random], observed: Observed, unit: float
+) -> tuple[RandomTerm, TermLabels]:
+    factors = [Factor.of(observed.variables[name]) for name in random.group]  # type: ignore[arg-type]
+    codes, places = (
+        sites.number(random, observed.variables) if random.sites else (_codes(factors), None)
+    )
+    one_row = np.empty(codes.max() + 1, int)
+    one_row[codes] = np.arange(len(codes))
+    levels = [Factor(factor.codes[one_row], factor.levels) for factor in factors]
+    field: Field | None = None
+    if places and random.kind != "nugget":
+        field = sites.field(random, places.take(one_row))
     if codes.max() == 0:
         raise DataError(
             f"the grouping {random.name!r} has only one level, so its variance is not "
             "identifiable; remove the term, or group by another column"
         )
+    if random.kind == "known":
+        individuals = list(np.array(levels[0].labels, object)[levels[0].codes])
+        field = kinship.field(random.name, observed.matrices[random.name], individuals)
     matrix = model_matrix(random.effects, observed.variables, len(codes))
     keep = orthogonalise(matrix.values)[0]
     if not 0 < keep.sum() <= MOST_EFFECTS:
@@ -61,15 +97,35 @@ def build(random: Random, observed: Observed, unit: float) -> tuple[RandomTerm, 
         )
     z, structure = matrix.values[:, keep], STRUCTURES[random.bar](int(keep.sum()))
     basis = unit * structure.basis(z)
-    one_row = np.empty(codes.max() + 1, int)
-    one_row[codes] = np.arange(len(codes))
-    names = np.array(matrix.labels, object)
-    levels = [Factor(factor.codes[one_row], factor.levels) for factor in factors]
-    labels = TermLabels(random.name, list(names[keep]), list(names[~keep]), levels)
-    return RandomTerm(codes, z @ basis, structure, basis), labels
+    names = np.array(_column_names(random, others, matrix.labels), object)
+    labels = TermLabels(random, list(names[keep]), list(names[~keep]), keep, levels)
+    return RandomTerm(codes, z @ basis, structure, basis, field), labels
+
+
+def _as_ordinary(term: RandomTerm) -> RandomTerm:
+    """A known matrix that is a multiple of the identity makes an ordinary term."""
+    if not isinstance(term.field, Known) or term.field.places.blocks.max() + 1 < term.n_levels:
+        return term
+    even = np.ptp(term.field.variances(term.field.places, np.empty(0))) < 1e-9
+    return replace(term, field=None) if even else term
+
+
+def _check_repeats(labels: list[TermLabels]) -> None:
+    for one, other in combinations(labels, 2):
+        a, b = one.random, other.random
+        alike = (a.group, a.sites) == (b.group, b.sites) and {a.kind, b.kind}.isdisjoint(
+            ["", "nugget"]
+        )
+        if alike and set(one.columns) & set(other.columns):
+            raise DataError(
+                f"two {a.kind} terms for {a.name!r} have the same effect, so their variances are "
+                "not identifiable; remove one"
+            )
 
 
 def check_identifiable(design: Design, labels: list[TermLabels]) -> None:
+    _check_repeats(labels)
+    design = replace(design, terms=tuple(map(_as_ordinary, design.terms)))
     replicates = design.family.replicates(design.y)
     for axes in groupings(design):
         members = [k for k, own in enumerate(design.term_axes) if own.start in axes]
@@ -77,7 +133,16 @@ def check_identifiable(design: Design, labels: list[TermLabels]) -> None:
             design.terms[members[0]],
             listing(dict.fromkeys(labels[k].group for k in members)),
         )
-        if np.bincount(term.codes, replicates).max() < 2:
+        if term.field:  # its variance shows in the correlation between levels
+            continue
+        single = np.bincount(term.codes, replicates).max() < 2
+        if single and any(labels[k].random.kind == "nugget" for k in members):
+            raise DataError(
+                f"each site of {names} has a single observation, so the nugget is not "
+                f"identifiable: a site's own effect cannot be told from the {design.family.name} "
+                "variation of its one row; leave out nugget=TRUE"
+            )
+        if single:
             raise DataError(
                 f"each level of {names} has a single observation, so its variance is not "
                 f"identifiable: it cannot be told from the {design.family.name} variation itself; "

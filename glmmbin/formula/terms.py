@@ -2,12 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-from glmmbin.errors import FormulaError
+from glmmbin.errors import FormulaError, suggest
 from glmmbin.formula.syntax import Node, parse
 
 MOST_TERMS = 5_000
+_SPATIAL = {"nugget": False, "lonlat": False, "by": None}
+FIELD_OPTIONS: dict[str, dict[str, Any]] = {
+    "exponential": _SPATIAL,
+    "matern": {"nu": 1.5, **_SPATIAL},
+    "known": {},
+}
 
 Term: TypeAlias = tuple[str, ...]  # the labels of the variables that interact
 
@@ -19,16 +25,48 @@ class Terms:
     terms: tuple[Term, ...]
     intercept: bool
 
+    def __str__(self) -> str:
+        return " + ".join(["0"] * (not self.intercept) + [":".join(t) for t in self.terms]) or "1"
+
+
+@dataclass(frozen=True)
+class Sites:
+    """What the grouping of a spatial term means."""
+
+    nu: float
+    lonlat: bool
+    by: str | None  # the last of the term's grouping variables, if there is one
+
 
 @dataclass(frozen=True)
 class Random:
     effects: Terms
     group: Term
     bar: str
+    kind: str = ""  # or "exponential", "matern", "known" or "nugget"
+    sites: Sites | None = None
+
+    def __str__(self) -> str:
+        effects = " + ".join([str(int(self.effects.intercept)), *map(":".join, self.effects.terms)])
+        if not self.sites or self.kind == "nugget":
+            return (
+                f"{self.kind}({effects}{self.bar}{(', ' if self.sites else ':').join(self.group)})"
+            )
+        nu, lonlat, by = self.sites.nu, self.sites.lonlat, self.sites.by
+        options = [f"nu={nu:g}"] * (self.kind == "matern") + ["lonlat=TRUE"] * lonlat
+        places = ", ".join([*self.coordinates, *options, *[f"by={by}"] * bool(by)])
+        return f"{self.kind}({effects}{self.bar}{places})"
+
+    @property
+    def coordinates(self) -> Term:
+        return self.group[: -1 if self.sites.by else None] if self.sites else ()
 
     @property
     def name(self) -> str:
-        return ":".join(variable.strip("`") for variable in self.group)
+        names = [variable.strip("`") for variable in self.group]
+        if not self.sites:
+            return ":".join(names)
+        return ", ".join(names[: len(self.coordinates)]) + f" by {names[-1]}" * bool(self.sites.by)
 
 
 @dataclass
@@ -43,12 +81,22 @@ class Formula:
     def error(self, message: str, node: Node) -> FormulaError:
         return FormulaError(message, self.text, node.position)
 
+    def written(self) -> str:
+        """The expanded terms as a formula."""
+        parts = [str(self.fixed), *map(str, self.offsets)]
+        for random in self.random:
+            if random.kind == "nugget":  # it follows its field
+                parts[-1] = f"{parts[-1][:-1]}, nugget=TRUE)"
+            else:
+                parts.append(str(random))
+        return f"{self.response} ~ {' + '.join(parts)}"
+
     def expressions(self) -> list[Node]:
         """Everything that is evaluated on the data."""
         return [*filter(None, [self.response]), *self.offsets, *self.variables.values()]
 
 
-class _Expansion:
+class Expansion:
     """Expands one right-hand side. While it works, a term is a set of variable numbers."""
 
     def __init__(self, formula: Formula) -> None:
@@ -74,6 +122,10 @@ class _Expansion:
             self.require_top(top and sign == "+", "a random term", node)
             self.bars(node.args[0])
             return []
+        if node.kind == "call" and node.value in FIELD_OPTIONS:
+            self.require_top(top and sign == "+", "a random term", node)
+            self.field(node)
+            return []
         if node.is_call("offset"):
             self.require_top(top and sign == "+", "an offset", node)
             self.formula.offsets.append(node)
@@ -89,8 +141,9 @@ class _Expansion:
             case "binary" if node.value in (":", "*", "/", "%in%", "^"):
                 return self.combine(node)
             case "call" | "name" if node.value != ".":
-                self.formula.variables.setdefault(str(node), node)
-                return [frozenset([self.numbers.setdefault(str(node), len(self.numbers))])]
+                return [
+                    frozenset([self.numbers.setdefault(self.variable(node), len(self.numbers))])
+                ]
         raise self.formula.error(_misuse(node), node)
 
     def require_top(self, top: bool, what: str, node: Node) -> None:
@@ -130,14 +183,67 @@ class _Expansion:
         products = self.distinct((a | b for a in left for b in right), node)
         return products if node.value == ":" else self.distinct([*left, *right, *products], node)
 
-    def bars(self, node: Node) -> None:
-        effects = _Expansion(self.formula).terms(node.args[0])
+    def variable(self, node: Node) -> str:
+        self.formula.variables.setdefault(str(node), node)
+        return str(node)
+
+    def effects(self, bar: Node) -> Terms:
+        effects = Expansion(self.formula).terms(bar.args[0])
         if not effects.terms and not effects.intercept:
-            raise self.formula.error("this random term has no effects; write (1|group)", node)
-        groups = _Expansion(self.formula).terms(node.args[1]).terms
+            raise self.formula.error("this random term has no effects; write (1|group)", bar)
+        return effects
+
+    def field(self, node: Node) -> None:
+        kind, error = str(node.value), self.formula.error
+        example = "known(1|animal)" if kind == "known" else f"{kind}(1|east, north)"
+        plain = [arg for arg in node.args if arg.kind != "keyword"]
+        if not plain or not plain[0].is_operator("|", "||"):
+            raise error(f"{kind}() holds a random term, as in {example}", node)
+        options = _field_options(self.formula, node)
+        bar, places = str(plain[0].value), [plain[0].args[1], *plain[1:]]
+        for place in places:
+            if place.kind not in ("name", "call"):
+                raise error(f"each place after the bar must be a column, as in {example}", place)
+        effects, group = self.effects(plain[0]), tuple(map(self.variable, places))
+        if kind == "known":
+            if len(group) > 1:
+                raise error(f"known() has one grouping, as in {example}", node)
+            self.formula.random.append(Random(effects, group, bar, kind))
+            return
+        by = (self.variable(options["by"]),) if options["by"] else ()
+        if len(set(group + by)) < len(group + by):
+            raise error("a column is named twice here; name each once", node)
+        if options["lonlat"] and len(group) != 2:
+            raise error("lonlat=TRUE needs two coordinates: longitude, then latitude", node)
+        sites = Sites(options.get("nu", 0.5), options["lonlat"], by[0] if by else None)
+        for role in [kind] + ["nugget"] * options["nugget"]:
+            self.formula.random.append(Random(effects, group + by, bar, role, sites))
+
+    def bars(self, node: Node) -> None:
+        effects = self.effects(node)
+        groups = Expansion(self.formula).terms(node.args[1]).terms
         if not groups:
             raise self.formula.error("a grouping column must follow the bar, as in (1|group)", node)
         self.formula.random += [Random(effects, g, str(node.value)) for g in groups]
+
+
+def _field_options(formula: Formula, call: Node) -> dict[str, Any]:
+    options = dict(FIELD_OPTIONS[str(call.value)])
+    for keyword in (arg for arg in call.args if arg.kind == "keyword"):
+        name, (given,) = str(keyword.value), keyword.args
+        if name not in options:
+            hint = suggest(name, options) if options else "give its matrix in covariance="
+            raise formula.error(f"{call.value}() has no option {name!r}; {hint}", keyword)
+        if name == "by":
+            if given.kind not in ("name", "call"):
+                raise formula.error("by= takes a column, as in by=subject", given)
+        elif name == "nu":
+            if type(given.value) is not float or not 0.1 <= given.value <= 10:
+                raise formula.error("nu must be a number from 0.1 to 10, such as 1.5", given)
+        elif type(given.value) is not bool:
+            raise formula.error(f"{name} must be TRUE or FALSE", given)
+        options[name] = given if name == "by" else given.value
+    return options
 
 
 def _misuse(node: Node) -> str:
@@ -162,7 +268,7 @@ def read(text: str) -> Formula:
     formula.response = tree.args[0]
     if formula.response.is_operator("~"):
         raise formula.error(_misuse(tree), tree)
-    formula.fixed = _Expansion(formula).terms(tree.args[1], top=True)
+    formula.fixed = Expansion(formula).terms(tree.args[1], top=True)
     if (str(formula.response),) in formula.fixed.terms:
         twin = formula.variables[str(formula.response)]
         raise formula.error("the response cannot be a term too; remove it", twin)
@@ -175,5 +281,5 @@ def read_scale(text: str) -> Formula:
     right = tree.args[0] if tree.kind == "prefix" and tree.value == "~" else tree
     if tree.is_operator("~"):
         raise formula.error('scale has no response; write scale="~ x"', tree)
-    formula.fixed = _Expansion(formula).terms(right)
+    formula.fixed = Expansion(formula).terms(right)
     return formula

@@ -1,16 +1,23 @@
 """Likelihood-ratio tests between fitted models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glmmbin._arrays import Array
+from glmmbin.covariance import Field, Spatial
 from glmmbin.design import Design, RandomTerm
 from glmmbin.errors import AccuracyWarning, FitError, GLMMWarning
+from glmmbin.formula import problem
+from glmmbin.formula.terms import Random
+from glmmbin.inference import bootstrap, start
 from glmmbin.inference.deviance import Analysis, chi_square_tail, comparable, error_note, statistic
 from glmmbin.inference.fit import Fit
+from glmmbin.inference.replicates import Workers
 
 
 def _require_same_data(fits: Sequence[Fit]) -> None:
@@ -52,8 +59,24 @@ def _same_fixed(a: Fit, b: Fit) -> bool:
     return _spans(one.x, other.x) and bool(np.isclose(a.log_jacobian, b.log_jacobian))
 
 
+def _field_within(field: Field | None, host: Field | None) -> bool:
+    """Independent sites are a spatial field with a range of zero."""
+    if field is None or host is None:
+        return field is None and (host is None or isinstance(host, Spatial))
+    if isinstance(field, Spatial) and isinstance(host, Spatial):
+        rho = np.array(field.ruler.starts()[:1])
+        some = field.places.take(slice(50)), host.places.take(slice(50))
+        return bool(np.allclose(field.between(some[0], rho), host.between(some[1], rho)))
+    none = np.empty(0)
+    return type(field) is type(host) and np.allclose(field.matrix(none), host.matrix(none))
+
+
 def _term_within(term: RandomTerm, big: Design) -> bool:
-    hosts = [other for other in big.terms if np.array_equal(other.codes, term.codes)]
+    hosts = [
+        other
+        for other in big.terms
+        if np.array_equal(other.codes, term.codes) and _field_within(term.field, other.field)
+    ]
     correlated = [h.z for h in hosts if h.structure.n_params > h.structure.size]
     if term.structure.n_params > term.structure.size:
         return any(_spans(z, term.z) for z in correlated)
@@ -95,10 +118,71 @@ def _on_boundary(small: Design, big: Design) -> bool:
     def variances(design: Design) -> int:
         return sum(1 if _one_each(t) else t.structure.size for t in design.terms)
 
-    return variances(big) > variances(small) or type(big.family) is not type(small.family)
+    wider = type(big.family) is not type(small.family) or len(big.ranged) > len(small.ranged)
+    return variances(big) > variances(small) or wider
 
 
-def compare(given: Sequence[Fit]) -> Analysis:
+class _Test(NamedTuple):
+    ratio: float
+    df: int
+    p: float
+    error: float
+    notes: list[str]
+
+
+def _test(small: Fit, big: Fit, name: str) -> _Test:
+    """Of nested models."""
+    df, (ratio, error) = big.design.n_params - small.design.n_params, statistic(small, big)
+    tail, notes = chi_square_tail(ratio, df), []
+    if np.isnan(ratio):
+        notes.append(f"{name} has no test: it stopped at a maximum below the smaller model's.")
+    elif _on_boundary(small.design, big.design):
+        shown = ratio if ratio > 1e-6 + np.nan_to_num(error) else 0
+        tail = (tail + chi_square_tail(shown, df - 1)) / 2
+        notes.append(
+            f"{name} tests a variance against zero, so its p-value is from the equal mixture of "
+            f"chi-squares with {df - 1} and {df} df (Self and Liang 1987)."
+        )
+        if len(big.design.ranged) > len(small.design.ranged):
+            notes.append("That is only a guide for a range; gb.anova(..., bootstrap=) is sounder.")
+    return _Test(ratio, df, tail, error, notes)
+
+
+def _reductions(randoms: list[Random]) -> Iterator[tuple[str, list[Random]]]:
+    """The random terms less one effect, of those that no other contains; a last takes its term."""
+    for k, random in enumerate(randoms):
+        terms = random.effects.terms
+        for term in [t for t in terms if not any(set(other) > set(t) for other in terms)] or [()]:
+            rest = replace(random.effects, terms=tuple(t for t in terms if t != term))
+            if term and (rest.terms or rest.intercept):
+                kept = [replace(random, effects=rest)]
+                yield f"{':'.join(term)} in {random}", [*randoms[:k], *kept, *randoms[k + 1 :]]
+            else:
+                yield str(random), randoms[:k] + randoms[k + 1 :]
+
+
+def random_terms(given: Fit) -> Analysis:
+    full, notes = comparable(given, keep_reml=True)
+    spec, tests, warnings = full.problem.spec, {}, [] if full is given else full.warnings()
+    for name, randoms in _reductions(spec.formula.random):
+        reduced = problem.build(replace(spec, formula=replace(spec.formula, random=randoms)))
+        small = Fit.of(reduced, full.settings, start.from_relative(full, reduced))
+        warnings += [type(w)(f"in the refit without {name}: {w}") for w in small.warnings()]
+        tests[name] = _test(small, full, name)
+    rows = {name: (test.df, test.ratio, test.p) for name, test in tests.items()}
+    frame = pd.DataFrame.from_dict(rows, "index", columns=["Df", "LRT", "Pr(>Chisq)"])
+    notes += dict.fromkeys(note for test in tests.values() for note in test.notes)
+    errors = [test.error for test in tests.values()]
+    return Analysis(frame, notes + error_note(errors), warnings, errors)
+
+
+def _ratio(small: Fit, big: Fit) -> float:
+    """Ties at zero must stay ties, whatever the integration error."""
+    ratio, error = statistic(small, big)
+    return ratio if ratio > 1e-4 + np.nan_to_num(error) else 0.0
+
+
+def compare(given: Sequence[Fit], draws: int, seed: int, workers: Workers) -> Analysis:
     """Smallest model first; each is tested against the one above it. The index is the position."""
     _require_same_data(given)
     keep_reml = all(fit.settings.reml and _same_fixed(given[0], fit) for fit in given)
@@ -116,35 +200,32 @@ def compare(given: Sequence[Fit]) -> Analysis:
             )
         )
     order = sorted(range(len(fits)), key=lambda k: fits[k].design.n_params)
-    tests, errors = [(np.nan, np.nan, np.nan)], []
-    for above, below in pairwise(order):
+    tests, simulated = [_Test(np.nan, 0, np.nan, 0, [])], [np.nan] * len(order)
+    for row, (above, below) in enumerate(pairwise(order), 1):
         small, big = fits[above], fits[below]
         df = big.design.n_params - small.design.n_params
-        ratio, error = statistic(small, big)
-        errors.append(error)
         if not df or not _nested(small.design, big.design):
             why = "are not nested" if df else "have the same number of parameters"
-            notes.append(
-                f"Models {above + 1} and {below + 1} {why}, so there is no test; compare AIC."
-            )
-            tests.append((np.nan, df, np.nan))
+            note = f"Models {above + 1} and {below + 1} {why}, so there is no test; compare AIC."
+            tests.append(_Test(np.nan, df, np.nan, 0, [note]))
             continue
-        tail = chi_square_tail(ratio, df)
-        if np.isnan(ratio):
-            notes.append(
-                f"Model {below + 1} has no test: it stopped at a maximum below model {above + 1}."
-            )
-        elif _on_boundary(small.design, big.design):
-            tail = (tail + chi_square_tail(ratio if ratio > 1e-6 + error else 0, df - 1)) / 2
-            notes.append(
-                f"Model {below + 1} tests a variance against zero, so its p-value is from the "
-                f"equal mixture of chi-squares with {df - 1} and {df} df (Self and Liang 1987)."
-            )
-        tests.append((ratio, df, tail))
+        tests.append(_test(small, big, f"Model {below + 1}"))
+        if draws:
+            found = bootstrap.run([small, big], _ratio, draws, seed, workers, of_fit=True)
+            simulated[row] = bootstrap.upper_tail(found.samples["statistic"], found.estimate.item())
+            warnings += [
+                type(w)(f"in the bootstrap of model {below + 1}: {w}") for w in found.warnings
+            ]
     rows = [(f.design.n_params, f.aic, f.bic, f.llf, f.deviance) for f in (fits[k] for k in order)]
     frame = pd.DataFrame(
-        [(*row, *test) for row, test in zip(rows, tests, strict=True)],
+        [(*row, *test[:3]) for row, test in zip(rows, tests, strict=True)],
         index=[f"Model {k + 1}" for k in order],
         columns=["npar", "AIC", "BIC", "logLik", "deviance", "Chisq", "Df", "Pr(>Chisq)"],
     )
-    return Analysis(frame, notes + error_note(errors), warnings)
+    frame["Df"] = [np.nan, *frame["Df"].iloc[1:]]
+    notes += dict.fromkeys(note for test in tests for note in test.notes)
+    if draws:
+        frame["Pr(>boot)"] = simulated
+        notes.append(f"Pr(>boot) is from {draws:,} data sets drawn from the model above.")
+    errors = [test.error for test in tests]
+    return Analysis(frame, notes + error_note(errors), warnings, errors)

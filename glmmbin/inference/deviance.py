@@ -8,18 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from glmmbin._parallel import numerics
 from glmmbin.errors import GLMMWarning
+from glmmbin.estimators.likelihood import rise_between
 from glmmbin.estimators.methods import METHODS, Settings
 from glmmbin.formula import problem
-from glmmbin.formula.terms import Term
+from glmmbin.formula.matrix import ModelMatrix
 from glmmbin.inference import start
 from glmmbin.inference.fit import Fit
+from glmmbin.inference.hypotheses import Hypothesis
 
 
 class Analysis(NamedTuple):
     frame: pd.DataFrame
     notes: list[str]
     warnings: list[GLMMWarning]
+    errors: Sequence[float] = ()  # of each row's statistic
 
 
 def chi_square_tail(statistic: float, df: int) -> float:
@@ -56,46 +60,65 @@ def error_note(errors: list[float]) -> list[str]:
     return [f"Each statistic has an integration error of up to {worst:.2g}."] * bool(worst >= 0.005)
 
 
+def _along_the_score(smaller: Fit, larger: Fit, target: float) -> tuple[float, float] | None:
+    """The ratio by `rise_between`, if the smaller fit is a point of the larger model."""
+    design, small, reml = larger.design, smaller.design, larger.settings.reml
+    randoms = [[(t.random, t.columns) for t in f.problem.term_labels] for f in (smaller, larger)]
+    if (
+        not larger.estimate.method.startswith("ep+")
+        or small.family != design.family
+        or not np.array_equal(small.auxiliary, design.auxiliary)
+        or any(random not in randoms[1] for random in randoms[0])
+        or (reml and design.n_thresholds)
+    ):
+        return None
+    end = start.embed(larger, larger.problem, larger.estimate.params)
+    absent = end.copy()
+    absent[design.theta] = 0
+    begin = start.embed(smaller, larger.problem, absent)
+    if not np.allclose(design.fixed_part(begin), small.fixed_part(smaller.estimate.params)):
+        return None
+    inner = design.restricted() if reml else design
+    with numerics():
+        ends = begin[-inner.n_params :], end[-inner.n_params :]
+        rise, error = rise_between(inner, larger.settings.seed, *ends, target / 2)
+    return 2 * rise, 2 * error
+
+
 def statistic(smaller: Fit, larger: Fit) -> tuple[float, float]:
     """Twice the log-likelihood ratio of nested models, and its integration error."""
     error = 2 * float(np.hypot(smaller.estimate.accuracy.llf, larger.estimate.accuracy.llf))
     ratio = 2 * (larger.llf - smaller.llf)
+    target = max(0.05, 0.02 * ratio)
+    if error > target and (other := _along_the_score(smaller, larger, target)):
+        ratio, error = min((ratio, error), other, key=lambda pair: pair[1])
     # A ratio below zero by more than the error is a failed fit, and must not pass for a zero.
     return (max(ratio, 0.0) if ratio > -0.01 - 2 * np.nan_to_num(error) else np.nan), error
 
 
-def type_two(given: Fit, tested: Sequence[Term] | None = None) -> Analysis:
-    """Each term is tested after all those that do not contain it (Nelder 1977)."""
+def likelihood_ratios(given: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
     full, notes = comparable(given)
-    spec = full.problem.spec
-    fits = {spec.fixed.terms: full}
+    fits: dict[tuple[str, ...], Fit] = {}
     warnings = [] if full is given else full.warnings()
 
-    def fitted(terms: tuple[Term, ...]) -> Fit:
-        if terms not in fits:
-            reduced = problem.build(replace(spec, fixed=replace(spec.fixed, terms=terms)))
-            fits[terms] = Fit.of(reduced, full.settings, start.from_relative(full, reduced))
-            kept = " + ".join(map(":".join, terms)) or "no terms"
-            warnings.extend(
-                type(w)(f"in the refit with {kept}: {w}") for w in fits[terms].warnings()
-            )
-        return fits[terms]
+    def fitted(matrix: ModelMatrix) -> Fit:
+        if (key := tuple(matrix.labels)) not in fits:
+            reduced = problem.build(full.problem.spec, matrix)
+            if reduced.design.n_params == full.design.n_params:
+                return fits.setdefault(key, full)
+            fits[key] = Fit.of(reduced, full.settings, start.from_relative(full, reduced))
+            kept = " + ".join(":".join(t) for t in dict.fromkeys(matrix.terms) if t) or "no terms"
+            warnings.extend(type(w)(f"in the refit with {kept}: {w}") for w in fits[key].warnings())
+        return fits[key]
 
     rows, errors = {}, []
-    for term in spec.fixed.terms if tested is None else tested:
-        with_term = tuple(other for other in spec.fixed.terms if not set(other) > set(term))
-        larger, smaller = fitted(with_term), fitted(tuple(t for t in with_term if t != term))
+    for name, *matrices in hypotheses:
+        smaller, larger = map(fitted, matrices)
         df = larger.design.n_params - smaller.design.n_params
-        ratio, error = statistic(smaller, larger)
-        rows[":".join(term)] = (
-            df,
-            ratio if df else 0.0,
-            chi_square_tail(ratio, df) if df else np.nan,
-        )
+        ratio, error = statistic(smaller, larger) if df else (0.0, 0.0)
+        rows[name] = df, ratio, chi_square_tail(ratio, df) if df else np.nan
         errors.append(error)
         if np.isnan(ratio):
-            notes.append(
-                f"{':'.join(term)} has no test: the larger model stopped at a lower maximum."
-            )
+            notes.append(f"{name} has no test: the larger model stopped at a lower maximum.")
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=["Df", "LRT", "Pr(>Chisq)"])
-    return Analysis(frame, notes + error_note(errors), warnings)
+    return Analysis(frame, notes + error_note(errors), warnings, errors)

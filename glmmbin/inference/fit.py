@@ -19,7 +19,7 @@ from glmmbin.errors import (
 from glmmbin.estimators import methods
 from glmmbin.estimators.estimate import PROMISED_ACCURACY, Estimate, Step
 from glmmbin.estimators.methods import Settings
-from glmmbin.estimators.newton import LARGEST_THETA
+from glmmbin.estimators.newton import runs_away
 from glmmbin.formula.problem import Problem
 
 
@@ -88,8 +88,7 @@ class Fit:
     @property
     def covariances(self) -> list[Array]:
         """Each term's covariance matrix."""
-        pairs = zip(self.design.terms, self.design.term_params, strict=True)
-        return [reported.covariance(term, self.estimate.params[place]) for term, place in pairs]
+        return reported.covariances(self.design, self.estimate.params)
 
     def eta(self) -> Array:
         """The linear predictor at the posterior means of the random effects."""
@@ -100,6 +99,10 @@ class Fit:
         u = np.hstack([design.z[:, :0], *means])
         return design.fixed_part(params) + np.einsum("na,na->n", design.loadings(params), u)
 
+    def require_maximum(self, what: str) -> None:
+        if not self.estimate.converged:
+            raise FitError(f"{what} needs a fit that converged, and here {self.warnings()[0]}")
+
     def warnings(self) -> list[GLMMWarning]:
         """The most basic fault only, since the others follow from it."""
         estimate, problem = self.estimate, self.problem
@@ -108,7 +111,7 @@ class Fit:
         runaway = [
             labels.group
             for labels, place in zip(problem.term_labels, self.design.term_params, strict=True)
-            if np.abs(estimate.params[place]).max() > LARGEST_THETA
+            if runs_away(estimate.params[place])
         ]
         if runaway:
             return [

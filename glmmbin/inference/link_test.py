@@ -8,7 +8,7 @@ import pandas as pd
 from glmmbin.errors import FitError, GLMMWarning
 from glmmbin.families import LinkedFamily
 from glmmbin.formula import problem
-from glmmbin.inference import deviance
+from glmmbin.inference import deviance, hypotheses
 from glmmbin.inference.deviance import Analysis
 from glmmbin.inference.fit import Fit
 from glmmbin.links import Pregibon
@@ -30,7 +30,7 @@ def link_test(given: Fit, skews: Sequence[float]) -> Analysis:
         link = Pregibon(skew)
         name = str(link) if skew else "logit"
         fit = Fit.of(problem.build(replace(spec, family=replace(spec.family, link=link))), settings)
-        tests = deviance.type_two(fit, highest)
+        tests = deviance.likelihood_ratios(fit, hypotheses.of(fit.problem, 2, tested=highest))
         frame = (
             tests.frame.rename_axis("term").reset_index() if highest else pd.DataFrame(index=[0])
         )

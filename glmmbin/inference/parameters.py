@@ -8,8 +8,18 @@ from scipy.linalg import block_diag
 from scipy.special import ndtr
 
 from glmmbin._arrays import Array
+from glmmbin.covariance.spatial import CLOSEST_CORRELATION
 from glmmbin.design import reported
+from glmmbin.formula.problem import Problem
 from glmmbin.inference.fit import Fit
+
+_RANGE_LIMITS = {
+    0.0: "is zero, so the sites are independent and the data show no correlation with distance",
+    np.inf: (
+        "is infinite: the likelihood still rises where the farthest sites are correlated at "
+        f"{CLOSEST_CORRELATION}, and the variance shown is that at this point"
+    ),
+}
 
 
 class Located(NamedTuple):
@@ -35,6 +45,16 @@ def wald_table(estimate: pd.Series, se: pd.Series) -> pd.DataFrame:
     )
 
 
+def tested(index: pd.Index, estimate: Array, se: Array, z: Array | float) -> pd.DataFrame:
+    """Each estimate with its interval of `z` standard errors, and its test against zero."""
+    with np.errstate(all="ignore"):
+        ratio = estimate / se
+    columns = estimate, se, estimate - z * se, estimate + z * se, ratio, 2 * ndtr(-np.abs(ratio))
+    return pd.DataFrame(
+        np.transpose(columns), index, ["estimate", "se", "lower", "upper", "z", "p"]
+    )
+
+
 def fixed_table(fit: Fit) -> pd.DataFrame:
     values, covariance = fixed_effects(fit)
     labels = pd.Index(fit.problem.fixed_labels, dtype=object)
@@ -55,16 +75,33 @@ def family_parameters(fit: Fit) -> pd.DataFrame:
     )
 
 
+def _term_label(problem: Problem, component: reported.Component) -> str:
+    columns = problem.term_labels[component.term].columns
+    chosen = range(len(columns)) if component.kind == "range" else component[2:4]
+    return ", ".join(columns[k] for k in dict.fromkeys(chosen))
+
+
+def component_name(problem: Problem, component: reported.Component) -> str:
+    """Such as `sd((Intercept)|patient)` or `range(east, north)`."""
+    labels = problem.term_labels[component.term]
+    rivals = [r for r in problem.design.ranged if problem.term_labels[r.term].group == labels.group]
+    if component.kind == "range" and len(rivals) == 1:
+        return f"range({labels.group})"
+    return f"{component.kind}({_term_label(problem, component)}|{labels.group})"
+
+
 def variance_components(fit: Fit) -> pd.DataFrame:
-    design, estimate = fit.design, fit.estimate
-    rows: list[tuple] = []
-    for term, place, labels in zip(
-        design.terms, design.term_params, fit.problem.term_labels, strict=True
-    ):
-        for first, second, value, gradient in reported.components(term, estimate.params[place]):
-            name = ", ".join(labels.columns[k] for k in dict.fromkeys([first, second]))
-            se = np.sqrt(gradient @ estimate.covariance[place, place] @ gradient)
-            rows.append((labels.group, name, "sd" if first == second else "corr", value, se))
+    design, problem, estimate = fit.design, fit.problem, fit.estimate
+    rows: list[tuple] = [
+        (
+            problem.term_labels[c.term].group,
+            _term_label(problem, c),
+            c.kind,
+            c.estimate,
+            np.sqrt(c.gradient @ estimate.covariance @ c.gradient),
+        )
+        for c in reported.components(design, estimate.params)
+    ]
     if design.family.quadratic:
         rows.append(("Residual", "", "sd", *family_parameters(fit).iloc[0]))
     frame = pd.DataFrame(rows, columns=["group", "term", "kind", "estimate", "se"])
@@ -124,8 +161,14 @@ def boundaries(fit: Fit) -> list[str]:
             found.append(f"the variance of {', '.join(zero)} for {labels.group} is zero")
         else:
             found.append(f"the effects for {labels.group} are perfectly correlated")
-    if design.family.dispersion and np.isinf(family_parameters(fit)["estimate"].iloc[0]):
-        found.append(f"{design.family.dispersion} is infinite, so there is no overdispersion")
+    for component in reported.components(design, fit.estimate.params):
+        if component.kind == "range" and component.estimate in _RANGE_LIMITS:
+            group = fit.problem.term_labels[component.term].group
+            found.append(f"the range for {group} {_RANGE_LIMITS[component.estimate]}")
+    family = design.family
+    if family.dispersion and family_parameters(fit)["estimate"].iloc[0] == family.no_dispersion:
+        overdispersion = f"{family.dispersion} is infinite, so there is no overdispersion"
+        found.append("the residual variance is zero" if family.quadratic else overdispersion)
     return found
 
 
@@ -139,12 +182,11 @@ def history(fit: Fit) -> pd.DataFrame:
     own = located[:, design.phi] @ problem.family_pattern.T
     blocks = [located[:, design.beta], np.exp(own) if design.family.dispersion else own]
     names = [*problem.fixed_labels, *problem.family_labels]
-    for term, place, labels in zip(
-        design.terms, design.term_params, problem.term_labels, strict=True
-    ):
-        variances = [np.diag(reported.covariance(term, theta)) for theta in params[:, place]]
-        blocks.append(np.sqrt(np.reshape(variances, (len(steps), term.structure.size))))
-        names += [f"sd({column}|{labels.group})" for column in labels.columns]
+    shown = [c.kind != "corr" for c in reported.components(design, fit.estimate.params)]
+    paths = [[c.estimate for c in reported.components(design, step)] for step in params]
+    blocks.append(np.reshape(paths, (len(steps), len(shown)))[:, shown])
+    final = reported.components(design, fit.estimate.params)
+    names += [component_name(problem, c) for c in final if c.kind != "corr"]
     measures = pd.DataFrame(
         [(s.stage, s.llf + fit.log_jacobian, s.size, s.draws) for s in steps],
         columns=["stage", "llf", "step", "draws"],

@@ -8,75 +8,147 @@ import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.design import reported
-from glmmbin.errors import FitError, suggest
+from glmmbin.errors import FitError, listing, suggest
 from glmmbin.formula.problem import Problem
+from glmmbin.inference import parameters
 from glmmbin.inference.fit import Fit
 
 Start = Callable[[Array], Array]
 
 
 def from_relative(fit: Fit, problem: Problem) -> Start:
-    """For a problem with the same random terms: the default beta, and the fit's covariances."""
-    design = problem.design
-
-    def start(default: Array) -> Array:
-        if not fit.estimate.converged:
-            return default
-        theta = map(reported.from_covariance, design.terms, fit.covariances)
-        return design.off_the_boundary(np.concatenate([default[: design.phi.stop], *theta]))
-
-    return start
+    """For a related problem: the fit's linear predictor, and the terms that both have."""
+    return lambda default: (
+        problem.design.off_the_boundary(embed(fit, problem, default))
+        if fit.estimate.converged
+        else default
+    )
 
 
-def _floats(values: Any, what: str) -> Array:
+def embed(fit: Fit, problem: Problem, default: Array) -> Array:
+    """The parameters of `problem` that come nearest to the fit. The rest stay as in `default`."""
+    old, new, known = fit.design, problem.design, fit.estimate.params
+    params = default.copy()
+    names = [(p.fixed_labels, p.family_labels, p.spec.thresholds) for p in (fit.problem, problem)]
+    if old.family == new.family and names[0] == names[1]:
+        params[: new.phi.stop] = np.linalg.solve(new.basis, old.basis @ known[: old.phi.stop])
+    elif (old.n_rows, old.family) == (new.n_rows, new.family):
+        target = old.fixed_part(known) - new.offset
+        params[new.beta] = target @ new.x / np.einsum("np,np->p", new.x, new.x)
+        if np.array_equal(old.auxiliary, new.auxiliary):
+            params[new.phi] = known[old.phi]
+    earlier = [labels.random for labels in fit.problem.term_labels]
+    for k, labels in enumerate(problem.term_labels):
+        if labels.random in earlier:
+            j = earlier.index(labels.random)
+            matrix = reported.covariance(old.terms[j], known[old.term_params[j]])
+            if len(matrix) == len(labels.columns):
+                params[new.term_params[k]] = reported.from_covariance(new.terms[k], matrix)
+                params[new.term_rho[k]] = known[old.term_rho[j]]
+    return params
+
+
+def floats(values: Any, what: str) -> Array:
     try:
         array = np.array(values, float)
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if not np.isfinite(array).all():
-        raise FitError(f"start: {what} must be finite numbers")
+        raise FitError(f"{what} must be finite numbers")
     return array
 
 
-def from_values(problem: Problem, given: Any, lenient: bool) -> Start:
-    """`given` is {"params": ..., "cov_re": ...}, or the first alone. `lenient` skips odd names."""
-    design = problem.design
-    if not isinstance(given, Mapping) or not set(given) <= {"params", "cov_re"}:
-        given = {"params": given}
-    fixed, matrices = given.get("params", {}), given.get("cov_re", {})
-    if not isinstance(fixed, Mapping | pd.Series):
-        if _floats(fixed, "params").shape != (design.beta.stop,):
-            raise FitError(
-                f"start: give {design.beta.stop} fixed effects, or a dict of them by label"
-            )
-        fixed = dict(zip(problem.fixed_labels, fixed, strict=True))
-    if not isinstance(matrices, Mapping):
-        raise FitError("start: cov_re must be a dict from group name to covariance matrix")
+def _named(given: Any, key: str, known: list[str], lenient: bool) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping | pd.Series):
+        raise FitError(f"{key} must be a dict by name, with keys among {listing(known)}")
+    if not lenient and (strange := [name for name in given.keys() if name not in known]):  # noqa: SIM118
+        raise FitError(f"{key}: the model has no {strange[0]!r}; {suggest(strange[0], known)}")
+    return given
+
+
+def by_label(given: Any, key: str, labels: list[str], lenient: bool = False) -> Mapping[str, Any]:
+    """From a dict, or from a value for each label in order."""
+    if not isinstance(given, Mapping | pd.Series):
+        if (values := np.atleast_1d(floats(given, key))).shape != (len(labels),):
+            what = "fixed effects" if key == "params" else "values"
+            raise FitError(f"{key}: give {len(labels)} {what}, or a dict of them by label")
+        given = dict(zip(labels, values, strict=True))
+    return _named(given, key, labels, lenient)
+
+
+def _matrix(problem: Problem, k: int, given: Any, lenient: bool) -> Array | None:
+    """One term's block of what was given for its group."""
+    labels = problem.term_labels[k]
+    if isinstance(given, Mapping):  # a variance for each effect
+        given = pd.DataFrame(np.diag(floats(list(given.values()), "cov_re")), *2 * [list(given)])
+    if isinstance(given, pd.DataFrame) and set(labels.columns) <= set(given.columns):
+        given, columns = given.loc[labels.columns, labels.columns], labels.columns
+    elif given is None or lenient:
+        return None
+    else:
+        columns = [c for t in problem.term_labels if t.group == labels.group for c in t.columns]
+    matrix, size = np.atleast_2d(floats(given, "cov_re")), len(columns)
+    valid = matrix.shape == (size, size) and np.allclose(matrix, matrix.T)
+    if not valid or np.linalg.eigvalsh(matrix)[0] < -1e-8 * np.abs(matrix).max():
+        raise FitError(
+            f"cov_re[{labels.group!r}] must be a {size} x {size} covariance matrix, of "
+            f"{listing(columns)}"
+        )
+    own = [columns.index(name) for name in labels.columns]
+    return matrix[np.ix_(own, own)]
+
+
+def set_spread(problem: Problem, params: Array, matrices: Any, ranges: Any, lenient: bool) -> Array:
+    """`params` with the covariance matrices and ranges that are given, by group."""
+    design, params = problem.design, params.copy()
     groups = [labels.group for labels in problem.term_labels]
-    for names, known in ((fixed.keys(), problem.fixed_labels), (matrices, groups)):
-        if not lenient and (strange := [name for name in names if name not in known]):
-            raise FitError(f"start: the model has no {strange[0]!r}; {suggest(strange[0], known)}")
+    matrices = _named(matrices, "cov_re", groups, lenient)
+    ranges = _named(ranges, "ranges", [groups[r.term] for r in design.ranged], lenient)
+    for k, field, _, rho in design.ranged:
+        if groups[k] in ranges:
+            length = floats(ranges[groups[k]], "ranges")
+            if not lenient and (length.ndim or not 0 <= length <= field.ruler.longest):
+                raise FitError(
+                    f"ranges[{groups[k]!r}] must be a number from 0 to {field.ruler.longest:.4g}, "
+                    "in the units of the coordinates"
+                )
+            params[rho] = field.ruler.rho(float(length))
+    for k, term in enumerate(design.terms):
+        if (matrix := _matrix(problem, k, matrices.get(groups[k]), lenient)) is not None:
+            matrix = matrix / reported.scale(design, k, params)
+            params[design.term_params[k]] = reported.from_covariance(term, matrix)
+    return params
+
+
+def start_of(fit: Fit) -> dict[str, Any]:
+    """A fit's estimates, as `from_values` takes them."""
+    components = parameters.variance_components(fit)
+    ranges = components[(components["kind"] == "range") & np.isfinite(components["estimate"])]
+    return {
+        "params": parameters.fixed_table(fit)["Estimate"],
+        "cov_re": parameters.covariance_matrices(fit),
+        "ranges": dict(zip(ranges["group"], ranges["estimate"], strict=True)),
+    }
+
+
+def from_values(problem: Problem, given: Any, lenient: bool) -> Start:
+    """`given` has "params", "cov_re" and "ranges", or is the first. `lenient` skips odd names."""
+    design = problem.design
+    if not isinstance(given, Mapping) or not set(given) <= {"params", "cov_re", "ranges"}:
+        given = {"params": given}
 
     def start(default: Array) -> Array:
-        params, located = default.copy(), slice(0, design.phi.stop)
-        user = design.basis @ default[located]
-        for k, name in enumerate(problem.fixed_labels):
-            user[k] = _floats(fixed.get(name, user[k]), "params")
+        try:
+            fixed = by_label(given.get("params", {}), "params", problem.fixed_labels, lenient)
+            params = set_spread(
+                problem, default, given.get("cov_re", {}), given.get("ranges", {}), lenient
+            )
+            user = design.basis @ default[: design.phi.stop]
+            for k, name in enumerate(problem.fixed_labels):
+                user[k] = floats(fixed.get(name, user[k]), "params")
+        except FitError as error:
+            raise FitError(f"start: {error}") from None
         params[design.beta] = np.linalg.solve(design.basis, user)[design.beta]
-        for term, place, labels in zip(
-            design.terms, design.term_params, problem.term_labels, strict=True
-        ):
-            matrix = matrices.get(labels.group)
-            if isinstance(matrix, pd.DataFrame) and set(labels.columns) <= set(matrix.columns):
-                matrix = matrix.loc[labels.columns, labels.columns]
-            elif matrix is None or lenient:
-                continue
-            matrix, size = np.atleast_2d(_floats(matrix, "cov_re")), term.structure.size
-            if matrix.shape != (size, size) or np.diag(matrix).min() < 0:
-                raise FitError(
-                    f"start: cov_re[{labels.group!r}] must be a {size} x {size} covariance matrix"
-                )
-            params[place] = reported.from_covariance(term, matrix)
         return design.off_the_boundary(params)
 
     return start

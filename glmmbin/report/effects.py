@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from glmmbin.report import numbers
-from glmmbin.report.table import Column, Grid, Section, Table
+from glmmbin.report import frames, numbers
+from glmmbin.report.table import Column, Grid, Printed, Section
 
 SHOWN = 60  # levels of each group
 
 
-class RandomEffects(Mapping[str, pd.DataFrame]):
+class RandomEffects(Printed, Mapping[str, pd.DataFrame]):
     """Maps each group to its posterior means, a frame of levels by effects; `sd` has the sds."""
 
     def __init__(self, means: dict[str, pd.DataFrame], sd: dict[str, pd.DataFrame]) -> None:
@@ -37,20 +37,15 @@ class RandomEffects(Mapping[str, pd.DataFrame]):
         ]
         return pd.DataFrame(rows, columns=["group", "level", "term", "mean", "sd"])
 
-    def _table(self) -> Table:
+    def _content(self, whole: bool) -> list[Section]:
         sections: list[Section] = []
         for group, means in self.items():
-            columns = [Column(group, [str(level) for level in means.index[:SHOWN]], left=True)]
+            shown = len(means) if whole else SHOWN
+            columns = frames.labels(means.index[:shown])
             for k, term in enumerate(means.columns):
-                mean, sd = means.iloc[:SHOWN, k], self.sd[group].iloc[:SHOWN, k]
+                mean, sd = means.iloc[:shown, k], self.sd[group].iloc[:shown, k]
                 columns.append(Column(term, numbers.aligned(mean, judge=sd)))
                 columns.append(Column("sd", numbers.aligned(sd)))
-            rest = [f"... and {len(means) - SHOWN:,} more levels"] * (len(means) > SHOWN)
+            rest = [f"... and {len(means) - shown:,} more levels"] * (len(means) > shown)
             sections.append([Grid(columns), *rest])
-        return Table(pd.DataFrame(), sections or [["No random effects."]])
-
-    def __repr__(self) -> str:
-        return str(self._table())
-
-    def _repr_html_(self) -> str:
-        return self._table()._repr_html_()
+        return sections or [["No random effects."]]

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from math import isnan
 from typing import Any, Protocol
@@ -48,3 +48,17 @@ def progress_bar(show: bool | str) -> Iterator[Any]:
 
     with ExitStack() as stack:
         yield advance
+
+
+@contextmanager
+def counter(show: bool | str, total: int | None) -> Iterator[Callable[[int], Any]]:
+    """The same for refits, of which the function is told how many more are done."""
+    if not (_interactive() if show == "auto" else show):
+        yield lambda done: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(
+        desc="refits", total=total, leave=False, delay=QUIET_SECONDS * (show == "auto")
+    ) as bar:
+        yield bar.update

@@ -55,12 +55,9 @@ def _random_effects(fit: Fit) -> Section:
     components = parameters.variance_components(fit)
     sds = components[components["kind"] == "sd"]
     blocks, position = [], 0
-    for term, place, labels in zip(
-        design.terms, design.term_params, problem.term_labels, strict=True
-    ):
-        pairs = [
-            c for c in reported.components(term, fit.estimate.params[place]) if c.first != c.second
-        ]
+    found = reported.components(design, fit.estimate.params)
+    for number, (term, labels) in enumerate(zip(design.terms, problem.term_labels, strict=True)):
+        pairs = [c for c in found if c.term == number and c.kind == "corr"]
         rows = []
         for k in range(term.structure.size):
             corr = numbers.fixed([c.estimate for c in pairs if c.second == k], 2, "NA")
@@ -91,8 +88,29 @@ def _random_effects(fit: Fit) -> Section:
     return [
         "Random effects:",
         Grid(columns + [Column(" Corr", correlations, True)] * any(correlations)),
+        *_ranges(fit, components[components["kind"] == "range"]),
         *counts,
     ]
+
+
+def _ranges(fit: Fit, ranges: pd.DataFrame) -> Section:
+    if ranges.empty:
+        return []
+    kinds = []
+    for ranged in fit.design.ranged:
+        kernel = ranged.field.kernel
+        kind = "exponential" if kernel.nu == 0.5 else f"Matern {kernel.nu:g}"
+        kinds.append(kind + ", km" * kernel.spherical)
+    estimate, se = ranges["estimate"], ranges["se"]
+    columns = [
+        Column(" Groups", [f" {group}" for group in ranges["group"]], left=True),
+        Column("Correlation", kinds, left=True),
+        Column("Range", numbers.aligned(estimate)),
+        Column("Std. Error", numbers.aligned(se)),
+        Column("Decay", numbers.aligned(1 / estimate)),
+        Column("Std. Error", numbers.aligned(se / estimate**2)),
+    ]
+    return ["Ranges, in the coordinates' units (decay = 1 / range):", Grid(columns)]
 
 
 def _coefficients(frame: pd.DataFrame) -> Grid:

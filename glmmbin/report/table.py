@@ -1,12 +1,19 @@
-"""Output that prints as text in a terminal and as HTML in a notebook."""
+"""Output that prints as text in a terminal and as HTML in a notebook, and can be exported."""
 
+import csv
 import html
+import io
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
+
+from glmmbin._files import PathLike, replacing
+from glmmbin.report import escapes
+from glmmbin.report.escapes import printable
 
 WIDTH = 80
 
@@ -15,11 +22,6 @@ class Column(NamedTuple):
     heading: str
     cells: Sequence[str]
     left: bool = False
-
-
-def printable(text: str) -> str:
-    """With line breaks and a terminal's control codes spelt out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _width(text: str) -> int:
@@ -53,6 +55,20 @@ class Grid(NamedTuple):
         style = "font-variant-numeric:tabular-nums"
         return f'<table style="{style}"><thead>{head}</thead><tbody>{body}</tbody></table>'
 
+    def _rows(self, escape: Callable[[str], str]) -> list[list[str]]:
+        columns = [[escape(text.strip()) for text in (c.heading, *c.cells)] for c in self.columns]
+        return [list(row) for row in zip(*columns, strict=True)]
+
+    def latex(self) -> str:
+        head, *body = (" & ".join(row) + r" \\" for row in self._rows(escapes.latex))
+        begin = rf"\begin{{tabular}}{{{''.join('l' if c.left else 'r' for c in self.columns)}}}"
+        return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"])
+
+    def markdown(self) -> str:
+        head, *body = self._rows(escapes.markdown)
+        rule = [":--" if column.left else "--:" for column in self.columns]
+        return "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body))
+
 
 Section = Sequence[str | Grid]  # lines and grids that belong together
 
@@ -69,31 +85,92 @@ def _line(text: str) -> str:
     return "\n".join(lines)
 
 
-class Table:
-    """A printed result. `print` it, show it in a notebook, or take its numbers with `to_frame`."""
+def _written(text: str, path: PathLike | None) -> str:
+    if path is not None:
+        with replacing(path) as file:
+            file.write(text.encode("utf-8", "backslashreplace"))
+    return text
 
-    def __init__(self, frame: pd.DataFrame, sections: Sequence[Section]) -> None:
-        self._frame, self._sections = frame, [section for section in sections if section]
 
-    def to_frame(self) -> pd.DataFrame:
-        """The numbers, unrounded. For a summary, those of the fixed effects."""
-        return self._frame.copy()
+class Printed(ABC):
+    """Each `to_` method of a format returns its text, and writes it to `path` if one is given."""
 
-    def __str__(self) -> str:
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _content(self, whole: bool) -> Sequence[Section]:
+        """On a screen, something long may be cut short."""
+
+    def _parts(self, whole: bool) -> list[list[str | Grid]]:
+        return [[p for p in section if p != "---"] for section in self._content(whole) if section]
+
+    def _text(self, whole: bool) -> str:
         return "\n\n".join(
             "\n".join(part.text() if isinstance(part, Grid) else _line(part) for part in section)
-            for section in self._sections
+            for section in self._content(whole)
+            if section
         )
 
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
+    def _html(self, whole: bool) -> str:
         def block(part: str | Grid) -> str:
             return part.html() if isinstance(part, Grid) else f"<div>{html.escape(part)}</div>"
 
         # The classes keep a notebook's MathJax from reading a label's $ signs as mathematics.
         opening = '<div class="tex2jax_ignore mathjax_ignore" style="margin-bottom:1em">'
         return "".join(
-            f"{opening}{''.join(block(part) for part in section if part != '---')}</div>"
-            for section in self._sections
+            f"{opening}{''.join(map(block, parts))}</div>" for parts in self._parts(whole)
         )
+
+    def _paragraphs(self, grid: Callable[[Grid], str], line: Callable[[str], str]) -> str:
+        parts = (part for section in self._parts(True) for part in section)
+        return (
+            "\n\n".join(grid(p) if isinstance(p, Grid) else line(p.strip()) for p in parts) + "\n"
+        )
+
+    def __repr__(self) -> str:
+        return self._text(whole=False)
+
+    def _repr_html_(self) -> str:
+        return self._html(whole=False)
+
+    def to_text(self, path: PathLike | None = None) -> str:
+        return _written(self._text(whole=True) + "\n", path)
+
+    def to_html(self, path: PathLike | None = None) -> str:
+        """In ASCII, so that it reads the same whatever encoding a page declares."""
+        return _written(self._html(True).encode("ascii", "xmlcharrefreplace").decode() + "\n", path)
+
+    def to_latex(self, path: PathLike | None = None) -> str:
+        """Paragraphs and `tabular`s, which need no package."""
+        return _written(self._paragraphs(Grid.latex, escapes.latex), path)
+
+    def to_markdown(self, path: PathLike | None = None) -> str:
+        return _written(self._paragraphs(Grid.markdown, escapes.markdown), path)
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """The numbers of `to_frame`, unrounded."""
+        frame, buffer = self.to_frame(), io.StringIO()
+        keys = [] if isinstance(frame.index, pd.RangeIndex) else frame.index.names
+        heads = [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame.columns]
+        labels = frame.index.to_frame().to_numpy(object)[:, : len(keys)].tolist()
+        rows = [[*a, *b] for a, b in zip(labels, frame.to_numpy(object).tolist(), strict=True)]
+        csv.writer(buffer, lineterminator="\n").writerows(
+            ["" if pd.isna(cell) else escapes.spreadsheet(cell) for cell in row]
+            for row in ([*keys, *heads], *rows)
+        )
+        return _written(buffer.getvalue(), path)
+
+
+class Table(Printed):
+    """A printed result. `print` it, show it in a notebook, or take its numbers with `to_frame`."""
+
+    def __init__(self, frame: pd.DataFrame, sections: Sequence[Section]) -> None:
+        self._frame, self._sections = frame, sections
+
+    def to_frame(self) -> pd.DataFrame:
+        """The numbers, unrounded. For a summary, those of the fixed effects."""
+        return self._frame.copy()
+
+    def _content(self, whole: bool) -> Sequence[Section]:
+        return self._sections

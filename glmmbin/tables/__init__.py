@@ -1,6 +1,6 @@
 """Users' tables, in whatever form, as plain columns."""
 
 from glmmbin.tables.columns import Column, Factor
-from glmmbin.tables.table import Table
+from glmmbin.tables.table import Kept, Table
 
-__all__ = ["Column", "Factor", "Table"]
+__all__ = ["Column", "Factor", "Kept", "Table"]

@@ -5,7 +5,7 @@ import decimal
 import numbers
 import unicodedata
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,11 @@ def _alphabetical(text: str) -> tuple[str, str]:
     return text.casefold(), text.swapcase()
 
 
+class Contrasts(NamedTuple):
+    matrix: np.ndarray  # (levels, levels - 1)
+    suffixes: list[str]
+
+
 @dataclass(frozen=True, eq=False)
 class Factor:
     codes: Index
@@ -41,6 +46,7 @@ class Factor:
     ordered: bool = False
     ranked: bool = False  # the order can grade a response, but asks for no polynomial contrasts
     from_text: bool = False  # nobody asked for a factor; the column just was not numbers
+    contrasts: Contrasts | None = None  # for the levels in use
 
     @staticmethod
     def of(values: "Column") -> "Factor":
@@ -56,6 +62,16 @@ class Factor:
     @property
     def labels(self) -> list[str]:
         return [label(level) for level in self.levels]
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.levels[self.codes]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Index) -> "Factor":
+        return replace(self, codes=self.codes[rows])
 
     def used(self) -> "Factor":
         """Without the levels that no row has."""

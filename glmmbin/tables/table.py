@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -97,3 +98,53 @@ class Table:
     def where(self, position: int | np.integer) -> str:
         """A row as a message names it: by its index label, or its line in the file."""
         return f"{self._row_word} {self._index[int(position)]}"
+
+    def labels(self, rows: Index) -> pd.Index:
+        return self._index[rows]
+
+    def keep(self, rows: Index, converted: dict[str, columns.Column]) -> "Kept":
+        """A private copy of some rows, of which some columns are `converted` already."""
+        whole = copy(self)
+        # From version 3 on, pandas copies a column only when someone writes to it.
+        deep = int(pd.__version__.partition(".")[0]) < 3
+        whole._data = self._data.clone() if self._polars else self._data.copy(deep=deep)
+        return Kept(converted, self.labels(rows), whole, rows)
+
+
+class Kept(Table):
+    """The rows of a model. The other columns are there for `update`, and are not pickled."""
+
+    def __init__(
+        self,
+        converted: dict[str, columns.Column],
+        index: pd.Index,
+        whole: Table | None = None,
+        rows: Index | None = None,
+    ) -> None:
+        self.converted, self._index, self._whole = converted, index, whole
+        self._rows = np.arange(len(index)) if rows is None else rows
+        self._row_word, self.n_rows = whole._row_word if whole else "row", len(index)
+        self.names = list(dict.fromkeys([*(whole.names if whole else []), *converted]))
+
+    def __reduce__(self) -> tuple:
+        return Kept, (self.converted, self._index)
+
+    def series(self, name: str) -> pd.Series:
+        if self._whole and name not in self.converted:
+            return self._whole.series(name).iloc[self._rows]
+        column = self.converted[name]
+        return pd.Series(column.values if isinstance(column, columns.Factor) else column)
+
+    def is_missing(self, name: str) -> Mask:
+        if self._whole and name not in self.converted:
+            return self._whole.is_missing(name)[self._rows]
+        return np.zeros(self.n_rows, bool)
+
+    def column(self, name: str, rows: Index) -> columns.Column:
+        if self._whole and name not in self.converted:
+            return self._whole.column(name, self._rows[rows])
+        return self.converted[name][rows]
+
+    def keep(self, rows: Index, converted: dict[str, columns.Column]) -> "Kept":
+        earlier = {name: column[rows] for name, column in self.converted.items()}
+        return Kept(earlier | converted, self.labels(rows), self._whole, self._rows[rows])

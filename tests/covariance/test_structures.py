@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 
 from glmmbin.covariance import STRUCTURES
 from glmmbin.design import RandomTerm, reported
-from tests.support import close, gradient
+from tests.support import close, design_of, gradient, simulate
 
 CASES = given(size=st.integers(1, 4), seed=st.integers(0, 999))
 
@@ -26,7 +28,8 @@ def test_gradients_of_sds_and_correlations_match_differences(kind, size, seed):
     structure, rng = kind(size), np.random.default_rng(seed)
     z, theta = rng.normal(1, 2, (20, size)), rng.uniform(0.5, 1.5, structure.n_params)
     term = RandomTerm(np.arange(20), z, structure, structure.basis(z))
+    design = replace(design_of("y ~ 0 + (1|g)", simulate(1, groups=4, size=5)), terms=(term,))
     numeric = gradient(
-        lambda t: np.array([c.estimate for c in reported.components(term, t)]), theta
+        lambda t: np.array([c.estimate for c in reported.components(design, t)]), theta
     )
-    close([c.gradient for c in reported.components(term, theta)], numeric, 1e-7)
+    close([c.gradient for c in reported.components(design, theta)], numeric, 1e-7)

@@ -13,6 +13,7 @@ from tests.support import close, design_of, gradient, left_side, simulate
 
 NESTED = ["(1|g)", "(1 + x|g)", "(1|g) + (1|h)", "(0 + factor(g %% 2)||g)"]
 CROSSED = ["(1|g) + (1|item)", "(1 + x|g) + (1 + x||item)"]
+FIELDS = ["exponential(1|g)", "matern(1 + x|g, nugget=TRUE) + exponential(1|item, by=g)"]
 
 
 def problem(family, terms):
@@ -49,7 +50,7 @@ def test_quadrature(family, terms, nodes, adaptive):
     close(point.information, -gradient(lambda p: rule.evaluate(p).score, params), 1e-3)
 
 
-@pytest.mark.parametrize("terms", NESTED[1:3] + CROSSED)
+@pytest.mark.parametrize("terms", NESTED[1:3] + CROSSED + FIELDS)
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import pytest
 import glmmbin as gb
 from glmmbin.integration.gaussian import layout
 from glmmbin.integration.gaussian.factor import Factor
+from glmmbin.integration.gaussian.prior import Prior
 from tests.support import close, design_of, simulate
 
 
@@ -15,7 +16,10 @@ def test_the_blocked_factor_matches_dense_algebra(terms, reml):
     design, rng = design_of(f"y ~ x + {terms}", simulate(1, groups=7)), np.random.default_rng(0)
     (part,) = layout.split(design.restricted() if reml else design)
     loadings, weight = rng.normal(size=part.index.shape), rng.uniform(size=design.n_rows)
-    factor, b = Factor(part, loadings, weight), part.transposed(loadings).toarray().T
+    factor, b = (
+        Factor(Prior(part, np.empty(0)), loadings, weight),
+        part.transposed(loadings).toarray().T,
+    )
     precision = (b.T * weight) @ b + np.diag(part.prior)
     covariance, root = np.linalg.inv(precision), factor.backward(np.eye(part.size))
     close(factor.log_det, np.linalg.slogdet(precision)[1], 1e-10)

@@ -6,9 +6,20 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from glmmbin._arrays import Array
+from glmmbin.covariance import Field
 from glmmbin.design import Design
 from glmmbin.integration.gaussian.layout import Layout
 from glmmbin.integration.louis import Effects
+
+
+class Outer(NamedTuple):
+    """E[u u'] over the levels that one part has of a field: (axes, axes, levels, levels)."""
+
+    field: Field
+    values: Array
+
+
+Outers = dict[tuple[int, int], Outer]  # by the term, and a row that names the part
 
 
 class Expectation(NamedTuple):
@@ -19,6 +30,7 @@ class Expectation(NamedTuple):
     lost: Array  # what generalised least squares takes off `known`
     regression: Array  # the cross-products of z u, the regressors of theta
     second: Array  # (axes, axes): the sum over levels of E[u u'], term by term
+    outers: Outers
 
     @staticmethod
     def of(
@@ -27,6 +39,7 @@ class Expectation(NamedTuple):
         located: tuple[Array, Array],
         weight: Array,
         effects: list[Effects],
+        outers: Outers,
     ) -> "Expectation":
         """`weight` is each row's weight in the complete-data regression."""
         rows, cols = design.entries
@@ -46,13 +59,17 @@ class Expectation(NamedTuple):
                 regression[own[j], own] += (weight * z[:, j]) @ (
                     z * covariance[:, column, columns][term.codes]
                 )
-        return Expectation(score, *located, regression, second)
+        return Expectation(score, *located, regression, second, outers)
 
     @staticmethod
     def combine(parts: Sequence["Expectation"], factor: float = 1.0) -> "Expectation":
-        return Expectation(
-            *(factor * np.sum(values, axis=0) for values in zip(*parts, strict=True))
+        outers: Outers = {}
+        for key, (field, values) in (item for part in parts for item in part.outers.items()):
+            outers[key] = Outer(field, factor * values + (outers[key][1] if key in outers else 0))
+        score, known, lost, regression, second = (
+            factor * np.sum(values, axis=0) for values in zip(*(p[:-1] for p in parts), strict=True)
         )
+        return Expectation(score, known, lost, regression, second, outers)
 
 
 class Sampler(Protocol):
@@ -73,6 +90,23 @@ def moments(layout: Layout, draws: Array, weights: Array) -> list[Effects]:
             np.stack([v[span] for span in layout.spans[axes]]) for v in (spread, weighted)
         )
         found.append(Effects(centre, np.einsum("agd,bgd->gab", left, right)))
+    return found
+
+
+def outer_products(
+    layout: Layout, draws: Array, weights: Array, given: Array | None = None
+) -> Outers:
+    """Of each field. `given` is the dense covariance of u about each of the draws."""
+    design, found = layout.design, {}
+    weighted = draws * weights[layout.component]
+    dense = np.arange(layout.size) - layout.n_first
+    for k, term in enumerate(design.terms):
+        if term.field:
+            spans = layout.spans[design.term_axes[k]]
+            values = np.array([[weighted[a] @ draws[b].T for b in spans] for a in spans])
+            if given is not None:
+                values += [[given[np.ix_(dense[a], dense[b])] for b in spans] for a in spans]
+            found[k, int(layout.rows[0])] = Outer(term.field, values)
     return found
 
 

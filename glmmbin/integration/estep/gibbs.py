@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, places_within
 from glmmbin.integration.estep import latent
 from glmmbin.integration.estep.expectation import Expectation, resized
 from glmmbin.integration.gaussian.layout import Layout
@@ -51,9 +51,7 @@ class OneAtATime(TwoBlock):
     def __init__(self, layout: Layout, rng: np.random.Generator) -> None:
         super().__init__(layout, rng)
         sizes = np.bincount(layout.row_component)
-        place = np.empty(len(self.sign), int)
-        order = np.argsort(layout.row_component, kind="stable")
-        place[order] = np.arange(len(place)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        place = places_within(layout.row_component)
         self._slots, self._shape = (layout.row_component, place), (len(sizes), sizes.max())
 
     def _padded(self, values: Array, fill: Array | float) -> Array:

@@ -51,7 +51,7 @@ class InverseBayes:
 
         log_posterior = (
             layout.sum_rows @ log_ndtr(mean)
-            - layout.sum_effects @ (layout.prior[:, None] * u**2) / 2
+            - layout.sum_effects @ (u * model.prior.precision(u)) / 2
         )
         ratios = np.array(  # log f(a | Y) - log f(a | y), for each anchor
             [

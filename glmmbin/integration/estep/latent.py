@@ -8,7 +8,7 @@ from scipy import special
 from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.families.binomial import Binomial
-from glmmbin.integration.estep.expectation import Expectation, moments, theta_score
+from glmmbin.integration.estep.expectation import Expectation, moments, outer_products, theta_score
 from glmmbin.integration.gaussian.layout import Layout
 from glmmbin.integration.gaussian.posterior import Gaussian, SiteDerivatives, Sites
 from glmmbin.integration.louis import Effects
@@ -76,4 +76,5 @@ def expectation(
         effects = [Effects(e.mean, e.covariance + given.covariance) for e, given in pairs]
     score = np.append(residual.sum(axis=1) @ design.x, on_theta)
     located = model.located_information(SiteDerivatives.none(design.n_rows))
-    return Expectation.of(design, score, located, model.weight, effects)
+    outers = outer_products(layout, u, weights, model.moments.rest if drawn is None else None)
+    return Expectation.of(design, score, located, model.weight, effects, outers)

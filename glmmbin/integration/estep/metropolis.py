@@ -1,12 +1,22 @@
-"""Metropolis within Gibbs, for any family: one axis at a time, all levels and chains at once."""
+"""Metropolis within Gibbs, for any family: one axis at a time, all levels and chains at once.
+
+The levels of a field depend on one another, so there all of u moves along a Hamiltonian path.
+"""
 
 import numpy as np
 
 from glmmbin._arrays import Array, summing
-from glmmbin.integration.estep.expectation import Expectation, moments, resized, theta_score
+from glmmbin.integration.estep.expectation import (
+    Expectation,
+    moments,
+    outer_products,
+    resized,
+    theta_score,
+)
 from glmmbin.integration.gaussian.ep import ExpectationPropagation
 from glmmbin.integration.gaussian.layout import Layout
 from glmmbin.integration.gaussian.posterior import Gaussian, Sites
+from glmmbin.integration.sampling.hamiltonian import Chains
 
 WARM_UP = 10
 SHORT_STEP, LONG_STEP = 0.05, 0.3  # of any parameter
@@ -25,9 +35,20 @@ class Metropolis:
         self._sums = [summing(term.codes, term.n_levels) for term in layout.design.axis_terms]
         self._scales = ExpectationPropagation(layout, precise=False)
         self._params = np.full(layout.design.n_params, np.inf)
-        self.u = np.empty((layout.size, 0))
+        self.u: Array = np.empty((layout.size, 0))
+        self._steps = 3
 
-    def sweep(self, model: Gaussian) -> None:
+    def sweep(self, model: Gaussian, tune: bool) -> None:
+        if not model.design.has_fields:
+            return self._by_axis(model)
+        chains = Chains(model, model.standardise(self.u - model.mean[:, None]), self.rng)
+        chains.steps = self._steps
+        chains.advance(1.0, tune)
+        self._steps = chains.steps
+        self.u = model.mean[:, None] + model.factor.backward(chains.state.position)
+        return None
+
+    def _by_axis(self, model: Gaussian) -> None:
         """Each proposal goes part of the way of a Newton step, and is exact for a normal target."""
         family, layout = model.design.family, self.layout
         eta = model.fixed[:, None] + model.b @ self.u
@@ -63,6 +84,9 @@ class Metropolis:
         mean_curvature, found = curvature.mean(axis=1), []
         for row, col in zip(*model.design.entries, strict=True):
             sums, loading = self._sums[col], model.loadings[:, col]
+            if model.design.axis_terms[col].field:  # its gradient would only add noise
+                found.append(0.0)
+                continue
             drift = (totals[layout.spans[row]] * gradient[layout.spans[col]]).mean(axis=1)
             divergence = sums @ (mean_curvature * z[:, row] * loading)
             found.append((drift + divergence) @ (1 / (1 + sums @ (model.weight * loading**2))))
@@ -75,25 +99,32 @@ class Metropolis:
         if moved > SHORT_STEP:
             self._scales.evaluate(params, 1.0)
 
+    def _restart(self, model: Gaussian, draws: int) -> None:
+        noise = self.rng.standard_normal((self.layout.size, draws))
+        self.u = model.mean[:, None] + model.factor.backward(noise)
+
+    def _carry(self, shift: Array, draws: int) -> None:
+        self.u = resized(self.u, draws) + shift[:, None]
+
     def expect(self, params: Array, draws: int) -> Expectation:
-        layout, design = self.layout, self.layout.design
-        located = slice(0, design.phi.stop)
         self._rescale(params)
         assert self._scales.gaussian is not None
-        derivatives, (precision, shift) = self._scales.derivatives, self._scales.gaussian.sites
-        model = Gaussian(layout, params, Sites(np.maximum(precision, 0), shift))
-        follow = model.mean_derivatives(derivatives)[:, located] * self.centred
+        precision, shift = self._scales.gaussian.sites
+        model = Gaussian(self.layout, params, Sites(np.maximum(precision, 0), shift))
+        follow = model.follow(self._scales.derivatives) * self.centred
         change, self._params = params - self._params, params
-        if np.abs(change).max() < LONG_STEP:
-            self.u = resized(self.u, draws) + (follow @ change[located])[:, None]
-            self.sweep(model)
+        if np.abs(change[: model.design.theta.stop]).max() < LONG_STEP:
+            self._carry(follow @ change[: model.design.phi.stop], draws)
+            self.sweep(model, tune=False)
         else:  # the chains are far behind, and start afresh
-            self.u = model.mean[:, None] + model.factor.backward(
-                self.rng.standard_normal((layout.size, draws))
-            )
+            self._restart(model, draws)
+            self._steps = 3
             for _ in range(WARM_UP):
-                self.sweep(model)
+                self.sweep(model, tune=True)
+        return self._expectation(model, follow)
 
+    def _expectation(self, model: Gaussian, follow: Array) -> Expectation:
+        layout, design, draws = self.layout, self.layout.design, self.u.shape[1]
         eta = model.fixed[:, None] + model.b @ self.u
         _, slope, curvature = design.family.log_density(model.obs, eta, 2)
         own = design.family.auxiliary_derivatives(model.obs, eta).first.mean(axis=2)
@@ -102,9 +133,15 @@ class Metropolis:
             [mean_slope @ design.x, on_phi, theta_score(layout, slope / draws, self.u)]
         )
         if self.centred:
-            score[located] += (model.bt @ mean_slope - layout.prior * self.u.mean(axis=1)) @ follow
+            gradient = model.bt @ mean_slope - model.prior.precision(self.u.mean(axis=1))
+            score[: design.phi.stop] += gradient @ follow
             score[design.theta] += self._control(model, slope, curvature)
-        effects = moments(layout, self.u, np.full((layout.n_components, draws), 1 / draws))
+        weights = np.full((layout.n_components, draws), 1 / draws)
         return Expectation.of(
-            design, score, model.located_information(derivatives), model.weight, effects
+            design,
+            score,
+            model.located_information(self._scales.derivatives),
+            model.weight,
+            moments(layout, self.u, weights),
+            outer_products(layout, self.u, weights),
         )

@@ -2,17 +2,20 @@
 
 With the largest grouping first, P = L L' and L = [[L1, 0], [F', L2]]. L1 is block-diagonal and F
 is sparse, so only L2, the factor of the Schur complement, is dense.
+
+A field has inv(R) in place of I. With R = C C' and the data's part S of the Schur complement,
+inv(L2) = inv(chol(C' S C + I)) C'. That needs no inverse of R, and is still lower triangular.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from glmmbin._arrays import Array, Sparse, runs, scatter
 from glmmbin._parallel import map_blocks
-from glmmbin.integration.gaussian.layout import Layout
+from glmmbin.integration.gaussian.prior import Prior
 
 
 def _gram(left: Sparse, right: Sparse) -> Array:
@@ -20,6 +23,20 @@ def _gram(left: Sparse, right: Sparse) -> Array:
     if left.nnz > 0.05 * left.shape[0] * left.shape[1]:
         return left.toarray() @ right.toarray().T
     return (left @ right.T).toarray()
+
+
+def _sandwich(data: Array | Sparse, roots: list[tuple[slice, Array]]) -> Array:
+    """C' S C, where C is the identity outside the roots' spans."""
+    result = data.copy() if isinstance(data, np.ndarray) else data.toarray()
+    for span, root in roots:
+        result[:, span] = data[:, span] @ root
+    for span, root in roots:
+        result[span] = blas.dtrmm(1.0, root, result[span].T, side=1).T
+    return result
+
+
+def _times_root(matrix: Array, root: Array) -> Array:
+    return blas.dtrmm(1.0, root, matrix, side=1, trans_a=1)
 
 
 class Moments(NamedTuple):
@@ -33,7 +50,8 @@ class Moments(NamedTuple):
 class Factor:
     """Raises `LinAlgError` when P is not positive definite, which negative weights can cause."""
 
-    def __init__(self, layout: Layout, loadings: Array, weight: Array) -> None:
+    def __init__(self, prior: Prior, loadings: Array, weight: Array) -> None:
+        layout = prior.layout
         self.layout, self._weight = layout, weight
         n_first, size = layout.n_first, len(layout.first)
         self._starts = np.flatnonzero(np.diff(layout.first_codes, prepend=-1))
@@ -42,7 +60,7 @@ class Factor:
             (first * weight[:, None])[:, :, None] * first[:, None], self._starts
         )
         blocks += np.diag(layout.prior[:size])
-        if size > 1:
+        if size != 1:
             self._inverse1 = np.linalg.inv(np.linalg.cholesky(blocks))
         elif blocks.min() > 0:
             self._inverse1 = blocks**-0.5
@@ -50,7 +68,9 @@ class Factor:
             raise np.linalg.LinAlgError("a block is not positive definite")
         self.log_det = -2 * np.log(np.einsum("gaa->ga", self._inverse1)).sum()
         pattern = np.arange(len(blocks) + 1)
-        self._solve1 = sparse.bsr_array((self._inverse1, pattern[:-1], pattern)).tocsr()
+        self._solve1 = sparse.csr_array((0, 0))
+        if size:
+            self._solve1 = sparse.bsr_array((self._inverse1, pattern[:-1], pattern)).tocsr()
         self._solve1_t = self._solve1.T
         self._first = np.einsum("nab,nb->na", self._inverse1[layout.first_codes], first)
         self._rest_index = layout.index[:, layout.rest] - n_first
@@ -63,13 +83,29 @@ class Factor:
             scatter(self._first, layout.index[:, layout.first], n_first).tocsr() @ weighted.T
         )
         self._cross_t = self._cross.T
-        schur = _gram(weighted, rest) - _gram(self._cross_t, self._cross_t)
+        roots = [(self._in_rest(span), root) for span, root in prior.roots]
+        if roots:
+            data = weighted @ rest.T - self._cross_t @ self._cross
+            self._data = data.toarray() if data.nnz > 0.05 * self._n_rest**2 else data.tocsr()
+            schur = _sandwich(self._data, roots)
+        else:
+            schur = _gram(weighted, rest) - _gram(self._cross_t, self._cross_t)
         schur[np.diag_indices(self._n_rest)] += layout.prior[n_first:]
         lower, failed = lapack.dpotrf(schur.T, lower=True, overwrite_a=True)
         if failed or not np.isfinite(np.diag(lower)).all():
             raise np.linalg.LinAlgError("the Schur complement is not positive definite")
         self.log_det += 2 * np.log(np.diag(lower)).sum()
         self._inverse2 = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+        for span, root in roots:
+            self._inverse2[:, span] = _times_root(self._inverse2[:, span], root)
+
+    def _in_rest(self, span: slice) -> slice:
+        return slice(span.start - self.layout.n_first, span.stop - self.layout.n_first, span.step)
+
+    def marginal_precision(self, span: slice, moments: Moments) -> Array:
+        """B' inv(cov(working response)) B on one axis of a field: S - S inv(L2 L2') S."""
+        rows = self._data[self._in_rest(span)]
+        return np.asarray(rows[:, self._in_rest(span)] - rows @ (rows @ moments.rest).T)
 
     def forward(self, values: Array) -> Array:
         """inv(L) @ values: a gradient in u to one in standard coordinates."""

@@ -5,6 +5,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.integration.gaussian.layout import Layout
 from glmmbin.integration.gaussian.posterior import Gaussian, SiteDerivatives, Sites
+from glmmbin.integration.gaussian.prior import Prior
 from glmmbin.integration.louis import Evaluation
 
 
@@ -13,20 +14,23 @@ def mode(layout: Layout, params: Array, start: Array | None, tolerance: float) -
     design = layout.design
     obs, fixed = design.observations(params), design.fixed_part(params)
     b = layout.transposed(design.loadings(params)).T
+    prior = Prior(layout, params)
 
     def at(u: Array) -> tuple[float, Array, Array, Array]:
         eta = fixed + b @ u
         value, slope, curvature = (t[:, 0] for t in design.family.log_density(obs, eta[:, None], 2))
-        return value.sum() - 0.5 * layout.prior @ u**2, eta, slope, -curvature
+        return value.sum() - 0.5 * u @ prior.precision(u), eta, slope, -curvature
 
     u = np.zeros(layout.size) if start is None else start
     objective, eta, slope, weight = at(u)
+    if prior.roots and not objective > (cold := at(0 * u))[0]:  # it was a mode for another range
+        u, (objective, eta, slope, weight) = 0 * u, cold
     concave = True  # far from the mode, negative curvature would send Newton's step uphill
     for _ in range(200):
         used = np.maximum(weight, 0) if concave else weight
         gaussian = Gaussian(layout, params, Sites(used, slope + used * eta))
         step = gaussian.mean - u
-        decrement = step @ (gaussian.bt @ slope - layout.prior * u)
+        decrement = step @ (gaussian.bt @ slope - prior.precision(u))
         if design.family.quadratic or not np.isfinite(objective):
             break
         if not decrement > tolerance**2 and (not concave or weight.min() >= 0):

@@ -12,14 +12,18 @@ MOST_DENSE = 8_000  # effects outside the largest grouping; their factor is a de
 PART_ROWS, PART_DENSE = 4_000, 200  # small components are gathered into parts of about this size
 
 
-def _ordered_groupings(design: Design) -> list[list[int]]:
-    """The groupings, with the one that has most effects first: its block stays diagonal."""
+def _ordered_groupings(design: Design) -> tuple[list[int], list[list[int]]]:
+    """The grouping with most independent effects, whose block stays diagonal; and the others."""
     terms = design.axis_terms
 
     def size(axes: list[int]) -> float:
-        return terms[axes[0]].n_levels * sum(terms[a].structure.prior_precision for a in axes)
+        independent = sum(terms[a].structure.prior_precision for a in axes if not terms[a].field)
+        return terms[axes[0]].n_levels * independent
 
-    return sorted(groupings(design), key=size, reverse=True)
+    ordered = sorted(groupings(design), key=size, reverse=True)
+    if design.has_fields and not size(ordered[0]):
+        return [], ordered
+    return ordered[0], ordered[1:]
 
 
 class Layout:
@@ -27,20 +31,22 @@ class Layout:
 
     def __init__(self, whole: Design, rows: Index, component: Index) -> None:
         design = whole.take(rows)
-        self.first = _ordered_groupings(design)[0]
-        order = np.argsort(design.axis_terms[self.first[0]].codes, kind="stable")
+        self.first, others = _ordered_groupings(design)
+        # With no first grouping, runs of rows stand in for its levels, as units of work.
+        codes = design.axis_terms[self.first[0]].codes if self.first else np.arange(len(rows)) >> 12
+        order = np.argsort(codes, kind="stable")
         self.rows, self.design = rows[order], design.take(order)
         terms = self.design.axis_terms
         self.rest = [axis for axis in range(len(terms)) if axis not in self.first]
         self.spans = [slice(0)] * len(terms)  # each axis's elements of u
         self.size = 0
-        for axes in _ordered_groupings(design):
+        for axes in filter(None, [self.first, *others]):
             stop = self.size + terms[axes[0]].n_levels * len(axes)
             for k, axis in enumerate(axes):
                 self.spans[axis] = slice(self.size + k, stop, len(axes))
             self.size = stop
-        self.first_codes = terms[self.first[0]].codes
-        self.n_first = self.spans[self.first[0]].stop
+        self.first_codes = codes[order]
+        self.n_first = self.spans[self.first[0]].stop if self.first else 0
         if self.size - self.n_first > MOST_DENSE:
             raise FitError(
                 f"the groupings other than the largest have {self.size - self.n_first:,} connected "
@@ -51,7 +57,7 @@ class Layout:
             span.start + span.step * t.codes for span, t in zip(self.spans, terms, strict=True)
         ]
         self.index = np.column_stack(places)  # (n, axes)
-        self.prior = np.empty(self.size)
+        self.prior = np.empty(self.size)  # the precision of u, apart from any field
         for span, term in zip(self.spans, terms, strict=True):
             self.prior[span] = term.structure.prior_precision
         self.row_component = np.unique(component[self.rows], return_inverse=True)[1]
@@ -61,6 +67,7 @@ class Layout:
         self.sum_rows = summing(self.row_component, self.n_components)
         self.sum_effects = summing(self.component, self.n_components)
         self.z_transpose = self.transposed(self.design.z)
+        self.last_roots: dict[int, tuple[bytes, Array]] = {}  # kept by `Prior`
 
     def transposed(self, values: Array) -> Sparse:
         """The (size, n) matrix that puts each row's (n, axes) values at its effects."""
@@ -75,7 +82,7 @@ def split(design: Design) -> list[Layout]:
     """The design as independent parts, each a whole number of connected components."""
     component = components(design)
     dense = np.zeros(component.max() + 1)
-    for axes in _ordered_groupings(design)[1:]:
+    for axes in _ordered_groupings(design)[1]:
         term = design.axis_terms[axes[0]]
         of_level = np.empty(term.n_levels, int)
         of_level[term.codes] = component

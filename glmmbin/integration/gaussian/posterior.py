@@ -9,6 +9,7 @@ from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin.integration import louis
 from glmmbin.integration.gaussian.factor import Factor, Moments
 from glmmbin.integration.gaussian.layout import Layout
+from glmmbin.integration.gaussian.prior import Prior
 from glmmbin.links import LOG_ROOT_2PI
 
 
@@ -42,12 +43,13 @@ class Gaussian:
         self.layout, self.design, self.params = layout, design, params
         self.obs, self.fixed = design.observations(params), design.fixed_part(params)
         self.loadings = design.loadings(params)
+        self.prior = Prior(layout, params)
         try:
-            self.factor = Factor(layout, self.loadings, sites.precision)
+            self.factor = Factor(self.prior, self.loadings, sites.precision)
         except np.linalg.LinAlgError:
             # Only a density that is not log-concave has negative precisions to drop.
             sites = Sites(np.maximum(sites.precision, 0), sites.shift)
-            self.factor = Factor(layout, self.loadings, sites.precision)
+            self.factor = Factor(self.prior, self.loadings, sites.precision)
         self.sites, self.weight = sites, sites.precision
         self.bt = layout.transposed(self.loadings)
         self.b = self.bt.T
@@ -56,10 +58,11 @@ class Gaussian:
         self.slope = sites.shift - self.weight * self.eta  # of the log sites, at the mean
         # The log integral of the prior times the sites, each scaled to be 1 at the mean.
         self.log_volume = float(
-            -0.5 * (layout.prior @ self.mean**2 + self.factor.log_det)
+            -0.5 * (self.mean @ self.prior.precision(self.mean) + self.factor.log_det)
             + LOG_ROOT_2PI * np.count_nonzero(layout.prior == 0)
         )
         self._moments: Moments | None = None
+        self._in_rho: tuple[Array, Array] | None = None
 
     @property
     def moments(self) -> Moments:
@@ -71,6 +74,11 @@ class Gaussian:
     def variance(self) -> Array:
         """Of each row's eta."""
         return np.maximum(np.einsum("na,na->n", self.loadings, self.moments.leverage), 0)
+
+    def standardise(self, deviation: Array) -> Array:
+        """The inverse of `factor.backward`, for (size, draws) values."""
+        pull = self.bt @ (self.weight[:, None] * (self.b @ deviation))
+        return self.factor.forward(pull + self.prior.precision(deviation))
 
     def residual(self, deviation: Array, order: int, rows: slice = slice(None)) -> list[Array]:
         """log(density / site) at eta = mean + the (rows, draws) `deviation`, with derivatives."""
@@ -115,6 +123,20 @@ class Gaussian:
         rows, cols = self.design.entries
         return self.design.z[:, rows] * self.mean[self.layout.index[:, cols]]
 
+    def _ranges(self) -> tuple[Array, Array]:
+        """The score in rho, and the (size, len(rho)) columns (dR / d rho) B' slope."""
+        if self._in_rho is None:
+            design, totals = self.design, self.bt @ self.slope
+            columns = np.zeros((self.layout.size, len(design.ranged)))
+            traces = np.zeros(len(design.ranged))
+            for j, (k, field, _, rho) in enumerate(design.ranged):
+                change = field.derivative(self.params[[rho]])
+                for span in self.layout.spans[design.term_axes[k]]:
+                    columns[span, j] = change @ totals[span]
+                    traces[j] += np.vdot(change, self.factor.marginal_precision(span, self.moments))
+            self._in_rho = (totals @ columns - traces) / 2, columns
+        return self._in_rho
+
     def score(self, derivatives: SiteDerivatives) -> Array:
         """The gradient of the log integral, with the sites held fixed."""
         return np.concatenate(
@@ -122,6 +144,7 @@ class Gaussian:
                 self.slope @ self.design.x,
                 np.einsum("mn,mnk->k", derivatives.first, self.design.auxiliary),
                 self.slope @ self.directions() - self.trace_terms().sum(axis=0),
+                self._ranges()[0],
             ]
         )
 
@@ -138,12 +161,16 @@ class Gaussian:
             columns[spans[col], j] = totals[spans[row]]
         return columns
 
+    def follow(self, derivatives: SiteDerivatives) -> Array:
+        """How the mean of u moves with beta and phi, with the sites held fixed."""
+        return self.factor.solve(self.bt @ self._forces(derivatives))
+
     def mean_derivatives(self, derivatives: SiteDerivatives) -> Array:
-        """(size, parameters): how the mean of u moves, with the sites held fixed."""
-        forces = np.hstack([self._forces(derivatives), -self.weight[:, None] * self.directions()])
-        pull = self.bt @ forces
-        pull[:, self.design.theta] += self._slope_totals()
-        return self.factor.solve(pull)
+        """(size, parameters): the same for every parameter."""
+        in_rho, weight = self._ranges()[1], self.weight[:, None]
+        pull = self._slope_totals() - self.bt @ (weight * self.directions())
+        in_rho = in_rho - self.factor.solve(self.bt @ (weight * (self.b @ in_rho)))
+        return np.hstack([self.follow(derivatives), self.factor.solve(pull), in_rho])
 
     def located_information(self, derivatives: SiteDerivatives) -> tuple[Array, Array]:
         """The sites' information on beta and phi when u is known, and what is lost when it is not.
@@ -164,7 +191,8 @@ class Gaussian:
         information of Gilmour, Thompson and Cullis (1995).
         """
         known, lost = self.located_information(derivatives)
-        working = self.directions() + self.b @ self._slope_totals()
+        working = self.directions() + self.b @ self.prior.covariance(self._slope_totals())
+        working = np.hstack([working, self.b @ self._ranges()[1]])
         weighted = self.weight[:, None] * working
         absorbed = self.factor.forward(self.bt @ weighted)
         metric = np.zeros((self.design.n_params, self.design.n_params))

@@ -13,6 +13,7 @@ from glmmbin.integration.gaussian.ep import ExpectationPropagation
 from glmmbin.integration.gaussian.posterior import Gaussian
 from glmmbin.integration.louis import Effects, Evaluation, NoisyEvaluation
 from glmmbin.integration.sampling import hamiltonian, importance, transport
+from glmmbin.integration.sampling.differenced import Differenced
 from glmmbin.integration.sampling.effects import sampled_effects
 
 T = TypeVar("T")
@@ -59,7 +60,7 @@ class Correction:
             sample = SAMPLERS[self.samplers[k]].sample(gaussian, draws, rng)
             if not _even(sample):  # a long tail that the pilot missed
                 self.samplers[k], sample = "hamiltonian", hamiltonian.sample(gaussian, draws, rng)
-            return sample, *transport.Transport(gaussian, self.parts[k].derivatives).louis(sample)
+            return sample, *_louis(self.parts[k], sample)
 
         samples, scores, informations, deviations = zip(*self._each(1, work), strict=True)
         self._samples = list(samples)
@@ -75,7 +76,7 @@ class Correction:
             part.evaluate(params, 1.0)
             assert part.gaussian is not None
             samples[k], ratio = SAMPLERS[self.samplers[k]].glance(part.gaussian, draws, rng)
-            found = transport.Transport(part.gaussian, part.derivatives).louis(samples[k])
+            found = _louis(part, samples[k])
             return Evaluation(part.gaussian.log_volume + ratio, *found[:2])
 
         samples: dict[int, transport.Sample] = {}
@@ -110,6 +111,12 @@ class Correction:
         found = self._each(3, lambda k, gaussian, _: sampled_effects(gaussian, self._samples[k]))
         parts, errors = zip(*found, strict=True)
         return layout.join(self.design, [p.layout for p in self.parts], list(parts)), max(errors)
+
+
+def _louis(part: ExpectationPropagation, sample: transport.Sample) -> tuple[Array, Array, Array]:
+    assert part.gaussian is not None
+    kind = Differenced if part.layout.design.has_fields else transport.Transport
+    return kind(part.gaussian, part.derivatives).louis(sample)
 
 
 def _even(sample: transport.Sample) -> bool:

@@ -26,11 +26,11 @@ class _State(NamedTuple):
     laplacian: Array  # (components, chains)
 
 
-class _Chains:
-    def __init__(self, gaussian: Gaussian, count: int, rng: np.random.Generator) -> None:
+class Chains:
+    def __init__(self, gaussian: Gaussian, position: Array, rng: np.random.Generator) -> None:
         self.gaussian, self.rng, self.steps = gaussian, rng, 3
         self._variance = gaussian.variance[:, None]
-        self.state = self._at(rng.standard_normal((gaussian.layout.size, count)))
+        self.state = self._at(position)
 
     def _eta(self, position: Array) -> Array:
         return self.gaussian.b @ self.gaussian.factor.backward(position)
@@ -99,7 +99,7 @@ def sample(gaussian: Gaussian, draws: int, rng: np.random.Generator) -> Sample:
     count, warm_up, kept = _plan(gaussian, draws)
 
     def run(stream: np.random.Generator) -> Array:
-        chains = _Chains(gaussian, count, stream)
+        chains = Chains(gaussian, stream.standard_normal((gaussian.layout.size, count)), stream)
         positions = []
         for iteration in range(warm_up + kept):
             chains.advance(1.0, tune=iteration < warm_up - 1)
@@ -124,7 +124,7 @@ def log_ratio(gaussian: Gaussian, draws: int, rng: np.random.Generator) -> tuple
     temperatures = tempering.clenshaw_curtis(intervals)[0]
 
     def run(stream: np.random.Generator) -> tuple[Array, Array]:
-        chains = _Chains(gaussian, count, stream)
+        chains = Chains(gaussian, stream.standard_normal((gaussian.layout.size, count)), stream)
         values = np.empty((len(temperatures), gaussian.layout.n_components, count, kept))
         controls = np.empty((len(temperatures), count, kept))
         for k, temperature in enumerate(temperatures):

@@ -6,7 +6,7 @@ Each connected component has its own weights, so that their variance does not ad
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from glmmbin._arrays import Array, slices
+from glmmbin._arrays import Array, places_within, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.integration import hermite
 from glmmbin.integration.gaussian.layout import Layout
@@ -25,9 +25,7 @@ def _normals(layout: Layout, count: int, rng: np.random.Generator) -> Array:
     from scipy.stats import qmc  # slow to import, and most fits do without
 
     points = qmc.Sobol(int(sizes.max()), bits=BITS, rng=rng).random(count)
-    place = np.empty(layout.size, int)
-    order = np.argsort(layout.component, kind="stable")
-    place[order] = np.arange(layout.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    place = places_within(layout.component)
     # A digital shift of its own makes each component independent of the others.
     digits = (points.T * 2**BITS).astype(np.int64)[place]
     return ndtri(((digits ^ rng.integers(2**BITS, size=(layout.size, 1))) + 0.5) / 2**BITS)

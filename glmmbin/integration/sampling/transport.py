@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, Sparse, slices
+from glmmbin._arrays import Array, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.integration import louis
 from glmmbin.integration.gaussian.posterior import Gaussian, SiteDerivatives
+from glmmbin.integration.sampling.located import Located
 
 REPLICATES = 16  # independent sets of draws, whose spread measures the error
 BATCH_CELLS = 200_000
@@ -50,6 +51,12 @@ class _Motion(NamedTuple):
         return _Motion(self.eta + other.eta, self.u + other.u, self.turn + other.turn)
 
 
+def replicate_deviations(scores: Array, mean: Array, mass: Array, replicates: int) -> Array:
+    """From (parameters, components, batches) scores: how each replicate's differs from the mean."""
+    shares = np.einsum("pcb,cb->bp", scores - mean[:, :, None], mass)
+    return replicates * np.array([part.sum(axis=0) for part in np.split(shares, replicates)])
+
+
 def _inner(left: Array, right: Array) -> Array:
     return np.tensordot(left, right, axes=([1, 2], [1, 2]))
 
@@ -57,11 +64,8 @@ def _inner(left: Array, right: Array) -> Array:
 class Transport:
     def __init__(self, gaussian: Gaussian, derivatives: SiteDerivatives) -> None:
         self.gaussian, self._derivatives, design = gaussian, derivatives, gaussian.design
-        shift = gaussian.mean_derivatives(derivatives)
-        # For beta and phi, v is constant, and so is d eta / d e.
-        self._shift, in_theta = shift[:, : design.phi.stop], shift[:, design.theta]
-        self._drift = gaussian.b @ self._shift
-        self._drift[:, design.beta] += design.x
+        self._located = Located(gaussian, derivatives)  # for beta and phi, v is constant
+        in_theta = gaussian.mean_derivatives(derivatives)[:, design.theta]
         eta = gaussian.directions() + gaussian.b @ in_theta
         self._at_mean = _Motion(
             eta.T[..., None], in_theta.T[..., None], self._turn(gaussian.slope[:, None])
@@ -72,7 +76,7 @@ class Transport:
         """The score, the information, and each replicate's deviation from that score."""
         replicates, theta = sample.replicates, self.gaussian.design.theta
         each = sample.weights.shape[1] // replicates
-        width = max(1, BATCH_CELLS // len(self._drift))
+        width = max(1, BATCH_CELLS // self.gaussian.design.n_rows)
         blocks = [
             slice(r * each + part.start, r * each + part.stop)
             for r in range(replicates)
@@ -81,7 +85,7 @@ class Transport:
         batches = map_blocks(
             lambda block: self._batch(sample.deviation[:, block], sample.weights[:, block]),
             blocks,
-            threaded=len(self._drift) * each > 20_000,
+            threaded=self.gaussian.design.n_rows * each > 20_000,
         )
         mass = np.stack([batch.mass for batch in batches], axis=-1)
         scores = np.stack([batch.score for batch in batches], axis=-1)
@@ -92,11 +96,7 @@ class Transport:
             self._at_mean, self._at_mean
         )
         information = louis.information(hessian, variance)
-        shares = np.einsum("pcb,cb->bp", scores - mean[:, :, None], mass)
-        deviations = replicates * np.array(
-            [part.sum(axis=0) for part in np.split(shares, replicates)]
-        )
-        return mean.sum(axis=1), information, deviations
+        return mean.sum(axis=1), information, replicate_deviations(scores, mean, mass, replicates)
 
     def _gaussian_hessian(self) -> Array:
         """The exact Hessian in theta if the sites were the truth, from the exact gradient."""
@@ -143,7 +143,7 @@ class Transport:
 
     def _batch(self, deviation: Array, weights: Array) -> _Batch:
         gaussian, layout, design = self.gaussian, self.gaussian.layout, self.gaussian.design
-        located, shift, drift = slice(0, design.phi.stop), self._shift, self._drift
+        located, shift, drift = slice(0, design.phi.stop), self._located.shift, self._located.drift
         deviation = np.ascontiguousarray(deviation)
         u, image = gaussian.mean[:, None] + deviation, gaussian.b @ deviation
         eta = gaussian.eta[:, None] + image
@@ -155,11 +155,9 @@ class Transport:
         scores = self._scores(u, gradient, slope, auxiliary.first, motion)
 
         on_rows, on_effects = weights[layout.row_component], weights[layout.component]
-        curvature, prior = curvature * on_rows, layout.prior[:, None] * on_effects
         hessian: Array = np.zeros((design.n_params, design.n_params))
-        hessian[located, located] = (drift.T * curvature.sum(1)) @ drift - (
-            shift.T * prior.sum(1)
-        ) @ shift
+        hessian[located, located] = self._located.hessian(curvature, auxiliary, weights)
+        curvature, prior = curvature * on_rows, layout.prior[:, None] * on_effects
         hessian[design.theta, located] = np.einsum("jnd,nd->jn", motion.eta, curvature) @ drift
         hessian[design.theta, located] += (motion.turn * on_effects - prior * motion.u).sum(
             2
@@ -171,16 +169,10 @@ class Transport:
         hessian[design.theta, design.theta] += self._product(
             *control, -gaussian.weight[:, None] * on_rows, on_effects
         )
-        hessian = louis.hessian_from_lower(hessian)
         if len(design.auxiliary):
-            cross = auxiliary.cross * on_rows
-            moved = [cross.sum(2)[:, :, None] * drift, np.einsum("mnd,jnd->mnj", cross, motion.eta)]
-            block = np.tensordot(design.auxiliary, np.concatenate(moved, 2), axes=([0, 1], [0, 1]))
-            hessian[design.phi] += block
-            hessian[:, design.phi] += block.T
-            second = np.einsum("abnd,nd->abn", auxiliary.second, on_rows)
-            hessian[design.phi, design.phi] += louis.auxiliary_block(design.auxiliary, second)
-
+            moved = np.einsum("mnd,jnd->jmn", auxiliary.cross * on_rows, motion.eta)
+            hessian[design.theta, design.phi] += np.tensordot(moved, design.auxiliary)
+        hessian = louis.hessian_from_lower(hessian)
         mass = weights.sum(axis=1)
         mean = louis.expected_score(scores, weights) / np.maximum(mass, 1e-300)
         return _Batch(mass, mean, hessian, louis.score_variance(scores, mean, weights))
@@ -191,17 +183,8 @@ class Transport:
         """The complete-data score: (parameters, components, draws)."""
         layout, design = self.gaussian.layout, self.gaussian.design
 
-        def sums(features: Array, values: Array, summer: Sparse) -> Array:
-            if layout.n_components == 1:
-                return (features.T @ values)[:, None]
-            found = [summer @ (column[:, None] * values) for column in features.T]
-            return np.reshape(found, (-1, layout.n_components, values.shape[1]))
-
         scores = np.empty((design.n_params, layout.n_components, u.shape[1]))
-        scores[: design.phi.stop] = sums(self._shift, gradient, layout.sum_effects)
-        scores[design.beta] += sums(design.x, slope, layout.sum_rows)
-        for matrix, values in zip(design.auxiliary, first, strict=True):
-            scores[design.phi] += sums(matrix, values, layout.sum_rows)
+        scores[: design.phi.stop] = self._located.scores(u, slope, first)
         for j, (turn, velocity) in enumerate(zip(motion.turn, motion.u, strict=True)):
             total = layout.sum_effects @ (turn * u + gradient * velocity)
             scores[design.theta.start + j] = total + self._trace[j, :, None]

@@ -1,0 +1,154 @@
+"""`exponential(1|east, north)` and `matern(...)`: correlation that falls with distance."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from glmmbin._arrays import Array, Index, Mask, slices
+from glmmbin.covariance.field import JITTER, Field, Places
+
+EARTH_RADIUS = 6371.0088  # the mean, in km
+# A range counts as infinite once the two farthest sites are correlated this closely.
+CLOSEST_CORRELATION = 0.99
+
+
+def on_sphere(degrees: Array) -> Array:
+    """Longitudes and latitudes as points in space, in km."""
+    lon, lat = np.radians(degrees).T
+    return EARTH_RADIUS * np.column_stack(
+        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    )
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Matern's correlation, in the form that makes ranges comparable between values of `nu`."""
+
+    nu: float
+    spherical: bool
+
+    def distances(self, left: Array, right: Array) -> Array:
+        from scipy.spatial.distance import cdist
+
+        chord = cdist(left, right)
+        # Along great circles, a field smoother than the exponential has no valid covariance.
+        if not self.spherical or self.nu > 0.5:
+            return chord
+        return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
+
+    def __call__(self, ratio: Array | float) -> Array:
+        """The correlation at `ratio` = distance / range."""
+        # Beyond the cap nothing is lost, and products of the results would be slow subnormals.
+        x = np.minimum(np.sqrt(2 * self.nu) * np.asarray(ratio), 80 + 3 * self.nu)
+        if self.nu == 0.5:
+            return np.exp(-x)
+        if self.nu in (1.5, 2.5):
+            return (1 + x + (self.nu == 2.5) * x * x / 3) * np.exp(-x)
+        x = np.maximum(x, 1e-20)
+        factor = (1 - self.nu) * np.log(2) - special.gammaln(self.nu)
+        return np.minimum(np.exp(factor + self.nu * np.log(x) - x) * special.kve(self.nu, x), 1)
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """From the unconstrained rho to a range.
+
+    In the middle rho is about log(range). The likelihood is even about 0, where the range is zero,
+    and about `top`, where it is `longest`; so both limits are interior points, as an sd of zero is.
+    """
+
+    nearest: float  # the least distance between two sites
+    spacing: float  # the median distance to the nearest neighbour
+    typical: float  # the root mean square distance
+    longest: float
+
+    @staticmethod
+    def of(places: Places, kernel: Kernel) -> "Ruler":
+        from scipy.optimize import brentq
+
+        neighbours, squares, pairs, farthest = [], 0.0, 0, 0.0
+        order = np.argsort(places.blocks, kind="stable")
+        for block in np.split(order, np.flatnonzero(np.diff(places.blocks[order])) + 1):
+            points = places.positions[block]
+            for rows in slices(len(block) * (len(block) > 1), 500):
+                distances = kernel.distances(points[rows], points)
+                neighbours.append(np.partition(distances, 1, axis=1)[:, 1])
+                squares, farthest = squares + (distances**2).sum(), max(farthest, distances.max())
+            pairs += len(block) * (len(block) - 1)
+        gaps = np.concatenate(neighbours)
+        ratio = np.exp(brentq(lambda t: kernel(np.exp(t)) - CLOSEST_CORRELATION, -40, 2))
+        return Ruler(gaps.min(), float(np.median(gaps)), np.sqrt(squares / pairs), farthest / ratio)
+
+    def _stretched(self, length: float) -> float:
+        return 2 * np.arcsinh(np.expm1(min(self.nearest / length, 500)) ** -0.5)
+
+    @cached_property
+    def top(self) -> float:
+        return np.pi / 2 * self._stretched(self.longest)
+
+    def folded(self, rho: float) -> float:
+        """The value between 0 and `top` that gives the same range."""
+        rho = abs(rho) % (2 * self.top)
+        return rho if rho <= self.top else 2 * self.top - rho
+
+    def range(self, rho: float) -> float:
+        x = self._stretched(self.longest) * np.sin(np.pi / 2 * rho / self.top)
+        return self.nearest / np.log1p(1 / max(np.sinh(x / 2) ** 2, 1e-300))
+
+    def rho(self, length: float) -> float:
+        if length <= 0 or length >= self.longest:
+            return self.top * (length > 0)
+        return 2 / np.pi * self.top * np.arcsin(self._stretched(length) / (2 / np.pi * self.top))
+
+    def starts(self) -> list[float]:
+        """A middling range first; then a short and a long one."""
+        lengths = np.sqrt(self.spacing * self.typical) / 1.5, self.spacing / 2.5, self.typical
+        return [self.rho(length) for length in lengths]
+
+
+@dataclass(frozen=True, eq=False)
+class Spatial(Field):
+    """u is scaled to vary by 1 within the region. A long range and its sd then part company."""
+
+    kernel: Kernel
+    ruler: Ruler
+    n_params = 1
+
+    def scale(self, rho: Array) -> float:
+        return float(1 / (1 - self.kernel(self.ruler.typical / self.ruler.range(rho[0]))))
+
+    def _distances(self, others: Places) -> Array:
+        distances = self.kernel.distances(others.positions, self.places.positions)
+        distances[others.blocks[:, None] != self.places.blocks] = np.inf
+        return distances
+
+    @cached_property
+    def _among_levels(self) -> Array:
+        return self._distances(self.places)
+
+    def _covariance(self, distances: Array, rho: Array) -> Array:
+        return self.scale(rho) * self.kernel(distances / self.ruler.range(rho[0]))
+
+    def between(self, others: Places, rho: Array) -> Array:
+        return self._covariance(self._distances(others), rho)
+
+    def reaches(self, others: Places) -> Mask:
+        return np.isin(others.blocks, self.places.blocks)
+
+    def variances(self, others: Places, rho: Array) -> Array:
+        return np.full(len(others.blocks), self.scale(rho))
+
+    def matrix(self, rho: Array) -> Array:
+        distances = self._among_levels
+        matrix = np.empty(distances.shape)
+        for rows in slices(len(matrix), 64):  # half the work, in blocks that stay in the cache
+            matrix[rows, : rows.stop] = block = self._covariance(distances[rows, : rows.stop], rho)
+            matrix[: rows.stop, rows] = block.T
+        np.fill_diagonal(matrix, self.scale(rho) * (1 + JITTER))
+        return matrix
+
+    def take(self, levels: Index) -> Self:
+        return replace(self, places=self.places.take(levels))

@@ -1,0 +1,208 @@
+"""Repeating a fitted model's encoding on new rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array, Index, Mask
+from glmmbin.covariance.field import Places
+from glmmbin.errors import DataError, FitError, listing
+from glmmbin.formula import observed, sites
+from glmmbin.formula.frame import Frame, Variable, columns_used, subject
+from glmmbin.formula.functions import Matrix
+from glmmbin.formula.matrix import as_factor, model_matrix
+from glmmbin.formula.problem import Problem, fixed_matrix, fixed_terms
+from glmmbin.formula.syntax import Node
+from glmmbin.formula.terms import Random, Terms
+from glmmbin.tables import Factor, Table, columns
+
+
+class TermRows(NamedTuple):
+    z: Array  # as in the design
+    codes: Index  # -1 for a level that the fit has not seen
+    places: Places | None  # for a field, where the rows say
+
+
+class Rows(NamedTuple):
+    """The complete rows of a table."""
+
+    index: pd.Index  # of the whole table
+    present: Index
+    x: Array  # the user's columns, of the fixed effects that were fitted
+    aliased: Array  # how far each dropped column is from what those imply: 0 if estimable
+    offset: Array
+    scale: Array  # the columns of an ordinal model's log scale
+    terms: list[TermRows]
+
+    @property
+    def estimable(self) -> Mask:
+        return np.asarray((np.abs(self.aliased) < 1e-6).all(axis=1))
+
+
+def _names(*sets: Terms | None) -> list[str]:
+    return list(dict.fromkeys(name for terms in sets if terms for t in terms.terms for name in t))
+
+
+def _covariates(problem: Problem, kind: str) -> list[str]:
+    spec = problem.spec
+    effects = [random.effects for random in spec.formula.random if kind != "typical"]
+    return _names(spec.fixed, spec.scale, *effects)
+
+
+def needed(problem: Problem, kind: str) -> list[Node]:
+    """The expressions that a prediction of this kind evaluates."""
+    spec, names = problem.spec, _covariates(problem, kind)
+    names += [name for r in spec.formula.random if kind == "conditional" for name in r.group]
+    return [*(spec.formula.variables[name] for name in names), *spec.formula.offsets]
+
+
+def _conformed(frame: Frame, node: Node, value: Variable, fitted: Variable) -> Variable:
+    """A new variable, of the fitted one's kind and with its levels."""
+    fitted = as_factor(fitted)
+    if not isinstance(fitted, Factor):
+        if isinstance(value, Factor):
+            raise frame.not_numeric(value, subject(node), "give the numbers that the model had")
+        return value if isinstance(value, Matrix) else value.astype(float)
+    assert not isinstance(value, Matrix)
+    if (
+        fitted.levels.dtype == bool
+        and isinstance(value, np.ndarray)
+        and np.isin(value, (0, 1)).all()
+    ):
+        value = value.astype(bool)
+    codes = _lookup(fitted, Factor.of(value))
+    if (codes < 0).any():
+        found = frame.offenders(codes < 0, Factor.of(value).values, "not among the fitted levels")
+        raise DataError(f"{subject(node)} has {found}; use {listing(fitted.labels)}")
+    return replace(fitted, codes=codes)
+
+
+def _lookup(fitted: Factor, new: Factor) -> Index:
+    """By label, so that 7, 7.0 and "7" are one level."""
+    known = {name: code for code, name in enumerate(fitted.labels)}
+    return np.array([known.get(name, -1) for name in new.labels], int)[new.codes]
+
+
+def _term_rows(
+    problem: Problem,
+    k: int,
+    variables: Mapping[str, Variable],
+    groups: Mapping[str, Variable],
+    n: int,
+) -> TermRows:
+    term, labels = problem.design.terms[k], problem.term_labels[k]
+    random = labels.random
+    z = (
+        model_matrix(random.effects, variables, n, as_given=True).values[:, labels.kept]
+        @ term.basis
+    )
+    if not set(random.group) <= set(groups):
+        return TermRows(z, np.full(n, -1), None)
+    factors = [Factor.of(groups[name]) for name in random.group]  # type: ignore[arg-type]
+    found = [_lookup(old, new) for old, new in zip(labels.factors, factors, strict=True)]
+    if random.sites:
+        fitted = {name: f.values for name, f in zip(random.group, labels.factors, strict=True)}
+        old = Places(sites.positions(random, fitted), np.zeros(term.n_levels, int))
+        new = Places(sites.positions(random, groups), np.zeros(n, int))
+        if random.sites.by:
+            old, new = old._replace(blocks=labels.factors[-1].codes), new._replace(blocks=found[-1])
+        return TermRows(z, sites.find(old, new), new if term.field else None)
+    known = pd.MultiIndex.from_arrays([factor.codes for factor in labels.factors])
+    codes, places = known.get_indexer(pd.MultiIndex.from_arrays(found)), None
+    if term.field:
+        asked, matrix = factors[0].used(), problem.spec.observed.matrices[random.name]
+        places = Places(matrix.positions(random.name, asked.labels)[asked.codes], codes)
+    return TermRows(z, codes, places)
+
+
+def _fixed(
+    problem: Problem, variables: Mapping[str, Variable], n: int
+) -> tuple[Array, Array, Array]:
+    """The columns of x, their `aliased`, and those of the scale."""
+    spec, kept = problem.spec, problem.fixed_kept
+    matrix = model_matrix(fixed_terms(spec), variables, n, as_given=True).values
+    aliased = np.empty((n, 0))
+    if not kept.all():
+        fitted = fixed_matrix(spec).values
+        size = np.where(fitted.any(axis=0), np.abs(fitted).max(axis=0), 1)
+        fitted, scaled = fitted / size, matrix / size
+        implied = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept], rcond=None)[0]
+        aliased = scaled[:, ~kept] - scaled[:, kept] @ implied
+    scale: Array = np.empty((n, 0))
+    if spec.scale:
+        terms = replace(spec.scale, intercept=True)
+        scale = model_matrix(terms, variables, n, as_given=True).values[:, problem.scale_kept]
+    return matrix[:, kept][:, bool(problem.design.n_thresholds) :], aliased, scale
+
+
+def fitted_rows(problem: Problem) -> Rows:
+    seen, rows, n = problem.spec.observed, problem.design_rows, problem.nobs
+    variables = {name: as_factor(seen.variables[name]) for name in _covariates(problem, "typical")}
+    terms = [
+        TermRows(t.z[rows], t.codes[rows], t.field.places.take(t.codes[rows]) if t.field else None)
+        for t in problem.design.terms
+    ]
+    x, aliased, scale = _fixed(problem, variables, n)
+    return Rows(
+        seen.table.labels(np.arange(n)), np.arange(n), x, 0 * aliased, seen.offset, scale, terms
+    )
+
+
+def _given_offset(problem: Problem, table: Table, given: Any) -> pd.Series | None:
+    seen = problem.spec.observed
+    if given is None and seen.given_offset is not None and seen.offset_name is None:
+        raise FitError(
+            "the model's offset was an array, which new rows do not have; pass offset=, with a "
+            "value for each new row"
+        )
+    return observed.argument("offset", seen.offset_name if given is None else given, table)
+
+
+def encode(
+    problem: Problem, data: Any, kind: str, offset: Any = None, given_groups: Sequence[Random] = ()
+) -> Rows:
+    """Reads only the columns that this kind of prediction needs, and those of `given_groups`."""
+    formula, seen = problem.spec.formula, problem.spec.observed
+    table = data if isinstance(data, Table) else Table(data)
+    nodes, given = needed(problem, kind), _given_offset(problem, table, offset)
+    wanted = [r for r in formula.random if kind == "conditional"]
+    if kind == "marginal":  # an individual's own variance counts, if the rows say who it is
+        wanted = [r for r in formula.random if r.kind == "known" and r.name in table.names]
+        wanted += given_groups
+        nodes += [formula.variables[name] for r in wanted for name in r.group]
+    gaps = [table.is_missing(name) for name in columns_used(formula, table, nodes)]
+    gaps += [np.zeros(table.n_rows, bool) if given is None else columns.is_missing(given)]
+    index, present = table.labels(np.arange(table.n_rows)), np.flatnonzero(~np.any(gaps, axis=0))
+    if not len(present):
+        return _no_rows(problem, index)
+    frame, n = Frame(table, present, seen.memory), len(present)
+
+    def evaluate(name: str) -> Variable:
+        return frame.variable(formula, formula.variables[name])
+
+    variables = {
+        name: _conformed(frame, formula.variables[name], evaluate(name), seen.variables[name])
+        for name in _covariates(problem, kind)
+    }
+    groups = {name: evaluate(name) for random in wanted for name in random.group}
+    for random in wanted:
+        groups |= sites.coordinates(frame, formula, random)
+    total = np.zeros(n) + sum(frame.numbers(formula, node) for node in formula.offsets)
+    if (extra := observed.numbers(frame, given, "offset")) is not None:
+        total += extra
+    count = len(formula.random) * (kind != "typical")
+    terms = [_term_rows(problem, k, variables, groups, n) for k in range(count)]
+    x, aliased, scale = _fixed(problem, variables, n)
+    return Rows(index, present, x, aliased, total, scale, terms)
+
+
+def _no_rows(problem: Problem, index: pd.Index) -> Rows:
+    """One fitted row stands in, so that nothing downstream meets an empty array."""
+    _, _, x, aliased, offset, scale, terms = fitted_rows(problem)
+    few = [TermRows(t.z[:1], t.codes[:1], None) for t in terms]
+    return Rows(
+        index, np.zeros(1, int), x[:1], np.nan * aliased[:1], np.nan * offset[:1], scale[:1], few
+    )

@@ -1,0 +1,65 @@
+"""`. ~ . - x`: a formula as a change to another."""
+
+from dataclasses import replace
+
+from glmmbin.errors import FormulaError
+from glmmbin.formula.syntax import Node, parse
+from glmmbin.formula.terms import FIELD_OPTIONS, Expansion, Formula
+
+
+def _is_dot(node: Node) -> bool:
+    return node.kind == "name" and node.value == "."
+
+
+class _Change(Expansion):
+    """A dot stands for the old terms; and a random term or an offset can be taken away."""
+
+    def __init__(self, formula: Formula, old: Formula) -> None:
+        super().__init__(formula)
+        self.old = old
+
+    def expand(self, node: Node, top: bool = False, sign: str = "+") -> list[frozenset[int]]:
+        old, new = self.old, self.formula
+        if _is_dot(node):
+            self.intercept = old.fixed.intercept
+            new.random += [random for random in old.random if random not in new.random]
+            new.offsets += [offset for offset in old.offsets if offset not in new.offsets]
+            return [
+                frozenset(self.numbers.setdefault(name, len(self.numbers)) for name in term)
+                for term in old.fixed.terms
+            ]
+        bar = node.kind == "group" and node.args[0].is_operator("|", "||")
+        special = bar or (node.kind == "call" and node.value in ("offset", *FIELD_OPTIONS))
+        if not (special and top and sign == "-"):
+            found = super().expand(node, top, sign)
+            if sign == "-" and node.kind in ("name", "call") and str(node) not in old.variables:
+                raise new.error(f"the model has no term {node} to remove", node)
+            return found
+        gone = Formula(new.text)
+        Expansion(gone).expand(node, top)
+        offsets = [str(offset) for offset in gone.offsets]
+        if not set(gone.random) <= set(new.random) or not set(offsets) <= set(
+            map(str, new.offsets)
+        ):
+            raise new.error(f"the model has no term {node} to remove; it is {old.written()}", node)
+        gone.random += [replace(random, kind="nugget") for random in gone.random]
+        new.random = [random for random in new.random if random not in gone.random]
+        new.offsets = [offset for offset in new.offsets if str(offset) not in offsets]
+        return []
+
+
+def _with_response(node: Node, old: Node) -> Node:
+    if _is_dot(node):
+        return old if old.kind in ("name", "call") else Node("group", "", node.position, (old,))
+    return replace(node, args=tuple(_with_response(arg, old) for arg in node.args))
+
+
+def updated(old: Formula, change: str) -> str:
+    tree, new = parse(change), Formula(change)
+    if tree.value != "~" or tree.kind not in ("prefix", "binary"):
+        raise FormulaError('a change needs a ~, as in ". ~ . - x"', change, 0)
+    assert old.response is not None
+    left = tree.args[0] if tree.kind == "binary" else Node("name", ".", 0)
+    new.response = _with_response(left, old.response).unwrapped()
+    new.fixed = _Change(new, old).terms(tree.args[-1], top=True)
+    return new.written()

@@ -1,0 +1,93 @@
+"""The design and true parameters of a simulation study, from what the user gives."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin.errors import DataError, FitError, listing
+from glmmbin.estimators.estimate import Accuracy, Estimate
+from glmmbin.estimators.methods import Settings
+from glmmbin.families import Family
+from glmmbin.formula import terms
+from glmmbin.formula.problem import Problem
+from glmmbin.inference import start
+from glmmbin.inference.fit import Fit
+from glmmbin.inference.parameters import covariance_matrices
+from glmmbin.tables import Table
+
+
+def with_response(formula: str, data: Any, family: Family, family_params: Any) -> Table:
+    """The table, with a stand-in for a response that it lacks. Every replicate replaces that."""
+    table, node = Table(data), terms.read(formula).response
+    assert node is not None
+    absent = {str(n.value) for n in node.walk() if n.kind == "name"} - set(table.names)
+    if not absent:
+        return table
+    graded, plain = family.reads == "grades", node.unwrapped().kind == "name"
+    if len(absent) > 1 or (graded and not plain):
+        raise DataError(
+            f"the data lack {listing(sorted(absent))}, from which the size of each row is read; "
+            "add those columns, with any counts that sum to it"
+        )
+    values = np.arange(table.n_rows) % 2 + (family.reads == "numbers")
+    if graded:
+        given = family_params if isinstance(family_params, dict | pd.Series) else None
+        cuts = np.size(family_params) if given is None else sum("|" in str(k) for k in dict(given))
+        values = 1 + np.arange(table.n_rows) % (cuts + 1)
+    return table.keep(np.arange(table.n_rows), {absent.pop(): values})
+
+
+def _located(problem: Problem, known: Array | None, fixed: Any, own: Any) -> Array:
+    design, pattern = problem.design, problem.family_pattern
+    user = np.full(design.phi.stop, np.nan) if known is None else design.basis @ known
+    values = dict(zip(problem.fixed_labels, user, strict=False))
+    values |= dict(start.by_label({} if fixed is None else fixed, "params", problem.fixed_labels))
+    labelled = pattern @ user[design.phi]
+    labelled = np.exp(labelled) if design.family.dispersion else labelled
+    others = dict(zip(problem.family_labels, labelled, strict=True))
+    others |= dict(
+        start.by_label({} if own is None else own, "family_params", problem.family_labels)
+    )
+    for what, found in (("params", values), ("family_params", others)):
+        if absent := [name for name, value in found.items() if value != value]:
+            raise FitError(f"{what} needs a true value for {listing(absent)}")
+    labelled = start.floats(list(others.values()), "family_params")
+    if design.family.dispersion and not labelled[0] > 0:
+        raise FitError(f"family_params: {design.family.dispersion} must be above 0")
+    if (np.diff(labelled[: len(problem.categories) - 1]) <= 0).any() and design.n_thresholds:
+        raise FitError("family_params: the thresholds must rise from each to the next")
+    labelled = np.log(labelled) if design.family.dispersion else labelled
+    phi = np.linalg.lstsq(pattern, labelled, rcond=None)[0]
+    if not np.allclose(pattern @ phi, labelled):
+        raise FitError(f"family_params: the thresholds must be {problem.spec.thresholds}")
+    return np.linalg.solve(
+        design.basis, np.append(start.floats(list(values.values()), "params"), phi)
+    )
+
+
+def truth(
+    problem: Problem, base: Fit | None, params: Any, cov_re: Any, ranges: Any, family_params: Any
+) -> Fit:
+    """The model at the true values, as if it were a fit. `base` supplies those not given."""
+    design, known = problem.design, None if base is None else base.estimate.params
+    located = _located(
+        problem, None if known is None else known[: design.phi.stop], params, family_params
+    )
+    groups = [labels.group for labels in problem.term_labels]
+    cov_re, ranges = ({} if given is None else given for given in (cov_re, ranges))
+    values = np.zeros(design.n_params) if known is None else known
+    if base is not None and isinstance(
+        cov_re, dict
+    ):  # a new range must leave the variance as it is
+        cov_re = covariance_matrices(base) | cov_re
+    values = start.set_spread(problem, values, cov_re, ranges, lenient=False)
+    values[: design.phi.stop] = located
+    spatial = [groups[ranged.term] for ranged in design.ranged]
+    for what, given, wanted in (("cov_re", cov_re, groups), ("ranges", ranges, spatial)):
+        if base is None and (absent := [name for name in wanted if name not in given]):
+            raise FitError(f"{what} needs a true value for {listing(dict.fromkeys(absent))}")
+    none = np.zeros((len(values), len(values)))
+    estimate = Estimate("", "", values, none, np.nan, True, Accuracy(0, 0), [])
+    return Fit(problem, Settings(), estimate, np.zeros(0, bool), [])

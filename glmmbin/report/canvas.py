@@ -1,0 +1,67 @@
+"""What all plots share: axes, colours, and labels that stay text."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from glmmbin.errors import FitError
+from glmmbin.report.escapes import printable
+from glmmbin.tables.columns import label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which readers with any kind of colour blindness can tell apart.
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+MARKERS, DASHES = "os^Dv<>P", ("-", "--", "-.", ":")
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+
+
+def text(value: object) -> str:
+    """matplotlib reads what lies between dollar signs as mathematics."""
+    parts = value if isinstance(value, tuple) else (value,)
+    return printable(", ".join(map(label, parts))).replace("$", r"\$")
+
+
+def texts(values: Iterable[object]) -> list[str]:
+    return [text(value) for value in values]
+
+
+def style(k: int) -> dict[str, Any]:
+    """Series differ in shape as well as in colour."""
+    return {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[k % len(MARKERS)]}
+
+
+def panels(ax: Any, count: int, size: tuple[float, float] = (3.4, 2.6)) -> "list[Axes]":
+    """The user's axes, or a new figure of panels of that size in inches."""
+    if ax is not None:
+        given = list(np.ravel(np.array(ax, object)))
+        if len(given) != count or not all(hasattr(one, "get_xlim") for one in given):
+            raise FitError(
+                f"this plot has {count} panel{'s' * (count > 1)}; give ax= as many axes, or leave "
+                "it out"
+            )
+        return given
+    from matplotlib import pyplot
+
+    across = 2 if count == 4 else min(count, 3)
+    down = -(-count // across)
+    figure = pyplot.figure(figsize=(across * size[0], down * size[1]), layout="constrained")
+    made = [figure.add_subplot(down, across, k + 1) for k in range(count)]
+    for axes in made:
+        axes.spines[["top", "right"]].set_visible(False)
+    return made
+
+
+def returned(made: "list[Axes]") -> Any:
+    """One axes, or an array of them."""
+    return made[0] if len(made) == 1 else np.array(made, object)
+
+
+def legend(axes: "Axes", handles: list[Any], names: Iterable[object], title: object = None) -> None:
+    """Beside the axes, where it hides nothing."""
+    heading = None if title is None else text(title)
+    axes.legend(
+        handles, texts(names), title=heading, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+    )

@@ -1,0 +1,88 @@
+"""Fits as plain frames, after R's broom; and several of them side by side."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from glmmbin.inference import parameters, quantities
+from glmmbin.inference.fit import Fit
+from glmmbin.report import numbers
+from glmmbin.report.table import Column, Grid, Table
+
+
+def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
+    z, found = quantities.critical(alpha), quantities.quantities(fit)
+    estimate, se = (
+        pd.Series([getattr(q, key) for q in found], dtype=float) for key in ("estimate", "se")
+    )
+    # Zero is no hypothesis for a threshold, and is on the boundary for a variance.
+    tests = parameters.wald_table(estimate.where([q.kind in ("fixed", "scale") for q in found]), se)
+    ends = np.reshape([quantities.wald(fit, q, z) for q in found], (-1, 2))
+    groups = [fit.problem.term_labels[q.component.term].group if q.component else "" for q in found]
+    return pd.DataFrame(
+        {
+            "term": [q.name for q in found],
+            "kind": [q.kind for q in found],
+            "group": groups,
+            "estimate": estimate,
+            "se": se,
+            "z": tests["z value"],
+            "p": tests["Pr(>|z|)"],
+            "lower": ends[:, 0],
+            "upper": ends[:, 1],
+        }
+    )
+
+
+def glance(fit: Fit) -> pd.DataFrame:
+    estimate, family = fit.estimate, fit.design.family
+    row = {
+        "nobs": fit.problem.nobs,
+        "npar": fit.design.n_params,
+        "df_resid": fit.df_resid,
+        **{name: getattr(fit, name) for name in ("llf", "aic", "bic", "deviance")},
+        "family": family.name,
+        "link": family.link_name,
+        "method": estimate.method,
+        "reml": fit.settings.reml,
+        "converged": bool(estimate.converged),
+        "boundary": bool(parameters.boundaries(fit)),
+        "accuracy_estimates": estimate.accuracy.estimates,
+        "accuracy_llf": estimate.accuracy.llf,
+    }
+    return pd.DataFrame([row])
+
+
+def side_by_side(fits: Mapping[str, Fit]) -> Table:
+    tidied = {
+        name: tidy(fit, 0.05).drop_duplicates("term").set_index("term")
+        for name, fit in fits.items()
+    }
+    kinds = pd.concat([frame["kind"] for frame in tidied.values()])
+    terms = list(dict.fromkeys([*kinds.index[kinds == "fixed"], *kinds.index]))
+    footer = ["Family", "Link", "Observations", "logLik", "AIC", "BIC"]
+    columns, notes = (
+        [Column("", terms + footer, left=True)],
+        ["Standard errors in brackets.", numbers.SIGNIFICANCE],
+    )
+    for name, fit in fits.items():
+        frame, family = tidied[name].reindex(terms), fit.design.family
+        cells = [
+            "{} ({})".format(*numbers.aligned([value, se], 3, judge=[se if se > 0 else value]))
+            if term in tidied[name].index
+            else ""
+            for term, value, se in zip(terms, frame["estimate"], frame["se"], strict=True)
+        ]
+        criteria = numbers.fixed([fit.llf, fit.aic, fit.bic], 1)
+        columns.append(
+            Column(name, [*cells, family.name, family.link_name, str(fit.problem.nobs), *criteria])
+        )
+        columns.append(Column("", numbers.stars(frame["p"]) + [""] * len(footer), left=True))
+        notes += [f"{name} is fitted by REML."] * fit.settings.reml
+        notes += [f"{name} is an approximation ({fit.estimate.method})."] * (not fit.estimate.exact)
+        notes += [f"Warning: {name}: {warning}." for warning in fit.warnings()]
+    whole = pd.concat(
+        {n: t[["estimate", "se", "p"]].reindex(terms) for n, t in tidied.items()}, axis=1
+    )
+    return Table(whole, [[Grid(columns)], notes])

@@ -1,0 +1,68 @@
+"""What the parts of the results object share."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import pandas as pd
+
+from glmmbin._parallel import numerics
+from glmmbin.errors import GLMMWarning, warn
+from glmmbin.estimators.options import one_of
+from glmmbin.inference.fit import Fit
+from glmmbin.inference.replicates import Workers
+from glmmbin.report import frames
+from glmmbin.report.progress import counter
+from glmmbin.report.table import Section, Table
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Base:
+    __slots__ = ("_fit",)
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    def _formula_line(self, name: str = "Formula") -> str:
+        return f"{name}: {' '.join(self._fit.problem.spec.formula.text.split())}"
+
+    def _table(self, title: str, frame: pd.DataFrame, *notes: str) -> Table:
+        """A fit that warned gives doubtful tables too, so they repeat its warning."""
+        heading = [title, self._formula_line()]
+        return Table(frame, frames.sections(frame, heading, notes, self._fit.warnings()))
+
+
+def numerical(function: Callable[P, R]) -> Callable[P, R]:
+    """Run it in the setting of a fit."""
+
+    @wraps(function)
+    def wrapped(*args: P.args, **keywords: P.kwargs) -> R:
+        with numerics():
+            return function(*args, **keywords)
+
+    return wrapped
+
+
+def announced(
+    frame: pd.DataFrame, heading: Section, notes: Sequence[str], warnings: Sequence[GLMMWarning]
+) -> list[Section]:
+    """A table's sections, once its warnings are issued."""
+    for warning in warnings:
+        warn(warning)
+    return frames.sections(frame, heading, notes, warnings)
+
+
+@contextmanager
+def workers(
+    n_jobs: int, executor: Any, progress: bool | str, total: int | None
+) -> Iterator[Workers]:
+    one_of("auto", True, False)("progress", progress)
+    with counter(progress, total) as tick:
+        yield Workers(n_jobs, executor, tick)
+
+
+def percent(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"

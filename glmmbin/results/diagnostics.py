@@ -1,0 +1,127 @@
+"""Checks of a fit against its data."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin.errors import warn
+from glmmbin.estimators.options import one_of
+from glmmbin.inference import adequacy, overdispersion, residuals, simulation
+from glmmbin.inference.bootstrap import Draws
+from glmmbin.inference.deviance import Analysis
+from glmmbin.report import checks
+from glmmbin.report.table import Section
+from glmmbin.results.base import Base, numerical, workers
+from glmmbin.results.hypotheses import Tests
+
+
+class GoodnessOfFit(Tests):
+    """`samples` holds each simulation's deviance and sds."""
+
+    def __init__(self, found: Analysis, draws: Draws, heading: Section) -> None:
+        super().__init__(found, heading)
+        self.samples, self._observed = draws.samples, draws.estimate
+
+    def plot(self, ax: Any = None) -> Any:
+        return checks.simulated_deviances(self.samples, self._observed, ax)
+
+
+class Diagnostics(Base):
+    __slots__ = ()
+
+    def _by_row(self, values: Array) -> pd.Series:
+        return pd.Series(
+            values, self._fit.problem.spec.observed.table.labels(np.arange(len(values)))
+        )
+
+    @numerical
+    def residuals(self, kind: str = "deviance", *, n: int = 1000, seed: int = 0) -> pd.Series:
+        """`"deviance"`, `"pearson"` or `"response"` residuals, at the posterior means; or
+        `"quantile"` ones, from `n` simulations, which are uniform on (0, 1) under the model.
+        """
+        one_of(*residuals.KINDS)("kind", kind)
+        simulation.check_counts(n, seed)
+        fit = self._fit
+        return self._by_row(
+            residuals.quantile(fit, n, seed) if kind == "quantile" else residuals.plain(fit, kind)
+        )
+
+    @numerical
+    def hat_values(self) -> pd.Series:
+        """Each row's leverage on its own fitted value, through fixed and random effects."""
+        return self._by_row(residuals.hat_values(self._fit))
+
+    @numerical
+    def ranef_residuals(self) -> dict[str, pd.DataFrame]:
+        """The predicted random effects, standardised to a variance of 1 under the model."""
+        return residuals.standardised_effects(self._fit)
+
+    @numerical
+    def goodness_of_fit(
+        self,
+        n: int = 200,
+        *,
+        seed: int = 0,
+        n_jobs: int = 1,
+        executor: Any = None,
+        progress: bool | str = "auto",
+    ) -> GoodnessOfFit:
+        """Jansen's test: the deviance among those of `n` refits, made as in `bootstrap`."""
+        simulation.check_counts(n, seed, least=10)
+        with workers(n_jobs, executor, progress, n) as pool:
+            found = adequacy.goodness_of_fit(self._fit, n, seed, pool)
+        return GoodnessOfFit(*found, ["Goodness of fit", self._formula_line()])
+
+    @numerical
+    def overdispersion_test(
+        self,
+        n: int = 200,
+        *,
+        seed: int = 0,
+        n_jobs: int = 1,
+        executor: Any = None,
+        progress: bool | str = "auto",
+    ) -> Tests:
+        """Pearson's statistic against chi-square, and among `n` refitted simulations if n > 0."""
+        simulation.check_counts(n, seed, least=0)
+        with workers(n_jobs, executor, progress, n) as pool:
+            found = adequacy.dispersion_test(self._fit, n, seed, pool)
+        return Tests(found, ["Test of overdispersion", self._formula_line()])
+
+    @numerical
+    def influence(
+        self,
+        group: str | None = None,
+        levels: Any = None,
+        *,
+        n_jobs: int = 1,
+        executor: Any = None,
+        progress: bool | str = "auto",
+    ) -> pd.DataFrame:
+        """Refit without each level of `group`, by default the first grouping, or just `levels`.
+
+        The columns are the level's `rows`, the `cooks_distance` of the fixed effects, and how far
+        its presence moves each parameter, in standard errors.
+        """
+        with workers(n_jobs, executor, progress, None) as pool:
+            frame, warnings = adequacy.influence(self._fit, group, levels, pool)
+        for warning in warnings:
+            warn(warning)
+        return frame
+
+    def moment_overdispersion(self) -> pd.Series:
+        """Williams's moment estimate of a variance between rows, from the fixed effects alone.
+
+        The entries are the iterated `variance` and Jansen's `one_step` one, both on the scale of
+        the linear predictor, and the `pearson` statistic with its `df`.
+        """
+        return overdispersion.moment_estimate(self._fit)
+
+    def bias_corrected(self) -> Self:
+        """The fit with Jansen's correction of the ML variance of a single random intercept.
+
+        The fixed effects and their standard errors are those at the corrected variance.
+        """
+        return type(self)(overdispersion.bias_corrected(self._fit))

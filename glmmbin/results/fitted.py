@@ -1,0 +1,85 @@
+"""The results object, and what makes one from another or from a file."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from glmmbin import storage
+from glmmbin._files import PathLike
+from glmmbin.errors import DesignWarning, FitError, warn
+from glmmbin.estimators.options import one_of
+from glmmbin.inference import refit, start
+from glmmbin.inference.fit import Fit
+from glmmbin.report import export
+from glmmbin.report.progress import progress_bar
+from glmmbin.report.table import Table
+from glmmbin.results.base import numerical
+from glmmbin.results.hypotheses import Hypotheses
+from glmmbin.results.plotting import Plotting
+
+
+class GLMMResults(Plotting, Hypotheses):
+    """A fitted model, as `glmm` and `GLMM.fit` return it.
+
+    It is immutable: every member gives a fresh copy, and the fit keeps its own copy of the data.
+    """
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        formula = self._fit.problem.spec.formula.text
+        return f"<GLMMResults of {formula!r} by {self.method}, llf={self.llf:.3f}>"
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self._fit,)
+
+    @numerical
+    def update(
+        self,
+        formula: str | None = None,
+        data: Any = None,
+        *,
+        progress: bool | str = "auto",
+        **changes: Any,
+    ) -> Self:
+        """Refit with changes, on the same rows unless `data` is given.
+
+        In `formula` a dot stands for what was there: `". ~ . - x + (1|item)"`. The keywords are
+        those of `glmm`.
+        """
+        one_of("auto", True, False)("progress", progress)
+        model, settings = refit.changed(self._fit, formula, data, changes)
+        for sentence in model.remarks:
+            if sentence not in self._fit.problem.remarks:
+                warn(DesignWarning(sentence))
+        same = data is None and model.spec.family == self._fit.design.family
+        with progress_bar(progress) as observer:
+            fit = Fit.of(
+                model, settings, start.from_relative(self._fit, model) if same else None, observer
+            )
+        for warning in fit.warnings():
+            warn(warning)
+        return type(self)(fit)
+
+    @numerical
+    def save(self, path: PathLike) -> None:
+        """Write the fit, with the columns that it uses, for `load`. The file is whole or absent."""
+        storage.save(self._fit, path)
+
+
+@numerical
+def load(path: PathLike) -> GLMMResults:
+    """Read a fit that `GLMMResults.save` wrote. Nothing in the file is run."""
+    return GLMMResults(storage.load(path))
+
+
+def side_by_side(*fits: GLMMResults | Sequence[GLMMResults] | Mapping[str, GLMMResults]) -> Table:
+    """One table of several models, given one by one, as a list, or as a dict by name."""
+    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | Sequence) else fits
+    named: Any = (
+        given if isinstance(given, Mapping) else {f"Model {k}": f for k, f in enumerate(given, 1)}
+    )
+    if not named or not all(isinstance(fit, GLMMResults) for fit in named.values()):
+        raise FitError(
+            'side_by_side takes fitted models, or a dict such as {"crude": a, "adjusted": b}'
+        )
+    return export.side_by_side({str(name): fit._fit for name, fit in named.items()})

@@ -1,0 +1,187 @@
+"""Confidence intervals: Wald's, from the profile likelihood, and by the parametric bootstrap."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmbin.errors import FitError, warn
+from glmmbin.estimators.options import one_of
+from glmmbin.inference import bootstrap, parameters, profile, quantities, simulation
+from glmmbin.inference.fit import Fit
+from glmmbin.report import plots
+from glmmbin.report.table import Section, Table
+from glmmbin.results.base import Base, announced, numerical, percent, workers
+
+RATIOS = {"logit": "odds", "log": "rate"}
+
+
+class Profile(Table):
+    """It prints the intervals. `to_frame` gives the curves: `parameter`, `value`, the rise in
+    `deviance`, and its signed root `zeta`.
+    """
+
+    def __init__(self, found: profile.Profiles, alpha: float, heading: Section) -> None:
+        self._intervals, self._alpha = found.intervals, alpha
+        shown = found.intervals.set_axis(["lower", "upper"], axis=1)
+        super().__init__(found.curves, announced(shown, heading, found.notes, found.warnings))
+
+    def conf_int(self) -> pd.DataFrame:
+        return self._intervals.copy()
+
+    def plot(self, ax: Any = None) -> Any:
+        return plots.profiles(
+            self._frame, quantities.critical(self._alpha), percent(self._alpha), ax
+        )
+
+
+class Bootstrap(Table):
+    """`samples` has a row for each refit that succeeded, and `failures` the reason for each other.
+
+    `estimate` is the statistic of the fit itself, and `se` the sd of the samples.
+    """
+
+    def __init__(self, draws: bootstrap.Draws, heading: Section) -> None:
+        self.estimate, self.samples, self.failures = draws.estimate, draws.samples, draws.failures
+        self.se, ends = self.samples.std(), self.conf_int()
+        bias = self.samples.mean() - self.estimate
+        columns = {
+            "estimate": self.estimate,
+            "bias": bias,
+            "se": self.se,
+            "lower": ends[0],
+            "upper": ends[1],
+        }
+        frame = pd.DataFrame(
+            {name: values.to_numpy() for name, values in columns.items()}, ends.index
+        )
+        notes = [f"95% percentile intervals, from {len(self.samples):,} refits."]
+        undefined = self.samples.isna().sum()
+        notes += [f"{name} is undefined in {n:,} of them." for name, n in undefined.items() if n]
+        super().__init__(frame, announced(frame, heading, notes, draws.warnings))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals."""
+        quantities.critical(alpha)
+        tails = [alpha / 2, 1 - alpha / 2]
+        columns = [column.dropna() for _, column in self.samples.items()]
+        ends = [
+            np.quantile(c, tails, method="inverted_cdf") if len(c) else np.full(2, np.nan)
+            for c in columns
+        ]
+        return pd.DataFrame(np.reshape(ends, (-1, 2)), self.samples.columns)
+
+
+@dataclass(frozen=True)
+class _OfResults:
+    statistic: Callable[[Any], Any]
+    results: type[Base]
+
+    def __call__(self, fit: Fit) -> Any:
+        return self.statistic(self.results(fit))
+
+
+class Intervals(Base):
+    __slots__ = ()
+
+    @numerical
+    def conf_int(
+        self, alpha: float = 0.05, method: str | None = None, parameters: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """Intervals, with the lower ends in column 0 and the upper in column 1.
+
+        Args:
+            method: `"wald"`, `"profile"` or `"bootstrap"`, for every parameter. Without one, the
+                intervals are Wald's, for the fixed effects.
+            parameters: `"fixed"`, `"random"`, or names such as `"sd((Intercept)|patient)"`.
+            **options: For `"bootstrap"`, those of `bootstrap`.
+        """
+        if isinstance(alpha, str):
+            raise FitError(f"the first argument is alpha; write conf_int(method={alpha!r})")
+        one_of("wald", "profile", "bootstrap")("method", "wald" if method is None else method)
+        names = "fixed" if method is None and parameters is None else parameters
+        z, wanted = quantities.critical(alpha), quantities.chosen(self._fit, names)
+        known = ("n", "seed", "n_jobs", "executor", "progress") * (method == "bootstrap")
+        if strange := [name for name in options if name not in known]:
+            raise FitError(
+                f"conf_int has no option {strange[0]!r} here; n, seed, n_jobs and executor go "
+                'with method="bootstrap"'
+            )
+        index = pd.Index([quantity.name for quantity in wanted], dtype=object)
+        if method == "bootstrap":
+            return self.bootstrap(**options).conf_int(alpha).loc[index]
+        if method == "profile":
+            found = profile.profile(self._fit, names, alpha, curves=False)
+            for warning in found.warnings:
+                warn(warning)
+            return found.intervals
+        return pd.DataFrame(
+            np.reshape([quantities.wald(self._fit, q, z) for q in wanted], (-1, 2)), index, [0, 1]
+        )
+
+    @numerical
+    def profile(self, parameters: Any = None, alpha: float = 0.05) -> Profile:
+        """The profile likelihood of each parameter, chosen as for `conf_int`."""
+        heading = [f"{percent(alpha)} profile-likelihood intervals", self._formula_line()]
+        return Profile(profile.profile(self._fit, parameters, alpha, curves=True), alpha, heading)
+
+    @numerical
+    def bootstrap(
+        self,
+        statistic: Callable[[Any], Any] | None = None,
+        n: int = 1000,
+        *,
+        seed: int = 0,
+        n_jobs: int = 1,
+        executor: Any = None,
+        progress: bool | str = "auto",
+    ) -> Bootstrap:
+        """Draw `n` data sets from the fit, with new random effects, and refit each.
+
+        Args:
+            statistic: A function from a fit to one or more numbers. By default, every parameter.
+            seed: The result depends on this alone, and not on the workers.
+            n_jobs: The number of processes; -1 for one on each core.
+            executor: Instead, a `concurrent.futures` executor or a Dask client.
+        """
+        if statistic is not None and not callable(statistic):
+            raise FitError(
+                "statistic must be a function of a fit; for the number of refits write n="
+            )
+        simulation.check_counts(n, seed, least=2)
+        measure = _OfResults(statistic, type(self)) if statistic else quantities.estimates
+        with workers(n_jobs, executor, progress, n) as pool:
+            draws = bootstrap.run([self._fit], measure, n, seed, pool)
+        return Bootstrap(draws, ["Parametric bootstrap", self._formula_line()])
+
+    def _ratios(self, link: str, alpha: float, method: str, options: dict[str, Any]) -> Table:
+        if (own := self._fit.design.family.link_name) != link:
+            other = f"use {RATIOS[own]}_ratios()" if own in RATIOS else "use marginal_effects()"
+            raise FitError(
+                f"{RATIOS[link]} ratios need the {link} link, and this fit has {own}; {other}"
+            )
+        ends, fixed = (
+            self.conf_int(alpha, method, "fixed", **options),
+            parameters.fixed_table(self._fit),
+        )
+        with np.errstate(over="ignore"):
+            values = np.exp(np.column_stack([fixed["Estimate"], ends]))
+        frame = pd.DataFrame(values, fixed.index, ["estimate", "lower", "upper"])
+        title = (
+            f"{RATIOS[link].capitalize()} ratios, with {percent(alpha)} "
+            f"{method.replace('wald', 'Wald')} intervals"
+        )
+        notes = ["They compare rows with the same random effects."] * bool(
+            self._fit.design.terms and link == "logit"
+        )
+        return self._table(title, frame.assign(p=fixed["Pr(>|z|)"].to_numpy()), *notes)
+
+    def odds_ratios(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> Table:
+        """`exp(params)` under the logit link, with intervals as in `conf_int`."""
+        return self._ratios("logit", alpha, method, options)
+
+    def rate_ratios(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> Table:
+        """The same under the log link."""
+        return self._ratios("log", alpha, method, options)

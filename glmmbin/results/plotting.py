@@ -1,0 +1,165 @@
+"""A fit's plots. Each returns its matplotlib axes: one, or an array of them, as `ax=` takes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmbin.errors import FitError, suggest
+from glmmbin.estimators.options import one_of
+from glmmbin.inference import grid, quantities, surface
+from glmmbin.report import checks, plots
+from glmmbin.results.base import numerical, percent
+from glmmbin.results.diagnostics import Diagnostics
+from glmmbin.results.estimates import Estimates
+from glmmbin.results.intervals import RATIOS, Intervals
+from glmmbin.results.predictions import Predictions
+from glmmbin.tables.columns import label
+
+
+class Plotting(Estimates, Intervals, Predictions, Diagnostics):
+    __slots__ = ()
+
+    def _axis_name(self, scale: str) -> str:
+        spec = self._fit.problem.spec
+        if scale == "link" and not spec.family.quadratic:
+            return f"linear predictor ({spec.family.link_name})"
+        return (
+            "probability"
+            if spec.family.reads in ("trials", "grades")
+            else f"mean {spec.formula.response}"
+        )
+
+    def plot_coefficients(
+        self, *, ratios: bool = False, intercept: bool = False, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """The fixed effects with Wald intervals; with `ratios`, as odds ratios or rate ratios."""
+        link = self._fit.design.family.link_name
+        frame = self.tidy(alpha).query("kind == 'fixed'").set_index("term")
+        what = f"estimate ({link} scale)"
+        if ratios:
+            kind = link if link in RATIOS else "logit"
+            frame, what = self._ratios(kind, alpha, "wald", {}).to_frame(), f"{RATIOS[kind]} ratio"
+        if not intercept and len(frame) > 1:
+            frame = frame.drop("(Intercept)", errors="ignore")
+        if frame.empty:
+            raise FitError("the model has no fixed effects to plot")
+        return plots.coefficients(frame, f"{what}, with {percent(alpha)} interval", ratios, ax)
+
+    def plot_ranef(self, group: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """A caterpillar plot of each random effect, or of one `group`'s."""
+        z, effects = quantities.critical(alpha), self.ranef()
+        if not effects:
+            raise FitError("the model has no random effects to plot")
+        if group is not None and group not in effects:
+            raise FitError(f"the model has no grouping {group!r}; {suggest(group, effects)}")
+        found = {}
+        for name in effects if group is None else [group]:
+            for (term, mean), (_, sd) in zip(
+                effects[name].items(), effects.sd[name].items(), strict=True
+            ):
+                found[name, term] = pd.DataFrame(
+                    {"estimate": mean, "lower": mean - z * sd, "upper": mean + z * sd}
+                )
+        return plots.caterpillars(found, percent(alpha), ax)
+
+    def plot_residuals(self, kind: str = "quantile", *, seed: int = 0, ax: Any = None) -> Any:
+        """A quantile plot of the residuals, and the residuals against the linear predictor."""
+        values = self.residuals(kind, seed=seed).to_numpy()
+        # Quantile residuals include the random effects, so predictions of those would show a trend.
+        fixed = kind == "quantile" and bool(self._fit.design.terms)
+        eta = self.predict(kind="typical" if fixed else "conditional", scale="link").to_numpy()
+        return checks.residuals(values, eta, kind, "linear predictor" + ", fixed part" * fixed, ax)
+
+    def plot_effects(
+        self,
+        variable: str,
+        by: Any = None,
+        *,
+        at: Any = None,
+        kind: str = "typical",
+        scale: str = "response",
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """The means of `emmeans` along a covariate, with bands, or at a factor's levels."""
+        one_of("typical", "marginal")("kind", kind)
+        covariates = grid.Covariates(self._fit.problem, kind)
+        names = covariates.resolve(variable, "plot_effects")
+        if len(names) != 1:
+            raise FitError("plot_effects takes one column; give a second in by=")
+        continuous, values = not covariates.is_discrete(names[0]), {}
+        covariates.given(at)
+        for name in (*covariates.resolve(by, "by"), *names):
+            if not covariates.is_discrete(name):
+                column = np.asarray(covariates.columns[name], float)
+                middle = [float(f"{q:.3g}") for q in np.quantile(column, [0.1, 0.5, 0.9])]
+                values[name] = (
+                    np.linspace(column.min(), column.max(), 100)
+                    if name in names
+                    else np.unique(middle)
+                )
+        frame = self.emmeans(
+            names, by, at=values | dict(at or {}), kind=kind, scale=scale, alpha=alpha
+        ).to_frame()
+        return plots.means(
+            frame,
+            names[0],
+            continuous,
+            f"{self._axis_name(scale)}, with {percent(alpha)} interval",
+            ax,
+        )
+
+    def plot_profile(self, parameters: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """`profile(...).plot()`."""
+        return self.profile(parameters, alpha).plot(ax)
+
+    def plot_trace(self, parameters: Any = None, *, ax: Any = None) -> Any:
+        """The path of the likelihood, where it was followed, and of each parameter."""
+        history = self.history.drop(columns=["stage", "step", "draws"]).dropna(axis=1, how="all")
+        history = history.rename(
+            columns={"sd": "sd(Residual)"} if self._fit.design.family.quadratic else {}
+        )
+        if parameters is not None:
+            history = history.filter([q.name for q in quantities.chosen(self._fit, parameters)])
+        if history.empty:
+            raise FitError(
+                "the fit did not iterate on those parameters; see its history for those it did"
+            )
+        final = pd.concat([quantities.estimates(self._fit), pd.Series({"llf": self.llf})])
+        return checks.traces(history, final[~final.index.duplicated()], ax)
+
+    @numerical
+    def plot_map(
+        self,
+        group: str | None = None,
+        *,
+        show: str = "estimate",
+        scale: str = "response",
+        category: Any = None,
+        at: Any = None,
+        resolution: int = 80,
+        ax: Any = None,
+    ) -> Any:
+        """A spatial term's kriged predictions over the region of its sites.
+
+        Args:
+            show: `"estimate"`, `"se"`, `"lower"` or `"upper"`.
+            category: Of an ordinal response, the one that is shown; by default the last.
+            at: Values of the other columns; by default their means, or their first levels.
+        """
+        one_of("estimate", "se", "lower", "upper")("show", show)
+        found, name = (
+            surface.surface(self._fit, group, at, scale, resolution),
+            self._axis_name(scale),
+        )
+        if found.predictions.columns.nlevels > 1:
+            categories = self._fit.problem.categories
+            chosen = categories[-1] if category is None else label(category)
+            one_of(*categories)("category", chosen)
+            found, name = (
+                found._replace(predictions=found.predictions.xs(chosen, axis=1, level=1)),
+                f"{name} of {chosen}",
+            )
+        prefix = {"estimate": "", "se": "standard error of "}.get(show, f"{show} 95% limit of ")
+        return plots.surface(found, show, prefix + name, ax)

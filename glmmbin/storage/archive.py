@@ -1,0 +1,85 @@
+"""A zip file of one JSON document and plain arrays. Nothing in it is ever run."""
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from glmmbin._files import PathLike, replacing
+from glmmbin.errors import DataError
+
+FORMAT, VERSION = "glmmbin fit", 1
+MANIFEST = "fit.json"
+
+
+def write(path: PathLike, record: dict[str, Any]) -> None:
+    """An array within `record` becomes a member of its own; so does a number that JSON lacks."""
+    arrays: list[np.ndarray] = []
+
+    def plain(value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, np.ndarray) or (isinstance(value, float) and not np.isfinite(value)):
+            arrays.append(np.asarray(value))
+            return {"$array": f"arrays/{len(arrays) - 1}.npy"}
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+    manifest = json.dumps(plain({"format": FORMAT, "version": VERSION, **record}), indent=1)
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(MANIFEST, manifest)
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def damaged(path: PathLike, reason: object) -> DataError:
+    return DataError(
+        f"{str(path)!r} is not a whole saved fit ({reason}); if it was cut short or altered, copy "
+        "it again, or refit and save"
+    )
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    def restore(value: dict[str, Any]) -> Any:
+        if set(value) != {"$array"}:
+            return value
+        with archive.open(value["$array"]) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            member.read(1)  # the checksum is tested at the member's end
+        return array if array.ndim else array.item()
+
+    try:
+        file = Path(path).expanduser().open("rb")
+    except OSError as error:
+        raise DataError(f"cannot open {str(path)!r}: {error.strerror}; check the path") from None
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            manifest = archive.read(MANIFEST)
+            kind, version = (json.loads(manifest)[key] for key in ("format", "version"))
+            if kind != FORMAT or type(version) is not int or version < 1:
+                raise ValueError("it is of another format")
+            if version <= VERSION:
+                return dict(json.loads(manifest, object_hook=restore))
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        MemoryError,
+    ) as error:
+        raise damaged(path, error) from None
+    raise DataError(
+        f"{str(path)!r} is in format version {version}, from a newer glmmbin; this one reads up to "
+        f"version {VERSION}, so upgrade glmmbin"
+    )

@@ -1,0 +1,169 @@
+"""A fit as plain values, and back. The design is built again from the formula and the columns."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from glmmbin import families
+from glmmbin._arrays import Array
+from glmmbin._files import PathLike
+from glmmbin.errors import FitError, GLMMWarning, warn
+from glmmbin.estimators.estimate import Accuracy, Estimate, Step
+from glmmbin.estimators.methods import Settings
+from glmmbin.families import LinkedFamily
+from glmmbin.formula import problem
+from glmmbin.formula.kinship import Labelled
+from glmmbin.formula.problem import Problem, Specification
+from glmmbin.formula.response import Response
+from glmmbin.inference.fit import Fit
+from glmmbin.integration.louis import Effects
+from glmmbin.links import LINKS, Pregibon
+from glmmbin.storage import archive, tables
+
+_OBSERVED = "rows", "n_missing", "n_empty", "weights_name", "offset_name"
+_ESTIMATE = "method", "description", "llf", "converged", "remedy", "exact"
+
+
+def _link(spec: Specification) -> Any:
+    if not isinstance(spec.family, LinkedFamily):
+        return None
+    link = spec.family.link
+    if type(link) is Pregibon:
+        return {"pregibon": float(link.skew)}
+    if link not in LINKS.values():
+        raise FitError("a link of your own is code, which a saved fit never holds; pickle the fit")
+    return link.name
+
+
+def _dump_model(spec: Specification) -> dict[str, Any]:
+    seen = spec.observed
+    return {
+        "formula": spec.formula.text,
+        "family": spec.family.name,
+        "link": _link(spec),
+        "scale": f"~ {spec.scale}" if spec.scale else None,
+        "thresholds": spec.thresholds,
+        "weights": seen.weights,
+        "offset": seen.given_offset,
+        "covariance": [{"group": g, **matrix._asdict()} for g, matrix in seen.matrices.items()],
+        "table": tables.dump(seen.table),
+        "response": seen.response._asdict(),
+        **{name: getattr(seen, name) for name in _OBSERVED},
+    }
+
+
+def _load_model(record: dict[str, Any]) -> Problem:
+    link = record["link"]
+    spec = problem.specify(
+        record["formula"],
+        tables.load(record["table"]),
+        families.resolve(
+            record["family"], Pregibon(link["pregibon"]) if isinstance(link, dict) else link
+        ),
+        covariance={m["group"]: Labelled(m["labels"], m["matrix"]) for m in record["covariance"]},
+        **{name: record[name] for name in ("weights", "offset", "scale", "thresholds")},
+    )
+    response = Response(record["response"]["y"], tuple(record["response"]["categories"]))
+    seen = replace(spec.observed, response=response, **{name: record[name] for name in _OBSERVED})
+    return problem.build(replace(spec, observed=seen))
+
+
+def _fingerprint(fit: Fit) -> Array:
+    """It shows whether the design that was built again is the one that was fitted."""
+    eta = fit.eta()
+    return np.array([eta.mean(), eta.std(), eta @ np.cos(np.arange(len(eta))) / len(eta)])
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    estimate, settings = fit.estimate, fit.settings
+    options = {name: value for name, value in settings.options.items() if not callable(value)}
+    for name in set(settings.options) - set(options):
+        warn(GLMMWarning(f"{name} is a function, which is not saved; refits will use the default"))
+    steps = estimate.history
+    record = {
+        "model": _dump_model(fit.problem.spec),
+        "settings": {
+            "method": settings.method,
+            "reml": settings.reml,
+            "seed": settings.seed,
+            "options": options,
+        },
+        "labels": {"fixed": fit.problem.fixed_labels, "family": fit.problem.family_labels},
+        "basis": fit.design.basis,
+        "terms": [
+            {"basis": term.basis, **effects._asdict()}
+            for term, effects in zip(fit.design.terms, estimate.effects, strict=True)
+        ],
+        "estimate": {
+            **{name: getattr(estimate, name) for name in (*_ESTIMATE, "params", "covariance")},
+            "accuracy": [estimate.accuracy.estimates, estimate.accuracy.llf],
+            "infinite_effects": fit.infinite_effects,
+            "infinite_variances": fit.infinite_variances,
+            "bias_corrected": fit.bias_corrected,
+        },
+        "history": {
+            name: [step.stage for step in steps]
+            if name == "stage"
+            else np.array([getattr(s, name) for s in steps])
+            for name in Step._fields
+        },
+        "fingerprint": _fingerprint(fit),
+    }
+    archive.write(path, record)
+
+
+def _restore(record: dict[str, Any]) -> Fit:
+    model, saved = _load_model(record["model"]), record["estimate"]
+    design, size = model.design, model.design.phi.stop
+    if [model.fixed_labels, model.family_labels] != [
+        record["labels"][k] for k in ("fixed", "family")
+    ]:
+        raise ValueError("its labels are not those of its formula")
+    terms = tuple(
+        term
+        if np.array_equal(term.basis, stored["basis"])
+        else replace(
+            term, z=term.z @ np.linalg.solve(term.basis, stored["basis"]), basis=stored["basis"]
+        )
+        for term, stored in zip(design.terms, record["terms"], strict=True)
+    )
+    change = np.eye(design.n_params)  # from the saved coordinates to those of this design
+    if not np.array_equal(design.basis, record["basis"]):
+        change[:size, :size] = np.linalg.solve(design.basis, record["basis"])
+
+    def converted(params: Array) -> Array:
+        return np.where(np.isnan(params), np.nan, change @ np.where(np.isnan(params), 0, params))
+
+    steps = [
+        Step(*step) for step in zip(*(record["history"][k] for k in Step._fields), strict=True)
+    ]
+    estimate = Estimate(
+        **{name: saved[name] for name in _ESTIMATE},
+        params=converted(saved["params"]),
+        covariance=change @ saved["covariance"] @ change.T,
+        accuracy=Accuracy(*saved["accuracy"]),
+        effects=[Effects(term["mean"], term["covariance"]) for term in record["terms"]],
+        history=tuple(step._replace(params=converted(step.params)) for step in steps),
+    )
+    fit = Fit(
+        replace(model, design=replace(design, terms=terms)),
+        Settings(**record["settings"]),
+        estimate,
+        *(saved[name] for name in ("infinite_effects", "infinite_variances", "bias_corrected")),
+    )
+    if not np.allclose(
+        _fingerprint(fit), record["fingerprint"], 1e-6, 1e-6 * design.unit, equal_nan=True
+    ):
+        raise ValueError("its estimates do not belong to its data")
+    return fit
+
+
+def load(path: PathLike) -> Fit:
+    record = archive.read(path)
+    try:
+        return _restore(record)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise archive.damaged(
+            path, f"it lacks {error}" if isinstance(error, KeyError) else error
+        ) from None

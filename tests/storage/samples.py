@@ -1,0 +1,88 @@
+"""Models that between them use every part of the saved format.
+
+`python -m tests.storage.samples` writes the files of the current version. Those of earlier
+versions are never written again.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import glmmbin as gb
+from glmmbin.storage.archive import VERSION
+from tests.support import mapped, pedigree, simulate
+
+FOLDER = Path(__file__).parent
+
+
+def slopes():
+    data = simulate(1, "negative_binomial", groups=12, sd=0.05, slope_sd=1)
+    data = data.assign(
+        x=data.x.mask(data.index == 3),
+        f=np.array(["é", "b", "C"])[data.item % 3],
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(data.item**2, "D"),
+        w=data.index % 5,
+        size=data.item / 9,
+    ).set_axis(pd.date_range("2021", periods=len(data), tz="Europe/Oslo", name="when"))
+    formula = "y ~ poly(x, 2) + f + scale(day) + (1 + x|g)"
+    return gb.glmm(formula, data, "negative_binomial", weights="w", offset="size"), data
+
+
+def ordinal():
+    data = simulate(1, "ordinal", groups=12).set_index(["h", "n"])
+    data["y"] = pd.Categorical.from_codes(data.y - 1, ["none", "low", "mid", "high"], ordered=True)
+    link = gb.links.Pregibon(1)
+    return gb.glmm(
+        "y ~ I(x > 0) + (1|g)", data, "ordinal", link, scale="~ x", thresholds="symmetric"
+    ), data
+
+
+def spatial():
+    data = mapped(1, sites=20).assign(y=lambda d: d.y.map({0: "absent", 1: "present"}))
+    return gb.glmm(
+        "y ~ x + matern(1|east, north, nugget=TRUE)", data, link="probit", reml=True
+    ), data
+
+
+def known():
+    data, matrix = pedigree(1, "gaussian", litters=4)
+    fit = gb.glmm(
+        "y ~ x + known(1|animal)",
+        data[data.g > 0],
+        "gaussian",
+        covariance={"animal": matrix},
+        method="saem",
+        draws=32,
+        seed=3,
+    )
+    return fit, data
+
+
+SAMPLES = {make.__name__: make for make in (slopes, ordinal, spatial, known)}
+
+
+def numbers(fit):
+    """All that a fit must bring back, as one flat list."""
+    tables = [
+        fit.tidy()[["estimate", "se"]],
+        fit.cov_params(),
+        fit.glance().select_dtypes("number"),
+        fit.ranef().to_frame()[["mean", "sd"]],
+        fit.history.drop(columns="stage"),
+        fit.predict(),
+    ]
+    return np.concatenate([np.ravel(table.to_numpy(float)) for table in tables]).tolist()
+
+
+if __name__ == "__main__":
+    for name, make in SAMPLES.items():
+        fit, path = make()[0], FOLDER / f"version-{VERSION}" / f"{name}.glmm"
+        path.parent.mkdir(exist_ok=True)
+        fit.save(path)
+        record = {
+            "terms": fit.tidy().term.tolist(),
+            "numbers": [float(f"{v:.9g}") for v in numbers(fit)],
+        }
+        path.with_suffix(".json").write_text(json.dumps(record) + "\n")

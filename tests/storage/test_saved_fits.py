@@ -1,0 +1,132 @@
+import json
+import os
+import pickle
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import glmmbin as gb
+from glmmbin.storage.archive import VERSION
+from tests.storage.samples import FOLDER, SAMPLES, numbers
+from tests.support import close, simulate
+
+STORED = sorted(FOLDER.glob("version-*/*.glmm"))
+ONE = FOLDER / "version-1" / "ordinal.glmm"
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_fit_comes_back_whole_from_a_file_and_a_pickle(name, tmp_path):
+    fit, data = SAMPLES[name]()
+    fit.save(tmp_path / "fit")
+    for again in (gb.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+        np.testing.assert_allclose(numbers(again), numbers(fit), rtol=1e-12)
+        assert str(again.summary()) == str(fit.summary())
+        assert again.predict().index.equals(fit.predict().index)
+        pd.testing.assert_frame_equal(
+            again.predict(data[:9], interval=True), fit.predict(data[:9], interval=True)
+        )
+        assert again.simulate().equals(fit.simulate())
+    close(gb.load(tmp_path / "fit").update().llf, fit.llf, 0.02)
+
+
+def test_every_version_has_its_samples():
+    assert {path.parent.name for path in STORED} == {f"version-{k + 1}" for k in range(VERSION)}
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_stored_file_opens(path):
+    fit, expected = gb.load(path), json.loads(path.with_suffix(".json").read_text())
+    assert fit.tidy().term.tolist() == expected["terms"]
+    np.testing.assert_allclose(numbers(fit), expected["numbers"], rtol=1e-6, atol=1e-8)
+    assert fit.update(method="auto").converged
+
+
+def test_only_the_columns_in_use_are_saved_and_none_is_a_pickle(tmp_path):
+    gb.glmm("y ~ x", simulate(1).assign(patient="Confidential")).save(tmp_path / "fit")
+    with zipfile.ZipFile(tmp_path / "fit") as archive:
+        assert b"Confidential" not in archive.read("fit.json")
+        assert all(
+            np.load(archive.open(name), allow_pickle=False).dtype != object
+            for name in archive.namelist()[1:]
+        )
+
+
+def test_a_warning_and_a_bias_correction_are_kept(tmp_path):
+    with pytest.warns(gb.SeparationWarning):
+        separated = gb.glmm("y ~ x", {"y": [0, 0, 1, 1], "x": [1, 2, 3, 4]})
+    for fit in (separated, gb.glmm("y ~ x + (1|g)", simulate(1)).bias_corrected()):
+        fit.save(tmp_path / "fit")
+        assert str(gb.load(tmp_path / "fit").summary()) == str(fit.summary())
+
+
+def altered(folder, change=lambda record: None, **members):
+    with zipfile.ZipFile(ONE) as old, zipfile.ZipFile(folder / "altered", "w") as new:
+        record = json.loads(old.read("fit.json"))
+        change(record)
+        new.writestr("fit.json", json.dumps(record))
+        for name in old.namelist()[1:]:
+            with new.open(name, "w") as member:
+                np.save(member, members["every"]) if members else member.write(old.read(name))
+    return folder / "altered"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda r: r.update(version=VERSION + 1), "from a newer glmmbin.*upgrade"),
+        (lambda r: r.update(format="other"), "another format"),
+        (lambda r: r.pop("estimate"), "lacks 'estimate'"),
+        (
+            lambda r: r["model"].update(formula="y ~ __import__('os') + (1|g)"),
+            "not a function that formulas know",
+        ),
+        (lambda r: r["model"].update(formula="y ~ x + (1|g)"), "labels are not those"),
+        (lambda r: r["model"].update(offset=r["model"]["rows"]), "do not belong to its data"),
+    ],
+)
+def test_a_file_that_cannot_be_trusted(change, message, tmp_path):
+    with pytest.raises(gb.DataError, match=message):
+        gb.load(altered(tmp_path, change))
+
+
+def test_a_pickled_array_is_refused(tmp_path):
+    with pytest.raises(gb.DataError, match="allow_pickle=False"):
+        gb.load(altered(tmp_path, every=np.array([{}], object)))
+
+
+@given(share=st.floats(0, 0.999), truncate=st.booleans())
+def test_a_damaged_file_is_an_error_or_unharmed(tmp_path_factory, share, truncate):
+    content, path = bytearray(ONE.read_bytes()), tmp_path_factory.mktemp("damaged") / "fit"
+    place = int(share * len(content))
+    content[place] ^= 0x55
+    path.write_bytes(content[:place] if truncate else content)
+    try:
+        fit = gb.load(path)
+    except gb.DataError as error:
+        message = str(error)
+    else:  # the byte was a date, or the like
+        message = "not a whole saved fit" * (
+            not truncate and np.array_equal(numbers(fit), numbers(gb.load(ONE)), True)
+        )
+    assert "not a whole saved fit" in message
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
+    fit, path = gb.load(ONE), tmp_path / "fit"
+    path.write_text("old")
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space left.*nothing was written"):
+        fit.save(path)
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("fit", "old")]
+    with pytest.raises(FileNotFoundError, match="nowhere"):
+        fit.save(tmp_path / "nowhere" / "fit")
+    with pytest.raises(gb.DataError, match="cannot open"):
+        gb.load(tmp_path / "absent")
