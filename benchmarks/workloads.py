@@ -79,6 +79,25 @@ def spatial(sites: int = 1_000) -> Workload:
     return Workload("y ~ x + exponential(1|east, north)", data, link="probit")
 
 
+def crossed_slopes() -> Workload:
+    """A hundred subjects read a hundred items, in ten lists; both have slopes."""
+    rng = np.random.default_rng(8)
+    subject, item = np.divmod(np.arange(10_000), 100)
+    group, x = (subject + item) % 10, rng.choice([-0.5, 0.5], len(subject))
+    eta = 0.5 + x + _effects(rng, subject, 1) + _effects(rng, item, 0.7) + _effects(rng, group, 0.3)
+    eta += x * (_effects(rng, subject, 0.6) + _effects(rng, item, 0.5))
+    data = _table(rng, eta, x=x, subject=subject, item=item, list=group)
+    return Workload("y ~ x + (1 + x|subject) + (1 + x|item) + (1|list)", data)
+
+
+def wide() -> Workload:
+    """Two hundred fixed effects, in clusters of ten."""
+    rng, g = np.random.default_rng(9), np.arange(20_000) // 10
+    x = {f"x{k}": rng.normal(size=len(g)) for k in range(1, 200)}
+    eta = rng.normal(0, 0.07, len(x)) @ np.array(list(x.values())) + _effects(rng, g, 1.2)
+    return Workload(f"y ~ {' + '.join(x)} + (1|g)", _table(rng, eta, g=g, **x))
+
+
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     "salamander": lambda: Workload(
         "y ~ cross + (1|female) + (1|male)", gb.datasets.load("salamander")
@@ -95,4 +114,6 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "crossed_sparse": lambda: crossed(6_000, 2_000, 500),
     "crossed": crossed,
     "crossed_large": lambda: crossed(1_000_000, 50_000, 2_000),
+    "crossed_slopes": crossed_slopes,
+    "wide": wide,
 }

@@ -80,6 +80,7 @@ def _fit(run: Run, parts: Parts, method: str, description: str, max_iter: int) -
             ).params
     covariance = newton.invert(information)
     params = boundary.snap(run.design, params + converged * step, covariance, 2e-3)
+    evaluate(params, 1e-5)  # the effects are those at the estimates
     unmeasured = Accuracy(np.nan, np.nan)
     found_effects = effects(run.design, parts)
     return Estimate(

@@ -46,7 +46,7 @@ def average(
     if not variance.any():
         return function(eta[:, None], own)[..., 0]
     sd = np.sqrt(np.maximum(variance, 0))
-    nodes, weights = normal_rule(family, float(np.nanmax(sd)), own)
+    nodes, weights = normal_rule(family, float(np.nan_to_num(sd).max()), own)
     parts = [
         function(eta[rows, None] + sd[rows, None] * nodes, own.take(rows)) @ weights
         for rows in slices(len(eta), CACHE_SIZE // len(nodes))

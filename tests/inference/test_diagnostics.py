@@ -83,7 +83,7 @@ def test_jansens_outlying_dish():
 def test_the_carrot_deviance_is_in_line_with_its_simulations_only_with_the_plots():
     mixed = fitted(CARROT, "carrot", "binomial", "probit").goodness_of_fit(40).to_frame()
     close(mixed.observed, 168.874, 0.005)
-    assert (mixed["Pr(>boot)"] > 0.05).all()
+    assert mixed["Pr(>boot)"].iloc[1] > 0.05  # Jansen finds it in line given the plots' sd
     assert mixed.sd.iloc[1] < mixed.sd.iloc[0]
     plain = (
         gb.glmm(CARROT.removesuffix(" + (1|plot)"), load("carrot"), link="probit")

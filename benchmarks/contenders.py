@@ -1,0 +1,80 @@
+"""Time one Python package on one job, and print the result as JSON.
+
+It imports nothing else from this project, so that it can run in the peers' own environment.
+"""
+
+import json
+import re
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Job = dict[str, Any]
+Found = dict[str, Any]  # "fixed": in R's order; "spread": each group's sds, then its range
+
+
+def glmmbin(job: Job, data: pd.DataFrame) -> Found:
+    import glmmbin as gb
+
+    fit = gb.glmm(job["formula"], data, job["family"], job["link"], progress=False)
+    parts = fit.variance_components.query("kind != 'corr'").groupby("group")
+    return {
+        "fixed": list(fit.params),
+        "fixed_se": list(fit.bse),
+        "spread": {group: list(rows.estimate) for group, rows in parts},
+        "spread_se": {group: list(rows.se) for group, rows in parts},
+        "note": fit.method,
+        "error": fit.accuracy.estimates,
+        "llf_error": fit.accuracy.llf,
+    }
+
+
+def glmm(job: Job, data: pd.DataFrame) -> Found:
+    import glmm
+
+    options = {"link": job["link"], "nagq": job["nodes"], "anova_test": "Wald"}
+    fit = glmm.fit(data, job["formula"], job["family"], **options)
+    groups = [group for group, *_ in fit.re_groups]
+    spread = {group: list(fit.stddev_corr(k)[0]) for k, group in enumerate(groups)}
+    return {"fixed": list(fit.beta), "spread": spread}
+
+
+def gpboost(job: Job, data: pd.DataFrame) -> Found:
+    import gpboost
+
+    groups = re.findall(r"\(1\|([^)]+)\)", job["formula"])
+    if spatial := "exponential" in job["formula"]:
+        effects = {"gp_coords": data[groups[0].split(", ")], "cov_function": "exponential"}
+    else:
+        effects = {"group_data": data[groups]}
+    model = gpboost.GPModel(f"bernoulli_{job['link'] or 'logit'}", **effects)
+    model.fit(data[job["formula"].split()[0]].to_numpy(float), X=np.load(job["matrix"]))
+    fixed = model.get_coef(std_err=True, format_pandas=False)[0]
+    found = np.ravel(model.get_cov_pars(format_pandas=False))
+    spread = {group: [variance**0.5] for group, variance in zip(groups, found, strict=False)}
+    spread[groups[0]] += [found[1]] * spatial
+    return {"fixed": list(fixed), "spread": spread}
+
+
+def timed(fit: Callable[[Job, pd.DataFrame], Found], job: Job) -> Found:
+    data, times = pd.read_csv(job["data"]), []
+    if fit is glmm:  # it wants labels for a grouping
+        groups = re.findall(r"\|(\w+)\)", job["formula"])
+        data[groups] = data[groups].astype(str).astype("category")
+    # The first run, with its imports, counts only when it is too long to repeat.
+    while len(times) <= job["repeats"] and max(times, default=0) < job["patience"]:
+        begun = time.perf_counter()
+        found = fit(job, data)
+        times.append(time.perf_counter() - begun)
+    return found | {"seconds": statistics.median(times[1:] or times)}
+
+
+if __name__ == "__main__":
+    asked = json.loads(sys.argv[1])
+    engine = {"glmmbin": glmmbin, "glmm": glmm, "gpboost": gpboost}[asked["package"]]
+    print(json.dumps(timed(engine, asked), default=float))
