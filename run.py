@@ -1,6 +1,6 @@
 """Run glmmbin from a clone, setting up a private environment in .venv on first use.
 
-python3 run.py fit FORMULA FILE [options]    the command line
+python3 run.py fit FORMULA FILE [options]    the command line; also compare, predict and datasets
 python3 run.py test [pytest options]         the tests
 python3 run.py lint                          ruff, mypy and import-linter
 python3 run.py benchmark [workloads]         the timings
@@ -23,13 +23,13 @@ LOCK = ROOT / "requirements.lock"
 def install(extra: str) -> None:
     """Install the locked versions, unless that was done since the lock last changed."""
     digest = hashlib.sha256(LOCK.read_bytes() + (ROOT / "pyproject.toml").read_bytes()).hexdigest()
-    stamp = ENVIRONMENT / f"installed-{extra or 'core'}"
+    stamp = ENVIRONMENT / f"installed-{extra}"
     if stamp.exists() and stamp.read_text() == digest:
         return
     print(f"Installing into {ENVIRONMENT} (once) ...", file=sys.stderr)
     if not any(BIN.glob("pip*")):
         venv.create(ENVIRONMENT, with_pip=True)
-    target = f".[{extra}]" if extra else "."
+    target = f".[{extra}]"
     pip = [str(BIN / "python"), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     if subprocess.call([*pip, "--constraint", LOCK.name, "--editable", target], cwd=ROOT):
         sys.exit("The installation failed; pip's message is above.")
@@ -49,7 +49,7 @@ def main(arguments: list[str]) -> int:
     # Ctrl-C reaches the child too, which stops in its own way and gives the exit status.
     signal.signal(signal.SIGINT, lambda *_: None)
     command = arguments[0] if arguments else ""
-    install(command if command in ("test", "lint") else "")
+    install(command if command in ("test", "lint") else "parquet")
     if command == "test":
         return in_root(["python", "-m", "pytest", "-n", "2", *arguments[1:]])
     if command == "lint":

@@ -57,7 +57,7 @@ def gpboost(job: Job, data: pd.DataFrame) -> Found:
     fixed = model.get_coef(std_err=True, format_pandas=False)[0]
     found = np.ravel(model.get_cov_pars(format_pandas=False))
     spread = {group: [variance**0.5] for group, variance in zip(groups, found, strict=False)}
-    spread[groups[0]] += [found[1]] * spatial
+    spread[groups[0]] += list(found[1:2]) * spatial
     return {"fixed": list(fixed), "spread": spread}
 
 

@@ -10,15 +10,11 @@ import glmmbin as gb
 
 FORMULA, GROUP = "y ~ 1 + exponential(1|east, north)", "east, north"
 PAPER = {"method": "saem", "gain": "paper", "expand": False, "draws": 2, "max_iter": 200}
-METHODS = {
-    "exact ML": {},
-    "exact REML": {"reml": True},
-    "200 SAEM iterations, ML": PAPER,
-    "200 SAEM iterations, REML": PAPER | {"reml": True},
-}
+EXACT = {"exact ML": {}, "exact REML": {"reml": True}}
+SAEM = {"200 SAEM iterations, ML": PAPER, "200 SAEM iterations, REML": PAPER | {"reml": True}}
 
 
-def run(n: int, methods: dict[str, dict] = METHODS, n_jobs: int = -1) -> pd.DataFrame:
+def run(n: int, methods: dict[str, dict] = EXACT, n_jobs: int = -1) -> pd.DataFrame:
     """A row for each fit: its `intercept`, `variance`, `decay`, `boundary` and `failure`."""
     east, north = np.repeat(np.random.default_rng(0).uniform(size=(2, 15)), 5, axis=1)
     study = gb.simulation_study(
@@ -56,8 +52,11 @@ def table(fits: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=200)
-    begun = time.perf_counter()
-    fits = run(parser.parse_args().count)
+    parser.add_argument(
+        "--saem", action="store_true", help="the paper's run, not the exact maximum"
+    )
+    args, begun = parser.parse_args(), time.perf_counter()
+    fits = run(args.count, SAEM if args.saem else EXACT)
     print(table(fits).to_string())
     print(fits.groupby(["method", "failure"], sort=False).size().to_string())
     print(f"{time.perf_counter() - begun:.0f} s")

@@ -142,15 +142,14 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=300, help="the cap on each process")
     parser.add_argument("--gigabytes", type=float, default=12, help="that on its address space")
     parser.add_argument(
-        "--csv", type=Path, help="keep the results here, beside those of other workloads"
+        "--csv", type=Path, help="keep the results here, beside those not run again"
     )
     parser.add_argument("--plot", type=Path, help="write the plot of time against error here")
     args = parser.parse_args()
     if unknown := set(args.names) - set(WORKLOADS):
         parser.error(f"no workload is called {unknown.pop()!r}")
-    print(
-        "| workload | package | method | seconds | peak MB | error, SEs |\n|---|---|---|--:|--:|--:|"
-    )
+    print("| workload | package | method | seconds | peak MB | error, SEs |")
+    print("|---|---|---|--:|--:|--:|")
     rows = []
     for name in args.names or WORKLOADS:
         for row in measure(name, args):
@@ -159,8 +158,9 @@ def main() -> None:
     results = pd.DataFrame(rows)
     if args.csv:
         if args.csv.exists():
-            earlier = pd.read_csv(args.csv)
-            results = pd.concat([earlier[~earlier.workload.isin(results.workload)], results])
+            earlier, keys = pd.read_csv(args.csv), ["workload", "package"]
+            redone = earlier.set_index(keys).index.isin(results.set_index(keys).index)
+            results = pd.concat([earlier[~redone], results], ignore_index=True)
         results.to_csv(args.csv, index=False, float_format="%.4g")
     if args.plot:
         plot(results, args.plot)

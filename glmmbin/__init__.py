@@ -1,6 +1,7 @@
 """Generalised linear mixed models by exact likelihood, with the integration error reported."""
 
 from glmmbin import datasets, links
+from glmmbin._version import VERSION as __version__
 from glmmbin.errors import (
     AccuracyWarning,
     ConvergenceWarning,
@@ -14,8 +15,7 @@ from glmmbin.errors import (
 from glmmbin.model import GLMM, glmm
 from glmmbin.results import GLMMResults, anova, load, side_by_side
 from glmmbin.study import simulation_study
-
-__version__ = "0.1.0"
+from glmmbin.tables.files import read_table
 
 __all__ = [
     "GLMM",
@@ -28,11 +28,13 @@ __all__ = [
     "GLMMResults",
     "GLMMWarning",
     "SeparationWarning",
+    "__version__",
     "anova",
     "datasets",
     "glmm",
     "links",
     "load",
+    "read_table",
     "side_by_side",
     "simulation_study",
 ]

@@ -10,6 +10,7 @@ from glmmbin.errors import DesignWarning, warn
 from glmmbin.estimators.methods import Settings
 from glmmbin.estimators.options import one_of
 from glmmbin.formula import problem
+from glmmbin.inference import priors
 from glmmbin.inference.fit import Fit
 from glmmbin.inference.start import from_values, start_of
 from glmmbin.report.progress import progress_bar
@@ -21,7 +22,7 @@ class GLMM:
 
     Args:
         formula: As in lme4, for example `"y ~ cross + (1|female) + (1|male)"`.
-        data: A pandas or polars frame, an Arrow table, a dict of columns, or a CSV file's path.
+        data: A pandas or polars frame, an Arrow table, a dict of columns, or a file's path.
         family: `"binomial"`, `"ordinal"`, `"poisson"`, `"negative_binomial"`, `"beta_binomial"`
             or `"gaussian"`; or statsmodels' object for one.
         link: `"logit"`, `"probit"`, `"cloglog"`, `"loglog"`, `"cauchit"` or `links.Pregibon(skew)`
@@ -33,6 +34,8 @@ class GLMM:
         thresholds: For `"ordinal"`: `"flexible"`, `"symmetric"` or `"equidistant"`.
         covariance: For each term `known(1|animal)`, a labelled matrix: `{"animal": K}`.
         missing: `"drop"` leaves out the rows with a missing value, and `"raise"` refuses them.
+        contrasts: `"treatment"`, `"sum"`, `"helmert"` or `"poly"`, for every factor or in a dict
+            by name. By default an ordered factor has the last, and any other the first.
     """
 
     __slots__ = ("_problem",)
@@ -50,6 +53,7 @@ class GLMM:
         thresholds: str = "flexible",
         covariance: Mapping[str, Any] | None = None,
         missing: str = "drop",
+        contrasts: str | Mapping[str, str] | None = None,
     ) -> None:
         with numerics():
             self._problem = problem.build(
@@ -63,6 +67,7 @@ class GLMM:
                     thresholds=thresholds,
                     covariance=covariance,
                     missing=missing,
+                    contrasts=contrasts,
                 )
             )
         for sentence in self._problem.remarks:
@@ -80,6 +85,7 @@ class GLMM:
         seed: int = 0,
         start: Any = None,
         progress: bool | str = "auto",
+        prior: Any = None,
         **options: Any,
     ) -> GLMMResults:
         """Maximise the likelihood.
@@ -92,9 +98,11 @@ class GLMM:
             seed: The same seed gives the same result.
             start: An earlier fit, or a dict with any of `"params"`, `"cov_re"` and `"ranges"`.
             progress: Show a progress bar. `"auto"` does for long fits in a terminal or notebook.
+            prior: Maximise the likelihood times a normal prior on the fixed effects, which keeps
+                them finite under separation: `"weak"`, an sd, or a dict of sds by label.
             **options: Those of the method, such as `max_iter`, `nodes` or `draws`.
         """
-        settings = Settings(method, reml, seed, options)
+        settings = Settings(method, reml, seed, options, priors.checked(prior))
         one_of("auto", True, False)("progress", progress)
         if earlier := isinstance(start, GLMMResults):
             start = start_of(start._fit)

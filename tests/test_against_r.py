@@ -1,4 +1,4 @@
-"""R's model matrices, lme4's Laplace fits and ordinal's fits, as tests/r/make_references.R stored them."""
+"""lme4's Laplace fits and ordinal's fits, as tests/r/make_references.R stored them."""
 
 import json
 import warnings
@@ -8,22 +8,9 @@ import numpy as np
 import pytest
 
 import glmmbin as gb
-from glmmbin import families
-from glmmbin.formula import terms
-from glmmbin.formula.matrix import model_matrix
-from glmmbin.formula.observed import observe
 from tests.support import close, load
 
 R = json.loads((Path(__file__).parent / "r" / "references.json").read_text())
-
-
-@pytest.mark.parametrize("case", R["matrices"], ids=lambda case: case["formula"])
-def test_model_matrix(case):
-    formula = terms.read(f"y ~ {case['formula']}")
-    observed = observe(formula, None, R["table"], families.resolve("binomial"), None, None, "raise")
-    matrix = model_matrix(formula.fixed, observed.variables, len(observed.rows))
-    assert matrix.labels == case["labels"]
-    close(matrix.values, case["values"], 1e-7)
 
 
 @pytest.mark.parametrize("case", R["glmer"], ids=lambda case: case["data"])

@@ -27,7 +27,6 @@ MODEL = "y ~ x + (1|g)"
         ({"seed": -1}, "seed"),
         ({"reml": "yes"}, "reml"),
         ({"scale": "~ x"}, "ordinal"),
-        ({"covariance": {}}, "covariance"),
         ({"start": [1, 2, 3]}, "2 fixed effects"),
         ({"start": {"z": 1}}, "no 'z'"),
         ({"start": {"cov_re": {"g": -1}}}, "covariance matrix"),

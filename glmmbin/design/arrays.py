@@ -65,6 +65,7 @@ class Design:
     unit: float  # the size of a large effect on the scale of eta
     n_thresholds: int = 0  # the first elements of phi, which REML integrates out with beta
     constant: float = 0.0  # added to the sum of the log-densities to make the log-likelihood
+    penalty: Array | None = None  # the precision matrix of a normal prior, about zero, on params
 
     @property
     def n_rows(self) -> int:
@@ -170,16 +171,29 @@ class Design:
         return params
 
     def take(self, rows: Index) -> "Design":
-        """Some rows as a design of their own. Levels keep their order; the constant is dropped."""
+        """Some rows on their own, without the constant or the penalty. Levels keep their order."""
         terms = tuple(term.take(rows) for term in self.terms)
         y, offset, x = self.y[rows], self.offset[rows], self.x[rows]
         auxiliary = self.auxiliary[:, rows]
         return replace(
-            self, y=y, offset=offset, x=x, auxiliary=auxiliary, terms=terms, constant=0.0
+            self,
+            y=y,
+            offset=offset,
+            x=x,
+            auxiliary=auxiliary,
+            terms=terms,
+            constant=0.0,
+            penalty=None,
         )
 
     def without_random_terms(self) -> "Design":
-        return replace(self, terms=())
+        located = slice(self.phi.stop)
+        penalty = None if self.penalty is None else self.penalty[located, located]
+        return replace(self, terms=(), penalty=penalty)
+
+    def log_prior(self, params: Array) -> float:
+        """Less its constant."""
+        return 0.0 if self.penalty is None else float(-params @ self.penalty @ params / 2)
 
     def restricted(self) -> "Design":
         """The design whose likelihood has beta integrated out: beta becomes a last, flat term."""

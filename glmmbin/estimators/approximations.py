@@ -24,13 +24,12 @@ def objection(design: Design, reml: bool) -> str | None:
     return None
 
 
-def objective(parts: Parts) -> newton.Objective:
+def objective(design: Design, parts: Parts) -> newton.Objective:
     def evaluate(params: Array, precision: float) -> Evaluation:
         each = precision / np.sqrt(len(parts))
         try:
-            return Evaluation.total(
-                map_blocks(lambda k: parts[k].evaluate(params, each), range(len(parts)))
-            )
+            points = map_blocks(lambda k: parts[k].evaluate(params, each), range(len(parts)))
+            return Evaluation.total(points).penalised(design.penalty, params)
         except np.linalg.LinAlgError:  # a trial step so wild that the weights overflowed
             return Evaluation(-np.inf, params * np.nan, np.outer(params, params) * np.nan)
 
@@ -47,13 +46,19 @@ def search(run: Run, parts: Parts, stage: str, tolerance: float, max_iter: int) 
         run.record(stage, params, llf, size)
 
     return newton.maximise(
-        objective(parts), run.start, tolerance, max_iter, record, quasi=True, theta=run.design.theta
+        objective(run.design, parts),
+        run.start,
+        tolerance,
+        max_iter,
+        record,
+        quasi=True,
+        theta=run.design.theta,
     )
 
 
 def on_edges(design: Design, parts: Parts, found: newton.Optimum, tolerance: float) -> Array:
     """The result of a search with that tolerance, with its fields on any edge that is as good."""
-    covariance, evaluate = newton.invert(found.point.information), objective(parts)
+    covariance, evaluate = newton.invert(found.point.information), objective(design, parts)
     return boundary.on_edges(
         design, found.params, covariance, lambda p: evaluate(p, tolerance / 4).llf, 4 * tolerance**2
     )
@@ -61,7 +66,7 @@ def on_edges(design: Design, parts: Parts, found: newton.Optimum, tolerance: flo
 
 def _fit(run: Run, parts: Parts, method: str, description: str, max_iter: int) -> Estimate:
     """Quasi-Newton steps to the top; then the true curvature, which has the last word."""
-    evaluate = objective(parts)
+    evaluate = objective(run.design, parts)
     params = on_edges(run.design, parts, search(run, parts, method, 1e-3, max_iter), 1e-3)
     for remaining in reversed(range(min(max_iter, 6))):
         information = newton.differenced_information(evaluate, params, evaluate(params, 1e-5))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from glmmbin.design.merging import merged
 from glmmbin.errors import FitError
 from glmmbin.estimators import approximations, corrected, glm, outer_reml, quadrature
 from glmmbin.estimators.estimate import PROMISED_ACCURACY, Estimate, Run, restricted
@@ -12,6 +13,7 @@ HUGE_THETA = 5.0
 
 
 def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
+    run = replace(run, design=merged(run.design))
     design = run.design
     integrated = design.beta.stop + design.n_thresholds if run.reml else 0
     if not design.terms and not integrated:

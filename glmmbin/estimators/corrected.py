@@ -87,7 +87,7 @@ def polish(
 
 
 def llf_effort(design: Design, draws: int | None) -> float:
-    return max(3e7, 16.0 * (draws or 0) * design.n_rows)
+    return max(3e5 * min(design.n_rows, 100), 16.0 * (draws or 0) * design.n_rows)
 
 
 def fit(run: Run, draws: int | None, max_iter: int) -> Estimate:
@@ -99,7 +99,8 @@ def fit(run: Run, draws: int | None, max_iter: int) -> Estimate:
     params = boundary.snap(design, params, loose, 0.05)
     first, most = (power_of_two(2 * draws - 1),) * 2 if draws else default_draws(design)
     found = polish(run, correction.evaluate, params, first, most, max_iter)
-    llf, llf_error = correction.llf(LLF_TARGET, llf_effort(design, draws))
+    effort = 0 if run.rough_llf else llf_effort(design, draws)
+    llf, llf_error = correction.llf(LLF_TARGET, effort)
     effects, flat_error = correction.effects()
     chains = "hamiltonian" in correction.samplers
     sampler = "Hamiltonian Monte Carlo" if chains else "importance sampling"

@@ -45,6 +45,7 @@ class Run:
     reml: bool = False
     seed: int = 0
     observer: Callable[[Step], None] | None = None
+    rough_llf: bool = False
     history: list[Step] = field(default_factory=list)
 
     def record(

@@ -10,6 +10,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.design.merging import merged
 from glmmbin.estimators import boundary, corrected, newton, quadrature
 from glmmbin.estimators.estimate import Accuracy, Estimate
 from glmmbin.estimators.outer_reml import Restricted
@@ -38,7 +39,7 @@ class Gauge:
     """
 
     def __init__(self, design: Design, seed: int, outer: bool = False, reach: float = 0.0) -> None:
-        self.reach = reach
+        self.reach, design = reach, merged(design)
         self.design, rule = design, quadrature.cheap_rule(design)
         self._integrator: Quadrature | Correction | Restricted
         if outer:
@@ -97,7 +98,13 @@ class Gauge:
         return params, self.read(params) if tried else reading  # the integrator must end there
 
     def estimate(
-        self, method: str, description: str, params: Array, converged: bool, remedy: str
+        self,
+        method: str,
+        description: str,
+        params: Array,
+        converged: bool,
+        remedy: str,
+        rough_llf: bool = False,
     ) -> Estimate:
         params, (point, distance, error, llf_error) = self.settle(params)
         llf, error, integrator = point.llf, float(np.hypot(distance, error)), self._integrator
@@ -107,7 +114,7 @@ class Gauge:
             params = np.append(integrator.marginal.mean, params[integrator.size :])
             effects, llf_error = integrator.marginal.effects, 2 * integrator.marginal.llf_error
         else:
-            effort = corrected.llf_effort(self.design, None)
+            effort = 0 if rough_llf else corrected.llf_effort(self.design, None)
             llf, llf_sd = integrator.llf(corrected.LLF_TARGET, effort)
             effects, flat_error = integrator.effects()
             error, llf_error = max(error, 2 * flat_error), 2 * llf_sd

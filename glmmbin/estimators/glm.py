@@ -27,7 +27,8 @@ def evaluate(design: Design, params: Array) -> Evaluation:
         score = np.append(slope[:, 0] @ x, (matrices * first).sum(axis=(0, 1)))
         return Evaluation(float(value.sum()), score, -louis.hessian_from_lower(hessian))
 
-    return Evaluation.total(map_blocks(work, slices(design.n_rows, CACHE_SIZE)))
+    point = Evaluation.total(map_blocks(work, slices(design.n_rows, CACHE_SIZE)))
+    return point.penalised(design.penalty, params)
 
 
 def first_guess(design: Design) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.design.merging import merged
 from glmmbin.estimators import approximations, corrected, glm, newton, quadrature
 from glmmbin.integration.gaussian import layout
 from glmmbin.integration.gaussian.ep import ExpectationPropagation
@@ -34,7 +35,7 @@ class Likelihood:
     """Laplace's or EP's under those methods, and otherwise the exact one."""
 
     def __init__(self, design: Design, method: str, seed: int) -> None:
-        self.design = design
+        self.design = design = design if method == "ep" else merged(design)
         self._rule: Quadrature | None = None
         self._correction: Correction | None = None
         self._quasi, self._tolerance = bool(design.terms), 2e-3
@@ -53,7 +54,7 @@ class Likelihood:
         else:
             self._correction, self._tolerance = Correction(design, seed), 0.02
             parts = self._correction.parts
-        self._smooth = approximations.objective(parts)
+        self._smooth = approximations.objective(design, parts)
 
     def maximise(self, surface: Surface, start: Array) -> Summit:
         def objective(free: Array, precision: float) -> Evaluation:
@@ -94,7 +95,7 @@ def rise_between(
     """
     correction, line = Correction(design, seed), end - start
     smooth, (draws, most) = (
-        approximations.objective(correction.parts),
+        approximations.objective(design, correction.parts),
         corrected.default_draws(design),
     )
     nodes, weights = np.polynomial.legendre.leggauss(3)

@@ -31,7 +31,18 @@ from glmmbin.estimators import (
 from glmmbin.estimators.estimate import Estimate, Run, Step
 
 # Offered for a misspelt option, since `glmm` takes these beside the options.
-_OTHER_KEYWORDS = ("method", "reml", "seed", "start", "family", "link", "weights", "offset")
+_OTHER_KEYWORDS = (
+    "method",
+    "reml",
+    "seed",
+    "start",
+    "family",
+    "link",
+    "weights",
+    "offset",
+    "prior",
+    "contrasts",
+)
 
 HOPELESS_ITERATIONS = 40  # allowed when an estimate is known to be infinite
 
@@ -42,6 +53,7 @@ class Method(NamedTuple):
     fit: Callable[..., Estimate]
     objection: Callable[[Design, bool], str | None] = lambda design, reml: None
     compares: bool = True  # are its likelihoods precise maxima, fit for likelihood-ratio tests?
+    takes_prior: bool = False
 
     @property
     def options(self) -> dict[str, Any]:
@@ -50,10 +62,10 @@ class Method(NamedTuple):
 
 
 METHODS: dict[str, Method] = {
-    "auto": Method(auto.fit),
-    "quadrature": Method(auto.by_quadrature, quadrature.objection),
-    "ep": Method(approximations.ep, approximations.objection),
-    "laplace": Method(approximations.laplace, approximations.objection),
+    "auto": Method(auto.fit, takes_prior=True),
+    "quadrature": Method(auto.by_quadrature, quadrature.objection, takes_prior=True),
+    "ep": Method(approximations.ep, approximations.objection, takes_prior=True),
+    "laplace": Method(approximations.laplace, approximations.objection, takes_prior=True),
     "iwls": Method(iwls.fit, iwls.objection),
     "em": Method(em.fit, em.objection, compares=False),
     "mcem": Method(mcem.fit, approximations.objection, compares=False),
@@ -71,12 +83,17 @@ class Settings:
     reml: bool = False
     seed: int = 0
     options: Mapping[str, Any] = field(default_factory=dict)
+    prior: Any = None
+    rough_llf: bool = False  # for a refit whose likelihood nobody reads
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in METHODS:
             raise FitError(f"unknown method {self.method!r}; {suggest(self.method, METHODS)}")
         options.one_of(True, False)("reml", self.reml)
         options.whole("seed", self.seed, 0, 2**63 - 1)
+        if self.prior is not None and (self.reml or not METHODS[self.method].takes_prior):
+            working = listing(name for name, method in METHODS.items() if method.takes_prior)
+            raise FitError(f"a prior needs reml=False, and one of the methods {working}")
         known = METHODS[self.method].options
         for name, value in self.options.items():
             if name not in known:
@@ -121,7 +138,7 @@ def estimate(
             lambda p, _: glm.evaluate(fixed, p), glm.first_guess(fixed), 1e-3, 60
         )
         infinite = separation.infinite_effects(design, newton.invert(marginal.point.information))
-        unbounded = separation.infinite_variances(design)
+        unbounded = separation.infinite_variances(design) if design.penalty is None else []
         if settings.reml and infinite.any():
             raise FitError(
                 "the data are separated, so some fixed effects are infinite and the REML integral "
@@ -136,9 +153,8 @@ def estimate(
         if hopeless := infinite.any() or bool(unbounded):
             chosen.setdefault("max_iter", HOPELESS_ITERATIONS)
         values = start(values) if start else values
-        run, found = _run(
-            method, Run(design, values, settings.reml, int(settings.seed), observer), chosen
-        )
+        run = Run(design, values, settings.reml, int(settings.seed), observer, settings.rough_llf)
+        run, found = _run(method, run, chosen)
     found = replace(found, converged=found.converged and not hopeless, history=tuple(run.history))
     return Outcome(run.design, found, infinite, unbounded)
 

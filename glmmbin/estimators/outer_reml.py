@@ -67,7 +67,7 @@ class _Crossed(_NoRandomTerms):
         self.correction = Correction(design, seed)
 
     def smooth(self, params: Array, precision: float) -> Evaluation:
-        return approximations.objective(self.correction.parts)(params, precision)
+        return approximations.objective(self.design, self.correction.parts)(params, precision)
 
     def settle(self, params: Array) -> Array:
         point = self.smooth(params, 0.01)

@@ -6,6 +6,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.design.merging import merged
 from glmmbin.estimators import approximations, newton
 from glmmbin.estimators.estimate import Run
 from glmmbin.integration.gaussian import layout
@@ -24,7 +25,7 @@ def is_small(design: Design) -> bool:
 def explore(run: Run) -> Array:
     """The start, with the ranges of the best of EP's maxima from short, middling and long ones."""
     restricted = run.reml and not run.design.n_thresholds
-    design = run.design.restricted() if restricted else run.design
+    design = merged(run.design).restricted() if restricted else merged(run.design)
     start = run.start[len(run.start) - design.n_params :]
     inner, layouts = Run(design, start), layout.split(design)
 

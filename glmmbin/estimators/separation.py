@@ -18,6 +18,9 @@ def infinite_effects(design: Design, covariance: Array) -> Mask:
     if not size or np.diag(covariance)[:size].max() < 100 or design.family.quadratic:
         return none
     gains, fixed = _constraints(design)
+    if design.penalty is not None:  # no direction that a prior holds can run away
+        held = design.penalty[:size, :size]
+        fixed = np.vstack([fixed, held / np.abs(held).max(initial=1e-300)])
     separated = _separated_rows(gains, fixed)
     if not separated.any():
         return none

@@ -69,7 +69,8 @@ def iterate(
     """
     outer = run.reml and run.design.n_thresholds > 0
     gauge, params, path = Gauge(run.design, run.seed, outer, reach=0.5), run.start, []
-    check, effort, converged = FIRST_CHECK, 1.0, False
+    # A single iterate is too noisy to be worth a check until the gain has shrunk.
+    check, effort, converged = FIRST_CHECK * (1 if average else 6), 1.0, False
     for iteration in range(1, max_iter + 1):
         following = algorithm.step(params, iteration, effort)
         if not np.isfinite(following).all():
@@ -90,7 +91,8 @@ def iterate(
     final = _summary(path or [params], average)
     converged = converged or gauge.settle(final)[1].within(TOLERANCE)
     description = f"{description}, {len(path):,} iterations"
-    return gauge.estimate(method, description, final, converged, remedy or "raise draws=")
+    remedy = remedy or "raise draws="
+    return gauge.estimate(method, description, final, converged, remedy, run.rough_llf)
 
 
 def _summary(path: list[Array], average: bool) -> Array:

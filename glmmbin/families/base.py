@@ -101,6 +101,14 @@ class Family(ABC):
     def latent_variance(self, mean: float, own: Own) -> float:
         """The family's own variance on the scale of eta, in a population with that mean."""
 
+    def poolable(self, y: Array) -> tuple[Array, Array]:
+        """What rows with one eta must share to become a single row, and what then adds up."""
+        return y[:, :-1], y[:, -1:]
+
+    def pooled(self, shared: Array, totals: Array) -> Array:
+        """The `y` of such rows."""
+        return np.hstack([shared, totals])
+
     def totals(self, y: Array) -> tuple[Array, Array]:
         """Each row's summed response, and the number of observations in it."""
         return y[:, 0], np.ones(len(y))

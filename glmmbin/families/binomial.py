@@ -34,6 +34,16 @@ class Binomial(LinkedFamily):
         hits, misses, weight = columns(obs)
         return self.link.log_likelihood(hits * weight, misses * weight, eta, order)
 
+    def poolable(self, y: Array) -> tuple[Array, Array]:
+        if self.dispersion:
+            return super().poolable(y)
+        return y[:, :0], y[:, :2] * y[:, 2:]
+
+    def pooled(self, shared: Array, totals: Array) -> Array:
+        if self.dispersion:
+            return super().pooled(shared, totals)
+        return np.column_stack([totals, np.ones(len(totals))])
+
     def working_weight(self, obs: Array, eta: Array) -> Array:
         hits, misses, weight = columns(obs)[:3]
         return (

@@ -11,8 +11,8 @@ from glmmbin._arrays import Array, Index, Mask
 from glmmbin.covariance.field import Places
 from glmmbin.errors import DataError, FitError, listing
 from glmmbin.formula import observed, sites
+from glmmbin.formula.arguments import Matrix
 from glmmbin.formula.frame import Frame, Variable, columns_used, subject
-from glmmbin.formula.functions import Matrix
 from glmmbin.formula.matrix import as_factor, model_matrix
 from glmmbin.formula.problem import Problem, fixed_matrix, fixed_terms
 from glmmbin.formula.syntax import Node
@@ -166,7 +166,12 @@ def encode(
 ) -> Rows:
     """Reads only the columns that this kind of prediction needs, and those of `given_groups`."""
     formula, seen = problem.spec.formula, problem.spec.observed
-    table = data if isinstance(data, Table) else Table(data)
+    labels = [
+        name
+        for name, column in seen.table.converted.items()
+        if isinstance(column, Factor) and isinstance(column.levels[0], str)
+    ]
+    table = data if isinstance(data, Table) else Table(data, labels)
     nodes, given = needed(problem, kind), _given_offset(problem, table, offset)
     wanted = [r for r in formula.random if kind == "conditional"]
     if kind == "marginal":  # an individual's own variance counts, if the rows say who it is

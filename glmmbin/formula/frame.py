@@ -1,24 +1,22 @@
 """Evaluating a formula's expressions on the complete rows of a table."""
 
-import inspect
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.errors import DataError, UnknownColumnError, count, suggest
-from glmmbin.formula import functions
-from glmmbin.formula.functions import (
-    FUNCTIONS,
+from glmmbin.formula.arguments import (
     ArgumentError,
     Matrix,
     Memory,
     NotFiniteError,
     NotNumericError,
-    numeric,
+    RowsError,
+    text,
 )
+from glmmbin.formula.functions import CONSTANTS, FUNCTIONS
+from glmmbin.formula.operators import apply
 from glmmbin.formula.syntax import Node
 from glmmbin.formula.terms import FIELD_OPTIONS, Formula
 from glmmbin.tables import Column, Factor, Table
@@ -26,14 +24,7 @@ from glmmbin.tables.columns import MISSING_WORDS, label, numbers_in
 
 Variable = Column | Matrix
 
-_ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
-    "*": np.multiply, "/": np.divide, "^": np.power, "%%": np.mod, "%/%": np.floor_divide,
-}  # fmt: skip
-_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
-    **_ARITHMETIC,
-    "&": np.logical_and, "|": np.logical_or, "==": operator.eq, "!=": operator.ne,
-    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
-}  # fmt: skip
+MOST_COLUMNS = 2_000  # of a model matrix
 
 
 def columns_used(formula: Formula, table: Table, nodes: list[Node] | None = None) -> list[str]:
@@ -42,7 +33,7 @@ def columns_used(formula: Formula, table: Table, nodes: list[Node] | None = None
     for expression in formula.expressions() if nodes is None else nodes:
         for node in expression.walk():
             name = str(node.value)
-            if node.kind == "call" and name not in FUNCTIONS:
+            if node.kind == "call" and node.function not in FUNCTIONS:
                 if name == "cbind" and formula.response and node is formula.response.unwrapped():
                     continue
                 if name == "cbind":
@@ -85,7 +76,10 @@ class Frame:
             for column in value.values.T if isinstance(value, Matrix) else ():
                 self.require_finite(column, subject(node))
             return value
-        if isinstance(value, str | list) or not np.ndim(value):
+        if node.kind == "constant":
+            message = f"the data have no column {str(node)!r}; {suggest(node, self.table.names)}"
+            raise UnknownColumnError(message, formula.text, node.position)
+        if not isinstance(value, np.ndarray) or not value.ndim:
             raise formula.error(f"{node} is the same in every row; use a column in it", node)
         self.require_finite(value, subject(node))
         return value
@@ -117,7 +111,7 @@ class Frame:
         if not bad.any():
             return DataError(f"{what} holds numbers as text or labels; convert it, or {remedy}")
         found = self.offenders(
-            bad, functions.text(factor), "not a number" if bad.sum() == 1 else "not numbers"
+            bad, text(factor), "not a number" if bad.sum() == 1 else "not numbers"
         )
         return DataError(f"{what} has {found}; fix them{otherwise and ', or '}{otherwise}")
 
@@ -134,9 +128,11 @@ class Frame:
             return self.column(str(node.value))
         if node.kind == "literal":
             return node.value
+        if node.kind == "constant":
+            return CONSTANTS.get(str(node.value), node.value)
         args = [self._evaluate(formula, arg) for arg in node.args]
         try:
-            return _apply(node, args, self.memory)
+            return apply(node, args, self.memory)
         except (NotNumericError, NotFiniteError) as error:
             (value,) = error.args
             culprit = next((n for n, v in zip(node.args, args, strict=True) if v is value), node)
@@ -144,6 +140,11 @@ class Frame:
                 raise self.not_finite(value, subject(culprit)) from None
             raise self.not_numeric(
                 value, subject(culprit), f"write as.numeric({culprit})"
+            ) from None
+        except RowsError as error:
+            found = self.offenders(error.bad, error.values, error.what)
+            raise DataError(
+                f"in {node}, {subject(node.args[0])} has {found}; {error.remedy}"
             ) from None
         except ArgumentError as error:
             raise formula.error(f"in {node}, {error}", node) from None
@@ -156,6 +157,8 @@ def subject(node: Node) -> str:
 
 def _looks_numeric(factor: Factor) -> bool:
     """A few numbers among labels (`0`, `10`, `control`) make a factor; anything more does not."""
+    if len(factor.levels) > MOST_COLUMNS:  # a sample tells as much, and sooner
+        factor = factor[np.linspace(0, len(factor) - 1, MOST_COLUMNS).astype(int)].used()
     # Decimal commas, thousands marks and units are numbers to the person who typed them.
     bare = np.array(
         [name.replace(",", "").replace(" ", "").strip("%$€£") for name in factor.labels], object
@@ -168,47 +171,3 @@ def _looks_numeric(factor: Factor) -> bool:
         return True
     blank = all(name.strip().casefold() in MISSING_WORDS - {"none"} for name in strays)
     return bool(strays) and number.any() and (share > 0.9 or blank)
-
-
-def _apply(node: Node, args: list[Any], memory: dict[str, Memory]) -> Any:
-    symbol = str(node.value)
-    if node.kind in ("group", "keyword"):
-        return args[0]
-    if node.kind == "call":
-        named = {
-            str(n.value): v for n, v in zip(node.args, args, strict=True) if n.kind == "keyword"
-        }
-        plain = [v for n, v in zip(node.args, args, strict=True) if n.kind != "keyword"]
-        parameters = dict(inspect.signature(FUNCTIONS[symbol]).parameters)
-        learns = parameters.pop("memory", None)
-        try:
-            inspect.Signature(list(parameters.values())).bind(*plain, **named)
-        except TypeError as error:
-            raise ArgumentError(f"{error}; it takes ({', '.join(parameters)})") from None
-        if learns:
-            named["memory"] = memory.setdefault(str(node), {})
-        return FUNCTIONS[symbol](*plain, **named)
-    if node.kind == "sum":
-        return sum(numeric(v) * (1 if s == "+" else -1) for s, v in zip(symbol, args, strict=True))
-    if node.kind == "prefix" and symbol != "~":
-        value = numeric(args[0])
-        result = _defined(value) == 0 if symbol == "!" else value * (1 if symbol == "+" else -1)
-        return result.item() if result.ndim == 0 else result
-    if symbol == "%in%":
-        choices = args[1] if isinstance(args[1], list) else [args[1]]
-        return np.isin(functions.text(args[0]), [label(choice) for choice in choices])
-    if symbol in ("==", "!=") and any(isinstance(v, str | Factor) for v in args):
-        return _OPERATORS[symbol](*map(functions.text, args))
-    if symbol not in _OPERATORS:
-        raise ArgumentError(f"{symbol} cannot be used in arithmetic")
-    left, right = map(numeric, args)
-    if symbol in _ARITHMETIC:
-        return _ARITHMETIC[symbol](left, right)
-    return _OPERATORS[symbol](_defined(left), _defined(right))
-
-
-def _defined(values: Array) -> Array:
-    """A comparison would turn NaN into FALSE, and hide it from the check of the result."""
-    if values.ndim and np.isnan(values).any():
-        raise NotFiniteError(values)
-    return values

@@ -1,87 +1,33 @@
 """The functions that a formula may call. There are no others.
 
-Each takes evaluated arguments: columns, numbers, text, or the lists that `c()` makes. An
-`ArgumentError` is shown to the user with the place of the call. A function that learns from the
-data keeps what it learnt in `memory`, and so treats new rows as it did the fitted ones.
+A function that learns from the data keeps what it learnt in `memory`, and so treats new rows as it
+did the fitted ones. R's argument `Boundary.knots` is `boundary_knots` here, and so on.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
-from glmmbin._arrays import Array, Index
-from glmmbin.errors import listing, suggest
+from glmmbin._arrays import Array
+from glmmbin.formula import bases, contrasts, factors
+from glmmbin.formula.arguments import (
+    MOST_VALUES,
+    ArgumentError,
+    Memory,
+    NotNumericError,
+    RowsError,
+    column,
+    listed,
+    numeric,
+    text,
+    vector,
+    whole,
+)
 from glmmbin.tables import Factor
-from glmmbin.tables.columns import label, numbers_in
-
-Memory = dict[str, Any]
-
-
-class ArgumentError(Exception):
-    pass
-
-
-class NotNumericError(ArgumentError):
-    """Carries the factor, so that the evaluator can name the value and row at fault."""
-
-
-class NotFiniteError(ArgumentError):
-    """Carries the column, for the same reason."""
-
-
-@dataclass(frozen=True, eq=False)
-class Matrix:
-    """A variable with several columns."""
-
-    values: Array
-    suffixes: list[str]
-
-    def __getitem__(self, rows: Index) -> "Matrix":
-        return Matrix(self.values[rows], self.suffixes)
-
-
-def numeric(value: Any) -> Array:
-    if isinstance(value, Factor):
-        raise NotNumericError(value)
-    if isinstance(value, str | list | Matrix):
-        raise ArgumentError("this needs a number or a column of numbers")
-    return np.asarray(value, float)
-
-
-def _column(value: Any) -> np.ndarray | Factor:
-    if isinstance(value, Factor):
-        return value
-    if not isinstance(value, np.ndarray) or value.ndim != 1:
-        raise ArgumentError("the first argument must be a column")
-    if not np.isfinite(value).all():
-        raise NotFiniteError(value)
-    return value
-
-
-def factor(x: Any, levels: Any = None, ordered: Any = None) -> Factor:
-    made = Factor.of(_column(x))
-    made = replace(made, ordered=made.ordered if ordered is None else ordered is True)
-    if levels is None:
-        return made
-    wanted = [label(level) for level in (levels if isinstance(levels, list) else [levels])]
-    made = made.used()
-    if left_out := [name for name in made.labels if name not in wanted]:
-        raise ArgumentError(f"levels leaves out {listing(left_out)}; list every value")
-    codes = np.array([wanted.index(name) for name in made.labels])[made.codes]
-    return Factor(codes, np.array(wanted, object), made.ordered)
-
-
-def ordered(x: Any, levels: Any = None) -> Factor:
-    return factor(x, levels, True)
-
-
-def relevel(x: Any, ref: Any, *, memory: Memory) -> Factor:
-    names, first = factor(x).labels, label(ref)
-    if first not in memory.setdefault("levels", names):
-        raise ArgumentError(f"there is no level {first!r}; {suggest(first, names)}")
-    return factor(x, [first, *(name for name in names if name != first)], False)
+from glmmbin.tables.columns import days, numbers_in
 
 
 def as_numeric(x: Any) -> Array:
@@ -93,83 +39,128 @@ def as_numeric(x: Any) -> Array:
     return values
 
 
+def as_date(x: Any, format: Any = "%Y-%m-%d") -> Array:
+    """Days since 1970."""
+    if not isinstance(x, Factor | str):
+        return numeric(x)
+    try:
+        written = text(x)
+        dates = pd.to_datetime(pd.Series(written.ravel()), format=str(format), errors="coerce")
+    except ValueError as error:
+        raise ArgumentError(f'the format must be like "%d/%m/%Y" ({error})') from None
+    if (bad := dates.isna().to_numpy()).any():
+        remedy = 'give the format, as in as.Date(day, "%d/%m/%Y")'
+        raise RowsError(bad, written.ravel(), f"not of the form {format}", remedy)
+    return days(dates).reshape(written.shape)
+
+
 def log(x: Any, base: Any = np.e) -> Array:
     return np.log(numeric(x)) / np.log(numeric(base))
 
 
-def scale(x: Any, center: Any = True, scale: Any = True, *, memory: Memory) -> Array:
-    values = numeric(_column(x))
-    memory.setdefault("mean", values.mean())
-    values = values - (memory["mean"] if center is True else numeric(center))
-    memory.setdefault("sd", np.sqrt(values @ values / (len(values) - 1)))
-    if scale is True:
-        return values / memory["sd"]
-    return values if scale is False else values / numeric(scale)
-
-
-def poly(x: Any, degree: Any = 1.0, raw: Any = False, *, memory: Memory) -> Matrix:
-    from formulaic.transforms import poly as polynomials
-
-    values = numeric(_column(x))
-    most = memory.setdefault("most", min(len(np.unique(values)) - 1, 20))
-    if not isinstance(degree, float) or not degree.is_integer() or not 1 <= degree <= most:
-        raise ArgumentError(f"the degree must be a whole number from 1 to {most} for this column")
-    if raw is not True:  # the basis is the same in any unit, and rounding is least in this one
-        values = scale(values, memory=memory)
-    state = memory.setdefault("recurrence", {})
-    columns = np.asarray(polynomials(values, int(degree), raw=raw is True, _state=state))
-    return Matrix(columns, [str(k + 1) for k in range(int(degree))] if degree > 1 else [""])
+def rounded(x: Any, digits: Any = 0.0) -> Array:
+    return np.round(numeric(x), whole(digits, "digits", -15, 15))
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> np.ndarray | Factor:
-    chosen = numeric(_column(test)) != 0
-    if not isinstance(yes, str | Factor) and not isinstance(no, str | Factor):
-        return np.where(chosen, numeric(yes), numeric(no))
-    return Factor.of(np.where(chosen, text(yes), text(no)).astype(object))
+    chosen = numeric(column(test)) != 0
+    if isinstance(yes, str | Factor) or isinstance(no, str | Factor):
+        return Factor.of(np.where(chosen, text(yes), text(no)).astype(object))
+    values = np.where(chosen, numeric(yes), numeric(no))
+    return values.astype(bool) if np.result_type(yes, no) == np.bool_ else values
 
 
-def text(value: Any) -> np.ndarray:
-    """Labels, for comparing with text."""
-    if isinstance(value, list | Matrix):
-        raise ArgumentError("this needs one value or one column")
-    if isinstance(value, Factor) or np.ndim(value):
-        made = Factor.of(_column(value))
-        return np.array(made.labels, object)[made.codes]
-    return np.array(label(value[()] if isinstance(value, np.ndarray) else value), object)
+def seq(start: Any, to: Any, by: Any = None, length_out: Any = None) -> list[float]:
+    first, last = (vector(end, "each end")[0] for end in (start, to))
+    if length_out is not None:
+        return list(np.linspace(first, last, whole(length_out, "length.out", 1, MOST_VALUES)))
+    step = np.copysign(1, last - first) if by is None else vector(by, "by")[0]
+    if not 0 <= (steps := (last - first) / step) < MOST_VALUES:
+        raise ArgumentError(f"the step must lead to the end in under {MOST_VALUES:,} values")
+    return list(first + step * np.arange(int(steps + 1e-10) + 1))
+
+
+def quantile(x: Any, probs: Any = None, na_rm: Any = True, *, memory: Memory) -> Any:
+    shares = np.linspace(0, 1, 5) if probs is None else vector(probs, "probs")
+    if shares.min() < 0 or shares.max() > 1:
+        raise ArgumentError("probs must lie between 0 and 1")
+    found = memory.setdefault("value", list(np.quantile(numeric(column(x)), shares)))
+    return found if len(found) > 1 else found[0]
 
 
 def _elementwise(function: Callable[[Array], Any]) -> Callable[[Any], Any]:
     return lambda x: function(numeric(x))
 
 
+def _pairwise(function: Callable[[Array, Array], Any]) -> Callable[[Any, Any], Any]:
+    return lambda x, y: function(numeric(x), numeric(y))
+
+
 def _statistic(function: Callable[[Array], Any]) -> Callable[..., Any]:
-    return lambda x, *, memory: memory.setdefault("value", function(numeric(x)))
+    def remembered(x: Any, na_rm: Any = True, *, memory: Memory) -> Any:
+        return memory.setdefault("value", function(numeric(x)))
+
+    return remembered
 
 
+_SAME_NAME = "exp expm1 log2 log10 log1p sqrt abs sign sin cos tan tanh floor trunc"
 _MATHEMATICS: dict[str, Callable[..., Any]] = {
-    **{
-        name: _elementwise(getattr(np, name))
-        for name in ("exp", "log2", "log10", "log1p", "sqrt", "abs", "sin", "cos", "floor")
-    },
-    "mean": _statistic(np.mean),
-    "median": _statistic(np.median),
+    **{name: _elementwise(getattr(np, name)) for name in _SAME_NAME.split()},
+    **{name: _statistic(getattr(np, name)) for name in ("mean", "median", "min", "max")},
+    "round": rounded,
     "log": log,
+}
+
+_PYTHON: dict[str, Callable[..., Any]] = {
+    **{f"np.{name}": function for name, function in _MATHEMATICS.items()},
+    **{f"np.{name}": _pairwise(getattr(np, name)) for name in ("power", "minimum", "maximum")},
+    **{f"np.{name}": _elementwise(getattr(np, name)) for name in ("ceil", "square", "arcsin")},
+    "np.where": ifelse,
+    "center": lambda x, *, memory: bases.scale(x, True, False, memory=memory),
 }
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **_MATHEMATICS,
-    **{f"np.{name}": function for name, function in _MATHEMATICS.items()},
+    **_PYTHON,
+    **contrasts.CALLS,
+    "ceiling": _elementwise(np.ceil),
+    "asin": _elementwise(np.arcsin),
+    "qlogis": _elementwise(special.logit),
+    "plogis": _elementwise(special.expit),
+    "qnorm": _elementwise(special.ndtri),
+    "pmin": _pairwise(np.minimum),
+    "pmax": _pairwise(np.maximum),
     "sd": _statistic(lambda x: x.std(ddof=1) if x.size > 1 else np.nan),
+    "quantile": quantile,
     "I": lambda x: x,
     "offset": _elementwise(lambda x: x),
-    "c": lambda *values: list(values),
-    "factor": factor,
-    "as.factor": lambda x: factor(x),
-    "C": lambda x: factor(x),
-    "ordered": ordered,
-    "relevel": relevel,
-    "as.numeric": as_numeric,
-    "scale": scale,
-    "poly": poly,
+    "c": lambda *values: [one for value in values for one in listed(value)],
+    "seq": seq,
     "ifelse": ifelse,
+    "as.numeric": as_numeric,
+    "as.integer": lambda x: np.trunc(as_numeric(x)),
+    "as.logical": lambda x: numeric(column(x)) != 0,
+    "as.Date": as_date,
+    "as.character": factors.paste,
+    "as.factor": lambda x: Factor.of(column(x)),
+    "droplevels": lambda x: Factor.of(column(x)),
+    "as.ordered": factors.ordered,
+    "factor": factors.factor,
+    "ordered": factors.ordered,
+    "relevel": factors.relevel,
+    "C": factors.coded,
+    "cut": factors.cut,
+    "interaction": factors.interaction,
+    "paste": factors.paste,
+    "paste0": lambda *values: factors.paste(*values, sep=""),
+    "dummy": factors.dummy,
+    "scale": bases.scale,
+    "poly": bases.poly,
+    "bs": bases.bs,
+    "ns": bases.ns,
 }
+
+# Where no column has the name.
+CONSTANTS: dict[str, Any] = {
+    "T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "Inf": np.inf, "np.inf": np.inf,
+}  # fmt: skip

@@ -10,13 +10,14 @@ import pandas as pd
 
 from glmmbin._arrays import Array, Mask
 from glmmbin.errors import DataError
-from glmmbin.formula.frame import Variable
-from glmmbin.formula.functions import Matrix
+from glmmbin.formula.arguments import ArgumentError, Matrix
+from glmmbin.formula.contrasts import Coding
+from glmmbin.formula.frame import MOST_COLUMNS, Variable
 from glmmbin.formula.terms import Term, Terms
 from glmmbin.tables import Factor
 
 INTERCEPT = "(Intercept)"
-MOST_COLUMNS, MOST_CELLS = 2_000, 250_000_000
+MOST_CELLS = 250_000_000
 
 
 class ModelMatrix(NamedTuple):
@@ -64,8 +65,6 @@ def _width(value: Variable, contrasts: bool) -> int:
 
 
 def _coded(name: str, value: Variable, contrasts: bool) -> Matrix:
-    from formulaic.transforms.contrasts import PolyContrasts, TreatmentContrasts
-
     if isinstance(value, np.ndarray):
         return Matrix(value.astype(float)[:, None], [""])
     if isinstance(value, Matrix):
@@ -74,13 +73,14 @@ def _coded(name: str, value: Variable, contrasts: bool) -> Matrix:
         raise DataError(
             f"{name} has the single level {value.labels[0]!r}; remove it from the formula"
         )
-    if contrasts and value.contrasts:
-        return Matrix(value.contrasts.matrix[value.codes], value.contrasts.suffixes)
-    polynomial = contrasts and value.ordered
-    scheme = PolyContrasts() if polynomial else TreatmentContrasts()
-    coding = scheme.get_coding_matrix(list(range(len(value.levels))), reduced_rank=contrasts)
-    suffixes = list(map(str, coding.columns)) if polynomial else value.labels[contrasts:]
-    return Matrix(coding.to_numpy(float)[value.codes], suffixes)
+    if not contrasts:
+        return Matrix(np.eye(len(value.levels))[value.codes], value.labels)
+    coding = value.contrasts or Coding("poly" if value.ordered else "treatment")
+    try:
+        matrix, suffixes = coding(value.labels)
+    except ArgumentError as error:  # a refit on fewer rows has lost a level
+        raise DataError(f"in {name}, {error}") from None
+    return Matrix(matrix[value.codes], suffixes)
 
 
 def model_matrix(

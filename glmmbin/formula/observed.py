@@ -1,6 +1,7 @@
 """A formula evaluated on a table: the rows that are used, and a private copy of their values."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import pandas as pd
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.errors import DataError, UnknownColumnError, count, suggest
 from glmmbin.families import Family
-from glmmbin.formula import kinship, sites
+from glmmbin.formula import contrasts, kinship, sites
+from glmmbin.formula.arguments import Matrix, Memory
 from glmmbin.formula.frame import Frame, Variable, columns_used
-from glmmbin.formula.functions import Matrix, Memory
+from glmmbin.formula.matrix import as_factor
 from glmmbin.formula.response import READERS, Response
 from glmmbin.formula.terms import Formula
 from glmmbin.tables import Factor, Kept, Table, columns
@@ -32,6 +34,7 @@ class Observed:
     weights_name: str | None
     offset_name: str | None
     matrices: dict[str, kinship.Labelled]
+    contrasts: dict[str, str] = field(default_factory=dict)
 
     def take(self, rows: Index) -> "Observed":
         """Some rows, perhaps repeated, with their variables as they are."""
@@ -95,7 +98,7 @@ def numbers(frame: Frame, series: pd.Series | None, name: str) -> Array | None:
 def observe(
     formula: Formula,
     scale: Formula | None,
-    data: Any,
+    table: Table,
     family: Family,
     weights: Any,
     offset: Any,
@@ -104,7 +107,6 @@ def observe(
 ) -> Observed:
     if missing not in ("drop", "raise"):
         raise DataError(f"unknown missing={missing!r}; {suggest(missing, ['drop', 'raise'])}")
-    table = data if isinstance(data, Table) else Table(data)
     formulas, matrices = [formula, *filter(None, [scale])], kinship.read(formula, covariance)
     extras = {
         "weights": argument("weights", weights, table),
@@ -181,3 +183,26 @@ def _variables(frame: Frame, formula: Formula) -> dict[str, Variable]:
         if isinstance(found[name], Matrix):
             raise formula.error("a grouping must be a single column", formula.variables[name])
     return found
+
+
+def with_contrasts(observed: Observed, given: Any) -> Observed:
+    """`given` names a coding for each of some factors, or one for all those without their own."""
+    values = {name: as_factor(value) for name, value in observed.variables.items()}
+    factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
+    if isinstance(given, str):
+        given = {name: given for name, value in factors.items() if not value.contrasts}
+    if not isinstance(given := {} if given is None else given, Mapping):
+        raise DataError(
+            'contrasts must be a name such as "sum", or a dict such as {"dose": "poly"}'
+        )
+    variables, chosen = dict(observed.variables), {}
+    for asked, kind in given.items():
+        name = asked if asked in factors else f"`{asked}`"
+        if name not in factors:
+            hint = suggest(asked, factors) if factors else "it has none"
+            raise DataError(f"contrasts: {asked!r} is not among the model's factors; {hint}")
+        if not isinstance(kind, str) or kind not in contrasts.NAMES:
+            raise DataError(f"contrasts: {kind!r} is not known; {suggest(kind, contrasts.NAMES)}")
+        variables[name] = replace(factors[name], contrasts=contrasts.NAMES[kind])
+        chosen[name] = kind
+    return replace(observed, variables=variables, contrasts=chosen)

@@ -12,11 +12,13 @@ from glmmbin.design.columns import orthogonalise
 from glmmbin.errors import DataError, FitError, listing
 from glmmbin.families import Family, LinkedFamily
 from glmmbin.formula import random_terms, thresholds
+from glmmbin.formula.binding import bind, bind_scale
+from glmmbin.formula.doubts import doubts
 from glmmbin.formula.matrix import ModelMatrix, model_matrix
-from glmmbin.formula.observed import Observed, observe
+from glmmbin.formula.observed import Observed, observe, with_contrasts
 from glmmbin.formula.random_terms import TermLabels
-from glmmbin.formula.terms import Formula, Term, Terms, read, read_scale
-from glmmbin.tables.columns import Factor, look_alikes
+from glmmbin.formula.terms import Formula, Term, Terms
+from glmmbin.tables import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +87,15 @@ def specify(
     thresholds: str = "flexible",
     covariance: Any = None,
     missing: str = "drop",
+    contrasts: Any = None,
 ) -> Specification:
     """From the arguments of `GLMM`."""
     if family.reads != "grades" and (scale is not None or thresholds != "flexible"):
         raise FitError('scale and thresholds belong to family="ordinal"; leave them out')
-    parsed, spread = read(formula), None if scale is None else read_scale(scale)
-    observed = observe(parsed, spread, data, family, weights, offset, missing, covariance)
+    table = data if isinstance(data, Table) else Table(data)
+    parsed, spread = bind(formula, table), None if scale is None else bind_scale(scale, table)
+    observed = observe(parsed, spread, table, family, weights, offset, missing, covariance)
+    observed = with_contrasts(observed, contrasts)
     parsed.variables |= spread.variables if spread else {}
     scale_terms = spread.fixed if spread else None
     return Specification(parsed, parsed.fixed, scale_terms, family, thresholds, observed)
@@ -167,23 +172,13 @@ def build(spec: Specification, matrix: ModelMatrix | None = None) -> Problem:
         family_labels=own,
         family_pattern=np.eye(len(own)),
         source_rows=np.arange(n),
-        remarks=[*_doubts(observed), *[_aliased(aliased)] * bool(aliased)],
+        remarks=[*doubts(spec.formula, observed), *[_aliased(aliased)] * bool(aliased)],
         fixed_kept=keep,
     )
     if graded:
         problem = _with_scale(_with_thresholds(problem, basis[0]))
     random_terms.check_identifiable(problem.design, problem.term_labels)
     return problem
-
-
-def _doubts(observed: Observed) -> list[str]:
-    """Typing slips, which would make two levels of one."""
-    return [
-        f"{name} has the labels {listing(pair)}, which were kept apart; mend them if they are one, "
-        f"or write factor({name}) to confirm that they are two"
-        for name, value in observed.variables.items()
-        if isinstance(value, Factor) and value.from_text and (pair := look_alikes(value))
-    ]
 
 
 def _aliased(names: list[str]) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.errors import DataError, count, listing
+from glmmbin.formula.arguments import Matrix, text
 from glmmbin.formula.frame import Frame, subject
-from glmmbin.formula.functions import Matrix, text
 from glmmbin.formula.syntax import Node
 from glmmbin.formula.terms import Formula
 from glmmbin.tables import Factor

@@ -13,9 +13,9 @@ _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*"
 _TOKEN = re.compile(
     rf"""(?P<space>\s+)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
-    |(?P<name>{_NAME}|`[^`]+`)
+    |(?P<name>(?:(?:splines|stats|base|lme4)::)?{_NAME}|`[^`]+`)
     |(?P<text>"[^"]*"|'[^']*')
-    |(?P<symbol>%in%|%%|%/%|\*\*|\|\||[<>=!]=|[-+*/^:~|&<>!=(),])""",
+    |(?P<symbol>%in%|%%|%/%|\*\*|\|\||[<>=!]=|[-+*/^:~|&<>!=(),\[\]])""",
     re.VERBOSE,
 )
 _TRUTH = {"TRUE": True, "FALSE": False, "True": True, "False": False}
@@ -26,12 +26,17 @@ _BINARY = {
     "+": 6, "-": 6, "*": 7, "/": 7, "%in%": 8, "%%": 8, "%/%": 8, ":": 9, "^": 11,
 }  # fmt: skip
 _PREFIX = {"~": 1, "!": 4, "-": 10, "+": 10}
+_HINTS = {
+    "$": "write the column's name without its table's, or ",
+    **dict.fromkeys("\u2018\u2019\u201c\u201d", "write a straight quote, or "),
+    **dict.fromkeys("\u2212\u2013\u223c\u02dc", "write the keyboard's - or ~, or "),
+}
 _UNSPACED = ("/", "^", ":", "%%", "%/%")
 
 
 @dataclass(frozen=True)
 class Node:
-    """Kinds: name, literal, call, keyword, group (parentheses), prefix, binary and sum.
+    """Kinds: name, constant, literal, call, keyword, group (parentheses), prefix, binary and sum.
 
     A sum holds a whole chain of + and -, with one sign a term in `value`, so that a long formula
     is not a deep one.
@@ -48,9 +53,12 @@ class Node:
         args, value = [str(arg) for arg in self.args], self.value
         match self.kind:
             case "name":
-                return str(value) if re.fullmatch(_NAME, str(value)) else f"`{value}`"
+                plain = re.fullmatch(_NAME, str(value)) and value not in _TRUTH
+                return str(value) if plain else f"`{value}`"
+            case "constant":
+                return str(value)
             case "literal" if isinstance(value, str):
-                return f'"{value}"'
+                return f"'{value}'" if '"' in value else f'"{value}"'
             case "literal":
                 return str(value).upper() if isinstance(value, bool) else f"{value:.15g}"
             case "call":
@@ -68,8 +76,17 @@ class Node:
     def is_operator(self, *symbols: str) -> bool:
         return self.kind == "binary" and self.value in symbols
 
+    @property
+    def function(self) -> str:
+        """Of a call, without the package in `splines::ns`."""
+        return str(self.value).rpartition("::")[2]
+
     def is_call(self, name: str) -> bool:
-        return self.kind == "call" and self.value == name
+        return self.kind == "call" and self.function == name
+
+    @property
+    def is_dot(self) -> bool:
+        return self.kind == "name" and self.value == "."
 
     def unwrapped(self) -> "Node":
         """Without enclosing parentheses."""
@@ -94,12 +111,9 @@ def _tokens(formula: str) -> list[_Token]:
             character = formula[position]
             if character in "`'\"":
                 raise FormulaError(f"this {character} is never closed; close it", formula, position)
-            raise FormulaError(
-                f"{character!r} has no meaning in a formula; put a column name that holds it in "
-                "backticks",
-                formula,
-                position,
-            )
+            hint = _HINTS.get(character, "") + "put a column name that holds it in backticks"
+            message = f"{character!r} has no meaning in a formula; {hint}"
+            raise FormulaError(message, formula, position)
         if match.lastgroup != "space":
             text = "^" if match[0] == "**" else match[0]
             tokens.append(_Token(str(match.lastgroup), text, position))
@@ -159,7 +173,12 @@ class _Parser:
         if kind == "text":
             return Node("literal", text[1:-1], position)
         if kind == "name" and self.peek().text == "(":
-            return self.node("call", text.strip("`"), position, *self.arguments(self.take()))
+            args = self.arguments(self.take())
+            if text == "Q" and [arg.kind for arg in args] == ["literal"]:  # patsy's backticks
+                return Node("name", str(args[0].value), position)
+            return self.node("call", text.strip("`"), position, *args)
+        if text == "[":  # a Python list
+            return self.node("call", "c", position, *self.arguments(_Token(kind, text, position)))
         if text in _TRUTH:
             return Node("literal", _TRUTH[text], position)
         if kind == "name":
@@ -175,7 +194,7 @@ class _Parser:
 
     def arguments(self, opening: _Token) -> list[Node]:
         args: list[Node] = []
-        more = self.peek().text != ")"
+        more = self.peek().text not in (")", "]")
         while more:
             if self.peek().kind == "name" and self.peek(1).text == "=":
                 name, _ = self.take(), self.take()
@@ -188,9 +207,10 @@ class _Parser:
         return args
 
     def close(self, opening: int) -> None:
+        left, right = "[]" if self.formula[opening] == "[" else "()"
         if self.peek().kind == "end":
-            raise self.error("this '(' is never closed; add a ')'", opening)
-        if self.peek().text != ")":
+            raise self.error(f"this {left!r} is never closed; add a {right!r}", opening)
+        if self.peek().text != right:
             raise self.unexpected()
         self.take()
 
@@ -198,6 +218,9 @@ class _Parser:
         kind, text, position = self.peek()
         if text == ")":
             return self.error("this ')' closes nothing; remove it or add a '('", position)
+        if text in ("[", "]"):
+            message = "a formula cannot pick out rows; select them before the fit"
+            return self.error(f"{message}, or put a name that holds {text} in backticks", position)
         if text == "=":
             return self.error("found '='; write ~ after the response, or == to compare", position)
         hint = ", or put a name with spaces in backticks" if kind in ("name", "number") else ""

@@ -77,6 +77,7 @@ class Formula:
     random: list[Random] = field(default_factory=list)
     offsets: list[Node] = field(default_factory=list)
     variables: dict[str, Node] = field(default_factory=dict)  # by label
+    dot: bool = False  # was `text` spelt out from a dot?
 
     def error(self, message: str, node: Node) -> FormulaError:
         return FormulaError(message, self.text, node.position)
@@ -140,7 +141,7 @@ class Expansion:
                 return self.add(node, top, sign)
             case "binary" if node.value in (":", "*", "/", "%in%", "^"):
                 return self.combine(node)
-            case "call" | "name" if node.value != ".":
+            case "call" | "name" | "constant" if not node.is_dot:
                 return [
                     frozenset([self.numbers.setdefault(self.variable(node), len(self.numbers))])
                 ]
@@ -252,7 +253,7 @@ def _misuse(node: Node) -> str:
     if node.value == "~":
         return "a formula has only one ~; remove this one"
     if node.kind == "name":
-        return "'.' for all other columns is not supported; list the columns"
+        return "a dot has no meaning here; list the columns"
     if node.kind == "literal" and isinstance(node.value, str):
         return f"text in quotes is not a term; for a column, write `{node.value}`"
     if node.kind == "literal":
@@ -261,8 +262,13 @@ def _misuse(node: Node) -> str:
 
 
 def read(text: str) -> Formula:
+    """Without a table, which only a dot or a constant needs."""
+    return of(parse(text), text)
+
+
+def of(tree: Node, text: str) -> Formula:
     """A model formula: `response ~ terms`."""
-    tree, formula = parse(text), Formula(text)
+    formula = Formula(text)
     if not tree.is_operator("~"):
         raise FormulaError("the formula needs a response and a ~, as in y ~ x + (1|group)", text, 0)
     formula.response = tree.args[0]
@@ -275,9 +281,9 @@ def read(text: str) -> Formula:
     return formula
 
 
-def read_scale(text: str) -> Formula:
+def of_scale(tree: Node, text: str) -> Formula:
     """A one-sided formula of fixed terms: `~ terms`."""
-    tree, formula = parse(text), Formula(text)
+    formula = Formula(text)
     right = tree.args[0] if tree.kind == "prefix" and tree.value == "~" else tree
     if tree.is_operator("~"):
         raise formula.error('scale has no response; write scale="~ x"', tree)

@@ -7,10 +7,6 @@ from glmmbin.formula.syntax import Node, parse
 from glmmbin.formula.terms import FIELD_OPTIONS, Expansion, Formula
 
 
-def _is_dot(node: Node) -> bool:
-    return node.kind == "name" and node.value == "."
-
-
 class _Change(Expansion):
     """A dot stands for the old terms; and a random term or an offset can be taken away."""
 
@@ -20,7 +16,7 @@ class _Change(Expansion):
 
     def expand(self, node: Node, top: bool = False, sign: str = "+") -> list[frozenset[int]]:
         old, new = self.old, self.formula
-        if _is_dot(node):
+        if node.is_dot:
             self.intercept = old.fixed.intercept
             new.random += [random for random in old.random if random not in new.random]
             new.offsets += [offset for offset in old.offsets if offset not in new.offsets]
@@ -49,7 +45,7 @@ class _Change(Expansion):
 
 
 def _with_response(node: Node, old: Node) -> Node:
-    if _is_dot(node):
+    if node.is_dot:
         return old if old.kind in ("name", "call") else Node("group", "", node.position, (old,))
     return replace(node, args=tuple(_with_response(arg, old) for arg in node.args))
 

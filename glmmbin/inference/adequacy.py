@@ -114,7 +114,9 @@ class _Deletion:
                 fit.problem.family_labels,
             ):
                 raise FitError("the cluster alone has some level or category")
-            return Fit.of(model, fit.settings, start.from_relative(fit, model))
+            return Fit.of(
+                model, replace(fit.settings, rough_llf=True), start.from_relative(fit, model)
+            )
 
         found = replicates.attempt(refit)
         return found if isinstance(found, Failure) else quantities.estimates(found)

@@ -33,9 +33,11 @@ def chi_square_tail(statistic: float, df: int) -> float:
 
 def comparable_settings(given: Settings, keep_reml: bool = False) -> tuple[Settings, list[str]]:
     """Settings whose likelihoods are a basis for ratios, and a note on each change."""
-    settings, notes = replace(given, reml=given.reml and keep_reml), []
+    settings, notes = replace(given, reml=given.reml and keep_reml, prior=None), []
     if settings.reml != given.reml:
         notes.append("Refitted by ML, since REML cannot compare different fixed effects.")
+    if given.prior is not None:
+        notes.append("Refitted without the prior, since a ratio compares maxima of the likelihood.")
     if not METHODS[given.method].compares:
         notes.append(f"Refitted by the default method, which is more precise than {given.method}.")
         settings = Settings("auto", settings.reml, given.seed)

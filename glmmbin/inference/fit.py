@@ -21,6 +21,7 @@ from glmmbin.estimators.estimate import PROMISED_ACCURACY, Estimate, Step
 from glmmbin.estimators.methods import Settings
 from glmmbin.estimators.newton import runs_away
 from glmmbin.formula.problem import Problem
+from glmmbin.inference import priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +46,8 @@ class Fit:
                     f"the fixed effects already separate the levels of {labels.group!r}, so under "
                     "REML its variance is not identifiable; make it fixed or random, not both"
                 )
-        design, estimate, effects, variances = methods.estimate(
-            problem.design, settings, start, observer
-        )
+        design = replace(problem.design, penalty=priors.penalty(problem, settings.prior))
+        design, estimate, effects, variances = methods.estimate(design, settings, start, observer)
         return Fit(replace(problem, design=design), settings, estimate, effects, variances)
 
     @property
@@ -62,7 +62,9 @@ class Fit:
 
     @property
     def llf(self) -> float:
-        return float(self.estimate.llf + self.design.constant + self.log_jacobian)
+        design, estimate = self.design, self.estimate
+        maximised = estimate.llf + design.constant + self.log_jacobian
+        return float(maximised - design.log_prior(estimate.params))
 
     @property
     def deviance(self) -> float:
@@ -118,7 +120,7 @@ class Fit:
                 SeparationWarning(
                     f"the variance for {listing(runaway)} keeps growing, and its estimate appears "
                     "to be infinite: the effects predict the response perfectly. Do not use this "
-                    "fit; simplify the model"
+                    'fit; simplify the model, or try prior="weak"'
                 )
             ]
         if not estimate.converged:
@@ -150,12 +152,14 @@ class Fit:
             found.append(
                 f"separation by {cause}: some responses are predicted perfectly, so the estimate "
                 f"of {listing(problem.fixed_labels[k] for k in chosen)} is infinite, and what is "
-                "printed for it means nothing; remove the term or merge its levels"
+                "printed for it means nothing; remove the term or merge its levels, or pass "
+                'prior="weak" for a finite, penalised estimate'
             )
         if self.infinite_variances:
             groups = listing(problem.term_labels[k].group for k in self.infinite_variances)
             found.append(
                 f"separation by {groups}: the response never varies within a level, so the "
-                "variance is infinite; analyse one row for each level, without this term"
+                "variance is infinite; analyse one row for each level without this term, or pass "
+                'prior="weak" for a finite, penalised estimate'
             )
         return [SeparationWarning(message) for message in found]

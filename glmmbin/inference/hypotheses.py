@@ -14,9 +14,9 @@ from glmmbin.formula.frame import Variable
 from glmmbin.formula.matrix import ModelMatrix, as_factor, model_matrix
 from glmmbin.formula.problem import Problem, fixed_terms
 from glmmbin.formula.terms import Term
-from glmmbin.inference.start import floats
+from glmmbin.inference.values import floats
 from glmmbin.tables import Factor
-from glmmbin.tables.columns import label, numbers_in
+from glmmbin.tables.columns import Contrasts, label, numbers_in
 
 TYPES: dict[Any, int] = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 
@@ -75,8 +75,14 @@ def _scores(problem: Problem, split: Any) -> dict[str, Array]:
 def _sum_coded(value: Variable) -> Variable:
     value = as_factor(value)
     if isinstance(value, Factor) and len(value.levels) > 1:
-        return replace(value, contrasts=contrasts.sum_to_zero(len(value.levels)))
+        return replace(value, contrasts=contrasts.Coding("sum"))
     return value
+
+
+def _with_trend(value: Variable, trend: Contrasts) -> Factor:
+    factor = as_factor(value)
+    assert isinstance(factor, Factor)
+    return replace(factor, contrasts=lambda labels: trend)
 
 
 def of(
@@ -117,9 +123,7 @@ def of(
         for name in (name for name in term if name in scores):
             steps = [smaller]
             for degree in range(1, min(len(scores[name]) - 1, 3)):
-                coded = replace(
-                    as_factor(variables[name]), contrasts=contrasts.polynomial(scores[name], degree)
-                )  # type: ignore[type-var]
+                coded = _with_trend(variables[name], contrasts.polynomial(scores[name], degree))
                 trend = model_matrix(
                     replace(whole, terms=terms), variables | {name: coded}, problem.nobs
                 )

@@ -68,7 +68,13 @@ def bias_corrected(fit: Fit) -> Fit:
         raise FitError(
             "the bias correction is for a single random intercept and no thresholds; use reml=True"
         )
-    if fit.settings.reml or fit.bias_corrected or not estimate.exact or not estimate.converged:
+    if (
+        fit.settings.reml
+        or fit.settings.prior
+        or fit.bias_corrected
+        or not estimate.exact
+        or not estimate.converged
+    ):
         raise FitError(
             "the bias correction needs an exact ML fit that converged and is not yet corrected"
         )

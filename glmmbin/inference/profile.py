@@ -143,7 +143,9 @@ def _profilers(
     for quantity in wanted:
         keep_reml = fit.settings.reml and quantity.kind != "fixed" and not fit.design.n_thresholds
         if keep_reml not in made:
-            basis, remarks = deviance.comparable(fit, keep_reml)
+            basis, remarks = fit, ["The profile is that of the penalised likelihood."]
+            if fit.settings.prior is None:
+                basis, remarks = deviance.comparable(fit, keep_reml)
             made[keep_reml] = _Profiler(basis)
             notes += remarks
         profiler = made[keep_reml]

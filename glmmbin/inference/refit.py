@@ -9,6 +9,7 @@ from glmmbin.estimators.methods import Settings
 from glmmbin.formula import problem, terms
 from glmmbin.formula.problem import Problem, Specification
 from glmmbin.formula.updating import updated
+from glmmbin.inference import priors
 from glmmbin.inference.fit import Fit
 
 
@@ -19,15 +20,16 @@ def _arguments(
     seen, family = spec.observed, spec.family
     if "family" in changes or "link" in changes:
         family = families.resolve(changes.pop("family", family.name), changes.pop("link", None))
-    graded, known = (
-        family.reads == "grades",
-        [r.name for r in terms.read(text).random if r.kind == "known"],
-    )
+    graded, formula = family.reads == "grades", terms.read(text)
+    known = [random.name for random in formula.random if random.kind == "known"]
+    scaled = spec.scale.terms if spec.scale and graded else ()
+    names = {*formula.variables, *(name for term in scaled for name in term)}
     found: dict[str, Any] = {
         "scale": f"~ {spec.scale}" if spec.scale and graded else None,
         "thresholds": spec.thresholds if graded else "flexible",
         "covariance": {name: seen.matrices[name] for name in known if name in seen.matrices},
         "missing": "drop",
+        "contrasts": {name: kind for name, kind in seen.contrasts.items() if name in names},
     }
     given = (
         ("weights", seen.weights, seen.weights_name),
@@ -67,4 +69,6 @@ def changed(
     method = changes.pop("method", fit.settings.method)
     reml, seed = changes.pop("reml", fit.settings.reml), changes.pop("seed", fit.settings.seed)
     options = fit.settings.options if method == fit.settings.method else {}
-    return problem.build(spec), Settings(method, reml, seed, {**options, **changes})
+    built = problem.build(spec)
+    prior = priors.checked(changes.pop("prior", priors.within(fit.settings.prior, built)))
+    return built, Settings(method, reml, seed, {**options, **changes}, prior)

@@ -8,10 +8,11 @@ import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.design import reported
-from glmmbin.errors import FitError, listing, suggest
+from glmmbin.errors import FitError, listing
 from glmmbin.formula.problem import Problem
 from glmmbin.inference import parameters
 from glmmbin.inference.fit import Fit
+from glmmbin.inference.values import by_label, floats, named
 
 Start = Callable[[Array], Array]
 
@@ -48,34 +49,6 @@ def embed(fit: Fit, problem: Problem, default: Array) -> Array:
     return params
 
 
-def floats(values: Any, what: str) -> Array:
-    try:
-        array = np.array(values, float)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if not np.isfinite(array).all():
-        raise FitError(f"{what} must be finite numbers")
-    return array
-
-
-def _named(given: Any, key: str, known: list[str], lenient: bool) -> Mapping[str, Any]:
-    if not isinstance(given, Mapping | pd.Series):
-        raise FitError(f"{key} must be a dict by name, with keys among {listing(known)}")
-    if not lenient and (strange := [name for name in given.keys() if name not in known]):  # noqa: SIM118
-        raise FitError(f"{key}: the model has no {strange[0]!r}; {suggest(strange[0], known)}")
-    return given
-
-
-def by_label(given: Any, key: str, labels: list[str], lenient: bool = False) -> Mapping[str, Any]:
-    """From a dict, or from a value for each label in order."""
-    if not isinstance(given, Mapping | pd.Series):
-        if (values := np.atleast_1d(floats(given, key))).shape != (len(labels),):
-            what = "fixed effects" if key == "params" else "values"
-            raise FitError(f"{key}: give {len(labels)} {what}, or a dict of them by label")
-        given = dict(zip(labels, values, strict=True))
-    return _named(given, key, labels, lenient)
-
-
 def _matrix(problem: Problem, k: int, given: Any, lenient: bool) -> Array | None:
     """One term's block of what was given for its group."""
     labels = problem.term_labels[k]
@@ -102,8 +75,8 @@ def set_spread(problem: Problem, params: Array, matrices: Any, ranges: Any, leni
     """`params` with the covariance matrices and ranges that are given, by group."""
     design, params = problem.design, params.copy()
     groups = [labels.group for labels in problem.term_labels]
-    matrices = _named(matrices, "cov_re", groups, lenient)
-    ranges = _named(ranges, "ranges", [groups[r.term] for r in design.ranged], lenient)
+    matrices = named(matrices, "cov_re", groups, lenient)
+    ranges = named(ranges, "ranges", [groups[r.term] for r in design.ranged], lenient)
     for k, field, _, rho in design.ranged:
         if groups[k] in ranges:
             length = floats(ranges[groups[k]], "ranges")

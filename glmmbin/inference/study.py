@@ -13,7 +13,7 @@ import pandas as pd
 from glmmbin.errors import FitError
 from glmmbin.estimators import methods
 from glmmbin.estimators.methods import Settings
-from glmmbin.inference import parameters, quantities, replicates
+from glmmbin.inference import parameters, priors, quantities, replicates
 from glmmbin.inference.fit import Fit
 from glmmbin.inference.replicates import Failure, Workers
 from glmmbin.inference.simulation import Simulator, stream
@@ -45,8 +45,10 @@ def named_settings(given: Any, reml: bool) -> dict[str, Settings]:
     found = {}
     for name, one in pairs:
         options = dict(one) if isinstance(one, Mapping) else {"method": one}
-        settings = Settings(options.pop("method", "auto"), options.pop("reml", reml), 0, options)
-        details = ["REML"] * settings.reml + [f"{key}={value}" for key, value in options.items()]
+        method, restricted = options.pop("method", "auto"), options.pop("reml", reml)
+        details = ["REML"] * bool(restricted) + [f"{key}={value}" for key, value in options.items()]
+        prior = priors.checked(options.pop("prior", None))
+        settings = Settings(method, restricted, 0, options, prior, rough_llf=True)
         name = ", ".join([settings.method, *details]) if name is None else str(name)
         if name in found:
             raise FitError(f"methods has {name!r} twice; list it once")

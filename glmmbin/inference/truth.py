@@ -10,18 +10,21 @@ from glmmbin.errors import DataError, FitError, listing
 from glmmbin.estimators.estimate import Accuracy, Estimate
 from glmmbin.estimators.methods import Settings
 from glmmbin.families import Family
-from glmmbin.formula import terms
 from glmmbin.formula.problem import Problem
+from glmmbin.formula.syntax import parse
 from glmmbin.inference import start
 from glmmbin.inference.fit import Fit
 from glmmbin.inference.parameters import covariance_matrices
+from glmmbin.inference.values import by_label, floats
 from glmmbin.tables import Table
 
 
 def with_response(formula: str, data: Any, family: Family, family_params: Any) -> Table:
     """The table, with a stand-in for a response that it lacks. Every replicate replaces that."""
-    table, node = Table(data), terms.read(formula).response
-    assert node is not None
+    table, tree = Table(data), parse(formula)
+    if not tree.is_operator("~"):  # the model will say so
+        return table
+    node = tree.args[0]
     absent = {str(n.value) for n in node.walk() if n.kind == "name"} - set(table.names)
     if not absent:
         return table
@@ -43,17 +46,15 @@ def _located(problem: Problem, known: Array | None, fixed: Any, own: Any) -> Arr
     design, pattern = problem.design, problem.family_pattern
     user = np.full(design.phi.stop, np.nan) if known is None else design.basis @ known
     values = dict(zip(problem.fixed_labels, user, strict=False))
-    values |= dict(start.by_label({} if fixed is None else fixed, "params", problem.fixed_labels))
+    values |= dict(by_label({} if fixed is None else fixed, "params", problem.fixed_labels))
     labelled = pattern @ user[design.phi]
     labelled = np.exp(labelled) if design.family.dispersion else labelled
     others = dict(zip(problem.family_labels, labelled, strict=True))
-    others |= dict(
-        start.by_label({} if own is None else own, "family_params", problem.family_labels)
-    )
+    others |= dict(by_label({} if own is None else own, "family_params", problem.family_labels))
     for what, found in (("params", values), ("family_params", others)):
         if absent := [name for name, value in found.items() if value != value]:
             raise FitError(f"{what} needs a true value for {listing(absent)}")
-    labelled = start.floats(list(others.values()), "family_params")
+    labelled = floats(list(others.values()), "family_params")
     if design.family.dispersion and not labelled[0] > 0:
         raise FitError(f"family_params: {design.family.dispersion} must be above 0")
     if (np.diff(labelled[: len(problem.categories) - 1]) <= 0).any() and design.n_thresholds:
@@ -62,9 +63,7 @@ def _located(problem: Problem, known: Array | None, fixed: Any, own: Any) -> Arr
     phi = np.linalg.lstsq(pattern, labelled, rcond=None)[0]
     if not np.allclose(pattern @ phi, labelled):
         raise FitError(f"family_params: the thresholds must be {problem.spec.thresholds}")
-    return np.linalg.solve(
-        design.basis, np.append(start.floats(list(values.values()), "params"), phi)
-    )
+    return np.linalg.solve(design.basis, np.append(floats(list(values.values()), "params"), phi))
 
 
 def truth(

@@ -5,8 +5,8 @@ information = E[-complete-data Hessian | y] - Var[complete-data score | y]
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,18 @@ class Evaluation:
     llf: float
     score: Array
     information: Array
+
+    def penalised(self, penalty: Array | None, params: Array) -> Self:
+        """With the log of a normal prior of that precision added."""
+        if penalty is None:
+            return self
+        pull = penalty @ params
+        return replace(
+            self,
+            llf=self.llf - float(params @ pull) / 2,
+            score=self.score - pull,
+            information=self.information + penalty,
+        )
 
     @staticmethod
     def total(parts: Sequence["Evaluation"]) -> "Evaluation":

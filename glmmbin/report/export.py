@@ -46,6 +46,7 @@ def glance(fit: Fit) -> pd.DataFrame:
         "link": family.link_name,
         "method": estimate.method,
         "reml": fit.settings.reml,
+        "penalised": fit.settings.prior is not None,
         "converged": bool(estimate.converged),
         "boundary": bool(parameters.boundaries(fit)),
         "accuracy_estimates": estimate.accuracy.estimates,
@@ -80,6 +81,7 @@ def side_by_side(fits: Mapping[str, Fit]) -> Table:
         )
         columns.append(Column("", numbers.stars(frame["p"]) + [""] * len(footer), left=True))
         notes += [f"{name} is fitted by REML."] * fit.settings.reml
+        notes += [f"{name} is penalised by a prior."] * (fit.settings.prior is not None)
         notes += [f"{name} is an approximation ({fit.estimate.method})."] * (not fit.estimate.exact)
         notes += [f"Warning: {name}: {warning}." for warning in fit.warnings()]
     whole = pd.concat(

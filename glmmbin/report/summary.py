@@ -5,7 +5,7 @@ import pandas as pd
 
 from glmmbin.design import reported
 from glmmbin.errors import count
-from glmmbin.inference import parameters
+from glmmbin.inference import parameters, priors
 from glmmbin.inference.fit import Fit
 from glmmbin.report import numbers
 from glmmbin.report.table import Column, Grid, Section, Table
@@ -16,6 +16,7 @@ def _heading(fit: Fit) -> Section:
     kind = "Linear" if spec.family.quadratic else "Generalized linear"
     kind = "Cumulative link" if fit.design.n_thresholds else kind
     criterion = "REML" if fit.settings.reml else "maximum likelihood"
+    criterion = criterion if fit.settings.prior is None else "penalised likelihood"
     if fit.design.terms:
         title = (
             f"{kind} mixed model fit by {'exact' if estimate.exact else 'approximate'} {criterion}"
@@ -28,6 +29,8 @@ def _heading(fit: Fit) -> Section:
         f" Family: {spec.family.name} ( {spec.family.link_name} )",
         f"Formula: {' '.join(spec.formula.text.split())}",
     ]
+    if fit.settings.prior is not None:
+        lines.append(f"  Prior: {priors.describe(fit.problem, fit.settings.prior)}")
     if spec.scale:
         lines.append(f"  Scale: ~ {' + '.join(map(':'.join, spec.scale.terms)) or 1}")
     if spec.family.reads == "trials" and (labels := spec.observed.response.categories):
@@ -164,6 +167,11 @@ def _remarks(fit: Fit) -> Section:
         lines = [f"Integration error: {estimates} standard errors in estimates, {llf} in logLik."]
     if edges := parameters.boundaries(fit):
         lines.append(f"The fit is on a boundary: {'; '.join(edges)}.")
+    if fit.settings.prior is not None:
+        lines.append(
+            "The estimates and their errors are penalised, and depend on the prior. logLik is the "
+            "plain one at these estimates."
+        )
     lines += [f"Note: {sentence}." for sentence in fit.problem.remarks]
     return lines + [f"Warning: {warning}." for warning in fit.warnings()]
 

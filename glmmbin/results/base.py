@@ -32,6 +32,9 @@ class Base:
     def _table(self, title: str, frame: pd.DataFrame, *notes: str) -> Table:
         """A fit that warned gives doubtful tables too, so they repeat its warning."""
         heading = [title, self._formula_line()]
+        notes += ("The estimates are penalised by a prior.",) * (
+            self._fit.settings.prior is not None
+        )
         return Table(frame, frames.sections(frame, heading, notes, self._fit.warnings()))
 
 

@@ -16,6 +16,7 @@ from glmmbin.formula import problem
 from glmmbin.formula.kinship import Labelled
 from glmmbin.formula.problem import Problem, Specification
 from glmmbin.formula.response import Response
+from glmmbin.inference import priors
 from glmmbin.inference.fit import Fit
 from glmmbin.integration.louis import Effects
 from glmmbin.links import LINKS, Pregibon
@@ -44,6 +45,7 @@ def _dump_model(spec: Specification) -> dict[str, Any]:
         "link": _link(spec),
         "scale": f"~ {spec.scale}" if spec.scale else None,
         "thresholds": spec.thresholds,
+        "contrasts": list(seen.contrasts.items()),
         "weights": seen.weights,
         "offset": seen.given_offset,
         "covariance": [{"group": g, **matrix._asdict()} for g, matrix in seen.matrices.items()],
@@ -63,6 +65,7 @@ def _load_model(record: dict[str, Any]) -> Problem:
         ),
         covariance={m["group"]: Labelled(m["labels"], m["matrix"]) for m in record["covariance"]},
         **{name: record[name] for name in ("weights", "offset", "scale", "thresholds")},
+        contrasts=dict(record["contrasts"]),
     )
     response = Response(record["response"]["y"], tuple(record["response"]["categories"]))
     seen = replace(spec.observed, response=response, **{name: record[name] for name in _OBSERVED})
@@ -88,6 +91,9 @@ def save(fit: Fit, path: PathLike) -> None:
             "reml": settings.reml,
             "seed": settings.seed,
             "options": options,
+            "prior": list(settings.prior.items())
+            if isinstance(settings.prior, dict)
+            else settings.prior,
         },
         "labels": {"fixed": fit.problem.fixed_labels, "family": fit.problem.family_labels},
         "basis": fit.design.basis,
@@ -146,9 +152,11 @@ def _restore(record: dict[str, Any]) -> Fit:
         effects=[Effects(term["mean"], term["covariance"]) for term in record["terms"]],
         history=tuple(step._replace(params=converted(step.params)) for step in steps),
     )
+    prior = record["settings"]["prior"]
+    prior = priors.checked(dict(prior) if isinstance(prior, list) else prior)
     fit = Fit(
-        replace(model, design=replace(design, terms=terms)),
-        Settings(**record["settings"]),
+        replace(model, design=replace(design, terms=terms, penalty=priors.penalty(model, prior))),
+        Settings(**record["settings"] | {"prior": prior}),
         estimate,
         *(saved[name] for name in ("infinite_effects", "infinite_variances", "bias_corrected")),
     )

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 import unicodedata
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -16,7 +17,27 @@ from glmmbin.errors import DataError
 
 # How people write "no value" in a column of numbers.
 MISSING_WORDS = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-", "--", "?"]
+    [
+        "",
+        *[
+            "na",
+            "n/a",
+            "n.a.",
+            "#n/a",
+            "<na>",
+            "nan",
+            "null",
+            "none",
+            "missing",
+            ".",
+            "-",
+            "--",
+            "?",
+            "\\n",
+            "–",
+            "—",
+        ],
+    ]
 )
 
 
@@ -46,7 +67,7 @@ class Factor:
     ordered: bool = False
     ranked: bool = False  # the order can grade a response, but asks for no polynomial contrasts
     from_text: bool = False  # nobody asked for a factor; the column just was not numbers
-    contrasts: Contrasts | None = None  # for the levels in use
+    contrasts: Callable[[list[str]], Contrasts] | None = None  # from the labels in use
 
     @staticmethod
     def of(values: "Column") -> "Factor":
@@ -95,6 +116,12 @@ def is_missing(series: pd.Series) -> Mask:
     return missing
 
 
+def days(dates: pd.Series) -> np.ndarray:
+    """Since 1970, as in R."""
+    elapsed = pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")
+    return np.asarray((elapsed / pd.Timedelta(days=1)).to_numpy(float))
+
+
 def convert(series: pd.Series, name: str) -> Column:
     """A copy of a column that has no missing values."""
     dtype = series.dtype
@@ -118,23 +145,29 @@ def convert(series: pd.Series, name: str) -> Column:
     if values is not None and all_are(bool, np.bool_):
         return values.astype(bool)
     if values is not None and all_are(numbers.Real, decimal.Decimal):
-        whole = all_are(numbers.Integral) and max(map(abs, values)) < 2**63
-        return values.astype(np.int64 if whole else float)
+        if not all_are(numbers.Integral):
+            return values.astype(float)
+        if max(map(abs, values)) < 2**63:
+            return values.astype(np.int64)
+        return replace(Factor.of(values), from_text=True)  # only an identifier is so long
     if dtype.kind == "m" or all_are(datetime.timedelta):
         return (pd.to_timedelta(series) / pd.Timedelta(days=1)).to_numpy(float)
-    if values is None or all_are(datetime.date):  # days since 1970, as in R
-        elapsed = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
-        return (elapsed / pd.Timedelta(days=1)).to_numpy(float)
+    if values is None or all_are(datetime.date):
+        return days(series)
     return replace(Factor.of(values), from_text=True)
 
 
-def look_alikes(factor: Factor) -> list[str]:
-    """Two labels that differ only in case, spacing, a final full stop or Unicode form, if any."""
+def plain(name: str) -> str:
+    """A label without its case, spacing, final full stop and Unicode form."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+
+
+def look_alikes(labels: Iterable[str]) -> list[str]:
+    """Two labels that are the same when `plain`, if any."""
     seen: dict[str, str] = {}
-    for name in factor.labels:
-        plain = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-        if seen.setdefault(plain, name) != name:
-            return [seen[plain], name]
+    for name in labels:
+        if (first := seen.setdefault(plain(name), name)) != name:
+            return [first, name]
     return []
 
 

@@ -1,141 +1,170 @@
-"""Delimited text files, as spreadsheets and people save them."""
+"""Files of any kind as frames."""
 
-import codecs
-import csv
+import gzip
 import io
 import os
-import re
-from collections import Counter
-from itertools import islice
+import zlib
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from glmmbin.errors import DataError, count
-from glmmbin.tables.columns import MISSING_WORDS
+from glmmbin.errors import DataError, DesignWarning, listing, suggest, warn
+from glmmbin.tables import delimited, frames, workbooks
+from glmmbin.tables.cells import Cells
+from glmmbin.tables.columns import look_alikes
+from glmmbin.tables.options import Options, names
+from glmmbin.tables.sheets import Sheet
 
-SEPARATORS = ",;\t|"
-_NUMBER = r"[+-]?(?:(?:\d+{0}?\d*|{0}\d+)(?:[eE][+-]?\d+)?|[iI]nf)"
-_POINT, _COMMA = (re.compile(_NUMBER.format(mark), re.ASCII) for mark in (r"\.", ","))
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_POINTED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
-_TRUTH = {"true": True, "false": False}
-
-
-def _decode(raw: bytes, path: Path) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif raw[1:2] == b"\0" and raw[3:4] == b"\0":
-        encodings = ["utf-16-le"]
-    else:
-        encodings = [] if b"\0" in raw[:4096] else ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return raw.decode(encoding).rstrip("\x1a")
-        except UnicodeDecodeError:
-            continue
-    raise DataError(f"{path} is not a text file; save it as CSV")
+MOST_BYTES = 2_000_000_000  # of a compressed file, unpacked
 
 
-def _width(record: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in record)
+class File(NamedTuple):
+    source: Any  # a path, or an open file
+    options: Options = Options()
 
 
-def _reader(text: str, separator: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+class Contents(NamedTuple):
+    frame: pd.DataFrame  # indexed by line, where the file has lines
+    ambiguous: dict[str, str]  # why some columns must not be used
+    row_word: str
 
 
-def _separator(text: str) -> str:
-    """The one that cuts the most lines into the same number of cells."""
-
-    def agreement(separator: str) -> tuple[int, int]:
-        widths = Counter(
-            len(r) for r in islice(_reader(text[:200_000], separator), 200) if _width(r)
-        )
-        return max(((n, width) for width, n in widths.items() if width > 1), default=(0, 0))
-
-    return max(SEPARATORS, key=agreement)
-
-
-def _records(text: str, path: Path) -> tuple[list[str], list[list[str]], list[int], str]:
-    """The header, the rows under it with their line numbers, and the separator."""
-    separator = _separator(text)
-    reader = _reader(text + "\n", separator)
-    records = [(reader.line_num, record) for record in reader if "".join(record).strip()]
-    if not records:
-        raise DataError(f"{path} is empty")
-    if (last := records[-1][1][-1]).endswith("\n"):
-        line = records[-1][0] - last.count("\n") + 1
-        raise DataError(f"a quote opens on line {line} of {path} and is never closed; close it")
-    # A title above the header fills one cell of a table that has several.
-    start = next((k for k, (_, record) in enumerate(records[:20]) if _width(record) > 1), 0)
-    header = [cell.strip() for cell in records[start][1]]
-    lines, rows = [], []
-    for line, record in records[start + 1 :]:
-        if len(record) != len(header):
-            if _width(record[len(header) :]) or _width(header[len(record) :]):
-                raise DataError(
-                    f"line {line} of {path} has {count(len(record), 'cell')}, but the header has "
-                    f"{len(header)}; mend or remove that line"
-                )
-            record = (record + [""] * len(header))[: len(header)]
-        if record[0].strip() == header[0] and [cell.strip() for cell in record] == header:
-            raise DataError(f"line {line} of {path} repeats the header; remove it")
-        lines.append(line)
-        rows.append(record)
-    return header, rows, lines, separator
-
-
-def _typed(cells: np.ndarray, decimal_commas: bool) -> np.ndarray:
-    """Numbers or booleans where every cell is one or is missing; else text."""
-    codes, distinct = pd.factorize(cells)
-    words = [word.strip().replace("\xa0", " ") for word in distinct]
-    given = {word for word in words if word.casefold() not in MISSING_WORDS}
-    if given and all(word.casefold() in _TRUTH for word in given):
-        return np.array([_TRUTH.get(word.casefold()) for word in words], object)[codes]
-    is_number = all(map(_POINT.fullmatch, given))
-    if not is_number and all(map(_COMMA.fullmatch, given)):
-        # 1,234 alone could be either, unless the separator shows that commas are decimal.
-        is_number = decimal_commas or not all(_THOUSANDS.fullmatch(w) for w in given if "," in w)
-    if is_number:
-        numbers = {word: float(word.replace(",", ".")) for word in given}
-        whole = [number for word, number in numbers.items() if word.isdigit()]
-        if len(set(whole)) == len(whole):  # else identifiers such as 007 and 7 would merge
-            values = np.array([numbers.get(word, np.nan) for word in words])
-            exact = len(whole) == len(words) and max(whole) < 2**53
-            return (values.astype(np.int64) if exact else values)[codes]
-    return np.array([None if word in ("", "NA", "#N/A") else word for word in words], object)[codes]
-
-
-def _ambiguities(header: list[str], cells: np.ndarray, lines: list[int]) -> dict[str, str]:
-    """Where cells are parted by semicolons, 1.000 is often a thousand."""
-    found = {}
-    for name, column in zip(header, cells.T, strict=True):
-        pointed = [cell for cell in pd.unique(column) if "." in cell and cell.strip() != "."]
-        if pointed and all(_POINTED_THOUSANDS.fullmatch(cell.strip()) for cell in pointed):
-            line = lines[list(column).index(pointed[0])]
-            found[name] = (
-                f"column {name!r} has {pointed[0]!r} (line {line}), "
-                "whose point could mark thousands or decimals; save the file without thousands "
-                "marks, or with commas between the cells"
-            )
-    return found
-
-
-def read_csv(source: str | os.PathLike[str]) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The file as a frame, indexed by line number; and why some columns must not be used."""
-    path = Path(source)
+def _bytes(source: Any) -> tuple[bytes | str, str]:
+    """All that the source holds, and its name."""
+    is_path = isinstance(source, str | os.PathLike)
+    if not is_path and not hasattr(source, "read"):
+        raise DataError(f"give a file's path or an open file, not {type(source).__name__}")
+    name = os.fspath(source) if is_path else str(getattr(source, "name", "the file"))
     try:
-        header, rows, lines, separator = _records(_decode(path.read_bytes(), path), path)
-    except OSError as error:
-        raise DataError(f"cannot read {path}: {error.strerror}; check the path") from None
-    except csv.Error as error:
-        raise DataError(f"{path} is not valid CSV ({error}); look for an unclosed quote") from None
-    if not rows:
-        raise DataError(f"{path} has a header but no rows")
-    cells = np.array(rows, object)
-    frame = pd.DataFrame({k: _typed(cells[:, k], separator == ";") for k in range(len(header))})
-    unusable = _ambiguities(header, cells, lines) if separator == ";" else {}
-    return frame.set_axis(header, axis=1).set_axis(lines, axis=0), unusable
+        raw = Path(source).expanduser().read_bytes() if is_path else source.read()
+        if raw[:2] == b"\x1f\x8b":
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MOST_BYTES)
+            if len(raw) == MOST_BYTES:
+                raise DataError(f"{name} unpacks to over 2 GB; read it with polars or Dask")
+    except DataError:
+        raise
+    except (OSError, EOFError, ValueError, RuntimeError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"cannot read {name}: {reason}; check the path and the file") from None
+    return raw, name
+
+
+def _columnar(raw: bytes, name: str) -> pd.DataFrame:
+    try:
+        import pyarrow
+        from pyarrow import ipc, parquet
+    except ImportError:
+        raise DataError(f"reading {name} needs pyarrow; run: pip install pyarrow") from None
+    try:
+        held = pyarrow.BufferReader(raw)
+        table = (
+            parquet.ParquetFile(held).read()
+            if raw[:4] == b"PAR1"
+            else ipc.open_file(held).read_all()
+        )
+    except (pyarrow.ArrowException, OSError) as error:
+        raise DataError(f"{name} is damaged or cut short ({error}); write it again") from None
+    frame = frames.from_arrow(table)
+    return frame.reset_index(drop=not any(frame.index.names))
+
+
+def _ambiguity(column: Cells, word: str, line: int) -> str:
+    mark = "," if "," in word else "."
+    as_decimal, as_whole = word.replace(",", "."), word.replace(mark, "")
+    return (
+        f"column {column.name!r} has {word!r} (line {line}), which could be {as_decimal} or, with "
+        f'a thousands mark, {as_whole}; read it with decimal="{mark}" for the first, or '
+        f'thousands="{mark}" for the second'
+    )
+
+
+def _typed(sheet: Sheet, options: Options, separator: str) -> Contents:
+    for name in options.text:
+        if name not in sheet.header:
+            raise DataError(f"text: the file has no column {name!r}; {suggest(name, sheet.header)}")
+    columns = [
+        Cells(name, cells, options) for name, cells in zip(sheet.header, sheet.cells.T, strict=True)
+    ]
+    proven = {m for c in columns if len(c.readings) == 1 for m in c.readings if c.first_with(m)}
+    # Where the cells could be read either way, a mark is decimal if the file speaks for that.
+    believed = {
+        ".": "." in proven or (separator != ";" and "," not in proven),
+        ",": "." not in proven and (separator == ";" or "," in proven),
+    }
+    typed, ambiguous = {}, {}
+    for k, column in enumerate(columns):
+        mark = next(iter(column.readings), None)
+        if len(column.readings) > 1 and (word := column.first_with(".,")):
+            mark = "," if "," in word else "."
+            if not believed[mark]:
+                ambiguous[column.name] = _ambiguity(column, word, sheet.lines[column.row_of(word)])
+        numbers = column.numbers(mark) if mark else None
+        typed[k] = column.others() if numbers is None else numbers
+    frame = pd.DataFrame(typed).set_axis(sheet.header, axis=1).set_axis(sheet.lines, axis=0)
+    return Contents(frame, ambiguous, "line" if separator else "row")
+
+
+def read(file: File) -> Contents:
+    """The kind of file is told from its first bytes, whatever its name."""
+    (raw, name), options = _bytes(file.source), file.options
+    if isinstance(raw, bytes):
+        if raw.startswith((b"PAR1\x15", b"ARROW1\0")):
+            return Contents(_columnar(raw, name), {}, "row")
+        if raw.startswith(b"PK\x03\x04"):
+            return _typed(workbooks.read(raw, name, options), options, "")
+        if raw.startswith(b"\xd0\xcf\x11\xe0"):
+            raise DataError(f"{name} is an old or encrypted workbook; save it as xlsx or CSV")
+        raw = delimited.decode(raw, name, options.encoding)
+    sheet, separator = delimited.read(raw.lstrip("\ufeff"), name, options)
+    return _typed(sheet, options, separator)
+
+
+def read_table(
+    source: Any,
+    *,
+    columns: str | Iterable[str] | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    skip: int | None = None,
+    sheet: str | int | None = None,
+    na_values: Any = None,
+    text: str | Iterable[str] | None = None,
+    case: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx or Parquet file as people save it. What is left out is worked out.
+
+    Args:
+        source: A path, or an open file.
+        columns: Only these.
+        sep: The character between cells.
+        decimal: `"."` or `","`. This or `thousands` settles what `1,234` means.
+        thousands: The mark between thousands.
+        encoding: Needed for any but UTF-8, UTF-16 and Windows-1252.
+        skip: The number of lines above the header.
+        sheet: Of a workbook, by name or by position from 0.
+        na_values: More spellings of a missing value, such as `-99`.
+        text: Columns to keep as written, so that `007` is no number and `NA` is a label.
+        case: For labels that differ only in case or spacing: `"merge"` or `"keep"` them.
+    """
+    options = Options(
+        sep, decimal, thousands, encoding, skip, sheet, case, names(na_values), names(text)
+    )
+    frame, ambiguous, _ = read(File(source, options))
+    for name in (wanted := names(columns)):
+        if name not in frame.columns:
+            raise DataError(
+                f"columns: the file has no column {name!r}; {suggest(name, frame.columns)}"
+            )
+    frame = frame[list(wanted)] if wanted else frame
+    for name, values in frame.items():
+        if name in ambiguous:
+            raise DataError(ambiguous[name])
+        labelled = case is None and pd.api.types.infer_dtype(values) == "string"
+        if labelled and (pair := look_alikes(values.dropna().unique())):
+            message = f"column {name!r} has the labels {listing(pair)}, which were kept apart"
+            warn(DesignWarning(f'{message}; pass case="merge" if they are one, or case="keep"'))
+    return frame.reset_index(drop=True)

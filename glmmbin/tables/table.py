@@ -1,7 +1,7 @@
 """One view of pandas and polars frames, Arrow tables, dicts and files."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -11,47 +11,33 @@ import pandas as pd
 
 from glmmbin._arrays import Index, Mask
 from glmmbin.errors import DataError
-from glmmbin.tables import columns, files
-
-
-def _from_polars(column: Any) -> pd.Series:
-    """Without pyarrow, which polars' own conversion needs."""
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
-    return pd.Series(column.to_numpy())
-
-
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    try:
-        # By position: an index that came with a column must not realign it.
-        series = {str(k): pd.Series(v).reset_index(drop=True) for k, v in data.items()}
-    except (TypeError, ValueError) as error:
-        raise DataError(f"each value of the dict must be one column of data ({error})") from None
-    if len(lengths := {len(column): name for name, column in series.items()}) > 1:
-        sizes = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
-        raise DataError(f"the columns differ in length: {sizes}; give each a value for every row")
-    return pd.DataFrame(series)
+from glmmbin.tables import columns, files, frames
 
 
 class Table:
     """Reads columns on demand, and never writes to the caller's data."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, labels: Iterable[str] = ()) -> None:
+        """A file's columns that are named in `labels` stay text, even if they look like numbers."""
         self._row_word, self._polars = "row", False
         self._unusable: dict[str, str] = {}
         package = type(data).__module__.partition(".")[0]
-        if isinstance(data, str | os.PathLike):
-            (data, self._unusable), self._row_word = files.read_csv(data), "line"
+        if isinstance(data, str | os.PathLike | files.File):
+            source, options = data if isinstance(data, files.File) else files.File(data)
+            file = files.File(source, replace(options, labels=tuple(labels)))
+            data, self._unusable, self._row_word = files.read(file)
         elif package == "polars" and hasattr(data, "lazy"):
             data, self._polars = data.lazy().collect(), True
         elif package == "pyarrow" and hasattr(data, "column_names"):
-            data = data.to_pandas()
+            data = frames.from_arrow(data)
         elif isinstance(data, Mapping):
-            data = _from_mapping(data)
+            data = frames.from_mapping(data)
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            data = frames.from_mapping({name: data[name] for name in data.dtype.names})
         elif not isinstance(data, pd.DataFrame):
             raise DataError(
                 "data must be a pandas or polars frame, an Arrow table, a dict of columns or the "
-                f"path of a CSV file, not {type(data).__name__}"
+                f"path of a file, not {type(data).__name__}"
             )
         self._data = data
         self.names = [str(name) for name in data.columns]
@@ -66,8 +52,9 @@ class Table:
         if name in self._unusable:
             raise DataError(self._unusable[name])
         if self._polars:
-            return _from_polars(self._data[name])
-        return self._data.iloc[:, self.names.index(name)]
+            return frames.from_polars(self._data[name])
+        series = self._data.iloc[:, self.names.index(name)]
+        return series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
 
     def is_missing(self, name: str) -> Mask:
         try:

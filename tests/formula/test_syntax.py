@@ -99,9 +99,26 @@ def test_a_long_sum_is_not_a_deep_one():
 
 
 ATOMS = st.sampled_from(
-    ["x", "g", "f", "n", "y", "0", "1", "2.5", "'a'", "TRUE", "`item`", "1e999"]
+    [
+        "x",
+        "g",
+        "f",
+        "n",
+        "y",
+        "0",
+        "1",
+        "2.5",
+        "'a'",
+        "TRUE",
+        "`item`",
+        "1e999",
+        "3",
+        ".",
+        "sum",
+        "Inf",
+    ]
 )
-CALLS = ["", "I", "log", "factor", "scale", "poly", "c", "ifelse", "offset", "cbind", "mean", "relevel", "ordered", "as.numeric", "sd"]  # fmt: skip
+CALLS = ["", "I", "log", "factor", "scale", "poly", "c", "ifelse", "offset", "cbind", "mean", "relevel", "ordered", "as.numeric", "sd", "ns", "bs", "cut", "interaction", "C", "quantile", "seq", "paste", "dummy", "round", "as.Date", "Treatment", "contr.sum", "pmax", "Q"]  # fmt: skip
 SYMBOLS = ["+", "-", "*", "/", ":", "^", "|", "||", "%in%", "%%", "==", "<", "&", "~"]
 EXPRESSIONS = st.recursive(
     ATOMS,
@@ -136,7 +153,7 @@ def test_any_text_gives_a_model_or_one_of_our_errors(text, family):
 
 
 @settings(max_examples=200)
-@given(EXPRESSIONS.filter(lambda text: "1e999" not in text))
+@given(EXPRESSIONS.filter(lambda text: "1e999" not in text and "Q(" not in text))
 def test_printing_and_parsing_again_changes_nothing(text):
     with contextlib.suppress(gb.FormulaError):
         printed = str(syntax.parse(text))

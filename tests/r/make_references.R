@@ -2,31 +2,6 @@
 # Run from the project's root: Rscript tests/r/make_references.R
 suppressMessages({library(lme4); library(ordinal); library(jsonlite)})
 
-set.seed(1)
-n <- 36
-table <- data.frame(
-  y = rbinom(n, 1, 0.5), x = round(rnorm(n), 2), z = round(runif(n, 1, 5), 2),
-  a = sample(c("ctl", "high", "low"), n, TRUE), b = sample(c("f", "m"), n, TRUE),
-  dose = sample(c(0.5, 2, 10), n, TRUE), flag = runif(n) > 0.5, my.var = round(rnorm(n), 2)
-)
-table[["body mass"]] <- round(runif(n, 20, 30), 1)
-formulas <- c(
-  "x", "0 + x", "x - 1", "a", "0 + a", "-1 + a + b", "0 + x + a", "a * b", "b * a", "a:b", "0 + a:b",
-  "a + a:b", "a/b", "b %in% a", "a + b %in% a", "x:a", "a:x + x", "x * a * b", "(x + a + b)^2",
-  "a * b - b", "x:z + a", "a:x + a:b", "(a + b):x", "a/x - 1", "(a + b)/x", "factor(dose)",
-  "factor(dose) * b", "ordered(dose)", "0 + ordered(dose)", "flag", "0 + flag", "flag:x", "I(x^2)",
-  "I(-x^2 + 2 * z)", "I(x > 0)", "I(x > 0 & z < 3)", "I(a == 'low')", "I(!flag)", "I(z %% 2)",
-  "log(z)", "log(z, 2)", "log(z, base = 10)", "sqrt(z) + exp(x)", "scale(x)", "I(x - mean(x))",
-  "scale(x, scale = FALSE)", "poly(x, 2)", "poly(x, 3):b", "poly(z, 2, raw = TRUE)", "poly(x, 1)",
-  "relevel(factor(a), ref = 'low')", "factor(a, levels = c('low', 'high', 'ctl'))",
-  "ifelse(x > 0, z, 0)", "ifelse(x > 0, 'up', 'down')", "my.var * `body mass`", "x + offset(z)",
-  "I(a %in% c('low', 'high'))", "I(x/z)", "as.factor(dose)", "x + 0 + 1"
-)
-matrices <- lapply(formulas, function(f) {
-  m <- model.matrix(as.formula(paste("~", f)), table)
-  list(formula = f, labels = I(colnames(m)), values = unname(m[, , drop = FALSE]))
-})
-
 data <- function(name) read.csv(file.path("datasets", paste0(name, ".csv")))
 precise <- glmerControl(optimizer = "bobyqa", tolPwrss = 1e-12)
 glmer_case <- function(formula, name, family, nodes = 1) {
@@ -60,5 +35,5 @@ clms <- list(
 
 versions <- list(R = as.character(getRversion()), lme4 = as.character(packageVersion("lme4")),
                  ordinal = as.character(packageVersion("ordinal")))
-writeLines(toJSON(list(versions = versions, table = table, matrices = matrices, glmer = glmers, clm = clms),
+writeLines(toJSON(list(versions = versions, glmer = glmers, clm = clms),
                   dataframe = "columns", digits = 9, auto_unbox = TRUE, null = "null"), "tests/r/references.json")

@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -30,6 +32,22 @@ FORMS = {
     "duplicated index": lambda d: d.set_axis([0] * len(d)),
     "dates as groups": lambda d: d.assign(g=pd.to_datetime(d.g.str[1:].astype(int), unit="D")),
     "huge identifiers": lambda d: d.assign(g=d.g.str[1:].astype(int) + 2**62),
+    "sparse": lambda d: d.astype({"k": "Sparse[int]", "x": "Sparse[float]"}),
+    "decimals": lambda d: d.assign(x=[None if pd.isna(v) else Decimal(v) for v in d.x]),
+    "periods as groups": lambda d: d.assign(
+        g=pd.to_datetime(d.g.str[1:].astype(int), unit="D").dt.to_period("D")
+    ),
+    "intervals as groups": lambda d: d.assign(
+        g=pd.cut(d.g.str[1:].astype(int), np.arange(-1, 20)).astype("interval")
+    ),
+    "arrow dictionary": lambda d: d.astype(
+        {"f": pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))}
+    ),
+    "arrow decimals": lambda d: d.assign(
+        k=pd.array([Decimal(int(v)) for v in d.k], pd.ArrowDtype(pa.decimal128(9, 2)))
+    ),
+    "records": lambda d: d.to_records(index=False),
+    "dict of arrow columns": lambda d: {name: pa.array(values) for name, values in COLUMNS.items()},
     "dict": lambda d: COLUMNS,
     "polars": lambda d: pl.DataFrame(COLUMNS),
     "polars categorical": lambda d: pl.DataFrame(COLUMNS).cast({"f": pl.Categorical}).lazy(),
@@ -72,3 +90,11 @@ def test_the_callers_data_and_the_fit_are_independent():
     before = str(fit.summary()), str(fit.anova())
     data.loc[:, "x"], data.loc[:, "y"], offset[:] = 0.0, 1, 5
     assert (str(fit.summary()), str(fit.anova())) == before
+
+
+@pytest.mark.parametrize(
+    "make", [dict, pl.DataFrame, pa.table, lambda c: pd.DataFrame(c, dtype=object)]
+)
+def test_long_identifiers_stay_apart_beside_a_missing_one(make):
+    ids = [None, *(2**62 + int(g[1:]) for g in COLUMNS["g"][1:])]
+    assert len(gb.glmm(MODEL, make(COLUMNS | {"g": ids})).ranef()["g"]) == 20

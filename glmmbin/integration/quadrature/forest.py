@@ -10,6 +10,7 @@ import numpy as np
 
 from glmmbin._arrays import Array, Index, ranges
 from glmmbin.design import Design
+from glmmbin.design.merging import is_varied, row_hashes, scrambled
 
 
 class Forest:
@@ -114,24 +115,15 @@ def _exclusive(design: Design, axes: list[int]) -> list[list[int]]:
     return [members for members, _ in sets]
 
 
-def _mix(bits: np.ndarray) -> np.ndarray:
-    """Scramble 64-bit integers (the finaliser of SplitMix64)."""
-    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> 31)
-
-
 def distinct_trees(design: Design, forest: Forest) -> tuple[Index, Index]:
     """One tree of each kind, and each tree's kind. Copies agree row for row, in order."""
-    code: np.ndarray = np.zeros(design.n_rows, np.uint64)
-    for block in (design.y, design.offset[:, None], design.x, design.z, *design.auxiliary):
-        for column in block.T:
-            if column.min() < column.max():
-                code = _mix(code + column.view(np.uint64))
-    code = code[forest.rows]
+    if is_varied(design):
+        return np.arange(forest.n_trees), np.arange(forest.n_trees)
+    blocks = design.y, design.offset[:, None], design.x, design.z, *design.auxiliary
+    code = row_hashes(design.n_rows, blocks)[forest.rows]
     for depth in reversed(range(forest.depth)):
         place = np.arange(len(code)) - forest.down(depth, forest.starts[depth])
-        code = forest.up(depth, _mix(code + place.astype(np.uint64) + np.uint64(1)))
+        code = forest.up(depth, scrambled(code + place.astype(np.uint64) + np.uint64(1)))
     _, first, kind = np.unique(code, return_index=True, return_inverse=True)
     order = np.argsort(first)  # the table's order keeps memory access sequential
     return first[order], np.argsort(order)[kind]

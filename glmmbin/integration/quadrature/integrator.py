@@ -82,9 +82,9 @@ class Quadrature:
 
         self.expected_hessian, variance = np.sum(self.over_blocks(work), axis=0)
         totals = self.per_tree @ self.copies
-        return Evaluation(
-            float(totals[0]), totals[1:], information(self.expected_hessian, variance)
-        )
+        observed = information(self.expected_hessian, variance)
+        point = Evaluation(float(totals[0]), totals[1:], observed)
+        return point.penalised(self.design.penalty, params)
 
     def scores(self, counts: Index, chosen: Mask | None = None) -> Array:
         """The llf and score of each chosen tree under other node counts; zero for the rest."""
@@ -104,7 +104,7 @@ class Quadrature:
             density = self.design.family.log_density(block.rows.obs, block.eta(), 0)[0]
             return float(kernel.posterior(block, density)[0] @ block.copies)
 
-        return sum(self.over_blocks(work))
+        return sum(self.over_blocks(work)) + self.design.log_prior(params)
 
     def over_blocks(
         self,

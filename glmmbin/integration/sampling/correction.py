@@ -29,6 +29,7 @@ class Correction:
         self.parts = [ExpectationPropagation(part, precise=False) for part in layout.split(design)]
         self.samplers = [""] * len(self.parts)
         self._samples: list[transport.Sample] = []
+        self._log_prior = 0.0  # at the last move
 
     def _each(self, job: int, work: Callable[[int, Gaussian, np.random.Generator], T]) -> list[T]:
         def run(k: int) -> T:
@@ -42,7 +43,8 @@ class Correction:
         """Fit the Gaussians at `params`, choose each part's sampler, and return EP's likelihood."""
         llf = sum(map_blocks(lambda part: part.evaluate(params, 0.3).llf, self.parts))
         self.samplers = self._each(0, lambda k, *rest: self._choose(self.samplers[k], *rest))
-        return llf
+        self._log_prior = self.design.log_prior(params)
+        return llf + self._log_prior
 
     @staticmethod
     def _choose(before: str, gaussian: Gaussian, rng: np.random.Generator) -> str:
@@ -54,7 +56,7 @@ class Correction:
 
     def evaluate(self, params: Array, draws: int) -> NoisyEvaluation:
         """The exact score and information, from `draws` draws (a power of two)."""
-        llf = self.move(params)
+        llf = self.move(params) - self._log_prior
 
         def work(k: int, gaussian: Gaussian, rng: np.random.Generator) -> tuple:
             sample = SAMPLERS[self.samplers[k]].sample(gaussian, draws, rng)
@@ -66,7 +68,8 @@ class Correction:
         self._samples = list(samples)
         stacked = np.vstack(deviations)
         noise = stacked.T @ stacked / (transport.REPLICATES * (transport.REPLICATES - 1))
-        return NoisyEvaluation(llf, np.sum(scores, axis=0), np.sum(informations, axis=0), noise)
+        point = NoisyEvaluation(llf, np.sum(scores, axis=0), np.sum(informations, axis=0), noise)
+        return point.penalised(self.design.penalty, params)
 
     def glance(self, params: Array, draws: int, number: int) -> tuple[Evaluation, list[Effects]]:
         """A quick, noisy evaluation near the last `move`, independent for each `number`."""
@@ -104,7 +107,7 @@ class Correction:
                 draws = more
 
         values, errors = np.transpose(self._each(2, work))
-        return float(values.sum()), float(np.linalg.norm(errors))
+        return float(values.sum()) + self._log_prior, float(np.linalg.norm(errors))
 
     def effects(self) -> tuple[list[Effects], float]:
         """Each term's posterior at the last evaluation, and the error of `sampled_effects`."""

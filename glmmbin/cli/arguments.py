@@ -1,0 +1,231 @@
+"""The commands' arguments, and their help."""
+
+import argparse
+import textwrap
+from typing import Any, NoReturn
+
+from glmmbin import datasets
+from glmmbin._version import VERSION
+from glmmbin.estimators.methods import METHODS
+from glmmbin.families import FAMILIES
+from glmmbin.formula.thresholds import PATTERNS
+from glmmbin.links import LINKS
+from glmmbin.report.escapes import printable
+
+EXAMPLES = {
+    "fit": [
+        '"y ~ cross + (1|female) + (1|male)" salamander --anova',
+        '"count ~ dose + (1|plot)" trial.xlsx --family poisson --save trial.glmm',
+    ],
+    "compare": [
+        '"y ~ 1 + (1|female)" "y ~ cross + (1|female)" salamander',
+        "small.glmm large.glmm",
+    ],
+    "predict": ["trial.glmm new.csv --kind marginal --interval > predicted.csv"],
+    "datasets": ["toenail", "toenail --csv > toenail.csv"],
+}
+USAGE = {
+    "fit": "FORMULA FILE",
+    "compare": "MODEL MODEL [MODEL ...] [FILE]",
+    "predict": "FIT [FILE]",
+    "datasets": "[NAME]",
+}
+FORMATS = ("text", "markdown", "html", "latex", "csv")
+
+
+def _truth(text: str) -> bool | str:
+    return {"true": True, "yes": True, "false": False, "no": False}.get(text.lower(), text)
+
+
+# The methods' own options.
+OPTIONS: dict[str, tuple[Any, str]] = {
+    "max_iter": (int, "the most iterations"),
+    "nodes": (int, "a fixed number of quadrature nodes"),
+    "draws": (int, "a fixed Monte Carlo sample size"),
+    "adaptive": (_truth, "false for fixed nodes"),
+    "accelerate": (_truth, "squarem, aitken, stretch or false"),
+    "estep": (str, "quadrature or gibbs"),
+    "sampler": (str, "ibf or gibbs"),
+    "anchors": (int, "of the inverse Bayes formula"),
+    "gain": (str, "paper, for 1 / (k - 100)"),
+    "expand": (_truth, "false for the M-step as published"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"glmmbin: error: {printable(message)}; see '{self.prog} --help'\n")
+
+
+def _examples(*names: str) -> str:
+    lines = [
+        f"glmmbin {name} {line}"
+        for name in names
+        for line in EXAMPLES[name][: 3 - min(len(names), 2)]
+    ]
+    return "examples:\n" + textwrap.indent("\n".join(lines), "  ")
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--family", default="binomial", help=f"{', '.join(FAMILIES)} (default: binomial)")
+    add("--link", help=f"{', '.join(LINKS)} or pregibon:SKEW (default: the family's own)")
+    add("--weights", metavar="COLUMN", help="counts of each row, or a proportion's trials")
+    add("--offset", metavar="COLUMN", help="added to the linear predictor")
+    add("--scale", metavar="FORMULA", help="of an ordinal model's log scale, such as '~ x'")
+    add("--thresholds", default="flexible", help=", ".join(PATTERNS))
+    add(
+        "--covariance",
+        action="append",
+        metavar="GROUP=FILE",
+        help="the matrix of known(1|GROUP), with its labels in the first row and column",
+    )
+    add("--missing", default="drop", help="drop the rows with a missing value, or raise an error")
+    add(
+        "--contrasts",
+        action="append",
+        metavar="[FACTOR=]KIND",
+        help="treatment, sum, helmert or poly",
+    )
+    add = parser.add_argument_group("the fit").add_argument
+    add("--method", default="auto", help=f"{', '.join(METHODS)} (default: auto)")
+    add("--reml", action="store_true", help="restricted maximum likelihood")
+    add("--seed", type=int, default=0, help="for the methods that sample (default: 0)")
+    add(
+        "--prior",
+        action="append",
+        metavar="[EFFECT=]SD",
+        help="a penalty for separated data: weak, or an sd",
+    )
+    add("--start", metavar="FIT", help="begin at the estimates of a saved fit")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="default: for long fits in a terminal",
+    )
+    add = parser.add_argument_group("the methods' own options").add_argument
+    for name, (kind, meaning) in OPTIONS.items():
+        owners = [key for key, method in METHODS.items() if name in method.options]
+        users = "all" if len(owners) == len(METHODS) else ", ".join(owners)
+        add(
+            f"--{name.replace('_', '-')}",
+            type=kind,
+            metavar="N" if kind is int else "WORD",
+            help=f"{meaning} ({users})",
+        )
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading the file (what is left out is worked out)"
+    ).add_argument
+    add("--sep", metavar="CHAR", help="between cells; 'tab' for a tab")
+    add("--decimal", metavar="MARK", help="this or --thousands settles what 1,234 means")
+    add("--thousands", metavar="MARK", help="between thousands")
+    add("--encoding", help="for any but UTF-8, UTF-16 and Windows-1252")
+    add("--skip", type=int, metavar="N", help="lines above the header")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add(
+        "--na-values",
+        action="append",
+        metavar="WORD",
+        help="one more spelling of no value, as in --na-values=-99",
+    )
+    add("--text", action="append", metavar="COLUMN", help="a column to keep as written")
+    add("--case", help="merge or keep the labels that differ only in case or spacing")
+
+
+def _output(parser: argparse.ArgumentParser, default: str = "text") -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--json", action="store_true", help="print the unrounded numbers as JSON")
+    add(
+        "--format",
+        default=default,
+        choices=FORMATS,
+        metavar="KIND",
+        help=f"{', '.join(FORMATS)} (default: {default})",
+    )
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="glmmbin",
+        description="Mixed models for yes/no, graded and count data, by exact likelihood.",
+        epilog=_examples(*EXAMPLES) + "\n\n'glmmbin COMMAND --help' lists a command's options.",
+    )
+    top.add_argument("--version", action="version", version=f"glmmbin {VERSION}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    data = "a CSV, TSV, xlsx or Parquet file; - for standard input; or one of: "
+    data += ", ".join(datasets.names())
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            epilog=_examples(name),
+            usage=f"glmmbin {name} {USAGE[name]} [options]",
+        )
+
+    fit = command("fit", "fit a model and print its summary")
+    fit.add_argument("formula", metavar="FORMULA", help="in quotes, such as 'y ~ x + (1|group)'")
+    fit.add_argument("file", metavar="FILE", help=data)
+    fit.add_argument(
+        "--anova", action="store_true", help="add a likelihood-ratio test of each term"
+    )
+    fit.add_argument(
+        "--save", metavar="FIT", help="keep the fit in this file, for predict and compare"
+    )
+
+    compare = command("compare", "test models against one another")
+    compare.add_argument(
+        "models",
+        nargs="+",
+        metavar="MODEL",
+        help="a formula, or a saved fit; after formulas comes their FILE, as for fit",
+    )
+    compare.add_argument(
+        "--bootstrap",
+        type=int,
+        default=0,
+        metavar="N",
+        help="simulate the p-values from N data sets",
+    )
+    for each in (fit, compare):
+        _output(each)
+        _model(each)
+        _reading(each)
+
+    predict = command("predict", "predict from a saved fit")
+    predict.add_argument("fit", metavar="FIT", help="a file that fit --save wrote")
+    predict.add_argument(
+        "file", metavar="FILE", nargs="?", help="the new rows (default: those of the fit)"
+    )
+    predict.add_argument(
+        "--kind",
+        default="conditional",
+        help="conditional on the groups' data (the default), typical (effects of zero) or marginal",
+    )
+    predict.add_argument("--scale", default="response", help="response (the default) or link")
+    predict.add_argument(
+        "--interval",
+        type=float,
+        nargs="?",
+        const=0.95,
+        metavar="LEVEL",
+        help="add standard errors and intervals (default: 0.95)",
+    )
+    _output(predict, "csv")
+    _reading(predict)
+
+    listing = command("datasets", "list the built-in data sets, or describe one")
+    listing.add_argument("name", metavar="NAME", nargs="?")
+    add = listing.add_mutually_exclusive_group().add_argument
+    add("--csv", action="store_true", help="print its rows")
+    add("--json", action="store_true", help="print the descriptions as JSON")
+    return top

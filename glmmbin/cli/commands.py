@@ -1,0 +1,153 @@
+"""What each command does."""
+
+import os
+import textwrap
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+
+from glmmbin import datasets
+from glmmbin._version import VERSION
+from glmmbin.cli import inputs, output
+from glmmbin.errors import FitError, GLMMWarning
+from glmmbin.inference import parameters
+from glmmbin.model import glmm
+from glmmbin.report import frames
+from glmmbin.report.table import Printed, Table
+from glmmbin.results import GLMMResults, anova, load
+from glmmbin.tables import Table as Data
+
+
+@contextmanager
+def _collected(told: bool) -> Iterator[list[str]]:
+    """The warnings of a block. Those that no table repeats are `told` on standard error."""
+    found: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GLMMWarning)
+        yield found
+    found += dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, GLMMWarning))
+    for message in found * told:
+        output.tell("warning", message)
+
+
+def _table(name: str, args: Namespace) -> Data:
+    with _collected(told=True):
+        return Data(inputs.data(name, args))
+
+
+def _check_target(args: Namespace) -> None:
+    """Before the fit, which may be long."""
+    folder = os.path.dirname(os.path.abspath(os.path.expanduser(args.save)))
+    if not os.path.isdir(folder) or os.path.isdir(args.save):
+        raise FitError(f"cannot save as {args.save}; give a file's name in a folder that exists")
+    for source in (args.file, *inputs.matrix_files(args).values()):
+        if all(map(os.path.exists, (source, args.save))) and os.path.samefile(source, args.save):
+            raise FitError(f"--save would overwrite the data in {source}; give another name")
+
+
+def _described(fitted: GLMMResults) -> dict[str, Any]:
+    fit = fitted._fit
+    return {
+        "version": VERSION,
+        "formula": fit.problem.spec.formula.text,
+        **fitted.glance().to_dict("records")[0],
+        "rows_dropped": fit.problem.spec.observed.n_missing + fit.problem.spec.observed.n_empty,
+        "boundaries": parameters.boundaries(fit),
+        "parameters": fitted.tidy(),
+    }
+
+
+def fit(args: Namespace) -> None:
+    if args.save:
+        _check_target(args)
+    data = _table(args.file, args)
+    with _collected(told=args.format == "csv") as messages:
+        fitted = glmm(args.formula, data, **inputs.model(args))
+        if args.save:
+            fitted.save(args.save)
+        if not args.json:
+            output.show_tables([fitted.summary()], args.format)
+        tests = fitted.anova() if args.anova else None
+    if args.json:
+        extra = {"anova": tests.to_frame().reset_index(names="term")} if tests else {}
+        output.show_json(_described(fitted) | extra | {"warnings": messages})
+    elif tests:
+        output.show("\n")
+        output.show_tables([tests], args.format)
+    if not fitted.converged:
+        where = 'its "warnings"' if args.json else "the end of the summary"
+        output.tell("warning", f"the fit did not converge; see {where}")
+
+
+def compare(args: Namespace) -> None:
+    models = list(args.models)
+
+    def is_formula(text: str) -> bool:
+        return "~" in text and not os.path.exists(os.path.expanduser(text))
+
+    formulas = any(map(is_formula, models))
+    if len(models) < 2 + formulas or is_formula(models[-1]):
+        raise FitError("compare needs two or more saved fits, or formulas and then their FILE")
+    data = _table(models.pop(), args) if formulas else None
+    with _collected(told=not args.json) as messages:
+        fits = [glmm(m, data, **inputs.model(args)) if is_formula(m) else load(m) for m in models]
+        table = anova(*fits, bootstrap=args.bootstrap, seed=args.seed)
+    if args.json:
+        found = {
+            "models": list(map(_described, fits)),
+            "anova": table.to_frame().reset_index(names="model"),
+        }
+        output.show_json(found | {"warnings": messages})
+    else:
+        output.show_tables([table], args.format)
+
+
+def predict(args: Namespace) -> None:
+    fitted = load(args.fit)
+    for warning in fitted._fit.warnings():
+        output.tell("warning", str(warning))
+    with _collected(told=True):
+        rows = inputs.data(args.file, args) if args.file else None
+        found = fitted.predict(
+            rows, kind=args.kind, scale=args.scale, interval=args.interval or False
+        )
+    frame = found.to_frame("estimate") if isinstance(found, pd.Series) else found
+    if frame.columns.nlevels > 1:
+        frame.columns = [" ".join(map(str, names)) for names in frame.columns]
+    frame = frame.reset_index(names=["row", *frame.index.names[1:]])
+    if args.json:
+        output.show_json(frame)
+    else:
+        table: Printed = Table(
+            frame, [frames.grid(frame.set_index("row"))] if args.format != "csv" else []
+        )
+        output.show_tables([table], args.format)
+
+
+def list_datasets(args: Namespace) -> None:
+    if args.csv:
+        if not args.name:
+            raise FitError("--csv needs the name of a data set")
+        output.show(datasets.load(args.name).to_csv(index=False, lineterminator="\n"))
+    elif args.json:
+        output.show_json(
+            {n: datasets._entry(n) for n in ([args.name] if args.name else datasets.names())}
+        )
+    elif args.name:
+        output.show(datasets.describe(args.name) + "\n")
+    else:
+        for name in datasets.names():
+            line = f"{name:<11} {datasets._entry(name)['about']}"
+            output.show(textwrap.fill(line, 80, subsequent_indent=12 * " ") + "\n")
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "fit": fit,
+    "compare": compare,
+    "predict": predict,
+    "datasets": list_datasets,
+}

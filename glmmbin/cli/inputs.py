@@ -1,0 +1,101 @@
+"""From the commands' arguments to those of the library."""
+
+import os
+import sys
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from glmmbin import datasets
+from glmmbin.cli.arguments import OPTIONS
+from glmmbin.errors import DataError, FitError, suggest
+from glmmbin.links import Pregibon
+from glmmbin.results import load
+from glmmbin.tables import files
+from glmmbin.tables.options import Options, names
+
+
+def _reading(args: Namespace) -> Options:
+    sep = "\t" if args.sep in ("tab", r"\t") else args.sep
+    marks = args.decimal, args.thousands, args.encoding, args.skip, args.sheet, args.case
+    return Options(sep, *marks, names(args.na_values), names(args.text))
+
+
+def data(name: str, args: Namespace) -> pd.DataFrame | files.File:
+    """A file of that name comes before a built-in data set."""
+    if name == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise DataError("nothing is piped to standard input; give a file's name in place of -")
+        return files.File(getattr(sys.stdin, "buffer", sys.stdin), _reading(args))
+    if name in datasets.names() and not os.path.isfile(name):
+        return datasets.load(name)
+    if name.isalpha() and not os.path.exists(name):
+        raise DataError(
+            f"{name!r} is neither a file nor a data set; {suggest(name, datasets.names())}"
+        )
+    return files.File(name, _reading(args))
+
+
+def _number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise FitError(f"{flag} needs a number, not {text!r}") from None
+
+
+def _one_or_named(given: list[str] | None, flag: str) -> Any:
+    """`VALUE` alone, or any number of `NAME=VALUE`."""
+    if not given or (len(given) == 1 and "=" not in given[0]):
+        return given[0] if given else None
+    if not all("=" in item for item in given):
+        raise FitError(f"give {flag} once without a name, or each time as NAME=VALUE")
+    split = str.partition if flag == "--covariance" else str.rpartition
+    return dict(split(item, "=")[::2] for item in given)
+
+
+def _prior(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {name: _number(sd, "--prior") for name, sd in given.items()}
+    return given if given in (None, "weak") else _number(given, "--prior, unless it is weak,")
+
+
+def matrix_files(args: Namespace) -> dict[str, str]:
+    given = _one_or_named(args.covariance, "--covariance") or {}
+    if not isinstance(given, dict):
+        raise FitError(f"--covariance needs the grouping's name too, as in animal={given}")
+    return given
+
+
+def _matrix(path: str) -> pd.DataFrame:
+    """Its labels are text, as those of the header are."""
+    first = files.read(files.File(path, Options(skip=0))).frame.columns[0]
+    return files.read_table(path, skip=0, text=first, case="keep").set_index(first)
+
+
+def model(args: Namespace) -> dict[str, Any]:
+    """The keywords of `glmm`."""
+    plain = (
+        "family",
+        "weights",
+        "offset",
+        "scale",
+        "thresholds",
+        "missing",
+        "method",
+        "reml",
+        "seed",
+    )
+    kind, _, skew = (args.link or "").partition(":")
+    if kind == "pregibon" and not skew:
+        raise FitError("Pregibon's link needs its skew, as in --link pregibon:2")
+    return {
+        **{name: getattr(args, name) for name in plain},
+        **{name: value for name in OPTIONS if (value := getattr(args, name)) is not None},
+        "link": Pregibon(_number(skew, "--link pregibon:")) if kind == "pregibon" else args.link,
+        "covariance": {group: _matrix(path) for group, path in matrix_files(args).items()},
+        "contrasts": _one_or_named(args.contrasts, "--contrasts"),
+        "prior": _prior(_one_or_named(args.prior, "--prior")),
+        "start": load(args.start) if args.start else None,
+        "progress": "auto" if args.progress is None else args.progress,
+    }

@@ -1,0 +1,38 @@
+"""Numbers that a user gives by label."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin.errors import FitError, listing, suggest
+
+
+def floats(values: Any, what: str) -> Array:
+    try:
+        array = np.array(values, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise FitError(f"{what} must be finite numbers")
+    return array
+
+
+def named(given: Any, key: str, known: list[str], lenient: bool) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping | pd.Series):
+        raise FitError(f"{key} must be a dict by name, with keys among {listing(known)}")
+    if not lenient and (strange := [name for name in given.keys() if name not in known]):  # noqa: SIM118
+        raise FitError(f"{key}: the model has no {strange[0]!r}; {suggest(strange[0], known)}")
+    return given
+
+
+def by_label(given: Any, key: str, labels: list[str], lenient: bool = False) -> Mapping[str, Any]:
+    """From a dict, or from a value for each label in order."""
+    if not isinstance(given, Mapping | pd.Series):
+        if (values := np.atleast_1d(floats(given, key))).shape != (len(labels),):
+            what = "fixed effects" if key == "params" else "values"
+            raise FitError(f"{key}: give {len(labels)} {what}, or a dict of them by label")
+        given = dict(zip(labels, values, strict=True))
+    return named(given, key, labels, lenient)

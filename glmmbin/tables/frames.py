@@ -1,0 +1,44 @@
+"""Other libraries' tables as pandas', with nothing lost on the way."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from glmmbin.errors import DataError
+
+
+def from_polars(column: Any) -> pd.Series:
+    """Without pyarrow, which polars' own conversion needs."""
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
+    wide = type(column.dtype).__name__ in ("Int128", "UInt128")
+    if wide or column.dtype.is_nested() or (column.dtype.is_integer() and column.null_count()):
+        return pd.Series(column.to_list(), dtype=object)  # floats would merge long identifiers
+    return pd.Series(column.to_numpy())
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    return table.to_pandas(integer_object_nulls=True)
+
+
+def _from_values(values: Any) -> pd.Series:
+    if isinstance(values, list | tuple) and any(value is None for value in values):
+        return pd.Series(values, dtype=object)
+    if type(values).__module__.startswith("polars"):
+        return from_polars(values)
+    if type(values).__module__.startswith("pyarrow"):
+        return values.to_pandas(integer_object_nulls=True)
+    # By position: an index that came with a column must not realign it.
+    return pd.Series(values).reset_index(drop=True)
+
+
+def from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    try:
+        series = {str(name): _from_values(values) for name, values in data.items()}
+    except (TypeError, ValueError) as error:
+        raise DataError(f"each value of the dict must be one column of data ({error})") from None
+    if len(lengths := {len(column): name for name, column in series.items()}) > 1:
+        sizes = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
+        raise DataError(f"the columns differ in length: {sizes}; give each a value for every row")
+    return pd.DataFrame(series)
