@@ -16,29 +16,8 @@ from glmmbin._arrays import Index, Mask
 from glmmbin.errors import DataError
 
 # How people write "no value" in a column of numbers.
-MISSING_WORDS = frozenset(
-    [
-        "",
-        *[
-            "na",
-            "n/a",
-            "n.a.",
-            "#n/a",
-            "<na>",
-            "nan",
-            "null",
-            "none",
-            "missing",
-            ".",
-            "-",
-            "--",
-            "?",
-            "\\n",
-            "–",
-            "—",
-        ],
-    ]
-)
+_WORDS = "na n/a n.a. #n/a <na> nan null none missing . - -- ? \\n \u2013 \u2014"
+MISSING_WORDS = frozenset(["", *_WORDS.split()])
 
 
 def label(level: object) -> str:

@@ -57,12 +57,9 @@ def _separator(text: str) -> str:
         )
 
     best = max(SEPARATORS, key=agreement)
-    if (
-        agreement(best)[0] < 0.5 * widths(best).total()
-        and agreement(" ")[0] > 0.8 * widths(" ").total()
-    ):
-        return " "
-    return best
+    lines = widths(" ").total()  # R's header is one cell short of its rows
+    spaced = agreement(" ")[0] >= min(0.8 * lines, max(lines - 1, 2))
+    return " " if spaced and agreement(best)[0] < 0.5 * widths(best).total() else best
 
 
 def read(text: str, name: str, options: Options) -> tuple[sheets.Sheet, str]:

@@ -33,7 +33,7 @@ def _header_place(records: list[Record]) -> int:
     for k in wide:
         if not any(map(_NUMBER.fullmatch, records[k][1])):
             words.append(k)
-        elif widths[k] >= usual or words:
+        elif widths[k] >= usual:
             return max(words, key=widths.__getitem__, default=k)
     return wide[0]
 
@@ -66,6 +66,11 @@ def find(records: list[Record], name: str, skip: int | None, row_names: bool = F
     body = records[start + 1 :]
     if body:
         body = _without_footer(body, filled(header), name)
+    body = [
+        (line, cells)
+        for line, cells in body
+        if not (cells[0].startswith("#") and filled(cells) == 1 < len(header))
+    ]
     if not body:
         raise DataError(f"{name} has a header but no rows")
     longer = row_names and all(len(cells) == len(header) + 1 for _, cells in body)
@@ -73,8 +78,6 @@ def find(records: list[Record], name: str, skip: int | None, row_names: bool = F
         header = ["", *header]
     lines, rows, width = [], [], len(header)
     for line, cells in body:
-        if cells[0].startswith("#") and filled(cells) == 1 < width:
-            continue
         if len(cells) != width:
             if filled(cells[width:]) or filled(header[len(cells) :]):
                 raise DataError(

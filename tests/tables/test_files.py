@@ -96,7 +96,7 @@ def test_what_pandas_writes_is_read_back(tmp_path_factory, rows, separator):
     )
 
 
-def read(text, **options):
+def read(text, /, **options):
     return gb.read_table(io.StringIO(text), **options)
 
 
@@ -146,8 +146,8 @@ def test_labels_that_differ_in_case_are_named_and_an_option_settles_them():
 
 
 def test_text_columns_stay_as_written():
-    frame = read("id,land,f\n007,NA,N/A\n1.10,FR,none\n", text=["id", "land"])
-    assert frame.fillna("?").to_numpy().tolist() == [["007", "NA", "?"], ["1.10", "FR", "none"]]
+    frame = read("id,land,f\n007,NA,N/A\n1.10,FR,none\n2,DE,oak\n", text=["id", "land"])
+    assert frame.fillna("?").to_numpy().tolist()[:2] == [["007", "NA", "?"], ["1.10", "FR", "none"]]
 
 
 def test_a_label_that_may_mean_no_value_is_pointed_out():
