@@ -58,7 +58,8 @@ class Gauge:
             noisy = boundary.decoupled(design, params, integrator.evaluate(params, self._draws))
             distance = newton.distance(design, params, noisy)
             error = corrected.monte_carlo_error(design, params, noisy)
-            excess = error / max(corrected.target_error(design, self._draws), distance / 3)
+            target = max(corrected.target_error(design, self._draws), distance / 3)
+            excess = corrected.shortfall(design, params, noisy, self._draws, target)
             if not excess > 1 or self._draws >= self._most:
                 return Reading(noisy, distance, error, np.nan)
             self._draws = min(corrected.more_draws(self._draws, excess), self._most)

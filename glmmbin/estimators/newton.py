@@ -87,8 +87,12 @@ def maximise(
     *,
     quasi: bool = False,
     theta: slice = slice(0),
+    slight: Callable[[Array], bool] = lambda _: False,
 ) -> Optimum:
-    """With `quasi`, the objective's information is only a stand-in, and BFGS improves on it."""
+    """With `quasi`, the objective's information is only a stand-in, and BFGS improves on it.
+
+    A step that is `slight` leaves the information as it is, and may be the last at half an SE.
+    """
     params, precision, radius = start, 1.0 if quasi else tolerance, 1.0
     point = objective(params, precision)
     if not is_finite(point):
@@ -104,7 +108,7 @@ def maximise(
             point = objective(params, precision := tolerance)
             step, size = ascent(metric, point.score, radius)
         record(params, point.llf, size)
-        at_rest = size < tolerance
+        at_rest = size < tolerance or (size < 0.5 and slight(step))
         upward = upward_direction(metric) if at_rest else None
         # A stand-in may be near singular, and its last step long for all that it seems small.
         last = step * (not quasi)

@@ -1,6 +1,7 @@
 """Newton's method on adaptive Gauss-Hermite quadrature."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -110,6 +111,14 @@ def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
     return fit_automatic(run, make_rule(run.design), max_iter)
 
 
+def _is_slight(design: Design, step: Array) -> bool:
+    """On a large table a step may be long in standard errors, and move no row's eta to speak of."""
+    if design.n_rows < SUBSAMPLE_ROWS or design.auxiliary.size:
+        return False
+    moved = np.abs(design.x @ step[design.beta]) + np.abs(design.loadings(step)).sum(axis=1)
+    return bool(moved.max() < 0.003 * design.unit)
+
+
 def _search(
     run: Run, rule: Quadrature, start: Array, tolerance: float, max_iter: int
 ) -> newton.Optimum:
@@ -123,6 +132,7 @@ def _search(
         max_iter,
         record,
         theta=run.design.theta,
+        slight=partial(_is_slight, run.design),
     )
 
 

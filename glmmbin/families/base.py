@@ -52,6 +52,10 @@ class Family(ABC):
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         """The weighted log-density less `constant`, and `order` derivatives in eta."""
 
+    def slope(self, obs: Array, eta: Array) -> Array:
+        """The first derivative alone, which some families have for less."""
+        return self.log_density(obs, eta, 1)[1]
+
     def working_weight(self, obs: Array, eta: Array) -> Array:
         """The weight of IWLS: the expected curvature where a family has it, else the observed."""
         return np.maximum(-self.log_density(obs, eta, 2)[2], 0)

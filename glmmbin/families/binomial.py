@@ -5,6 +5,7 @@ from scipy.special import gammaln, xlogy
 
 from glmmbin._arrays import Array
 from glmmbin.families.base import LinkedFamily, Own, columns
+from glmmbin.links import Logit
 
 
 def multinomial_constant(counts: Array, weights: Array) -> float:
@@ -33,6 +34,12 @@ class Binomial(LinkedFamily):
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         hits, misses, weight = columns(obs)
         return self.link.log_likelihood(hits * weight, misses * weight, eta, order)
+
+    def slope(self, obs: Array, eta: Array) -> Array:
+        if self.dispersion or not isinstance(self.link, Logit):
+            return super().slope(obs, eta)
+        hits, misses, weight = columns(obs)
+        return weight / 2 * (hits - misses) - weight / 2 * (hits + misses) * np.tanh(eta / 2)
 
     def poolable(self, y: Array) -> tuple[Array, Array]:
         if self.dispersion:

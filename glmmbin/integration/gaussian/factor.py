@@ -7,15 +7,19 @@ A field has inv(R) in place of I. With R = C C' and the data's part S of the Sch
 inv(L2) = inv(chol(C' S C + I)) C'. That needs no inverse of R, and is still lower triangular.
 """
 
+from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from glmmbin._arrays import Array, Sparse, runs, scatter
+from glmmbin._arrays import Array, Index, Sparse, runs, scatter
 from glmmbin._parallel import map_blocks
 from glmmbin.integration.gaussian.prior import Prior
+
+COMPILED_WORK = 5e7  # entries of F times dense effects, from which compiled loops repay loading
 
 
 def _gram(left: Sparse, right: Sparse) -> Array:
@@ -83,11 +87,18 @@ class Factor:
             scatter(self._first, layout.index[:, layout.first], n_first).tocsr() @ weighted.T
         )
         self._cross_t = self._cross.T
+        entries, cells = self._cross.nnz, n_first * self._n_rest
+        self._compiled = entries * self._n_rest > COMPILED_WORK and entries < 0.05 * cells
         roots = [(self._in_rest(span), root) for span, root in prior.roots]
         if roots:
             data = weighted @ rest.T - self._cross_t @ self._cross
             self._data = data.toarray() if data.nnz > 0.05 * self._n_rest**2 else data.tocsr()
             schur = _sandwich(self._data, roots)
+        elif self._compiled:
+            from glmmbin.integration.gaussian import pairs
+
+            schur = np.ascontiguousarray(_gram(weighted, rest))
+            pairs.subtract_gram(self._cross, schur)
         else:
             schur = _gram(weighted, rest) - _gram(self._cross_t, self._cross_t)
         schur[np.diag_indices(self._n_rest)] += layout.prior[n_first:]
@@ -98,6 +109,19 @@ class Factor:
         self._inverse2 = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
         for span, root in roots:
             self._inverse2[:, span] = _times_root(self._inverse2[:, span], root)
+
+    @cached_property
+    def single(self) -> "Factor":
+        """One whose `forward` and `backward` work in single precision."""
+        twin = copy(self)
+        twin._solve1 = self._solve1.astype(np.float32)
+        twin._solve1_t = twin._solve1.T
+        if self._n_rest:
+            twin._cross, twin._inverse2 = (
+                a.astype(np.float32) for a in (self._cross, self._inverse2)
+            )
+            twin._cross_t = twin._cross.T
+        return twin
 
     def _in_rest(self, span: slice) -> slice:
         return slice(span.start - self.layout.n_first, span.stop - self.layout.n_first, span.step)
@@ -144,6 +168,15 @@ class Factor:
         leverage[:, layout.first] = np.einsum("nba,nb->na", inverse[codes], whitened)
         return Moments(leverage, np.einsum("gba,gbc,gcd->gad", inverse, blocks, inverse), rest)
 
+    def _picked(self, levels: slice, rest: Array, own: Index, index: Index) -> Array:
+        """(rows, first axes, other axes): the entries of F S at which some levels' rows point."""
+        if self._compiled:
+            from glmmbin.integration.gaussian import pairs
+
+            return pairs.pick(self._cross, rest, own, index)
+        start, stop = (len(self.layout.first) * end for end in (levels.start, levels.stop))
+        return (self._cross[start:stop] @ rest)[own[:, :, None] - start, index[:, None]]
+
     def _fill_cross_moments(self, rest: Array, leverage: Array, pull: Array) -> None:
         """F S is dense, so it is made a few levels at a time and read only where rows point."""
         layout, size = self.layout, len(self.layout.first)
@@ -154,9 +187,7 @@ class Factor:
         def work(levels: slice) -> None:
             rows = slice(bounds[levels.start], bounds[levels.stop])
             index, loadings = self._rest_index[rows], self._rest[rows]
-            product = self._cross[levels.start * size : levels.stop * size] @ rest
-            own = layout.index[rows][:, layout.first] - levels.start * size
-            picked = product[own[:, :, None], index[:, None]]
+            picked = self._picked(levels, rest, layout.index[rows][:, layout.first], index)
             pull[rows] = np.einsum("nak,nk->na", picked, loadings)
             if wide:
                 spread = scatter(loadings, index, self._n_rest).toarray().T @ rest

@@ -1,6 +1,5 @@
 """The Gaussian posterior that follows when each row's density is replaced by a Gaussian site."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -96,22 +95,6 @@ class Gaussian:
             if order >= 2:
                 terms[2][part] = density[2] + w
         return terms
-
-    def rough_slope(self, deviation: Array) -> Array:
-        """The residual's slope in single precision, whose exp is several times faster."""
-        result = np.empty(deviation.shape)
-        for part in slices(len(deviation), CACHE_SIZE // deviation.shape[1]):
-            obs, eta, slope, weight = (a[part] for a in self._single)
-            # Transposed, so that the inner loops run along the rows and not the few draws.
-            delta = np.asfortranarray(deviation[part], np.float32)
-            density = self.design.family.log_density(obs, eta + delta, 1)
-            result[part] = density[1] - slope + weight * delta
-        return result
-
-    @cached_property
-    def _single(self) -> list[Array]:
-        arrays = self.obs, self.eta[:, None], self.slope[:, None], self.weight[:, None]
-        return [np.asfortranarray(a, np.float32) for a in arrays]
 
     def trace_terms(self) -> Array:
         """(n, len(theta)): each row's share of d log det P / d theta / 2."""

@@ -9,15 +9,18 @@ import numpy as np
 from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, runs
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
+from glmmbin.families import Binomial
 from glmmbin.integration.louis import Effects, Evaluation, information
 from glmmbin.integration.quadrature import kernel, placement
 from glmmbin.integration.quadrature.forest import Forest, Nesting, active_levels, distinct_trees
 from glmmbin.integration.quadrature.placement import Rows
+from glmmbin.links import Logit
 
 T = TypeVar("T")
 
 BATCH_ROWS = 30_000
 MOST_CELLS = 10_000_000  # rows x nodes of one cluster, which must be in memory together
+FUSED_CELLS = 1_000_000  # rows x nodes from which the compiled kernel repays its loading
 
 
 @dataclass
@@ -25,9 +28,20 @@ class _Batch:
     """Consecutive trees that one thread places and integrates."""
 
     trees: slice
+    leaves: slice
     forest: Forest
     placement: Array
     rows: Rows | None = None
+
+
+def _suits_fused(design: Design, forest: Forest) -> bool:
+    """With more parameters BLAS does better, and a larger leaf's products could underflow."""
+    family = design.family
+    if type(family) is not Binomial or not isinstance(family.link, Logit):
+        return False
+    small = forest.depth <= 2 and design.n_params <= 24 and forest.children[-1].max() <= 5_000
+    hits, misses, weights = design.y.T
+    return bool(small and (weights == 1).all() and (hits + misses == 1).all())
 
 
 class Quadrature:
@@ -49,8 +63,10 @@ class Quadrature:
         # Even a small table is worth two threads when its grid is large.
         size = min(BATCH_ROWS, self.tree_rows.sum() / (4 if work > 50_000 else 1))
         for trees in runs(self.tree_rows, size):
-            forest = self.forest.take(np.arange(trees.start, trees.stop))[0]
-            self._batches.append(_Batch(trees, forest, placement.standard(forest)))
+            forest, leaves = self.forest.take(np.arange(trees.start, trees.stop))
+            span = slice(leaves[0], leaves[-1] + 1)
+            self._batches.append(_Batch(trees, span, forest, placement.standard(forest)))
+        self._fused = work * nodes > FUSED_CELLS and _suits_fused(design, self.forest)
 
     def place(self, params: Array) -> None:
         """Move to `params`: later passes integrate there."""
@@ -72,15 +88,8 @@ class Quadrature:
         """The likelihood, score and information under the current node counts."""
         self.place(params)
         size = self.forest.depth + 1
-        self.per_tree = np.empty((1 + len(params), self.forest.n_trees))
         self._moments = np.empty((size, size, self.forest.n_leaves))
-
-        def work(block: kernel.Block, trees: Index, leaves: Index) -> Array:
-            found = kernel.integrate(block, full=True)
-            self.per_tree[:, trees], self._moments[:, :, leaves] = found.per_tree, found.moments
-            return np.array([found.hessian, found.variance])
-
-        self.expected_hessian, variance = np.sum(self.over_blocks(work), axis=0)
+        self.per_tree, (self.expected_hessian, variance) = self._integrate(self.counts, None, True)
         totals = self.per_tree @ self.copies
         observed = information(self.expected_hessian, variance)
         point = Evaluation(float(totals[0]), totals[1:], observed)
@@ -88,13 +97,40 @@ class Quadrature:
 
     def scores(self, counts: Index, chosen: Mask | None = None) -> Array:
         """The llf and score of each chosen tree under other node counts; zero for the rest."""
+        return self._integrate(counts, chosen, False)[0]
+
+    def _integrate(self, counts: Index, chosen: Mask | None, full: bool) -> tuple[Array, Array]:
+        """Each tree's llf and score; and if `full`, the summed Hessian and variance."""
         per_tree = np.zeros((1 + self.design.n_params, self.forest.n_trees))
+        chosen = np.ones(self.forest.n_trees, bool) if chosen is None else chosen
 
-        def work(block: kernel.Block, trees: Index, _: Index) -> None:
-            per_tree[:, trees] = kernel.integrate(block, full=False).per_tree
+        def run(batch: _Batch) -> Array:
+            sums = np.zeros((2, *[self.design.n_params * full] * 2))
+            for found, trees, leaves in self._passes(batch, counts, chosen, full):
+                per_tree[:, trees] = found.per_tree
+                if full:
+                    self._moments[:, :, leaves] = found.moments
+                    sums += [found.hessian, found.variance]
+            return sums
 
-        self.over_blocks(work, counts, chosen)
-        return per_tree
+        batches = [batch for batch in self._batches if chosen[batch.trees].any()]
+        return per_tree, np.sum(map_blocks(run, batches), axis=0)
+
+    def _passes(
+        self, batch: _Batch, counts: Index, chosen: Mask, full: bool
+    ) -> Iterator[tuple[kernel.Pass, Index | slice, Index | slice]]:
+        if self._fused:
+            from glmmbin.integration.quadrature import fused
+
+            assert batch.rows is not None
+            span, where = batch.trees, (self.design, self.nesting.depths, batch.forest)
+            rule = batch.placement, counts[:, span], chosen[span]
+            found = fused.integrate(*where, self.copies[span], batch.rows, *rule, full)
+            if np.isfinite(found.per_tree.sum()):
+                yield found, span, batch.leaves
+                return
+        for block, trees, leaves in self._blocks(batch, counts, chosen):
+            yield kernel.integrate(block, full), trees, leaves
 
     def llf(self, params: Array) -> float:
         """The likelihood alone."""
@@ -106,32 +142,27 @@ class Quadrature:
 
         return sum(self.over_blocks(work)) + self.design.log_prior(params)
 
-    def over_blocks(
-        self,
-        work: Callable[[kernel.Block, Index, Index], T],
-        counts: Index | None = None,
-        chosen: Mask | None = None,
-    ) -> list[T]:
+    def over_blocks(self, work: Callable[[kernel.Block, Index, Index], T]) -> list[T]:
         """Apply `work` to every block, with the numbers of the block's trees and leaves."""
-        counts = self.counts if counts is None else counts
-        chosen = np.ones(self.forest.n_trees, bool) if chosen is None else chosen
-        first_leaves = self.forest.first_leaves(0)
+        every = np.ones(self.forest.n_trees, bool)
 
         def run(batch: _Batch) -> list[T]:
-            assert batch.rows is not None
-            results, span = [], batch.trees
-            local = Forest(batch.forest.children, np.arange(len(batch.forest.rows)))
-            for trees, rule in self._alike(counts[:, span], chosen[span], self.tree_rows[span]):
-                part, leaves = local.take(trees)
-                rows = batch.rows.take(part.rows)
-                part.rows = batch.forest.rows[part.rows]
-                trees = trees + span.start
-                arguments = part, self.copies[trees], rows, batch.placement[:, :, leaves], rule
-                block = kernel.Block(self.design, self.nesting.depths, *arguments)
-                results.append(work(block, trees, leaves + first_leaves[span.start]))
-            return results
+            return [work(*found) for found in self._blocks(batch, self.counts, every)]
 
         return [result for results in map_blocks(run, self._batches) for result in results]
+
+    def _blocks(
+        self, batch: _Batch, counts: Index, chosen: Mask
+    ) -> Iterator[tuple[kernel.Block, Index, Index]]:
+        assert batch.rows is not None
+        span, local = batch.trees, Forest(batch.forest.children, np.arange(len(batch.forest.rows)))
+        for trees, rule in self._alike(counts[:, span], chosen[span], self.tree_rows[span]):
+            part, leaves = local.take(trees)
+            rows = batch.rows.take(part.rows)
+            part.rows, trees = batch.forest.rows[part.rows], trees + span.start
+            arguments = part, self.copies[trees], rows, batch.placement[:, :, leaves], rule
+            block = kernel.Block(self.design, self.nesting.depths, *arguments)
+            yield block, trees, leaves + batch.leaves.start
 
     def _alike(
         self, counts: Index, chosen: Mask, sizes: Array

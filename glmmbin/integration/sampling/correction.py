@@ -64,11 +64,11 @@ class Correction:
                 self.samplers[k], sample = "hamiltonian", hamiltonian.sample(gaussian, draws, rng)
             return sample, *_louis(self.parts[k], sample)
 
-        samples, scores, informations, deviations = zip(*self._each(1, work), strict=True)
+        samples, scores, informations, *deviations = zip(*self._each(1, work), strict=True)
         self._samples = list(samples)
-        stacked = np.vstack(deviations)
-        noise = stacked.T @ stacked / (transport.REPLICATES * (transport.REPLICATES - 1))
-        point = NoisyEvaluation(llf, np.sum(scores, axis=0), np.sum(informations, axis=0), noise)
+        pairs = transport.REPLICATES * (transport.REPLICATES - 1)
+        noises = [stacked.T @ stacked / pairs for stacked in map(np.vstack, deviations)]
+        point = NoisyEvaluation(llf, np.sum(scores, axis=0), np.sum(informations, axis=0), *noises)
         return point.penalised(self.design.penalty, params)
 
     def glance(self, params: Array, draws: int, number: int) -> tuple[Evaluation, list[Effects]]:
@@ -80,7 +80,7 @@ class Correction:
             assert part.gaussian is not None
             samples[k], ratio = SAMPLERS[self.samplers[k]].glance(part.gaussian, draws, rng)
             found = _louis(part, samples[k])
-            return Evaluation(part.gaussian.log_volume + ratio, *found[:2])
+            return Evaluation(part.gaussian.log_volume + ratio, found.score, found.information)
 
         samples: dict[int, transport.Sample] = {}
         point = Evaluation.total(self._each(4 + number, work))
@@ -116,7 +116,7 @@ class Correction:
         return layout.join(self.design, [p.layout for p in self.parts], list(parts)), max(errors)
 
 
-def _louis(part: ExpectationPropagation, sample: transport.Sample) -> tuple[Array, Array, Array]:
+def _louis(part: ExpectationPropagation, sample: transport.Sample) -> transport.Derivatives:
     assert part.gaussian is not None
     kind = Differenced if part.layout.design.has_fields else transport.Transport
     return kind(part.gaussian, part.derivatives).louis(sample)

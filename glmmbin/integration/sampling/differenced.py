@@ -16,7 +16,12 @@ from glmmbin._parallel import map_blocks
 from glmmbin.integration import louis
 from glmmbin.integration.gaussian.posterior import Gaussian, SiteDerivatives
 from glmmbin.integration.sampling.located import Located
-from glmmbin.integration.sampling.transport import BATCH_CELLS, Sample, replicate_deviations
+from glmmbin.integration.sampling.transport import (
+    BATCH_CELLS,
+    Derivatives,
+    Sample,
+    replicate_deviations,
+)
 
 STEP = 2e-3
 
@@ -56,8 +61,7 @@ class Differenced:
                 found.hessian[:] += located.hessian(more[1] - weight, own, weights[:, draws])
         return found
 
-    def louis(self, sample: Sample) -> tuple[Array, Array, Array]:
-        """The score, the information, and each replicate's deviation from that score."""
+    def louis(self, sample: Sample) -> Derivatives:
         design, weights = self.gaussian.design, sample.weights
         standard, steps = self.gaussian.standardise(sample.deviation), np.eye(design.n_params)
         spread, located = range(design.n_params)[design.spread], slice(0, design.phi.stop)
@@ -83,8 +87,6 @@ class Differenced:
             hessian[k, j] = (bend - hessian[j, j] - hessian[k, k]) / 2
         mean = louis.expected_score(scores, weights)
         variance = louis.score_variance(scores, mean, weights)
-        return (
-            mean.sum(axis=1),
-            louis.information(louis.hessian_from_lower(hessian), variance),
-            replicate_deviations(scores, mean, weights, sample.replicates),
-        )
+        information = louis.information(louis.hessian_from_lower(hessian), variance)
+        deviations = replicate_deviations(scores, mean, weights, sample.replicates)
+        return Derivatives(mean.sum(axis=1), information, deviations, deviations)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import CACHE_SIZE, Array
+from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.integration.gaussian.posterior import Gaussian
 from glmmbin.integration.sampling import tempering
@@ -26,25 +26,52 @@ class _State(NamedTuple):
     laplacian: Array  # (components, chains)
 
 
+def _bounded(pull: Array) -> Array:
+    """So that a wild trajectory in one component cannot put NaN into the others."""
+    return np.clip(np.nan_to_num(pull), -1e12, 1e12)
+
+
+class _RoughForce:
+    """The gradient in single precision, at half the memory traffic and with a faster exp."""
+
+    def __init__(self, gaussian: Gaussian) -> None:
+        self.family, self.factor = gaussian.design.family, gaussian.factor.single
+        self.bt = gaussian.bt.astype(np.float32)
+        self.b = self.bt.T
+        rows = gaussian.obs, *(a[:, None] for a in (gaussian.eta, gaussian.slope, gaussian.weight))
+        self.rows = [np.asfortranarray(a, np.float32) for a in rows]
+
+    def at(self, position: Array) -> Array:
+        image = self.b @ self.factor.backward(position.astype(np.float32))
+        for part in slices(len(image), CACHE_SIZE // image.shape[1]):
+            obs, eta, slope, weight = (a[part] for a in self.rows)
+            # Transposed, so that the inner loops run along the rows and not the few chains.
+            delta = np.asfortranarray(image[part])
+            image[part] = self.family.slope(obs, eta + delta) - slope + weight * delta
+        return self.factor.forward(_bounded(self.bt @ image))
+
+
 class Chains:
     def __init__(self, gaussian: Gaussian, position: Array, rng: np.random.Generator) -> None:
         self.gaussian, self.rng, self.steps = gaussian, rng, 3
-        self._variance = gaussian.variance[:, None]
+        self._variance, self._rough = gaussian.variance[:, None], _RoughForce(gaussian)
         self.state = self._at(position)
 
-    def _eta(self, position: Array) -> Array:
-        return self.gaussian.b @ self.gaussian.factor.backward(position)
-
-    def _gradient(self, slope: Array) -> Array:
-        """Bounded, so that a wild trajectory in one component cannot put NaN into the others."""
-        pull = np.clip(np.nan_to_num(self.gaussian.bt @ slope), -1e12, 1e12)
-        return self.gaussian.factor.forward(pull)
-
     def _at(self, position: Array) -> _State:
-        value, slope, curvature = self.gaussian.residual(self._eta(position), 2)
-        gradient = self._gradient(slope)
-        sums = self.gaussian.layout.sum_rows
-        return _State(position, sums @ value, gradient, sums @ (curvature * self._variance))
+        gaussian, sums = self.gaussian, self.gaussian.layout.sum_rows
+        value, slope, curvature = gaussian.residual(
+            gaussian.b @ gaussian.factor.backward(position), 2
+        )
+        gradient = gaussian.factor.forward(_bounded(gaussian.bt @ slope))
+        curvature *= self._variance
+        return _State(position, sums @ value, gradient, sums @ curvature)
+
+    def settle(self, temperature: float, trajectories: int) -> None:
+        """Warm up. A trajectory that proves to need more steps does not count."""
+        while trajectories:
+            before = self.steps
+            self.advance(temperature, tune=True)
+            trajectories -= self.steps == before
 
     def advance(self, temperature: float, tune: bool) -> None:
         """One trajectory of every chain, accepted or not component by component."""
@@ -60,9 +87,7 @@ class Chains:
         for step in range(self.steps):
             position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
             if step + 1 < self.steps:  # any force keeps the chain exact, so a rough one does
-                momentum += kick * _tamed(
-                    self._gradient(self.gaussian.rough_slope(self._eta(position)))
-                )
+                momentum += kick * _tamed(self._rough.at(position))
         new = self._at(position)
         momentum += kick / 2 * _tamed(new.gradient)
         energy -= layout.sum_effects @ (position**2 + momentum**2) / 2 - temperature * new.value
@@ -92,7 +117,7 @@ def _plan(gaussian: Gaussian, draws: int) -> tuple[int, int, int]:
     while chains * 2 * n <= 2 * CACHE_SIZE and chains * 2 * 16 <= draws:
         chains *= 2
     kept = max(draws // chains, 1)
-    return chains // GROUPS, int(np.clip(kept // 2, 5, 20)), kept
+    return chains // GROUPS, int(np.clip(kept // 2, 3, 20)), kept
 
 
 def sample(gaussian: Gaussian, draws: int, rng: np.random.Generator) -> Sample:
@@ -100,16 +125,18 @@ def sample(gaussian: Gaussian, draws: int, rng: np.random.Generator) -> Sample:
 
     def run(stream: np.random.Generator) -> Array:
         chains = Chains(gaussian, stream.standard_normal((gaussian.layout.size, count)), stream)
+        chains.settle(1.0, warm_up)
         positions = []
-        for iteration in range(warm_up + kept):
-            chains.advance(1.0, tune=iteration < warm_up - 1)
-            if iteration >= warm_up:
-                positions.append(gaussian.factor.backward(chains.state.position))
+        for _ in range(kept):
+            chains.advance(1.0, tune=False)
+            positions.append(gaussian.factor.backward(chains.state.position))
         return np.stack(positions, axis=2).reshape(gaussian.layout.size, -1)
 
     deviation = np.hstack(map_blocks(run, rng.spawn(GROUPS)))
     total = deviation.shape[1]
-    return Sample(deviation, np.full((gaussian.layout.n_components, total), 1 / total))
+    return Sample(
+        deviation, np.full((gaussian.layout.n_components, total), 1 / total), chained=True
+    )
 
 
 def glance(gaussian: Gaussian, draws: int, rng: np.random.Generator) -> tuple[Sample, float]:
@@ -129,11 +156,12 @@ def log_ratio(gaussian: Gaussian, draws: int, rng: np.random.Generator) -> tuple
         controls = np.empty((len(temperatures), count, kept))
         for k, temperature in enumerate(temperatures):
             # Each temperature starts from the last, which is close, so a short warm-up serves.
-            for iteration in range(-(warm_up // 2) if k else 0, kept):
-                chains.advance(temperature, tune=iteration < 0)
-                if iteration >= 0:
-                    values[k, :, :, iteration] = chains.state.value
-                    controls[k, :, iteration] = chains.stein(temperature)
+            chains.settle(temperature, max(warm_up // 2, 2) if k else 0)
+            for draw in range(kept):
+                if k or draw:  # the chains start at temperature 0
+                    chains.advance(temperature, tune=False)
+                values[k, :, :, draw] = chains.state.value
+                controls[k, :, draw] = chains.stein(temperature)
         return values, controls
 
     values, controls = (

@@ -24,13 +24,17 @@ class Located:
         found = [summer @ (column[:, None] * values) for column in features.T]
         return np.reshape(found, (-1, self.layout.n_components, values.shape[1]))
 
+    def by_component(self, features: Array, values: Array) -> Array:
+        """(features, components, draws): the sums over rows of each feature times the values."""
+        return self._sums(features, values, self.layout.sum_rows)
+
     def scores(self, u: Array, slope: Array, first: Array) -> Array:
         """(parameters, components, draws). `first` is the family's auxiliary derivatives."""
         layout, design = self.layout, self.design
-        scores = self._sums(self.drift, slope, layout.sum_rows)
+        scores = self.by_component(self.drift, slope)
         scores -= self._sums(self._resistance, u, layout.sum_effects)
         for matrix, values in zip(design.auxiliary, first, strict=True):
-            scores[design.phi] += self._sums(matrix, values, layout.sum_rows)
+            scores[design.phi] += self.by_component(matrix, values)
         return scores
 
     def hessian(self, curvature: Array, auxiliary: AuxiliaryDerivatives, weights: Array) -> Array:

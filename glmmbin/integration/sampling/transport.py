@@ -19,6 +19,7 @@ from glmmbin._arrays import Array, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.integration import louis
 from glmmbin.integration.gaussian.posterior import Gaussian, SiteDerivatives
+from glmmbin.integration.sampling.controls import Controls, best_share
 from glmmbin.integration.sampling.located import Located
 
 REPLICATES = 16  # independent sets of draws, whose spread measures the error
@@ -31,11 +32,20 @@ class Sample(NamedTuple):
     deviation: Array  # (size, draws): u less the Gaussian's mean
     weights: Array  # (components, draws), each row summing to one
     replicates: int = REPLICATES
+    chained: bool = False  # from Markov chains, which lack the evenness of Sobol points
+
+
+class Derivatives(NamedTuple):
+    score: Array
+    information: Array
+    deviations: Array  # (replicates, parameters): each replicate's score less `score`
+    plain_deviations: Array  # the same without control variates
 
 
 class _Batch(NamedTuple):
     mass: Array  # (components,)
     score: Array  # (parameters, components), given the batch
+    control: Array  # likewise
     hessian: Array
     variance: Array
 
@@ -71,9 +81,9 @@ class Transport:
             eta.T[..., None], in_theta.T[..., None], self._turn(gaussian.slope[:, None])
         )
         self._trace = -(gaussian.layout.sum_rows @ gaussian.trace_terms()).T  # of each A_j
+        self._gaussian_hessian, self._widening = self._differences()
 
-    def louis(self, sample: Sample) -> tuple[Array, Array, Array]:
-        """The score, the information, and each replicate's deviation from that score."""
+    def louis(self, sample: Sample) -> Derivatives:
         replicates, theta = sample.replicates, self.gaussian.design.theta
         each = sample.weights.shape[1] // replicates
         width = max(1, BATCH_CELLS // self.gaussian.design.n_rows)
@@ -82,8 +92,9 @@ class Transport:
             for r in range(replicates)
             for part in slices(each, max(width, 4))
         ]
+        controls = Controls(self.gaussian) if sample.chained and replicates > 1 else None
         batches = map_blocks(
-            lambda block: self._batch(sample.deviation[:, block], sample.weights[:, block]),
+            lambda b: self._batch(sample.deviation[:, b], sample.weights[:, b], controls),
             blocks,
             threaded=self.gaussian.design.n_rows * each > 20_000,
         )
@@ -92,21 +103,32 @@ class Transport:
         mean = louis.expected_score(scores, mass)
         variance = louis.score_variance(scores, mean, mass) + sum(b.variance for b in batches)
         hessian = np.sum([batch.hessian for batch in batches], axis=0)
-        hessian[theta, theta] += self._gaussian_hessian() - self._product(
-            self._at_mean, self._at_mean
-        )
+        at_mean = self._product(self._at_mean, self._at_mean)
+        hessian[theta, theta] += self._gaussian_hessian - at_mean
         information = louis.information(hessian, variance)
-        return mean.sum(axis=1), information, replicate_deviations(scores, mean, mass, replicates)
+        deviations = plain = replicate_deviations(scores, mean, mass, replicates)
+        if controls:
+            terms = np.stack([batch.control for batch in batches], axis=-1)
+            shift = louis.expected_score(terms, mass)
+            noise = replicate_deviations(terms, shift, mass, replicates)
+            if share := best_share(plain, noise, information):
+                mean, deviations = mean + share * shift, deviations + share * noise
+        return Derivatives(mean.sum(axis=1), information, deviations, plain)
 
-    def _gaussian_hessian(self) -> Array:
-        """The exact Hessian in theta if the sites were the truth, from the exact gradient."""
+    def _differences(self) -> tuple[Array, Array]:
+        """If the sites were the truth: the Hessian in theta, and d var(eta) / d theta / 2."""
         gaussian, theta, h = self.gaussian, self.gaussian.design.theta, 1e-4
-        moved = [gaussian.params + step for step in h * np.eye(len(gaussian.params))[theta]]
-        scores = [
-            Gaussian(gaussian.layout, p, gaussian.sites).score(self._derivatives) for p in moved
-        ]
-        changes = np.reshape(scores, (len(moved), theta.stop)) - gaussian.score(self._derivatives)
-        return changes[:, theta] / h
+        score, variance = gaussian.score(self._derivatives), gaussian.variance
+        steps = h * np.eye(len(gaussian.params))[theta]
+        hessian, widening = (
+            np.empty((len(steps), len(steps))),
+            np.empty((len(steps), len(variance))),
+        )
+        for j, step in enumerate(steps):
+            moved = Gaussian(gaussian.layout, gaussian.params + step, gaussian.sites)
+            hessian[j] = (moved.score(self._derivatives) - score)[theta] / h
+            widening[j] = (moved.variance - variance) / (2 * h)
+        return hessian, widening
 
     def _turn(self, slope: Array) -> Array:
         layout = self.gaussian.layout
@@ -141,7 +163,7 @@ class Transport:
         )
         return (form + form.T) / 2
 
-    def _batch(self, deviation: Array, weights: Array) -> _Batch:
+    def _batch(self, deviation: Array, weights: Array, controls: Controls | None) -> _Batch:
         gaussian, layout, design = self.gaussian, self.gaussian.layout, self.gaussian.design
         located, shift, drift = slice(0, design.phi.stop), self._located.shift, self._located.drift
         deviation = np.ascontiguousarray(deviation)
@@ -164,7 +186,8 @@ class Transport:
         ) @ shift
         # Stein's term; `louis` adds its constant part. It also absorbs the Jacobian's -tr(A_j A_k).
         newton = gaussian.factor.solve(gradient)
-        control = self._linear_motion(newton, gaussian.b @ newton), under_sites + self._at_mean
+        pulled = gaussian.b @ newton
+        control = self._linear_motion(newton, pulled), under_sites + self._at_mean
         hessian[design.theta, design.theta] = self._product(motion, motion, curvature, on_effects)
         hessian[design.theta, design.theta] += self._product(
             *control, -gaussian.weight[:, None] * on_rows, on_effects
@@ -175,7 +198,15 @@ class Transport:
         hessian = louis.hessian_from_lower(hessian)
         mass = weights.sum(axis=1)
         mean = louis.expected_score(scores, weights) / np.maximum(mass, 1e-300)
-        return _Batch(mass, mean, hessian, louis.score_variance(scores, mean, weights))
+        terms = np.zeros(scores.shape)
+        if controls:
+            along, across = controls.terms(image, pulled)
+            terms[design.beta] = self._located.by_component(drift[:, design.beta], along)
+            terms[design.theta] = self._located.by_component(self._widening.T, across)
+            for term, moved in zip(terms[design.theta], motion.eta, strict=True):
+                term += layout.sum_rows @ (moved * along)
+        shift = louis.expected_score(terms, weights) / np.maximum(mass, 1e-300)
+        return _Batch(mass, mean, shift, hessian, louis.score_variance(scores, mean, weights))
 
     def _scores(
         self, u: Array, gradient: Array, slope: Array, first: Array, motion: _Motion

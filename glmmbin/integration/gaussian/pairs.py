@@ -1,0 +1,50 @@
+"""Compiled loops over the entries of a sparse matrix F, for large crossed designs.
+
+scipy would form whole products, of which the factor needs a few entries in a hundred.
+"""
+
+import numpy as np
+
+from glmmbin._arrays import Array, Index, Sparse
+from glmmbin._compiled import compiled
+
+
+@compiled
+def _subtract_gram(pointers: Index, columns: Index, values: Array, out: Array) -> None:
+    for row in range(len(pointers) - 1):
+        for a in range(pointers[row], pointers[row + 1]):
+            for b in range(a, pointers[row + 1]):
+                out[columns[a], columns[b]] -= values[a] * values[b]
+
+
+@compiled
+def _pick(
+    pointers: Index,
+    columns: Index,
+    values: Array,
+    dense: Array,
+    rows: Index,
+    wanted: Index,
+    out: Array,
+) -> None:
+    for n in range(len(rows)):
+        for a in range(rows.shape[1]):
+            for k in range(wanted.shape[1]):
+                total = 0.0
+                for e in range(pointers[rows[n, a]], pointers[rows[n, a] + 1]):
+                    total += values[e] * dense[wanted[n, k], columns[e]]
+                out[n, a, k] = total
+
+
+def subtract_gram(matrix: Sparse, out: Array) -> None:
+    """Take F'F from the upper triangle of `out`."""
+    matrix.sort_indices()
+    _subtract_gram(matrix.indptr, matrix.indices, matrix.data, out)
+
+
+def pick(matrix: Sparse, symmetric: Array, rows: Index, columns: Index) -> Array:
+    """`(F @ symmetric)[rows[:, :, None], columns[:, None]]`."""
+    rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
+    out = np.empty((*rows.shape, columns.shape[1]))
+    _pick(matrix.indptr, matrix.indices, matrix.data, symmetric, rows, columns, out)
+    return out
