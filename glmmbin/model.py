@@ -13,8 +13,10 @@ from glmmbin.formula import problem
 from glmmbin.inference import priors
 from glmmbin.inference.fit import Fit
 from glmmbin.inference.start import from_values, start_of
+from glmmbin.partitioned import Partitions, fitting, is_dask
 from glmmbin.report.progress import progress_bar
 from glmmbin.results import GLMMResults
+from glmmbin.results.partitioned import PartitionedResults
 
 
 class GLMM:
@@ -22,7 +24,7 @@ class GLMM:
 
     Args:
         formula: As in lme4, for example `"y ~ cross + (1|female) + (1|male)"`.
-        data: A pandas or polars frame, an Arrow table, a dict of columns, or a file's path.
+        data: A pandas, polars or Dask frame, an Arrow table, a dict of columns, or a file's path.
         family: `"binomial"`, `"ordinal"`, `"poisson"`, `"negative_binomial"`, `"beta_binomial"`
             or `"gaussian"`; or statsmodels' object for one.
         link: `"logit"`, `"probit"`, `"cloglog"`, `"loglog"`, `"cauchit"` or `links.Pregibon(skew)`
@@ -38,7 +40,7 @@ class GLMM:
             by name. By default an ordered factor has the last, and any other the first.
     """
 
-    __slots__ = ("_problem",)
+    __slots__ = ("_partitions", "_problem")
 
     def __init__(
         self,
@@ -55,20 +57,23 @@ class GLMM:
         missing: str = "drop",
         contrasts: str | Mapping[str, str] | None = None,
     ) -> None:
+        arguments: dict[str, Any] = {
+            "formula": formula,
+            "family": families.resolve(family, link),
+            "weights": weights,
+            "offset": offset,
+            "scale": scale,
+            "thresholds": thresholds,
+            "covariance": covariance,
+            "missing": missing,
+            "contrasts": contrasts,
+        }
         with numerics():
-            self._problem = problem.build(
-                problem.specify(
-                    formula,
-                    data,
-                    families.resolve(family, link),
-                    weights=weights,
-                    offset=offset,
-                    scale=scale,
-                    thresholds=thresholds,
-                    covariance=covariance,
-                    missing=missing,
-                    contrasts=contrasts,
-                )
+            self._partitions = Partitions(data, arguments) if is_dask(data) else None
+            self._problem = (
+                self._partitions.model
+                if self._partitions
+                else problem.build(problem.specify(data=data, **arguments))
             )
         for sentence in self._problem.remarks:
             warn(DesignWarning(sentence))
@@ -108,10 +113,15 @@ class GLMM:
             start = start_of(start._fit)
         begin = None if start is None else from_values(self._problem, start, lenient=earlier)
         with progress_bar(progress) as observer:
-            fit = Fit.of(self._problem, settings, begin, observer)
-        for warning in fit.warnings():
+            if self._partitions:
+                with numerics():
+                    found = fitting.fit(self._partitions, settings, begin, observer)
+                results: GLMMResults = PartitionedResults(*found)
+            else:
+                results = GLMMResults(Fit.of(self._problem, settings, begin, observer))
+        for warning in results._fit.warnings():
             warn(warning)
-        return GLMMResults(fit)
+        return results
 
 
 def glmm(

@@ -12,6 +12,7 @@ from glmmbin.report import checks, frames
 from glmmbin.report.table import Section, Table
 from glmmbin.results import GLMMResults
 from glmmbin.results.base import numerical, percent, workers
+from glmmbin.results.partitioned import PartitionedResults
 
 
 class SimulationStudy(Table):
@@ -97,6 +98,8 @@ def simulation_study(
         raise FitError(f"design must be a formula, a model or a fit, not {type(design).__name__}")
     elif arguments or any(given is not None for given in (data, family, link)):
         raise FitError("a model has its own data, family and link; give those with a formula only")
+    if isinstance(design, PartitionedResults) or getattr(design, "_partitions", None):
+        raise FitError("a study needs its design in memory; give data.compute(), or a sample")
     base = design._fit if isinstance(design, GLMMResults) else None
     model = design._fit.problem if isinstance(design, GLMMResults) else design._problem
     true = truth.truth(model, base, params, cov_re, ranges, family_params)

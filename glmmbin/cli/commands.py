@@ -55,7 +55,7 @@ def _described(fitted: GLMMResults) -> dict[str, Any]:
         "version": VERSION,
         "formula": fit.problem.spec.formula.text,
         **fitted.glance().to_dict("records")[0],
-        "rows_dropped": fit.problem.spec.observed.n_missing + fit.problem.spec.observed.n_empty,
+        "rows_dropped": fit.census.n_missing + fit.census.n_empty,
         "boundaries": parameters.boundaries(fit),
         "parameters": fitted.tidy(),
     }

@@ -95,7 +95,7 @@ def iterate(
     `automatic` the node counts are raised on the way.
     """
     design, accelerator = run.design, ACCELERATORS[accelerate]()
-    tolerance = quadrature.step_limit(design) / 4
+    tolerance = quadrature.limits(design.n_rows)[0] / 4
     params, measured_at, converged = run.start, run.start + np.inf, False
     retreat: tuple[Array, float] | None = None
     for iteration in range(max_iter + 1):
@@ -119,7 +119,7 @@ def iterate(
     accuracy: Accuracy = quadrature.check(design, params, point.llf)[0]
     return Estimate(
         method,
-        f"{description}, {quadrature.describe(rule)}",
+        f"{description}, {quadrature.describe(rule.counts, rule.adaptive)}",
         boundary.snap(design, params, covariance, 4 * tolerance),
         covariance,
         point.llf,

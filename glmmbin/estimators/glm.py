@@ -51,10 +51,14 @@ def starting_values(design: Design, marginal: Array) -> Array:
 
 
 def fit(run: Run, max_iter: int = 100) -> Estimate:
+    return maximise(run, lambda params, _: evaluate(run.design, params), max_iter)
+
+
+def maximise(run: Run, objective: newton.Objective, max_iter: int) -> Estimate:
     def record(params: Array, llf: float, size: float) -> None:
         run.record("iwls", params, llf, size)
 
-    found = newton.maximise(lambda p, _: evaluate(run.design, p), run.start, 1e-5, max_iter, record)
+    found = newton.maximise(objective, run.start, 1e-5, max_iter, record)
     covariance = newton.invert(found.point.information)
     description = "iterative weighted least squares"
     accuracy = Accuracy(0.0, 0.0)  # there is no integral

@@ -69,25 +69,22 @@ def make_rule(design: Design, nodes: int | None = None, adaptive: bool = True) -
     return Quadrature(design, nesting, nodes or first_count(nesting), adaptive)
 
 
-def step_limit(design: Design) -> float:
-    """The error allowed, in standard errors: least for small data, whose errors are large."""
-    return float(np.clip(4e-5 * np.sqrt(design.n_rows), 0.001, refinement.LOOSEST_STEP))
-
-
-def _llf_limit(design: Design) -> float:
-    return max(0.001, 2e-7 * design.n_rows)
+def limits(n_rows: int) -> tuple[float, float]:
+    """The errors allowed: in estimates, in standard errors, which small data have large; in llf."""
+    step = float(np.clip(4e-5 * np.sqrt(n_rows), 0.001, refinement.LOOSEST_STEP))
+    return step, max(0.001, 2e-7 * n_rows)
 
 
 def refine(rule: Quadrature, params: Array, point: Evaluation) -> refinement.Refinement:
     """Raise the node counts until they suffice at `params`, where `rule` was last evaluated."""
     sensitivity = reported.sensitivity(rule.design, params, newton.invert(point.information))
-    return refinement.refine(rule, sensitivity, step_limit(rule.design), _llf_limit(rule.design))
+    return refinement.refine(rule, sensitivity, *limits(rule.design.n_rows))
 
 
 def refine_llf(rule: Quadrature) -> bool:
     """The same for the likelihood alone. Were any counts raised?"""
     none = np.empty((0, rule.design.n_params))
-    return refinement.refine(rule, none, step_limit(rule.design), _llf_limit(rule.design)).raised
+    return refinement.refine(rule, none, *limits(rule.design.n_rows)).raised
 
 
 def settle(rule: Quadrature, params: Array) -> tuple[Evaluation, refinement.Refinement]:
@@ -97,10 +94,10 @@ def settle(rule: Quadrature, params: Array) -> tuple[Evaluation, refinement.Refi
     return rule.evaluate(params) if error.raised else point, error
 
 
-def describe(rule: Quadrature) -> str:
-    fewest, most = rule.counts.min(), rule.counts.max()
+def describe(counts: np.ndarray, adaptive: bool = True) -> str:
+    fewest, most = counts.min(), counts.max()
     nodes = f"{most} nodes" if fewest == most else f"{fewest} to {most} nodes"
-    return f"{'adaptive' if rule.adaptive else 'fixed'} Gauss-Hermite quadrature, {nodes}"
+    return f"{'adaptive' if adaptive else 'fixed'} Gauss-Hermite quadrature, {nodes}"
 
 
 def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
@@ -172,7 +169,7 @@ def fit_automatic(run: Run, rule: Quadrature, max_iter: int) -> Estimate:
     covariance = newton.invert(found.point.information)
     return Estimate(
         "quadrature",
-        describe(rule),
+        describe(rule.counts),
         boundary.snap(
             design, found.params, covariance, 10 * tolerance if tolerance < 1e-3 else 0.01
         ),
@@ -207,7 +204,7 @@ def _fit_fixed(run: Run, nodes: int, max_iter: int) -> Estimate:
     params = boundary.snap(design, found.params, covariance, 1e-3)
     estimate = Estimate(
         "quadrature",
-        describe(rule),
+        describe(rule.counts),
         params,
         covariance,
         found.llf,

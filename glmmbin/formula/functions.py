@@ -4,6 +4,7 @@ A function that learns from the data keeps what it learnt in `memory`, and so tr
 did the fitted ones. R's argument `Boundary.knots` is `boundary_knots` here, and so on.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -54,7 +55,7 @@ def as_date(x: Any, format: Any = "%Y-%m-%d") -> Array:
     return days(dates).reshape(written.shape)
 
 
-def log(x: Any, base: Any = np.e) -> Array:
+def log(x: Any, base: Any = math.e) -> Array:
     return np.log(numeric(x)) / np.log(numeric(base))
 
 

@@ -66,7 +66,7 @@ def _width(value: Variable, contrasts: bool) -> int:
 
 def _coded(name: str, value: Variable, contrasts: bool) -> Matrix:
     if isinstance(value, np.ndarray):
-        return Matrix(value.astype(float)[:, None], [""])
+        return Matrix(np.asarray(value, float)[:, None], [""])
     if isinstance(value, Matrix):
         return value
     if contrasts and len(value.levels) < 2:

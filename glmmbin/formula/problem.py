@@ -56,6 +56,13 @@ class Problem:
         return len(self.spec.observed.rows)
 
     @property
+    def n_cuts(self) -> int:
+        """An ordinal model's thresholds, of which a pattern may make fewer parameters."""
+        return len(self.family_pattern) - (
+            self.design.auxiliary.shape[2] - self.design.n_thresholds
+        )
+
+    @property
     def design_rows(self) -> Index:
         """One of the design's rows for each observed one."""
         return np.unique(self.source_rows, return_index=True)[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from glmmbin.estimators.methods import Settings
 from glmmbin.estimators.newton import runs_away
 from glmmbin.formula.problem import Problem
 from glmmbin.inference import priors
+from glmmbin.inference.census import Census
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class Fit:
     infinite_effects: Mask
     infinite_variances: list[int]
     bias_corrected: bool = False
+    whole: Census | None = None  # of a partitioned table, of which `problem` has a few rows
 
     @staticmethod
     def of(
@@ -54,6 +57,17 @@ class Fit:
     def design(self) -> Design:
         return self.problem.design
 
+    @cached_property
+    def census(self) -> Census:
+        return self.whole or Census.of(self.problem)
+
+    def require_rows(self, what: str) -> None:
+        if self.whole:
+            raise FitError(
+                f"{what} needs the rows, and those of this fit are on Dask's workers; fit "
+                "data.compute() instead, or a sample of its clusters"
+            )
+
     @property
     def log_jacobian(self) -> float:
         """REML's flat prior has density 1 in the user's coefficients, not in the design's."""
@@ -68,7 +82,7 @@ class Fit:
 
     @property
     def deviance(self) -> float:
-        return 2 * (self.problem.saturated - self.llf)
+        return 2 * (self.census.saturated - self.llf)
 
     @property
     def aic(self) -> float:
@@ -76,16 +90,11 @@ class Fit:
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.problem.nobs) * self.design.n_params - 2 * self.llf)
+        return float(np.log(self.census.nobs) * self.design.n_params - 2 * self.llf)
 
     @property
     def df_resid(self) -> int:
-        if not self.design.n_thresholds:
-            return self.problem.nobs - self.design.n_params
-        # A row of counts in C categories has up to C - 1 degrees of freedom.
-        counts = self.problem.spec.observed.response.y[:, :-1]
-        free = np.minimum(counts.sum(axis=1), np.count_nonzero(counts.any(axis=0)) - 1)
-        return int(free.sum()) - self.design.n_params
+        return self.census.degrees - self.design.n_params
 
     @property
     def covariances(self) -> list[Array]:

@@ -38,7 +38,7 @@ def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
 def glance(fit: Fit) -> pd.DataFrame:
     estimate, family = fit.estimate, fit.design.family
     row = {
-        "nobs": fit.problem.nobs,
+        "nobs": fit.census.nobs,
         "npar": fit.design.n_params,
         "df_resid": fit.df_resid,
         **{name: getattr(fit, name) for name in ("llf", "aic", "bic", "deviance")},
@@ -77,7 +77,7 @@ def side_by_side(fits: Mapping[str, Fit]) -> Table:
         ]
         criteria = numbers.fixed([fit.llf, fit.aic, fit.bic], 1)
         columns.append(
-            Column(name, [*cells, family.name, family.link_name, str(fit.problem.nobs), *criteria])
+            Column(name, [*cells, family.name, family.link_name, str(fit.census.nobs), *criteria])
         )
         columns.append(Column("", numbers.stars(frame["p"]) + [""] * len(footer), left=True))
         notes += [f"{name} is fitted by REML."] * fit.settings.reml

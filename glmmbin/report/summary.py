@@ -45,6 +45,8 @@ def _criteria(fit: Fit) -> Section:
 
 
 def _residuals(fit: Fit) -> Section:
+    if fit.whole:
+        return []
     residuals = fit.design.family.pearson(fit.design.observations(fit.estimate.params), fit.eta())
     if np.isnan(residuals).any():
         return []
@@ -54,7 +56,7 @@ def _residuals(fit: Fit) -> Section:
 
 
 def _random_effects(fit: Fit) -> Section:
-    design, problem = fit.design, fit.problem
+    design, problem, census = fit.design, fit.problem, fit.census
     components = parameters.variance_components(fit)
     sds = components[components["kind"] == "sd"]
     blocks, position = [], 0
@@ -65,17 +67,16 @@ def _random_effects(fit: Fit) -> Section:
         for k in range(term.structure.size):
             corr = numbers.fixed([c.estimate for c in pairs if c.second == k], 2, "NA")
             rows.append((labels.group * (k == 0), position + k, " ".join(c.rjust(5) for c in corr)))
-        blocks.append((term.n_levels, labels.group, rows))
+        blocks.append((census.levels[number], labels.group, rows))
         position += term.structure.size
     blocks.sort(key=lambda block: -block[0])  # as lme4 does
     rows = [row for block in blocks for row in block[2]] + [("Residual", position, "")] * (
         len(sds) > position
     )
 
-    observed = problem.spec.observed
     sizes = "; ".join(dict.fromkeys(f"{group}, {levels}" for levels, group, _ in blocks))
-    counts = [f"Number of obs: {problem.nobs}" + f", groups:  {sizes}" * bool(sizes)]
-    reasons = (observed.n_missing, "missing values"), (observed.n_empty, "no weight or no trials")
+    counts = [f"Number of obs: {census.nobs}" + f", groups:  {sizes}" * bool(sizes)]
+    reasons = (census.n_missing, "missing values"), (census.n_empty, "no weight or no trials")
     counts += [f"  ({count(n, 'row')} with {reason} dropped)" for n, reason in reasons if n]
     if not rows:
         return counts
@@ -141,7 +142,7 @@ def _family(fit: Fit) -> list[Section]:
         return [] if family.quadratic else [["Dispersion:", _coefficients(frame)]]
     if frame.empty:
         return []
-    n_thresholds = np.count_nonzero(fit.problem.spec.observed.response.y[:, :-1].any(axis=0)) - 1
+    n_thresholds = fit.problem.n_cuts
     tests = parameters.wald_table(frame["estimate"], frame["se"])
     pattern = fit.problem.spec.thresholds
     title = "Threshold coefficients" + f" ({pattern})" * (pattern != "flexible")

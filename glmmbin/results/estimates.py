@@ -79,7 +79,7 @@ class Estimates(Base):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._fit.problem.nobs
+        return self._fit.census.nobs
 
     @property
     def df_resid(self) -> int:

@@ -153,6 +153,8 @@ def anova(
     """
     if not fits or not all(isinstance(fit, Hypotheses) for fit in fits):
         raise FitError("anova takes fitted models, as in anova(glmm(...), glmm(...))")
+    for fit in fits:
+        fit._fit.require_rows("gb.anova")
     whole("bootstrap", bootstrap, 0, 10**7)
     whole("seed", seed, 0, 2**63 - 1)
     if len(fits) == 1:

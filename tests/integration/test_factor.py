@@ -4,6 +4,7 @@ import pytest
 import glmmbin as gb
 from glmmbin.integration.gaussian import layout
 from glmmbin.integration.gaussian.factor import Factor
+from glmmbin.integration.gaussian.posterior import Gaussian, Sites
 from glmmbin.integration.gaussian.prior import Prior
 from tests.support import close, design_of, simulate
 
@@ -39,3 +40,21 @@ def test_a_dense_block_past_the_limit_is_refused_before_it_is_made():
     data = {"y": rows % 3 % 2, "a": rows // 2, "b": (rows + 1) // 2}
     with pytest.raises(gb.FitError, match="limit is 8,000"):
         gb.glmm("y ~ (1|a) + (1|b)", data)
+
+
+@pytest.mark.parametrize("terms", ["(1|g) + (1|item)", "(1 + x|g) + (1 + x|item) + (1|h)"])
+def test_the_compiled_loops_give_what_scipy_gives(terms, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = simulate(1, groups=400, size=3).assign(
+        item=rng.integers(150, size=1200), h=rng.integers(5, size=1200)
+    )
+    design = design_of(f"y ~ x + {terms}", data)
+    part = layout.Layout(design, np.arange(1200), np.zeros(1200, int))
+    arguments = part, rng.uniform(0.3, 1, design.n_params), Sites(*rng.uniform(size=(2, 1200)))
+    plain = Gaussian(*arguments)
+    monkeypatch.setattr("glmmbin.integration.gaussian.factor.COMPILED_WORK", 0)
+    quick = Gaussian(*arguments)
+    assert quick.factor._compiled > plain.factor._compiled
+    close(quick.log_volume, plain.log_volume, 1e-9)
+    for ours, theirs in zip(quick.moments, plain.moments, strict=True):
+        close(ours, theirs, 1e-10)

@@ -280,4 +280,5 @@ def integrate(
         moments,
     )
     used = [0, 2] if single else [0, 1, 2]
-    return Pass(per_tree.T, *map(louis.hessian_from_lower, sums), moments.T[np.ix_(used, used)])
+    hessian, variance = map(louis.hessian_from_lower, sums)
+    return Pass(per_tree.T, hessian, variance, moments.T[np.ix_(used, used)])

@@ -51,11 +51,12 @@ class Quadrature:
         self.design, self.nesting, self.adaptive = design, nesting, adaptive
         self.mode_tolerance = 0.05
         kept, self._kinds = distinct_trees(design, nesting.forest)
-        self.forest = nesting.forest.take(kept)[0]
+        whole = len(kept) == nesting.forest.n_trees
+        self.forest = nesting.forest if whole else nesting.forest.take(kept)[0]
         self.copies = np.bincount(self._kinds).astype(float)
         self.tree_rows = self.forest.to_trees(np.ones(len(self.forest.rows)))
         self.counts = np.full((self.forest.depth, len(kept)), nodes)
-        self.per_tree = np.empty((0, 0))  # llf and score of each tree at the last evaluation
+        self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
         self.expected_hessian = np.empty((0, 0))  # of the complete data, likewise
         self._moments = np.empty((0, 0, 0))
         self._batches = []

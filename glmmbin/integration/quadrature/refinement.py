@@ -18,7 +18,13 @@ class Refinement(NamedTuple):
     raised: bool
 
 
-def refine(rule: Quadrature, sensitivity: Array, step_limit: float, llf_limit: float) -> Refinement:
+def refine(
+    rule: Quadrature,
+    sensitivity: Array,
+    step_limit: float,
+    llf_limit: float,
+    loosest: float = LOOSEST_STEP,
+) -> Refinement:
     """Raise the counts, at the last evaluation's point, until the coarser rule would do.
 
     `sensitivity` turns a score into a Newton step in standard errors.
@@ -41,7 +47,7 @@ def refine(rule: Quadrature, sensitivity: Array, step_limit: float, llf_limit: f
         total = np.maximum(np.abs(errors.sum(axis=2)).sum(axis=0), np.sqrt((errors**2).sum((0, 2))))
         # On a grid that has grown dear, settle for what a large table is allowed.
         cells = rule.tree_rows @ rule.counts.prod(axis=0, dtype=float)
-        if not total.max() > np.clip(cells / DEAR_CELLS, 1, LOOSEST_STEP / step_limit):
+        if not total.max() > np.clip(cells / DEAR_CELLS, 1, loosest / step_limit):
             break
         blame = np.abs(errors[:, total > 1]).max(axis=1)
         stuck = ~_can_grow(rule, rungs)

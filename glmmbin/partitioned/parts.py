@@ -1,0 +1,123 @@
+"""One partition as a design of its own, and the tasks that run on it.
+
+No task changes its arguments, so Dask can repeat any of them when a worker is lost.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array, Index
+from glmmbin.design import Design
+from glmmbin.errors import DataError, FitError
+from glmmbin.estimators import glm, quadrature, separation
+from glmmbin.formula import problem
+from glmmbin.formula.problem import Problem
+from glmmbin.formula.random_terms import TermLabels
+from glmmbin.inference import parameters
+from glmmbin.inference.census import Census
+from glmmbin.inference.fit import Fit
+from glmmbin.integration.louis import Evaluation
+from glmmbin.integration.quadrature import refinement
+from glmmbin.integration.quadrature.integrator import Quadrature
+from glmmbin.partitioned import pilot
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    design: Design
+    labels: list[TermLabels]
+    change: Array  # the part's parameters are this @ the pilot's
+
+    def pulled_back(self, point: Evaluation) -> Evaluation:
+        change = self.change
+        return Evaluation(point.llf, point.score @ change, change.T @ point.information @ change)
+
+    def rule(self, counts: Index | None) -> Quadrature:
+        rule = quadrature.make_rule(self.design)
+        rule.counts = rule.counts if counts is None else counts
+        return rule
+
+
+class Survey(NamedTuple):
+    census: Census
+    constant: float
+    pure: set[int]  # the terms within whose levels the response never varies
+    remarks: list[str]
+
+
+def build(
+    frame: pd.DataFrame, rows: pd.DataFrame, model: Problem, arguments: dict[str, Any]
+) -> tuple[Part | None, Survey]:
+    """`model` is that of the pilot's `rows`."""
+    spec = problem.specify(data=pilot.joined(rows, frame), **arguments)
+    pilot.require_row_by_row(model.spec, spec)
+    both = problem.build(spec)
+    names = [
+        (p.fixed_labels, p.family_labels, [t.columns for t in p.term_labels]) for p in (both, model)
+    ]
+    if names[0] != names[1]:
+        raise DataError(
+            "the partitions disagree on the model's columns, of which some are nearly aliased; "
+            "centre the covariates or drop a term, and give each column one type throughout"
+        )
+    own, seen = np.flatnonzero(both.source_rows >= model.nobs), spec.observed
+    seen = replace(
+        seen.take(np.arange(model.nobs, both.nobs)),
+        n_empty=seen.n_empty - model.spec.observed.n_empty,
+    )
+    pure = set(separation.infinite_variances(both.design))
+    if not len(own):
+        census = Census(0, seen.n_missing, seen.n_empty, 0, 0.0, (0,) * len(both.term_labels))
+        return None, Survey(census, 0.0, pure, both.remarks)
+    design, common = both.design.take(own), model.design
+    terms = tuple(
+        replace(term, z=term.z @ np.linalg.solve(term.basis, other.basis), basis=other.basis)
+        for term, other in zip(design.terms, common.terms, strict=True)
+    )
+    design, change = replace(design, terms=terms), np.eye(design.n_params)
+    if terms and (reason := quadrature.objection(design)):
+        raise FitError(f"a Dask frame is fitted by quadrature, and here {reason}")
+    change[: design.phi.stop, : design.phi.stop] = np.linalg.solve(design.basis, common.basis)
+    labels = [
+        replace(names, factors=[factor[np.unique(term.codes[own])] for factor in names.factors])
+        for names, term in zip(both.term_labels, both.design.terms, strict=True)
+    ]
+    census = Census.of(replace(both, spec=replace(spec, observed=seen), design=design))
+    constant = design.family.constant(seen.response.y)
+    return Part(design, labels, change), Survey(census, constant, pure, both.remarks)
+
+
+def without_random_terms(part: Part, params: Array) -> Evaluation:
+    size = len(params)
+    fixed = Part(part.design.without_random_terms(), [], part.change[:size, :size])
+    return fixed.pulled_back(glm.evaluate(fixed.design, fixed.change @ params))
+
+
+def evaluate(part: Part, params: Array, counts: Index | None) -> Evaluation:
+    return part.pulled_back(part.rule(counts).evaluate(part.change @ params))
+
+
+def refine(
+    part: Part, params: Array, sensitivity: Array, limits: Array, counts: Index | None
+) -> tuple[Index, refinement.Refinement]:
+    """The node counts under which the part's errors keep within its share of the `limits`."""
+    rule = part.rule(counts)
+    rule.evaluate(part.change @ params)
+    rows = sensitivity @ part.change.T
+    error = refinement.refine(rule, rows, limits[0], limits[1], loosest=limits[0])
+    return rule.counts, error
+
+
+def random_effects(part: Part, fit: Fit, counts: Index | None) -> tuple[dict, dict]:
+    rule, params = part.rule(counts), part.change @ fit.estimate.params
+    rule.evaluate(params)
+    return parameters.random_effects(
+        replace(
+            fit,
+            problem=replace(fit.problem, design=part.design, term_labels=part.labels),
+            estimate=replace(fit.estimate, params=params, effects=rule.effects()),
+        )
+    )

@@ -1,0 +1,96 @@
+"""A Dask frame as a pilot model on the client, and designs on the workers."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from operator import getitem
+from typing import Any
+
+import pandas as pd
+
+from glmmbin._parallel import numerics, one_thread
+from glmmbin.errors import DataError
+from glmmbin.formula import observed, problem
+from glmmbin.formula.binding import bind, bind_scale
+from glmmbin.formula.frame import columns_used
+from glmmbin.formula.terms import Formula
+from glmmbin.inference.census import Census
+from glmmbin.partitioned import clusters, parts, pilot
+from glmmbin.tables import Table
+
+
+def is_dask(data: Any) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "to_delayed")
+
+
+def _task(work: Callable[..., Any], *arguments: Any) -> Any:
+    with numerics(), one_thread():
+        return work(*arguments)
+
+
+def each(work: Callable[..., Any], calls: Iterable[tuple]) -> list[Any]:
+    """Delayed calls. A task's arguments are one opaque value, unless they are delayed."""
+    from dask import delayed
+    from dask.delayed import Delayed
+
+    def held(value: Any) -> Any:
+        return value if isinstance(value, Delayed) else delayed(value, traverse=False)
+
+    return [delayed(_task)(work, *map(held, arguments)) for arguments in calls]
+
+
+def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
+    names = Table(pd.DataFrame(0, [0], frame.columns))
+    formula, scale = bind(arguments["formula"], names), arguments["scale"]
+    used = columns_used(formula, names)
+    used += [] if scale is None else columns_used(bind_scale(scale, names), names)
+    for key in ("weights", "offset"):
+        if (name := arguments[key]) is None:
+            continue
+        if not isinstance(name, str):
+            raise DataError(f"with a Dask frame, {key} must be a column's name; assign it one")
+        observed.argument(key, name, names)
+        used.append(name)
+    for name in used:
+        names.series(name)  # refuses a name that two columns have
+    return formula, list(dict.fromkeys(used))
+
+
+class Partitions:
+    """`arguments` are those of `problem.specify`, but for the data."""
+
+    def __init__(self, frame: Any, arguments: dict[str, Any]) -> None:
+        import dask
+
+        frame = frame.rename(columns={name: str(name) for name in frame.columns})
+        formula, used = _used(frame, arguments)
+        frame, arguments = frame[used], arguments | {"formula": formula.text}
+        groups = clusters.outermost(formula, frame.dropna())
+        for name, dtype in frame.dtypes.items():
+            if isinstance(dtype, pd.CategoricalDtype) and not frame[name].cat.known:
+                frame = frame.assign(**{name: frame[name].cat.as_known()})
+        if groups:  # this method keeps an order of rows that a repeated task gives again
+            frame = frame.shuffle(groups, shuffle_method="tasks")
+        frames = dask.persist(*frame.to_delayed())
+
+        share = max(pilot.SAMPLE_ROWS // len(frames), 50)
+        rows = pilot.joined(
+            *dask.compute(*each(pilot.sample, ((f, groups, share) for f in frames)))
+        )
+        if not len(rows):
+            raise DataError("no row has a value in every column of the model; use fewer columns")
+        more = each(pilot.witnesses, ((f, groups, share, rows, arguments) for f in frames))
+        rows = pilot.joined(rows, *dask.compute(*more))
+        model = problem.build(problem.specify(data=rows, **arguments))
+
+        built = each(parts.build, ((f, rows, model, arguments) for f in frames))
+        halves = dask.persist(*(dask.delayed(getitem)(pair, k) for pair in built for k in (0, 1)))
+        surveys: tuple[parts.Survey, ...] = dask.compute(*halves[1::2])
+        self.parts = [p for p, s in zip(halves[::2], surveys, strict=True) if s.census.nobs]
+        self.sizes = [survey.census.nobs for survey in surveys if survey.census.nobs]
+        self.census = Census.total([survey.census for survey in surveys])
+        self.pure = sorted(set.intersection(*(survey.pure for survey in surveys)))
+        self.model = replace(
+            model,
+            design=replace(model.design, constant=sum(survey.constant for survey in surveys)),
+            remarks=list(dict.fromkeys(text for survey in surveys for text in survey.remarks)),
+        )

@@ -1,0 +1,55 @@
+"""The results of a fit to a Dask frame: all that needs no rows."""
+
+from typing import Any
+
+from glmmbin.inference.fit import Fit
+from glmmbin.partitioned.fitting import Rule
+from glmmbin.report.effects import RandomEffects
+from glmmbin.results.estimates import Estimates
+from glmmbin.results.fitted import GLMMResults
+
+_WITHOUT_ROWS = {
+    *dir(Estimates),
+    *("anova", "conf_int", "odds_ratios", "predict", "rate_ratios", "t_test", "wald_test"),
+    *("plot_coefficients", "plot_ranef", "plot_trace"),
+}
+
+
+class PartitionedResults(GLMMResults):
+    """Its model holds a few of the rows, so whatever would read them is refused by name."""
+
+    __slots__ = ("_rule",)
+
+    def __init__(self, fit: Fit, rule: Rule) -> None:
+        super().__init__(fit)
+        self._rule = rule
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self._fit, self._rule)
+
+    def __getattribute__(self, name: str) -> Any:
+        if not name.startswith("_") and name not in _WITHOUT_ROWS and hasattr(GLMMResults, name):
+            self._fit.require_rows(name)
+        return super().__getattribute__(name)
+
+    def ranef(self) -> RandomEffects:
+        return RandomEffects(*self._rule.random_effects(self._fit))
+
+    def anova(self, type: int | str = 2, test: str = "lrt", **options: Any) -> Any:
+        if test != "wald":
+            self._fit.require_rows('anova, unless test="wald",')
+        return super().anova(type, test, **options)
+
+    def conf_int(
+        self, alpha: float = 0.05, method: str | None = None, *rest: Any, **options: Any
+    ) -> Any:
+        if method == "profile":
+            self._fit.require_rows("a profile")
+        return super().conf_int(alpha, method, *rest, **options)
+
+    def predict(self, newdata: Any = None, *, kind: str = "conditional", **options: Any) -> Any:
+        if newdata is None or kind == "conditional":
+            self._fit.require_rows(
+                'predict, unless for new data with kind="typical" or "marginal",'
+            )
+        return super().predict(newdata, kind=kind, **options)
