@@ -3,7 +3,7 @@
 import time
 
 import glmmbin as gb
-from benchmarks.sweep import distance
+from benchmarks.problems import distance
 
 SEEDS = range(5)
 

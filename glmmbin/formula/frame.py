@@ -117,11 +117,24 @@ class Frame:
 
     def covariate(self, formula: Formula, node: Node) -> Variable:
         """As `variable`, but text that is really numbers does not silently become a factor."""
+        if node.kind == "name" and len(self.rows) > 50 * MOST_COLUMNS:
+            self._refuse_identifier(str(node.value))
         value = self.variable(formula, node)
         if isinstance(value, Factor) and value.from_text and _looks_numeric(value):
             remedy = f"write as.numeric({node}) or factor({node})"
             raise self.not_numeric(value, subject(node), remedy, f"write factor({node})")
         return value
+
+    def _refuse_identifier(self, name: str) -> None:
+        """By a sample, since a million labels take seconds to convert and sort."""
+        some = self.table.column(name, self.rows[:: len(self.rows) // (10 * MOST_COLUMNS)])
+        if not isinstance(some, Factor):
+            return
+        if len((some := some.used()).levels) > MOST_COLUMNS and not _looks_numeric(some):
+            raise DataError(
+                f"column {name!r} has over {MOST_COLUMNS:,} labels, which is the limit on a "
+                f"model's columns; an identifier belongs in a random term such as (1|{name})"
+            )
 
     def _evaluate(self, formula: Formula, node: Node) -> Any:
         if node.kind == "name":

@@ -83,6 +83,27 @@ def _coded(name: str, value: Variable, contrasts: bool) -> Matrix:
     return Matrix(matrix[value.codes], suffixes)
 
 
+def _plan(terms: Terms, values: Mapping[str, Variable]) -> list[list[tuple[str, bool]]]:
+    pairs = zip(terms.terms, _uses_contrasts(terms, values), strict=True)
+    return [list(zip(term, contrasts, strict=True)) for term, contrasts in pairs]
+
+
+def widths(terms: Terms, values: Mapping[str, Variable]) -> list[int]:
+    """The number of columns of each term, known before any is made. See `as_factor`."""
+    return [math.prod(_width(values[name], c) for name, c in term) for term in _plan(terms, values)]
+
+
+def _check_size(terms: Terms, values: Mapping[str, Variable], n_rows: int) -> None:
+    each, limit = widths(terms, values), min(MOST_COLUMNS, MOST_CELLS // n_rows)
+    if sum(each) > limit:
+        widest = ":".join(terms.terms[int(np.argmax(each))])
+        raise DataError(
+            f"the formula makes {sum(each):,} columns ({max(each):,} from {widest}), and the "
+            f"limit for this many rows is {limit:,}; an identifier belongs in a random term such "
+            "as (1|id)"
+        )
+
+
 def model_matrix(
     terms: Terms, variables: Mapping[str, Variable], n_rows: int, *, as_given: bool = False
 ) -> ModelMatrix:
@@ -95,20 +116,8 @@ def model_matrix(
         for term in terms.terms
         for name in term
     }
-    plan = [
-        list(zip(t, c, strict=True))
-        for t, c in zip(terms.terms, _uses_contrasts(terms, values), strict=True)
-    ]
-    widths = [
-        math.prod(_width(values[name], contrasts) for name, contrasts in term) for term in plan
-    ]
-    if sum(widths) > MOST_COLUMNS or sum(widths) * n_rows > MOST_CELLS:
-        widest = ":".join(terms.terms[int(np.argmax(widths))])
-        raise DataError(
-            f"the formula makes {sum(widths):,} columns ({max(widths):,} from {widest}), and the "
-            f"limit here is {min(MOST_COLUMNS, MOST_CELLS // n_rows):,}; an identifier belongs in "
-            "a random term such as (1|id)"
-        )
+    _check_size(terms, values, n_rows)
+    plan = _plan(terms, values)
     coded = {
         key: _coded(key[0], values[key[0]], key[1])
         for key in dict.fromkeys(k for t in plan for k in t)

@@ -17,7 +17,7 @@ from glmmbin.design.columns import orthogonalise
 from glmmbin.design.structure import groupings
 from glmmbin.errors import DataError, listing
 from glmmbin.formula import kinship, sites
-from glmmbin.formula.matrix import INTERCEPT, model_matrix
+from glmmbin.formula.matrix import INTERCEPT, ModelMatrix, as_factor, model_matrix, widths
 from glmmbin.formula.observed import Observed
 from glmmbin.formula.terms import Random
 from glmmbin.tables import Factor
@@ -67,6 +67,22 @@ def _column_names(random: Random, others: Sequence[Random], names: list[str]) ->
     return [f"{name} {random.kind}" for name in names] if random.kind and rivals else names
 
 
+def _effects(random: Random, observed: Observed) -> tuple[ModelMatrix, Mask]:
+    """The term's columns, and those of them that are not aliased."""
+    terms, n = random.effects, len(observed.rows)
+    values = {name: as_factor(observed.variables[name]) for term in terms.terms for name in term}
+    size = terms.intercept + sum(widths(terms, values))
+    if size <= max(MOST_EFFECTS, 10_000_000 // n):  # else too many to make, just to count again
+        matrix = model_matrix(terms, values, n)
+        keep = orthogonalise(matrix.values)[0]
+        if 0 < (size := int(keep.sum())) <= MOST_EFFECTS:
+            return matrix, keep
+    raise DataError(
+        f"the term for {random.name!r} has {size:,} effects that are not all zero, and it needs 1 "
+        f"to {MOST_EFFECTS}; for one variance across many levels write (1|group:factor)"
+    )
+
+
 def build(
     random: Random, others: Sequence[Random], observed: Observed, unit: float
 ) -> tuple[RandomTerm, TermLabels]:
@@ -88,13 +104,7 @@ def build(
     if random.kind == "known":
         individuals = list(np.array(levels[0].labels, object)[levels[0].codes])
         field = kinship.field(random.name, observed.matrices[random.name], individuals)
-    matrix = model_matrix(random.effects, observed.variables, len(codes))
-    keep = orthogonalise(matrix.values)[0]
-    if not 0 < keep.sum() <= MOST_EFFECTS:
-        raise DataError(
-            f"the term for {random.name!r} has {keep.sum()} effects that are not all zero, and it "
-            f"needs 1 to {MOST_EFFECTS}; for one variance across many levels write (1|group:factor)"
-        )
+    matrix, keep = _effects(random, observed)
     z, structure = matrix.values[:, keep], STRUCTURES[random.bar](int(keep.sum()))
     basis = unit * structure.basis(z)
     names = np.array(_column_names(random, others, matrix.labels), object)

@@ -23,6 +23,7 @@ class Part(NamedTuple):
     gaussian: Gaussian
     movement: Array  # (size, parameters): how the mean of u moves with the parameters
     levels: list[Index]  # of each term
+    pull: Array  # (fixed effects, parameters): how the score in beta moves with them
 
 
 def _whitened(
@@ -81,14 +82,30 @@ class Posterior:
                 else method.derivatives
             )
             levels = [np.unique(term.codes[part.rows]) for term in self.design.terms]
-            found.append(Part(gaussian, gaussian.mean_derivatives(derivatives), levels))
+            movement = gaussian.mean_derivatives(derivatives)
+            found.append(
+                Part(gaussian, movement, levels, gaussian.beta_pull(derivatives, movement))
+            )
         return found
+
+    def following(self) -> Array:
+        """The matrix that adds to a change in the parameters what REML's beta does in response.
+
+        Under ML their covariance holds that already.
+        """
+        matrix, beta = np.eye(len(self.params)), self.design.beta
+        if self.fit.settings.reml and not self.design.n_thresholds and self.parts:
+            pull = sum(part.pull for part in self.parts)
+            matrix[beta, beta.stop :] = (self.fit.estimate.covariance[beta, beta] @ pull)[
+                :, beta.stop :
+            ]
+        return matrix
 
     def movement(self, k: int) -> Array:
         """(levels, effects, parameters): how a term's posterior means move with the parameters."""
         term = self.design.terms[k]
         found = np.empty((term.n_levels, term.structure.size, len(self.params)))
-        for gaussian, movement, levels in self.parts:
+        for gaussian, movement, levels, _ in self.parts:
             spans = gaussian.layout.spans[self.design.term_axes[k]]
             found[levels[k]] = np.stack([movement[span] for span in spans], axis=1)
         return found

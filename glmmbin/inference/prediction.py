@@ -131,7 +131,9 @@ def _with_errors(predictor: Predictor, scale: str, z: float) -> list[Array]:
     fit, family, params = predictor.fit, predictor.fit.design.family, predictor.fit.estimate.params
     linear = predictor.linear(params)
     estimate, extra = predictor.on_scale(linear, scale), np.zeros(len(linear.eta))
+    following = np.eye(len(params))
     if predictor.kind == "conditional":  # what is predicted is the group's own value
+        following = predictor.posterior.following()
         extra = linear.variance + predictor.posterior.variance(
             predictor.rows.terms, predictor.loadings(params)
         )
@@ -144,7 +146,7 @@ def _with_errors(predictor: Predictor, scale: str, z: float) -> list[Array]:
         se = np.sqrt(delta**2 + np.maximum(chances[1] - chances[0] ** 2, 0))
         return [estimate, se, *interval(fit, estimate, se, z, scale)]
     eta = predictor.on_scale(linear, "link")
-    se = standard_errors(fit, jacobian(lambda p: predictor.values(p, "link"), params))
+    se = standard_errors(fit, jacobian(lambda p: predictor.values(p, "link"), params) @ following)
     se = np.sqrt(se**2 + extra[:, None])
     ends = eta + se * [-z, z]
     if scale == "link" or family.quadratic:

@@ -29,9 +29,13 @@ def label(level: object) -> str:
     return str(level)
 
 
-def _alphabetical(text: str) -> tuple[str, str]:
-    """R's order in most locales: case only breaks ties, lower case first."""
-    return text.casefold(), text.swapcase()
+def _alphabetical(names: np.ndarray) -> Index:
+    """The order of distinct labels in most of R's locales: case only breaks ties, lower first."""
+    folded, order = [name.casefold() for name in names], list(range(len(names)))
+    if len(set(folded)) < len(folded):
+        order.sort(key=lambda k: names[k].swapcase())
+    order.sort(key=folded.__getitem__)
+    return np.array(order, int)
 
 
 class Contrasts(NamedTuple):
@@ -55,9 +59,11 @@ class Factor:
         codes, levels = pd.factorize(values, sort=values.dtype != object)
         if values.dtype != object:
             return Factor(codes, levels)
-        names = [label(level) for level in levels]
-        ordered = sorted(set(names), key=_alphabetical)
-        return Factor(pd.Index(ordered).get_indexer(names)[codes], np.array(ordered, object))
+        if set(map(type, levels)) != {str}:
+            merged, levels = pd.factorize(np.array([label(level) for level in levels], object))
+            codes = merged[codes]
+        order = _alphabetical(levels)
+        return Factor(np.argsort(order)[codes], levels[order])
 
     @property
     def labels(self) -> list[str]:
@@ -89,6 +95,8 @@ def is_missing(series: pd.Series) -> Mask:
     missing = series.isna().to_numpy(bool, copy=True)
     if types.is_float_dtype(series.dtype):  # nullable columns tell NaN from NA
         missing |= np.isnan(series.to_numpy(float, na_value=np.nan))
+    elif isinstance(series.dtype, pd.StringDtype):
+        missing |= series.str.strip().eq("").to_numpy(bool, na_value=True)
     elif types.is_string_dtype(series.dtype) or isinstance(series.dtype, pd.CategoricalDtype):
         blanks = [v for v in series.dropna().unique() if isinstance(v, str) and not v.strip()]
         missing |= series.isin(blanks).to_numpy(bool)

@@ -60,7 +60,7 @@ def test_gaussian_approximations(family, terms, reml, kind):
     design, params = problem(family, terms)
     if reml:
         design, params = design.restricted(), params[design.beta.stop :]
-    objective = approximations.objective([kind(part) for part in layout.split(design)])
+    objective = approximations.objective(design, [kind(part) for part in layout.split(design)])
     close(
         objective(params, 1e-7).score,
         gradient(lambda p: objective(p, 1e-7).llf, params, 1e-4),

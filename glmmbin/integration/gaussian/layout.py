@@ -47,12 +47,6 @@ class Layout:
             self.size = stop
         self.first_codes = codes[order]
         self.n_first = self.spans[self.first[0]].stop if self.first else 0
-        if self.size - self.n_first > MOST_DENSE:
-            raise FitError(
-                f"the groupings other than the largest have {self.size - self.n_first:,} connected "
-                f"random effects, and the limit is {MOST_DENSE:,}; drop a random term or slope, "
-                "or merge rare levels"
-            )
         places = [
             span.start + span.step * t.codes for span, t in zip(self.spans, terms, strict=True)
         ]
@@ -87,6 +81,12 @@ def split(design: Design) -> list[Layout]:
         of_level = np.empty(term.n_levels, int)
         of_level[term.codes] = component
         dense += len(axes) * np.bincount(of_level)
+    if dense.max() > MOST_DENSE:
+        raise FitError(
+            f"the groupings other than the largest have {dense.max():,.0f} connected random "
+            f"effects, and the limit is {MOST_DENSE:,}; drop a random term or slope, or merge rare "
+            "levels"
+        )
     sizes = np.bincount(component)
     order, ends = np.argsort(component, kind="stable"), np.append(0, np.cumsum(sizes))
     parts = runs(np.maximum(sizes / PART_ROWS, dense / PART_DENSE), 1)

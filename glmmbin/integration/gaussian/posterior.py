@@ -155,6 +155,13 @@ class Gaussian:
         in_rho = in_rho - self.factor.solve(self.bt @ (weight * (self.b @ in_rho)))
         return np.hstack([self.follow(derivatives), self.factor.solve(pull), in_rho])
 
+    def beta_pull(self, derivatives: SiteDerivatives, movement: Array) -> Array:
+        """The derivatives of the score in beta, from those of the mean."""
+        change = -self.weight[:, None] * (self.b @ movement)
+        change[:, : self.design.phi.stop] += self._forces(derivatives)
+        change[:, self.design.theta] -= self.weight[:, None] * self.directions()
+        return self.design.x.T @ change
+
     def located_information(self, derivatives: SiteDerivatives) -> tuple[Array, Array]:
         """The sites' information on beta and phi when u is known, and what is lost when it is not.
 
