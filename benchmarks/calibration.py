@@ -1,54 +1,102 @@
-"""Is `fit.accuracy` honest? The sampler runs on nested designs, where quadrature is exact."""
+"""Is `fit.accuracy` honest? Set the reported error of many fits beside their true error.
+
+On nested designs the truth is a rule with far more nodes, and both routes are tried: quadrature,
+and the sampler, which is forced on them. Elsewhere it is a run with 16 times the draws.
+"""
 
 import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import glmmbin as gb
-from benchmarks.sweep import distance, problem
+from benchmarks.problems import NESTED, TERMS, distance, problem
+from glmmbin.report.canvas import COLOURS
 
 
-def examine(seed: int) -> dict[str, float | str] | None:
-    formula, data, family, link = problem(seed)
-    if "item" in formula or family == "gaussian":
-        return None
+def _nested(seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMResults]]:
+    asked = problem(seed, NESTED, 600)
+    model = asked.model()
+    if (fit := model.fit(progress=False)).method != "quadrature":
+        return []
+    nodes = 201 if asked.formula.endswith("(1|g)") else 51
+    truth = model.fit("quadrature", nodes=nodes, start=fit, progress=False)
+    with mock.patch("glmmbin.estimators.quadrature.cheap_rule", return_value=None):
+        sampled = model.fit(seed=seed, progress=False)
+    return [("quadrature", fit, truth), ("sampling, nested", sampled, truth)]
+
+
+def _crossed(seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMResults]]:
+    model = problem(seed, [terms for terms in TERMS if terms not in NESTED], 200).model()
+    if (fit := model.fit(progress=False)).method == "closed_form":
+        return []
+    draws = min(16 * int(fit.history.draws.max()), 2**16)
+    return [("sampling, crossed or spatial", fit, model.fit(seed=1, draws=draws, start=fit))]
+
+
+def examine(seed: int) -> list[dict[str, Any]]:
+    """Nothing for a problem with no finite maximum, or with a closed form."""
     with warnings.catch_warnings():
-        warnings.simplefilter("error", gb.GLMMWarning)
+        warnings.simplefilter("ignore", gb.GLMMWarning)
         try:
-            model = gb.GLMM(formula, data, family, link)
-            exact = model.fit(progress=False)
-            with mock.patch("glmmbin.estimators.quadrature.is_cheap", return_value=False):
-                sampled = model.fit(seed=seed, progress=False)
-        except (gb.DataError, gb.GLMMWarning):
-            return None
-    return {
-        "seed": seed,
-        "method": sampled.method,
-        "error": distance(sampled, exact),
-        "reported": sampled.accuracy.estimates,
-        "llf_error": abs(sampled.llf - exact.llf),
-        "llf_reported": sampled.accuracy.llf,
-        "bse_error": (sampled.bse / exact.bse - 1).abs().max(),
-    }
+            pairs = (_nested if seed % 4 else _crossed)(seed)
+        except gb.DataError:
+            return []
+    return [
+        {
+            "seed": seed,
+            "route": route,
+            "error": distance(fit, truth),
+            "reported": fit.accuracy.estimates,
+            "llf_error": abs(fit.llf - truth.llf),
+            "llf_reported": fit.accuracy.llf,
+            "se_error": (fit.bse / truth.bse - 1).abs().max(),
+        }
+        for route, fit, truth in pairs
+        if fit.converged and truth.converged
+    ]
+
+
+def plot(found: pd.DataFrame, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.5, 4.6), layout="constrained")
+    ax, ends = figure.subplots(), np.geomspace(1e-5, 0.3, 200)
+    for (route, rows), colour, marker in zip(found.groupby("route"), COLOURS, "os^", strict=False):
+        x, y = (rows[name].clip(lower=1e-5) for name in ("reported", "error"))
+        ax.scatter(x, y, 14, colour, marker, alpha=0.7, linewidths=0, label=route)
+    ax.plot(ends, ends, color="grey", linewidth=0.8, label="equal")
+    ax.plot(ends, np.maximum(3 * ends, 0.01), "k--", linewidth=0.8, label="three times, or 0.01")
+    ax.set(xscale="log", yscale="log", ylabel="true error, in standard errors")
+    ax.set_xlabel("reported error, in standard errors (values below 0.00001 are shown there)")
+    ax.legend(frameon=False, loc="upper left")
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("count", type=int, nargs="?", default=200)
-    with ProcessPoolExecutor(2) as pool:
-        found = pd.DataFrame(filter(None, pool.map(examine, range(parser.parse_args().count))))
-    honest = found.error <= np.maximum(3 * found.reported, 0.01)
-    llf_honest = found.llf_error <= np.maximum(3 * found.llf_reported, 0.005)
-    close = found.bse_error < 0.03
-    print(f"of {len(found)} fits without a warning:")
-    print(f"  estimates within three times the reported error, or 0.01: {honest.sum()}")
-    print(f"  llf within three times the reported error, or 0.005: {llf_honest.sum()}")
-    print(f"  standard errors of the fixed effects within 3%: {close.sum()}")
-    print(found[~(honest & llf_honest & close)].to_string(index=False))
+    parser.add_argument("count", type=int, nargs="?", default=280)
+    parser.add_argument("--plot", type=Path)
+    args = parser.parse_args()
+    results = Parallel(-1, batch_size=1)(map(delayed(examine), range(args.count)))
+    found = pd.DataFrame([row for rows in results for row in rows])
+    checks = pd.DataFrame(
+        {
+            "fits": True,
+            "estimates": found.error <= np.maximum(3 * found.reported, 0.01),
+            "llf": found.llf_error <= np.maximum(3 * found.llf_reported, 0.005),
+            "standard errors": found.se_error < 0.03,
+        }
+    )
+    print(f"{found.seed.nunique()} problems\n{checks.groupby(found.route).sum()}")
+    print(found[~checks.all(axis=1)].to_string(index=False))
+    if args.plot:
+        plot(found, args.plot)
 
 
 if __name__ == "__main__":
