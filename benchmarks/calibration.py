@@ -69,7 +69,7 @@ def plot(found: pd.DataFrame, path: Path) -> None:
     ax, ends = figure.subplots(), np.geomspace(1e-5, 0.3, 200)
     for (route, rows), colour, marker in zip(found.groupby("route"), COLOURS, "os^", strict=False):
         x, y = (rows[name].clip(lower=1e-5) for name in ("reported", "error"))
-        ax.scatter(x, y, 14, colour, marker, alpha=0.7, linewidths=0, label=route)
+        ax.scatter(x, y, 14, colour, marker=marker, alpha=0.7, linewidths=0, label=route)
     ax.plot(ends, ends, color="grey", linewidth=0.8, label="equal")
     ax.plot(ends, np.maximum(3 * ends, 0.01), "k--", linewidth=0.8, label="three times, or 0.01")
     ax.set(xscale="log", yscale="log", ylabel="true error, in standard errors")
