@@ -4,6 +4,9 @@ python3 run.py fit FORMULA FILE [options]    the command line; also compare, pre
 python3 run.py test [pytest options]         the tests
 python3 run.py lint                          ruff, mypy and import-linter
 python3 run.py benchmark [workloads]         the timings
+python3 run.py docs                          build the manual into site/
+python3 run.py notebooks [files]             run the notebooks, and store their output
+python3 run.py installs [wheel|sdist|git]    check that the package installs and runs
 """
 
 import hashlib
@@ -18,6 +21,14 @@ ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 BIN = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 LOCK = ROOT / "requirements.lock"
+
+# The arguments of Python for the commands that need the test tools.
+TOOLS = {
+    "test": ["-m", "pytest", "-n", "2"],
+    "docs": ["-m", "mkdocs", "build"],
+    "notebooks": ["notebooks/execute.py"],
+    "installs": ["-m", "tests.installs"],
+}
 
 
 def install(extra: str) -> None:
@@ -49,9 +60,9 @@ def main(arguments: list[str]) -> int:
     # Ctrl-C reaches the child too, which stops in its own way and gives the exit status.
     signal.signal(signal.SIGINT, lambda *_: None)
     command = arguments[0] if arguments else ""
-    install(command if command in ("test", "lint") else "parquet")
-    if command == "test":
-        return in_root(["python", "-m", "pytest", "-n", "2", *arguments[1:]])
+    install("test" if command in TOOLS else "lint" if command == "lint" else "parquet")
+    if command in TOOLS:
+        return in_root(["python", *TOOLS[command], *arguments[1:]])
     if command == "lint":
         return in_root(["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
     if command == "benchmark":

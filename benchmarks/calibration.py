@@ -1,7 +1,8 @@
 """Is `fit.accuracy` honest? Set the reported error of many fits beside their true error.
 
-On nested designs the truth is a rule with far more nodes, and both routes are tried: quadrature,
-and the sampler, which is forced on them. Elsewhere it is a run with 16 times the draws.
+On nested designs the truth is a rule with a hundredth of the error, and both routes are tried:
+quadrature, and the sampler, which is forced on them. Elsewhere it is a run with
+16 times the draws.
 """
 
 import argparse
@@ -24,8 +25,9 @@ def _nested(seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMResults]]:
     model = asked.model()
     if (fit := model.fit(progress=False)).method != "quadrature":
         return []
-    nodes = 201 if asked.formula.endswith("(1|g)") else 51
-    truth = model.fit("quadrature", nodes=nodes, start=fit, progress=False)
+    finer = {"limits": lambda _: (1e-5, 1e-5), "first_count": lambda _: 23}
+    with mock.patch.multiple("glmmbin.estimators.quadrature", **finer):
+        truth = model.fit("quadrature", start=fit, progress=False)
     with mock.patch("glmmbin.estimators.quadrature.cheap_rule", return_value=None):
         sampled = model.fit(seed=seed, progress=False)
     return [("quadrature", fit, truth), ("sampling, nested", sampled, truth)]

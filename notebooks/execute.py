@@ -15,7 +15,10 @@ HERE = Path(__file__).parent
 def executed(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, 4)
     client = NotebookClient(notebook, timeout=3600, record_timing=False)
-    return client.execute(cwd=HERE)
+    for cell in client.execute(cwd=HERE).cells:
+        if "outputs" in cell:  # a progress bar redraws its line, and is nothing to keep
+            cell.outputs = [out for out in cell.outputs if "\r" not in out.get("text", "")]
+    return notebook
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import glmmbin as gb
+from glmmbin._compiled import compiled
 from glmmbin._parallel import numerics
 from glmmbin.estimators import quadrature
 from glmmbin.integration.quadrature import fused, integrator, kernel
@@ -41,16 +42,16 @@ def test_every_output_agrees(terms, groups, size, fixed, monkeypatch):
     monkeypatch.setattr(
         kernel, "integrate", lambda *a: blocks.append(integrator.FUSED_CELLS) or integrate(*a)
     )
-    plain, compiled = both(design, np.linspace(0.4, 1.2, design.n_params), monkeypatch)
+    plain, quick = both(design, np.linspace(0.4, 1.2, design.n_params), monkeypatch)
     assert 0 not in blocks
-    np.testing.assert_allclose(compiled, plain, rtol=1e-7, atol=1e-6)
+    np.testing.assert_allclose(quick, plain, rtol=1e-7, atol=1e-6)
 
 
 def test_likelihoods_that_underflow_are_left_to_numpy(monkeypatch):
     design = design_of("y ~ x + (1|g)", simulate(1, size=30))
-    plain, compiled = both(design, np.array([0, -300, 0.5]), monkeypatch)
+    plain, quick = both(design, np.array([0, -300, 0.5]), monkeypatch)
     assert plain[0] < -1e5
-    np.testing.assert_allclose(compiled, plain, rtol=1e-9)
+    np.testing.assert_allclose(quick, plain, rtol=1e-9)
 
 
 def test_exp_has_twelve_digits_where_it_matters():
@@ -67,3 +68,9 @@ def test_toenail(monkeypatch):
         [-1.6183, -0.1608, -0.3910, -0.1368, 0.4343, 0.5839, 0.0444, 0.0680, -625.3975],
         0.002,
     )
+
+
+def test_a_kernel_compiles_where_nothing_can_be_cached():
+    space = {}
+    exec("def double(x): return 2 * x", space)  # it has no file, and so no folder
+    assert compiled(space["double"])(21) == 42

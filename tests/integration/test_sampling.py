@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import glmmbin as gb
+from benchmarks.problems import NESTED, problem
 from glmmbin._parallel import numerics
 from glmmbin.estimators import corrected, newton, quadrature
 from glmmbin.estimators.estimate import Run
@@ -14,7 +15,7 @@ from glmmbin.integration.estep.ibf import InverseBayes
 from glmmbin.integration.estep.metropolis import Metropolis
 from glmmbin.integration.gaussian import layout
 from glmmbin.integration.sampling.correction import Correction
-from tests.support import TOENAIL, close, fitted, left_side, simulate
+from tests.support import TOENAIL, close, distance, fitted, left_side, simulate
 
 
 @pytest.fixture(autouse=True)
@@ -130,3 +131,13 @@ def test_one_large_component_is_beyond_importance_sampling_and_still_exact(link,
     np.testing.assert_allclose(
         np.diag(found.covariance), np.diag(exact.estimate.covariance), rtol=0.06
     )
+
+
+def test_long_tails_are_not_left_to_importance_sampling(monkeypatch):
+    """Its weights look even on these data, and its sd would be 0.07 standard errors too small."""
+    model = problem(38, NESTED, 600).model()
+    exact = model.fit()
+    monkeypatch.setattr(quadrature, "cheap_rule", lambda _: None)
+    sampled = model.fit()
+    assert sampled.method == "ep+hmc"
+    assert distance(sampled, exact) < 1.5 * sampled.accuracy.estimates

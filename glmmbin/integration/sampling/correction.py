@@ -19,6 +19,7 @@ from glmmbin.integration.sampling.effects import sampled_effects
 T = TypeVar("T")
 
 SAMPLERS = {"importance": importance, "hamiltonian": hamiltonian}
+LONG_TAIL = 3.0  # in trials against quadrature, importance sampling was biased from here on
 
 
 class Correction:
@@ -48,9 +49,9 @@ class Correction:
 
     @staticmethod
     def _choose(before: str, gaussian: Gaussian, rng: np.random.Generator) -> str:
-        """Importance sampling while a pilot run shows even weights."""
-        if before == "hamiltonian":
-            return before
+        """Importance sampling while the tails are short, and a pilot run shows even weights."""
+        if before == "hamiltonian" or importance.tail_weight(gaussian) > LONG_TAIL:
+            return "hamiltonian"
         draws = 512 if gaussian.design.n_rows < 5_000 else 32
         return "importance" if _even(importance.sample(gaussian, draws, rng)) else "hamiltonian"
 

@@ -6,7 +6,7 @@ Each connected component has its own weights, so that their variance does not ad
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from glmmbin._arrays import Array, places_within, slices
+from glmmbin._arrays import Array, places_within, slices, summing
 from glmmbin._parallel import map_blocks
 from glmmbin.integration import hermite
 from glmmbin.integration.gaussian.layout import Layout
@@ -15,6 +15,7 @@ from glmmbin.integration.sampling.transport import BATCH_CELLS, REPLICATES, Samp
 
 MOST_SOBOL = 400  # dimensions; beyond, the points are no better than random ones
 BITS = 30
+TAIL = 4.0  # sds: about as far as some thousands of draws reach
 
 
 def _normals(layout: Layout, count: int, rng: np.random.Generator) -> Array:
@@ -66,6 +67,26 @@ def glance(gaussian: Gaussian, draws: int, rng: np.random.Generator) -> tuple[Sa
 def effective_shares(weights: Array) -> Array:
     """Each component's effective sample size, as a share of the draws."""
     return 1 / (weights.shape[1] * (weights**2).sum(axis=1))
+
+
+def tail_weight(gaussian: Gaussian) -> float:
+    """The largest log weight, relative to that at the mean, far out along any one effect.
+
+    A level whose responses all lie at one end has a tail as wide as its prior. The draws seldom go
+    there, so even weights would hide the mass that they miss.
+    """
+    variances = np.hstack(
+        [
+            np.einsum("gaa->ga", effects.covariance)[term.codes]
+            for term, effects in zip(gaussian.design.terms, gaussian.effects(), strict=True)
+        ]
+    )
+    moves, largest = TAIL * gaussian.moments.leverage / np.sqrt(variances), 0.0
+    for move, term in zip(moves.T, gaussian.design.axis_terms, strict=True):
+        values = gaussian.residual(np.outer(move, [0, -1, 1]), 0)[0]
+        totals = summing(term.codes, term.n_levels) @ (values[:, 1:] - values[:, :1])
+        largest = max(largest, float(totals.max()))
+    return largest
 
 
 def log_ratio(gaussian: Gaussian, draws: int, rng: np.random.Generator) -> tuple[float, float]:

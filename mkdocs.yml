@@ -1,0 +1,59 @@
+site_name: glmmbin
+site_description: Mixed models for yes/no, graded and count data, by exact likelihood
+strict: true
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            inherited_members: true
+            members_order: alphabetical
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_section_style: list
+nav:
+  - Getting started: index.md
+  - Models:
+      - formulas.md
+      - data.md
+      - families.md
+      - spatial.md
+  - Fitting:
+      - methods.md
+      - mathematics.md
+      - warnings.md
+      - command-line.md
+  - Results:
+      - results.md
+      - after-the-fit.md
+      - simulation.md
+      - saved-fits.md
+  - Reference:
+      - translation.md
+      - limits.md
+      - evidence.md
+      - performance.md
+      - api.md
+      - architecture.md
