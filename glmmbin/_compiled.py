@@ -10,7 +10,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Sums may be reordered, which is the same on every run; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
-    "_nrt": False,
+    "_nrt": False,  # no counting of references to slices; a kernel then cannot allocate
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }

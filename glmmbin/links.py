@@ -66,6 +66,10 @@ class Link(ABC):
         tails = zip(self.log_cdf(eta, order), self.log_sf(eta, order), strict=True)
         return [hits * lower + misses * upper for lower, upper in tails]
 
+    def slope(self, hits: Array, misses: Array, eta: Array) -> Array:
+        """The first derivative of `log_likelihood` alone."""
+        return self.log_likelihood(hits, misses, eta, 1)[1]
+
 
 class Logit(Link):
     """The logistic distribution: coefficients are log odds ratios."""
@@ -109,6 +113,9 @@ class Logit(Link):
         larger *= larger - 1
         larger *= size
         return [value, slope, larger]
+
+    def slope(self, hits: Array, misses: Array, eta: Array) -> Array:
+        return (hits - misses) / 2 - (hits + misses) / 2 * np.tanh(eta / 2)
 
 
 class Probit(Link):

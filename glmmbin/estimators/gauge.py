@@ -11,7 +11,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.design.merging import merged
-from glmmbin.estimators import boundary, corrected, newton, quadrature
+from glmmbin.estimators import boundary, corrected, newton, noise, quadrature
 from glmmbin.estimators.estimate import Accuracy, Estimate
 from glmmbin.estimators.outer_reml import Restricted
 from glmmbin.integration.louis import Evaluation
@@ -47,7 +47,7 @@ class Gauge:
             self._draws, self._most = self._integrator.first, self._integrator.most
         else:
             self._integrator = rule or Correction(design, seed)
-            self._draws, self._most = corrected.default_draws(design)
+            self._draws, self._most = noise.default_draws(design)
 
     def read(self, params: Array) -> Reading:
         design, integrator = self.design, self._integrator
@@ -57,12 +57,12 @@ class Gauge:
         while True:
             noisy = boundary.decoupled(design, params, integrator.evaluate(params, self._draws))
             distance = newton.distance(design, params, noisy)
-            error = corrected.monte_carlo_error(design, params, noisy)
-            target = max(corrected.target_error(design, self._draws), distance / 3)
-            excess = corrected.shortfall(design, params, noisy, self._draws, target)
+            error = noise.monte_carlo_error(design, params, noisy)
+            target = max(noise.target_error(design, self._draws), distance / 3)
+            excess = noise.shortfall(design, params, noisy, self._draws, target)
             if not excess > 1 or self._draws >= self._most:
                 return Reading(noisy, distance, error, np.nan)
-            self._draws = min(corrected.more_draws(self._draws, excess), self._most)
+            self._draws = min(noise.more_draws(self._draws, excess), self._most)
 
     def llf(self, params: Array) -> float:
         """Quick enough for every iteration. Its errors are alike from one call to the next."""

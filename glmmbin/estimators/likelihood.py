@@ -8,7 +8,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.design.merging import merged
-from glmmbin.estimators import approximations, corrected, glm, newton, quadrature
+from glmmbin.estimators import approximations, corrected, glm, newton, noise, quadrature
 from glmmbin.integration.gaussian import layout
 from glmmbin.integration.gaussian.ep import ExpectationPropagation
 from glmmbin.integration.gaussian.laplace import Laplace
@@ -71,7 +71,7 @@ class Likelihood:
 
     def _corrected(self, correction: Correction, surface: Surface, found: newton.Optimum) -> Summit:
         """From EP's maximum, which is so near that one Newton step will usually do."""
-        free, draws = found.params, corrected.default_draws(self.design)[0]
+        free, draws = found.params, noise.default_draws(self.design)[0]
         for _ in range(6):
             point = surface.pull_back(free, correction.evaluate(surface.params(free), draws))
             step, size = newton.ascent(
@@ -96,19 +96,19 @@ def rise_between(
     correction, line = Correction(design, seed), end - start
     smooth, (draws, most) = (
         approximations.objective(design, correction.parts),
-        corrected.default_draws(design),
+        noise.default_draws(design),
     )
     nodes, weights = np.polynomial.legendre.leggauss(3)
     rough = -smooth(start, 0.01).llf + smooth(end, 0.01).llf
     while True:
-        gaps, noise = [], []
+        gaps, errors = [], []
         for at in start + np.outer((1 + nodes) / 2, line):
             slope, exact = smooth(at, 0.01).score, correction.evaluate(at, draws)
             gaps.append((exact.score - slope) @ line)
-            noise.append(np.sqrt(line @ exact.score_noise @ line))
+            errors.append(np.sqrt(line @ exact.score_noise @ line))
         gap = float(weights @ gaps) / 2
         # The nodes share their draws, so their errors add; the midpoint rule bounds the truncation.
-        error = float(weights @ noise + abs(gap - gaps[1]) / 2)
+        error = float(weights @ errors + abs(gap - gaps[1]) / 2)
         if not error > target or draws >= most:
             return rough + gap, error
-        draws = min(corrected.more_draws(draws, error / target), most)
+        draws = min(noise.more_draws(draws, error / target), most)

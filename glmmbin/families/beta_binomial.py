@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_rising
-from glmmbin.families.base import AuxiliaryDerivatives, Own, columns
+from glmmbin.families.base import AuxiliaryDerivatives, Family, Own, columns
 from glmmbin.families.binomial import Binomial
 
 
@@ -15,6 +15,9 @@ class BetaBinomial(Binomial):
     name = "beta_binomial"
     dispersion = "precision"
     no_dispersion = np.inf
+
+    # The binomial's short cuts hold only without a dispersion.
+    slope, poolable, pooled = Family.slope, Family.poolable, Family.pooled
 
     def _sides(self, obs: Array, eta: Array, order: int) -> list[tuple[list[Array], list[Array]]]:
         """For events and non-events: the log probability, and the rising factorial's terms."""

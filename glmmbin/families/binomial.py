@@ -5,7 +5,6 @@ from scipy.special import gammaln, xlogy
 
 from glmmbin._arrays import Array
 from glmmbin.families.base import LinkedFamily, Own, columns
-from glmmbin.links import Logit
 
 
 def multinomial_constant(counts: Array, weights: Array) -> float:
@@ -36,19 +35,13 @@ class Binomial(LinkedFamily):
         return self.link.log_likelihood(hits * weight, misses * weight, eta, order)
 
     def slope(self, obs: Array, eta: Array) -> Array:
-        if self.dispersion or not isinstance(self.link, Logit):
-            return super().slope(obs, eta)
         hits, misses, weight = columns(obs)
-        return weight / 2 * (hits - misses) - weight / 2 * (hits + misses) * np.tanh(eta / 2)
+        return self.link.slope(hits * weight, misses * weight, eta)
 
     def poolable(self, y: Array) -> tuple[Array, Array]:
-        if self.dispersion:
-            return super().poolable(y)
         return y[:, :0], y[:, :2] * y[:, 2:]
 
     def pooled(self, shared: Array, totals: Array) -> Array:
-        if self.dispersion:
-            return super().pooled(shared, totals)
         return np.column_stack([totals, np.ones(len(totals))])
 
     def working_weight(self, obs: Array, eta: Array) -> Array:

@@ -131,7 +131,7 @@ def _with_errors(predictor: Predictor, scale: str, z: float) -> list[Array]:
     fit, family, params = predictor.fit, predictor.fit.design.family, predictor.fit.estimate.params
     linear = predictor.linear(params)
     estimate, extra = predictor.on_scale(linear, scale), np.zeros(len(linear.eta))
-    following = np.eye(len(params))
+    following: Array = np.eye(len(params))
     if predictor.kind == "conditional":  # what is predicted is the group's own value
         following = predictor.posterior.following()
         extra = linear.variance + predictor.posterior.variance(

@@ -100,6 +100,7 @@ def profiles(curves: pd.DataFrame, z: float, level: str, ax: Any) -> Any:
     for axes, (name, part) in zip(made, parts, strict=True):
         axes.plot(part["value"], part["zeta"].abs(), ".-", color=COLOURS[0], markersize=4)
         axes.axhline(z, **GUIDE)
+        axes.locator_params("x", nbins=4)
         axes.annotate(
             level,
             (0.5, z),

@@ -46,6 +46,7 @@ def test_derivatives_match_differences(name, link, y, own, _):
         """The value, gradient and Hessian in (eta, auxiliary predictors)."""
         obs, eta = np.array([[*y, *point[1:]]]), ETA + point[0]
         value, slope, curvature = (term[0] for term in family.log_density(obs, eta, 2))
+        close(family.slope(obs, eta)[0], slope, 1e-12)
         first, cross, second = (part[..., 0, :] for part in family.auxiliary_derivatives(obs, eta))
         hessian = np.array(
             [[curvature, *cross], *([c, *row] for c, row in zip(cross, second, strict=True))]

@@ -258,10 +258,12 @@ def integrate(
     kinds = np.append(np.zeros(design.beta.stop, int), 1 + single + depths[design.entries[1]])
     per_tree, sums = np.zeros((forest.n_trees, 1 + n_params)), np.zeros((2, n_params, n_params))
     moments = np.empty((forest.n_leaves * full, 3, 3))
+    # Trees with the same rule go together, which keeps the loops' lengths predictable.
+    trees = np.argsort(np.minimum(sizes, 60_000).astype(np.uint16), kind="stable")
     _integrate(
         leaves,
         starts,
-        np.argsort(sizes.astype(np.uint16), kind="stable")[np.count_nonzero(~chosen) :],
+        trees[np.count_nonzero(~chosen) :],
         counts,
         copies,
         rows.obs[:, 0] - rows.obs[:, 1],

@@ -36,8 +36,7 @@ class _Batch:
 
 def _suits_fused(design: Design, forest: Forest) -> bool:
     """With more parameters BLAS does better, and a larger leaf's products could underflow."""
-    family = design.family
-    if type(family) is not Binomial or not isinstance(family.link, Logit):
+    if design.family != Binomial(Logit()):
         return False
     small = forest.depth <= 2 and design.n_params <= 24 and forest.children[-1].max() <= 5_000
     hits, misses, weights = design.y.T
