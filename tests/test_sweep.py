@@ -3,9 +3,20 @@
 import pytest
 
 from benchmarks import sweep
+from benchmarks.problems import problem
+from tests.support import close
 
 
 @pytest.mark.parametrize("seed", range(5_000, 5_024))
 def test_a_random_problem_is_fitted_or_says_why_not(seed):
     found = sweep.examine(seed, most_rows=200)
     assert found["outcome"] not in sweep.FAULTS, found
+
+
+@pytest.mark.parametrize(("seed", "length"), [(328, 0.21), (858, 0.10)])
+def test_the_higher_of_two_maxima_in_a_range_is_found(seed, length):
+    """The lower one is at a range of about zero, and the search meets it first."""
+    model = problem(seed).model()
+    higher = model.fit(start={"ranges": {"east, north": length}})
+    close(model.fit().llf, higher.llf, 0.01)
+    close(higher.variance_components.estimate[1], length, 0.03)

@@ -103,10 +103,13 @@ class Ruler:
             return self.top * (length > 0)
         return 2 / np.pi * self.top * np.arcsin(self._stretched(length) / (2 / np.pi * self.top))
 
-    def starts(self) -> list[float]:
-        """A middling range first; then a short and a long one."""
-        lengths = np.sqrt(self.spacing * self.typical) / 1.5, self.spacing / 2.5, self.typical
-        return [self.rho(length) for length in lengths]
+    def start(self) -> float:
+        """A middling range."""
+        return self.rho(np.sqrt(self.spacing * self.typical) / 1.5)
+
+    def ladder(self) -> list[float]:
+        """From a range within which few sites have a neighbour, to one beyond the region."""
+        return [self.rho(length) for length in np.geomspace(self.spacing / 4, 3 * self.typical, 8)]
 
 
 @dataclass(frozen=True, eq=False)

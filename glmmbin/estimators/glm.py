@@ -46,7 +46,7 @@ def starting_values(design: Design, marginal: Array) -> Array:
     if design.family.dispersion:
         # Without random terms a dispersion may have run to its limit, where it cannot come back.
         located[-1] = min(located[-1], design.phi_start[-1] + 2)
-    rho = [ranged.field.ruler.starts()[0] for ranged in design.ranged]
+    rho = [ranged.field.ruler.start() for ranged in design.ranged]
     return np.concatenate([located, *theta, rho])
 
 

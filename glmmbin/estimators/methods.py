@@ -162,13 +162,17 @@ def estimate(
 def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
     """With many sites, other maxima of a range are sought only if the first lies on an edge."""
     design = run.design
-    if design.ranged and not ranges.is_small(design):
-        found = method.fit(run, **chosen)
-        if not boundary.pinned(design, found.params)[design.rho].any():
-            return found
-        second = method.fit(replace(run, start=ranges.explore(run)), **chosen)
-        return second if second.converged and second.llf > found.llf else found
-    return method.fit(replace(run, start=ranges.explore(run)) if design.ranged else run, **chosen)
+
+    def explored() -> Estimate:
+        return method.fit(replace(run, start=ranges.explore(run, method.compares)), **chosen)
+
+    if design.ranged and ranges.is_small(design):
+        return explored()
+    found = method.fit(run, **chosen)
+    if not boundary.pinned(design, found.params)[design.rho].any():
+        return found
+    second = explored()
+    return second if second.converged and second.llf > found.llf else found
 
 
 def _run(method: Method, run: Run, chosen: dict[str, Any]) -> tuple[Run, Estimate]:

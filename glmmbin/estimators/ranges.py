@@ -22,26 +22,45 @@ def is_small(design: Design) -> bool:
     return sites <= FEW_SITES and design.n_rows <= FEW_ROWS
 
 
-def explore(run: Run) -> Array:
-    """The start, with the ranges of the best of EP's maxima from short, middling and long ones."""
+def _scan(
+    design: Design, objective: newton.Objective, params: Array, rho: int, values: list[float]
+) -> Array:
+    """The highest point of a rough profile likelihood over some values of one range."""
+    free, profile = np.arange(len(params)) != rho, []
+    for value in values:
+        params = design.off_the_boundary(params)
+        params[rho] = value
+        found = newton.maximise(
+            newton.restrict(objective, params, free), params[free], 0.1, 8, quasi=True
+        )
+        params[free] = found.params
+        profile.append((found.llf, params.copy()))
+    return design.off_the_boundary(max(profile, key=lambda point: point[0])[1])
+
+
+def explore(run: Run, whole: bool) -> Array:
+    """The start, with the ranges of the best of EP's maxima; or if `whole`, with all of it.
+
+    From the ranges alone a search can slide to another hill, but a paper's algorithm is not to be
+    handed its answer.
+    """
     restricted = run.reml and not run.design.n_thresholds
     design = merged(run.design).restricted() if restricted else merged(run.design)
     start = run.start[len(run.start) - design.n_params :]
     inner, layouts = Run(design, start), layout.split(design)
 
+    def fresh() -> approximations.Parts:
+        if design.family.quadratic:
+            return [Laplace(part) for part in layouts]
+        return [ExpectationPropagation(part, precise=False) for part in layouts]
+
     def climb(start: Array) -> newton.Optimum:
-        parts: approximations.Parts = [Laplace(part) for part in layouts]
-        if not design.family.quadratic:
-            parts = [ExpectationPropagation(part, precise=False) for part in layouts]
-        return approximations.search(replace(inner, start=start), parts, "", 0.05, 30)
+        return approximations.search(replace(inner, start=start), fresh(), "", 0.05, 30)
 
     best = climb(start)
     for _, field, _, rho in design.ranged:
-        for value in field.ruler.starts():
-            if value != start[rho]:
-                trial = start.copy()
-                trial[design.rho], trial[rho] = best.params[design.rho], value
-                best = max(best, climb(design.off_the_boundary(trial)), key=lambda o: o.llf)
-    return run.design.off_the_boundary(
-        np.append(run.start[: run.design.rho.start], best.params[design.rho])
-    )
+        objective = approximations.objective(design, fresh())
+        peak = _scan(design, objective, best.params, rho, field.ruler.ladder())
+        best = max(best, climb(peak), key=lambda found: found.llf)
+    known = best.params if whole else best.params[design.rho]
+    return run.design.off_the_boundary(np.append(run.start[: -len(known)], known))

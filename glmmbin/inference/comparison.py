@@ -64,7 +64,7 @@ def _field_within(field: Field | None, host: Field | None) -> bool:
     if field is None or host is None:
         return field is None and (host is None or isinstance(host, Spatial))
     if isinstance(field, Spatial) and isinstance(host, Spatial):
-        rho = np.array(field.ruler.starts()[:1])
+        rho = np.array([field.ruler.start()])
         some = field.places.take(slice(50)), host.places.take(slice(50))
         return bool(np.allclose(field.between(some[0], rho), host.between(some[1], rho)))
     none = np.empty(0)
