@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
@@ -129,3 +130,8 @@ def gradient(function, point, step=1e-5):
 
 def close(actual, expected, tolerance):
     np.testing.assert_allclose(np.asarray(actual, float), expected, rtol=0, atol=tolerance)
+
+
+def thorough(*values, when=True):
+    """A test's parameters, left to `--thorough` if `when`."""
+    return pytest.param(*values, marks=[pytest.mark.thorough] * bool(when))

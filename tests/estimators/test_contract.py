@@ -11,7 +11,7 @@ import pytest
 import glmmbin as gb
 from glmmbin.estimators.methods import METHODS
 from glmmbin.families import FAMILIES
-from tests.support import all_estimates, close, distance, left_side, simulate
+from tests.support import all_estimates, close, distance, left_side, simulate, thorough
 
 DESIGNS = {
     "clustered": ("(1|g)", {}),
@@ -48,8 +48,16 @@ def supported(method, response, design, reml):
     return METHODS[method].objection(model(response, design)._problem.design, reml) is None
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
-@pytest.mark.parametrize(("response", "design", "reml"), CASES)
+def is_slow(method, response, design, reml):
+    """Metropolis E-steps crawl here, and each family and design is met in quicker company too."""
+    slow = design == "nested" or (reml and (design == "crossed" or response == "beta_binomial"))
+    return method in ("mcem", "saem") and response not in ("probit", "logit") and slow
+
+
+@pytest.mark.parametrize(
+    ("response", "design", "reml", "method"),
+    [thorough(*case, m, when=is_slow(m, *case)) for case in CASES for m in METHODS if m != "auto"],
+)
 def test_back_end(method, response, design, reml):
     if not supported(method, response, design, reml):
         with pytest.raises(gb.FitError, match="use 'auto'") as caught:

@@ -19,13 +19,14 @@ from tests.support import (
     load,
     salamander,
     simulate,
+    thorough,
     weil,
 )
 
 STOCHASTIC = ["em", "mcem", "saem"]
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [0, 1, *map(thorough, (2, 3, 4))])
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("method", STOCHASTIC)
 def test_salamander_experiment_one(method, reml, seed):
@@ -41,8 +42,8 @@ def test_salamander_experiment_one(method, reml, seed):
 
 @pytest.mark.parametrize(
     ("method", "options", "seed"),
-    [(method, {}, seed) for method in ("mcem", "saem") for seed in range(5)]
-    + [("em", {"estep": "gibbs"}, 0), ("mcem", {"sampler": "gibbs"}, 0)],
+    [thorough(method, {}, seed, when=seed) for method in ("mcem", "saem") for seed in range(5)]
+    + [thorough("em", {"estep": "gibbs"}, 0), ("mcem", {"sampler": "gibbs"}, 0)],
 )
 def test_wheeze(method, options, seed):
     fit = gb.glmm(WHEEZE, load("wheeze"), link="probit", method=method, seed=seed, **options)

@@ -15,7 +15,7 @@ from glmmbin.integration.estep.ibf import InverseBayes
 from glmmbin.integration.estep.metropolis import Metropolis
 from glmmbin.integration.gaussian import layout
 from glmmbin.integration.sampling.correction import Correction
-from tests.support import TOENAIL, close, distance, fitted, left_side, simulate
+from tests.support import TOENAIL, close, distance, fitted, left_side, simulate, thorough
 
 
 @pytest.fixture(autouse=True)
@@ -59,7 +59,7 @@ def test_the_correction_gives_the_exact_likelihood_and_derivatives(
         close(ours.covariance, theirs.covariance, 0.05)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, thorough(1), thorough(2)])
 def test_the_correction_is_honest_where_ep_is_poor(seed):
     """On toenail EP's sd is 3.68, against the exact 4.01."""
     exact = fitted(TOENAIL, "toenail")._fit
