@@ -112,8 +112,8 @@ def left_side(family):
 
 def all_estimates(fit):
     """Every estimate with its standard error, as a (2, parameters) array."""
-    others = pd.concat([fit.family_params, fit.variance_components[["estimate", "se"]]])
-    return np.hstack([[fit.params, fit.bse], others.to_numpy(float).T])
+    others = np.vstack([fit.family_params, fit.variance_components[["estimate", "se"]]])
+    return np.hstack([[fit.params, fit.bse], others.T])
 
 
 def distance(fit, reference):
