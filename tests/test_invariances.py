@@ -22,6 +22,7 @@ from tests.support import (
     load,
     salamander,
     simulate,
+    thorough,
 )
 
 SEEDS = st.integers(0, 10_000)
@@ -162,7 +163,7 @@ def test_fits_on_several_threads_agree_and_leave_no_trace():
     assert (threadpool_info(), np.geterr()) == before
 
 
-@pytest.mark.parametrize("terms", ["", "+ (1|g)", "+ (1|g) + (1|item)"])
+@pytest.mark.parametrize("terms", ["", "+ (1|g)", thorough("+ (1|g) + (1|item)")])
 def test_two_grades_are_a_binary_response_under_reml(terms):
     """The threshold is integrated out by one route, and the intercept by quite another."""
     data = simulate(2, groups=16, size=10, item_sd=1.0)

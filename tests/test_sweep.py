@@ -4,10 +4,10 @@ import pytest
 
 from benchmarks import sweep
 from benchmarks.problems import problem
-from tests.support import close
+from tests.support import close, thorough
 
 
-@pytest.mark.parametrize("seed", range(5_000, 5_024))
+@pytest.mark.parametrize("seed", [thorough(5_000 + k, when=k >= 12) for k in range(40)])
 def test_a_random_problem_is_fitted_or_says_why_not(seed):
     found = sweep.examine(seed, most_rows=200)
     assert found["outcome"] not in sweep.FAULTS, found

@@ -49,9 +49,11 @@ def supported(method, response, design, reml):
 
 
 def is_slow(method, response, design, reml):
-    """Metropolis E-steps crawl here, and each family and design is met in quicker company too."""
-    slow = design == "nested" or (reml and (design == "crossed" or response == "beta_binomial"))
-    return method in ("mcem", "saem") and response not in ("probit", "logit") and slow
+    """The stochastic methods meet every design under the probit, and every family in clusters."""
+    if method not in ("mcem", "saem") or response == "probit":
+        return method == "quadrature" and reml and response == "beta_binomial"
+    quick = design == "clustered" or (response, design) == ("logit", "crossed")
+    return not quick or (reml and response not in ("logit", "ordinal"))
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from tests.support import (
     pedigree,
     simulate,
     symmetric_root,
+    thorough,
 )
 
 FIELD = "exponential(1|east, north)"
@@ -149,8 +150,14 @@ def agree(fit, exact):
     close(fit.llf, exact.llf, 0.03 + exact.accuracy.llf + fit.accuracy.llf)
 
 
-@pytest.mark.parametrize("reml", [False, True])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "reml"),
+    [
+        thorough(f, reml, when=reml and f not in ("binomial", "gaussian"))
+        for f in FAMILIES
+        for reml in (False, True)
+    ],
+)
 def test_saem_reaches_the_default_for_every_family(family, reml):
     data = mapped(2, family, sites=14, size=6, sd=1.5)
     matrix = pd.DataFrame(exponential(places_of(data), 0.2))

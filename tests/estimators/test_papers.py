@@ -26,7 +26,7 @@ from tests.support import (
 STOCHASTIC = ["em", "mcem", "saem"]
 
 
-@pytest.mark.parametrize("seed", [0, 1, *map(thorough, (2, 3, 4))])
+@pytest.mark.parametrize("seed", [0, *map(thorough, range(1, 5))])
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("method", STOCHASTIC)
 def test_salamander_experiment_one(method, reml, seed):
