@@ -32,7 +32,7 @@ TEXT = "site,dose,y\nÅ,0.5,1\nNone,1.25,0\nb,NA,1\n"
         TEXT.encode("utf-16-be"),
         TEXT.replace(",", "  ").encode(),
         TEXT.replace("Å", "A\u030a\u200b").encode(),
-        gzip.compress(TEXT.encode()),
+        gzip.compress(TEXT.encode(), mtime=0),
         ("sep=|\n" + TEXT.replace(",", "|")).encode(),
         f"Farm:,North\nYear:,2019\n{TEXT}".encode(),
         f"# by hand, twice\n{TEXT}\nSource: the field book\n".encode(),
@@ -67,7 +67,7 @@ def test_identifiers_that_are_equal_as_numbers_stay_apart(tmp_path):
         (b"PK\x03\x04\x14\x00\x00\x00", "not a text file"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or encrypted"),
         (b"PAR1\x15\x00", "cut short"),
-        (gzip.compress(TEXT.encode())[:-9], "cannot read"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "cannot read"),
         (b"y,x\n1,2,5\n0,3,5\n", "line 2 .* 3 cells"),
     ],
 )
