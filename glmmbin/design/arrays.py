@@ -33,6 +33,12 @@ class RandomTerm:
             return self.codes
         return np.unique(self.field.places.blocks, return_inverse=True)[1][self.codes]
 
+    def rebased(self, basis: Array) -> "RandomTerm":
+        """The same term, with its columns in another basis."""
+        if np.array_equal(basis, self.basis):
+            return self
+        return replace(self, z=self.z @ np.linalg.solve(self.basis, basis), basis=basis)
+
     def take(self, rows: Index) -> "RandomTerm":
         levels, codes = np.unique(self.codes[rows], return_inverse=True)
         field = self.field.take(levels) if self.field else None

@@ -57,11 +57,11 @@ class Gauge:
         while True:
             noisy = boundary.decoupled(design, params, integrator.evaluate(params, self._draws))
             distance = newton.distance(design, params, noisy)
-            error = noise.monte_carlo_error(design, params, noisy)
+            measured = noise.Noise.of(design, params, noisy, self._draws)
             target = max(noise.target_error(design, self._draws), distance / 3)
-            excess = noise.shortfall(design, params, noisy, self._draws, target)
+            excess = measured.shortfall(target)
             if not excess > 1 or self._draws >= self._most:
-                return Reading(noisy, distance, error, np.nan)
+                return Reading(noisy, distance, measured.error, np.nan)
             self._draws = min(noise.more_draws(self._draws, excess), self._most)
 
     def llf(self, params: Array) -> float:

@@ -1,5 +1,7 @@
 """The Monte Carlo error of a sampled score and information, and the draws that it calls for."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from glmmbin._arrays import Array
@@ -11,48 +13,41 @@ from glmmbin.integration.sampling.correction import power_of_two
 SE_NOISE = 0.012  # the relative error allowed in a standard error
 
 
-def _two_errors(design: Design, params: Array, information: Array, noise: Array) -> float:
-    rows = reported.sensitivity(design, params, newton.invert(information))
-    return 2 * float(np.sqrt(np.einsum("ij,jk,ik->i", rows, noise, rows).max(initial=0)))
+class Noise(NamedTuple):
+    """Two Monte Carlo sds of the least certain estimate's Newton step, in its own SEs."""
 
+    error: float
+    plain: float  # the same without control variates; 0 where that is not known
+    draws: int
 
-def monte_carlo_error(design: Design, params: Array, point: NoisyEvaluation) -> float:
-    """Two standard errors of the least certain estimate's Newton step, in its own SEs."""
-    return _two_errors(design, params, point.information, point.score_noise)
+    @staticmethod
+    def of(design: Design, params: Array, point: NoisyEvaluation, draws: int) -> "Noise":
+        rows = reported.sensitivity(design, params, newton.invert(point.information))
 
+        def error(noise: Array) -> float:
+            return 2 * float(np.sqrt(np.einsum("ij,jk,ik->i", rows, noise, rows).max(initial=0)))
 
-def _se_noise(design: Design, params: Array, point: NoisyEvaluation, draws: int) -> float:
-    """The relative Monte Carlo error of the standard errors, roughly; 0 where it is not known.
+        plain = 0.0 if point.plain_noise is None else error(point.plain_noise)
+        return Noise(error(point.score_noise), plain, draws)
 
-    It is f / sqrt(draws), if a draw's plain score has a variance of f times the information.
-    """
-    if point.plain_noise is None:
-        return 0.0
-    plain = _two_errors(design, params, point.information, point.plain_noise)
-    return float(np.sqrt(draws) * plain**2 / 4)
+    @property
+    def in_se(self) -> float:
+        """The relative error of the standard errors, roughly.
 
+        It is f / sqrt(draws), if a draw's plain score has a variance of f times the information.
+        """
+        return float(np.sqrt(self.draws) * self.plain**2 / 4)
 
-def step_error(design: Design, params: Array, point: NoisyEvaluation, draws: int) -> float:
-    """`monte_carlo_error`, with that of the information which scales the step."""
-    relative = 4 * min(_se_noise(design, params, point, draws), SE_NOISE)
-    errors = (
-        monte_carlo_error(design, params, point),
-        relative * newton.distance(design, params, point),
-    )
-    return float(np.hypot(*errors))
+    def after_step(self, size: float) -> float:
+        """`error`, with that of the information which scales a step of `size` SEs."""
+        return float(np.hypot(self.error, 4 * min(self.in_se, SE_NOISE) * size))
 
+    def shortfall(self, target: float) -> float:
+        """The factor by which the noise must still shrink, in the score or in the information.
 
-def shortfall(
-    design: Design, params: Array, point: NoisyEvaluation, draws: int, target: float
-) -> float:
-    """The factor by which the noise must still shrink, in the score or in the information.
-
-    Control variates steady the score alone, so the information is judged by the plain score.
-    """
-    excess = monte_carlo_error(design, params, point) / target
-    se_noise = _se_noise(design, params, point, draws)
-    plain = 2 * np.sqrt(se_noise / np.sqrt(draws))
-    return max(excess, min(plain / target, se_noise / SE_NOISE))
+        Control variates steady the score alone, so the information is judged by the plain score.
+        """
+        return max(self.error / target, min(self.plain / target, self.in_se / SE_NOISE))
 
 
 def target_error(design: Design, draws: int) -> float:

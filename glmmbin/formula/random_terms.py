@@ -73,7 +73,7 @@ def _effects(random: Random, observed: Observed) -> tuple[ModelMatrix, Mask]:
     values = {name: as_factor(observed.variables[name]) for term in terms.terms for name in term}
     size = terms.intercept + sum(widths(terms, values))
     if size <= max(MOST_EFFECTS, 10_000_000 // n):  # else too many to make, just to count again
-        matrix = model_matrix(terms, values, n)
+        matrix = model_matrix(terms, values, n, as_given=True)
         keep = orthogonalise(matrix.values)[0]
         if 0 < (size := int(keep.sum())) <= MOST_EFFECTS:
             return matrix, keep

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from glmmbin.inference.fit import Fit
 from glmmbin.integration.louis import Evaluation
 from glmmbin.integration.quadrature.refinement import Refinement
 from glmmbin.partitioned import parts
-from glmmbin.partitioned.table import Partitions, each
+from glmmbin.partitioned.table import Partitions, each, kept_and_fetched
 
 
 def _extremes(counts: np.ndarray) -> list[int]:
@@ -41,8 +40,6 @@ class Rule:
         return Evaluation.total(self._compute(parts.evaluate, params))
 
     def refine(self, found: newton.Optimum) -> Refinement:
-        import dask
-
         table, covariance = self.table, newton.invert(found.point.information)
         sensitivity = reported.sensitivity(table.model.design, found.params, covariance)
         per_row = np.array(quadrature.limits(table.census.nobs)) / table.census.nobs
@@ -50,10 +47,8 @@ class Rule:
             (part, found.params, sensitivity, per_row * size, counts)
             for part, size, counts in zip(table.parts, table.sizes, self.counts, strict=True)
         )
-        pairs = each(parts.refine, calls)
-        halves = dask.persist(*(dask.delayed(getitem)(pair, k) for pair in pairs for k in (0, 1)))
-        self.counts = list(halves[::2])
-        step, llf, raised = np.sum(dask.compute(*halves[1::2]), axis=0)
+        self.counts, errors = kept_and_fetched(each(parts.refine, calls))
+        step, llf, raised = np.sum(errors, axis=0)
         return Refinement(float(step), float(llf), bool(raised))
 
     def describe(self) -> str:

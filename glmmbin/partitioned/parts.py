@@ -74,8 +74,7 @@ def build(
         return None, Survey(census, 0.0, pure, both.remarks)
     design, common = both.design.take(own), model.design
     terms = tuple(
-        replace(term, z=term.z @ np.linalg.solve(term.basis, other.basis), basis=other.basis)
-        for term, other in zip(design.terms, common.terms, strict=True)
+        term.rebased(other.basis) for term, other in zip(design.terms, common.terms, strict=True)
     )
     design, change = replace(design, terms=terms), np.eye(design.n_params)
     if terms and (reason := quadrature.objection(design)):

@@ -38,6 +38,14 @@ def each(work: Callable[..., Any], calls: Iterable[tuple]) -> list[Any]:
     return [delayed(_task)(work, *map(held, arguments)) for arguments in calls]
 
 
+def kept_and_fetched(pairs: list[Any]) -> tuple[list[Any], tuple]:
+    """Of delayed pairs, the first halves stay on the workers and the second are fetched."""
+    import dask
+
+    halves = dask.persist(*(dask.delayed(getitem)(pair, k) for pair in pairs for k in (0, 1)))
+    return list(halves[::2]), dask.compute(*halves[1::2])
+
+
 def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
     names = Table(pd.DataFrame(0, [0], frame.columns))
     formula, scale = bind(arguments["formula"], names), arguments["scale"]
@@ -83,9 +91,8 @@ class Partitions:
         model = problem.build(problem.specify(data=rows, **arguments))
 
         built = each(parts.build, ((f, rows, model, arguments) for f in frames))
-        halves = dask.persist(*(dask.delayed(getitem)(pair, k) for pair in built for k in (0, 1)))
-        surveys: tuple[parts.Survey, ...] = dask.compute(*halves[1::2])
-        self.parts = [p for p, s in zip(halves[::2], surveys, strict=True) if s.census.nobs]
+        kept, surveys = kept_and_fetched(built)
+        self.parts = [p for p, s in zip(kept, surveys, strict=True) if s.census.nobs]
         self.sizes = [survey.census.nobs for survey in surveys if survey.census.nobs]
         self.census = Census.total([survey.census for survey in surveys])
         self.pure = sorted(set.intersection(*(survey.pure for survey in surveys)))

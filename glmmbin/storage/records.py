@@ -127,11 +127,7 @@ def _restore(record: dict[str, Any]) -> Fit:
     ]:
         raise ValueError("its labels are not those of its formula")
     terms = tuple(
-        term
-        if np.array_equal(term.basis, stored["basis"])
-        else replace(
-            term, z=term.z @ np.linalg.solve(term.basis, stored["basis"]), basis=stored["basis"]
-        )
+        term.rebased(stored["basis"])
         for term, stored in zip(design.terms, record["terms"], strict=True)
     )
     change = np.eye(design.n_params)  # from the saved coordinates to those of this design
