@@ -60,7 +60,46 @@ def known():
     return fit, data
 
 
-SAMPLES = {make.__name__: make for make in (slopes, ordinal, spatial, known)}
+def accents():
+    data = simulate(2, groups=12, size=12)
+    data = data.assign(
+        y=np.where(data.y, "succès", "échec"),
+        age=np.array(["<10", "10-20", ">20"])[data.item % 3],
+        place=np.array(["Évry", "Zug", "Århus", "Bern"])[data.g % 4] + (data.g // 4).astype(str),
+    )
+    formula = 'y ~ paste(age, "y") + ifelse(x > 0, "élevé", "faible") + (1|as.character(place))'
+    return gb.glmm(formula, data), data
+
+
+def dates():
+    data, first = simulate(2, "poisson", groups=12), pd.Timestamp("2020-01-01")
+    data = data.assign(
+        day=first + pd.to_timedelta(data.g, "D"),
+        visit=first + pd.to_timedelta(data.item % 3, "W"),
+        batch=pd.Categorical(first + pd.to_timedelta(data.item % 2, "D")),
+    )
+    return gb.glmm("y ~ factor(visit) + batch + (1|day)", data, "poisson"), data
+
+
+def identifiers():
+    data = simulate(2, "gaussian", groups=12, inner_sd=1)
+    data = data.assign(
+        dose=np.float32([0.1, 0.2, 0.7])[data.item % 3],
+        tag=4e15 + data.g,
+        tank=np.float32(0.1) * np.float32(1 + data.h % 2),
+    )
+    return gb.glmm("y ~ relevel(factor(dose), 2) + (1|tag/tank)", data, "gaussian"), data
+
+
+def trials():
+    data = simulate(2, "beta_binomial", groups=12).assign(n=lambda d: d.n + d.item)
+    return gb.glmm("y/n ~ x + (1|g)", data, weights="n"), data
+
+
+SAMPLES = {
+    make.__name__: make
+    for make in (slopes, ordinal, spatial, known, accents, dates, identifiers, trials)
+}
 
 
 def numbers(fit):
@@ -68,7 +107,7 @@ def numbers(fit):
     tables = [
         fit.tidy()[["estimate", "se"]],
         fit.cov_params(),
-        fit.glance().select_dtypes("number"),
+        fit.glance().select_dtypes("number").loc[:, :"accuracy_llf"],
         fit.ranef().to_frame()[["mean", "sd"]],
         fit.history.drop(columns="stage"),
         fit.predict(),
@@ -83,6 +122,7 @@ if __name__ == "__main__":
         fit.save(path)
         record = {
             "terms": fit.tidy().term.tolist(),
+            "levels": fit.ranef().to_frame().level.astype(str).tolist(),
             "numbers": [float(f"{v:.9g}") for v in numbers(fit)],
         }
         path.with_suffix(".json").write_text(json.dumps(record) + "\n")
