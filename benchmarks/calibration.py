@@ -57,7 +57,8 @@ def examine(seed: int) -> list[dict[str, Any]]:
             "reported": fit.accuracy.estimates,
             "llf_error": abs(fit.llf - truth.llf),
             "llf_reported": fit.accuracy.llf,
-            "se_error": (fit.bse / truth.bse - 1).abs().max(),
+            "se_error": (fit.tidy().se / truth.tidy().se - 1).abs().max(),
+            "se_reported": fit.accuracy.errors,
         }
         for route, fit, truth in pairs
         if fit.converged and truth.converged
@@ -92,11 +93,13 @@ def main() -> None:
             "fits": True,
             "estimates": found.error <= np.maximum(3 * found.reported, 0.01),
             "llf": found.llf_error <= np.maximum(3 * found.llf_reported, 0.005),
-            "standard errors": found.se_error < 0.03,
+            "standard errors": found.se_error <= np.maximum(3 * found.se_reported, 0.005),
+            "warned": found.se_reported > 0.03,
+            "3% or warned": (found.se_error < 0.03) | (found.se_reported > 0.03),
         }
     )
-    print(f"{found.seed.nunique()} problems\n{checks.groupby(found.route).sum()}")
-    print(found[~checks.all(axis=1)].to_string(index=False))
+    print(f"{found.seed.nunique()} problems\n{checks.groupby(found.route).sum().to_string()}")
+    print(found[checks.warned | ~checks.drop(columns="warned").all(axis=1)].to_string(index=False))
     if args.plot:
         plot(found, args.plot)
 

@@ -40,6 +40,18 @@ def triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def symmetric_inverse(matrix: Array) -> Array:
+    """The inverse, as a sum over eigenvectors.
+
+    Elimination gives each column an error of its own, which hides the flat directions of a matrix
+    that also has steep ones.
+    """
+    sizes = np.sqrt(np.abs(np.diag(matrix)))
+    values, vectors = np.linalg.eigh(matrix / np.outer(sizes, sizes))
+    vectors /= sizes[:, None]
+    return (vectors / values) @ vectors.T
+
+
 def scatter(values: Array, targets: Index, size: int) -> Sparse:
     """The (size, n) matrix whose column i holds `values[i]` in the rows `targets[i]`."""
     n, width = values.shape

@@ -12,10 +12,10 @@ from glmmbin.estimators.options import one_of
 from glmmbin.formula import problem
 from glmmbin.inference import priors
 from glmmbin.inference.fit import Fit
-from glmmbin.inference.start import from_values, start_of
 from glmmbin.partitioned import Partitions, fitting, is_dask
 from glmmbin.report.progress import progress_bar
 from glmmbin.results import GLMMResults
+from glmmbin.results.fitted import starting_point
 from glmmbin.results.partitioned import PartitionedResults
 
 
@@ -109,9 +109,7 @@ class GLMM:
         """
         settings = Settings(method, reml, seed, options, priors.checked(prior))
         one_of("auto", True, False)("progress", progress)
-        if earlier := isinstance(start, GLMMResults):
-            start = start_of(start._fit)
-        begin = None if start is None else from_values(self._problem, start, lenient=earlier)
+        begin = starting_point(self._problem, start)
         with progress_bar(progress) as observer:
             if self._partitions:
                 with numerics():

@@ -32,3 +32,12 @@ def orthogonalise(x: Array) -> tuple[Mask, Array]:
             keep[j], directions[:, j] = True, rest / length
     r = directions[:, keep].T @ small[:, keep] / np.sqrt(len(x))
     return keep, solve_triangular(r, np.eye(len(r))) if len(r) else r
+
+
+def least_squares(x: Array, y: Array) -> tuple[Array, Array]:
+    """The coefficients of `y` on the orthogonal columns of `x`, and what they leave."""
+    coefficients, squares = np.zeros(x.shape[1]), np.einsum("np,np->p", x, x)
+    for _ in range(2):  # once more, for what rounding left
+        step = y @ x / squares
+        coefficients, y = coefficients + step, y - x @ step
+    return coefficients, y

@@ -8,6 +8,8 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.design.arrays import Design, RandomTerm, Ranged
 
+FLAT_SE = 30.0  # of the log of a dispersion that is within 0.001 in deviance of its limit
+
 
 class Component(NamedTuple):
     """A standard deviation, a correlation of two effects, or a range."""
@@ -101,6 +103,21 @@ def components(design: Design, params: Array) -> list[Component]:
     found = [c for k in range(len(design.terms)) for c in _within_level(design, k, params)]
     found += [_range(ranged, params) for ranged in design.ranged]
     return sorted(found, key=lambda component: component.term)
+
+
+def has_vanished(design: Design, cov: Array) -> bool:
+    """Is the family's dispersion at its limit? The likelihood is then flat in its log."""
+    if np.isnan(design.family.no_dispersion):
+        return False
+    return bool(cov[design.phi.start, design.phi.start] > FLAT_SE**2)
+
+
+def gradients(design: Design, params: Array, cov: Array) -> Array:
+    """(estimates, parameters): the gradient of each reported estimate; NaN on a boundary."""
+    located = np.pad(design.basis, ((0, 0), (0, design.n_params - design.phi.stop)))
+    if has_vanished(design, cov):
+        located[design.phi] = np.nan
+    return np.vstack([located, *(component.gradient for component in components(design, params))])
 
 
 def sensitivity(design: Design, params: Array, cov: Array) -> Array:

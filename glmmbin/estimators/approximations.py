@@ -8,7 +8,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
-from glmmbin.estimators import boundary, newton
+from glmmbin.estimators import boundary, magnitudes, newton, se_error
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run, restricted
 from glmmbin.integration.gaussian import layout
 from glmmbin.integration.gaussian.ep import ExpectationPropagation
@@ -85,8 +85,14 @@ def _fit(run: Run, parts: Parts, method: str, description: str, max_iter: int) -
             ).params
     covariance = newton.invert(information)
     params = boundary.snap(run.design, params + converged * step, covariance, 2e-3)
+    rounding = 0.0
+    if any(part.gaussian and part.gaussian.factor.is_stiff for part in parts):
+        again = newton.differenced_information(evaluate, params, point)
+        rounding = se_error.of_information(
+            run.design, params, replace(point, information=again), point
+        )
     evaluate(params, 1e-5)  # the effects are those at the estimates
-    unmeasured = Accuracy(np.nan, np.nan)
+    exact = method == "closed_form"
     found_effects = effects(run.design, parts)
     return Estimate(
         method,
@@ -95,18 +101,28 @@ def _fit(run: Run, parts: Parts, method: str, description: str, max_iter: int) -
         covariance,
         point.llf,
         converged,
-        unmeasured,
+        Accuracy(0.0, 0.0, rounding) if exact else Accuracy(np.nan, np.nan),
         found_effects,
-        exact=False,
+        remedy="the residual sd is so small beside the others that rounding is the cause",
+        exact=exact,
     )
 
 
-def laplace(run: Run, *, max_iter: int = 200) -> Estimate:
+def _by_mode(run: Run, method: str, description: str, max_iter: int) -> Estimate:
     def fit(run: Run) -> Estimate:
-        parts = [Laplace(part) for part in layout.split(run.design)]
-        return _fit(run, parts, "laplace", "Laplace approximation", max_iter)
+        design = run.design
+        parts = [Laplace(part) for part in layout.split(design)]
+        if design.family.quadratic:
+            run = replace(
+                run, start=magnitudes.start(design, parts, objective(design, parts), run.start)
+            )
+        return _fit(run, parts, method, description, max_iter)
 
     return restricted(run, fit)
+
+
+def laplace(run: Run, *, max_iter: int = 200) -> Estimate:
+    return _by_mode(run, "laplace", "Laplace approximation", max_iter)
 
 
 def ep(run: Run, *, max_iter: int = 200) -> Estimate:
@@ -119,9 +135,6 @@ def ep(run: Run, *, max_iter: int = 200) -> Estimate:
 
 def closed_form(run: Run, max_iter: int) -> Estimate:
     """For a normal response the posterior is Gaussian, and Laplace's formula is the likelihood."""
-    estimate = laplace(run, max_iter=max_iter)
+    estimate = _by_mode(run, "closed_form", "closed form", max_iter)
     run.history[:] = [step._replace(stage="closed form") for step in run.history]
-    accuracy = Accuracy(0.0, 0.0)
-    return replace(
-        estimate, method="closed_form", description="closed form", accuracy=accuracy, exact=True
-    )
+    return estimate

@@ -5,11 +5,15 @@ from dataclasses import replace
 from glmmbin.design.merging import merged
 from glmmbin.errors import FitError
 from glmmbin.estimators import approximations, corrected, glm, outer_reml, quadrature
-from glmmbin.estimators.estimate import PROMISED_ACCURACY, Estimate, Run, restricted
+from glmmbin.estimators.estimate import Estimate, Run, restricted
 
 # With this many rows per fixed effect their posterior is so near normal that a few draws do.
 OUTER_ROWS = 5_000
 HUGE_THETA = 5.0
+
+
+def _keeps_promise(estimate: Estimate) -> bool:
+    return estimate.converged and estimate.accuracy.shortfall <= 1
 
 
 def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
@@ -29,17 +33,23 @@ def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
         quick = (rule or not design.terms) and design.n_rows > OUTER_ROWS * integrated
         if design.n_thresholds or quick:
             return outer_reml.fit(run, rule, draws, max_iter)
-        return sample(run)
+        estimate = sample(run)
+        if (
+            rule and not draws and not _keeps_promise(estimate)
+        ):  # a level with no events can defeat the sampler
+            second = outer_reml.fit(run, rule, None, max_iter)
+            return second if _keeps_promise(second) else estimate
+        return estimate
     if rule is None:
         return sample(run)
     estimate = quadrature.fit_automatic(run, rule, max_iter)
-    if estimate.accuracy.estimates > PROMISED_ACCURACY and estimate.converged:
+    if estimate.accuracy.shortfall > 1 and estimate.converged:
         # The grid is at its limit. Sampling has none, but fares worse still on huge variances.
         if abs(estimate.params[design.theta]).max() > HUGE_THETA:
             remedy = 'the variance is too large for the nodes; compare with method="saem"'
             return replace(estimate, remedy=remedy)
         second = sample(replace(run, start=estimate.params))
-        if second.converged and second.accuracy.estimates <= PROMISED_ACCURACY:
+        if _keeps_promise(second):
             return second
         return replace(estimate, remedy="the nodes have run out, and a large draws= may do better")
     return estimate

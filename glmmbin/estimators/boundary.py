@@ -57,9 +57,8 @@ def decoupled(design: Design, params: Array, point: E) -> E:
             information[rho, rho] = 1
     point = replace(point, score=point.score * free, information=information)
     if isinstance(point, NoisyEvaluation):
-        for noise in (point.score_noise, point.plain_noise):
-            if noise is not None:
-                noise[~free], noise[:, ~free] = 0, 0
+        for noise in (point.score_noise, *point.information_noise):
+            noise[~free], noise[:, ~free] = 0, 0
     return point
 
 

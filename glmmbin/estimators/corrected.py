@@ -7,19 +7,21 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
-from glmmbin.estimators import approximations, boundary, newton, noise
+from glmmbin.estimators import approximations, boundary, newton, noise, se_error
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run
 from glmmbin.integration.louis import NoisyEvaluation
 from glmmbin.integration.sampling.correction import Correction, power_of_two
 
 LLF_TARGET = 0.004  # one standard error
+UNREADABLE = 0.5  # noise in the standard errors, beyond which no distance in them can be believed
 
 
 class Polished(NamedTuple):
     params: Array
     rise: float  # of the log-likelihood, from the last point evaluated
     covariance: Array
-    error: float
+    error: float  # of the estimates, in standard errors
+    se_error: float
     draws: int
     converged: bool
 
@@ -50,22 +52,31 @@ def polish(
     fewest = min((t.n_levels for t in design.terms if t.structure.n_params), default=design.n_rows)
     # The more levels, the further the likelihood stays quadratic, and the longer the last step.
     reach = float(np.clip(0.005 * np.sqrt(fewest), 0.025, 0.4))
+    was_near = False
     for _ in range(min(max_iter, 15)):
         point = boundary.decoupled(design, params, evaluate(params, draws))
-        measured = noise.Noise.of(design, params, point, draws)
-        excess = measured.shortfall(noise.target_error(design, draws))
-        covariance = newton.invert(point.information)
+        measured = noise.Noise.of(design, params, point)
+        covariance = measured.covariance
         step = newton.ascent(point.information, point.score, 0.5)[0] * (point.score != 0)
         size = newton.distance(design, params, point)
         error, whole = measured.error, measured.after_step(size)
         upward = newton.upward_direction(point.information)
         run.record("sampling", params, np.nan, size, draws)
-        found = Polished(params + step, point.score @ step / 2, covariance, whole, draws, False)
+        final = boundary.snap(design, params + step, covariance, whole)
+        in_noise, in_se = measured.in_se(design, final), measured.in_se(design, final, step)
+        excess = max(error / noise.target_error(design, draws), in_noise / se_error.TARGET)
+        found = Polished(final, point.score @ step / 2, covariance, whole, in_se, draws, False)
         near = size < max(reach, 1.5 * error) or (
             whole < 0.04 and _is_slight(design, params, step, np.sqrt(np.diag(covariance)), reach)
         )
         if near and (excess <= 1 or draws >= most) and upward is None:
-            return found._replace(converged=True)
+            if measured.in_information > UNREADABLE:
+                return found
+            found = found._replace(converged=True)
+            # One more step may mend the standard errors. If two have not, the noise is at fault.
+            if was_near or in_se < max(se_error.TARGET, 1.5 * in_noise):
+                return found
+            was_near = True
         if not newton.is_finite(point) or newton.runs_away(params[design.theta]):
             return found._replace(params=params, rise=0.0)
         if near and upward is not None:
@@ -90,20 +101,29 @@ def fit(run: Run, draws: int | None, max_iter: int) -> Estimate:
     loose = newton.invert(start.point.information + np.eye(design.n_params))
     params = boundary.snap(design, params, loose, 0.05)
     first, most = (power_of_two(2 * draws - 1),) * 2 if draws else noise.default_draws(design)
-    found = polish(run, correction.evaluate, params, first, most, max_iter)
+    while True:
+        found = polish(run, correction.evaluate, params, first, most, max_iter)
+        effects, flat = correction.effects()
+        error, in_se = max(found.error, flat.estimates), max(found.se_error, flat.errors)
+        if (
+            not found.converged
+            or found.draws >= most
+            or Accuracy(flat[0], 0, flat[1]).shortfall < 1
+        ):
+            break
+        params, first = found.params, min(4 * found.draws, most)
     effort = 0 if run.rough_llf else llf_effort(design, draws)
     llf, llf_error = correction.llf(LLF_TARGET, effort)
-    effects, flat_error = correction.effects()
     chains = "hamiltonian" in correction.samplers
     sampler = "Hamiltonian Monte Carlo" if chains else "importance sampling"
     return Estimate(
         "ep+hmc" if chains else "ep+importance",
         f"expectation propagation corrected by {sampler}, {found.draws:,} draws",
-        boundary.snap(design, found.params, found.covariance, found.error),
+        found.params,
         found.covariance,
         llf + found.rise,
         found.converged,
-        Accuracy(max(found.error, 2 * flat_error), 2 * llf_error),
+        Accuracy(error, 2 * llf_error, in_se),
         effects,
         remedy=f"draws={4 * found.draws} would halve it",
     )

@@ -77,10 +77,12 @@ def _by_quadrature(
     def update(params: Array, point: Evaluation) -> Array:
         # E[Y - eta | data, u] is the log-density's slope, so the score is X' E[Y - eta | data].
         models = [latent.linear_model(part, params, trials[part.rows]) for part in parts]
-        known, lost = np.sum(
+        known, marginal = np.sum(
             [m.located_information(SiteDerivatives.none(len(m.eta))) for m in models], axis=0
         )
-        expected = Expectation.of(design, point.score, (known, lost), trials, rule.effects(), {})
+        expected = Expectation.of(
+            design, point.score, (known, marginal), trials, rule.effects(), {}
+        )
         return maximise(design, params, expected, expand * LATENT_STRETCH, gls=True).params(design)
 
     return fixed_point.iterate(

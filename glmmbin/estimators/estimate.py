@@ -11,19 +11,27 @@ from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.integration.louis import Effects
 
-PROMISED_ACCURACY = 0.05
+PROMISED_ACCURACY = 0.05  # of an estimate, in standard errors
+PROMISED_ERRORS = 0.03  # of a standard error, relative to it
 
 
 @dataclass(frozen=True)
 class Accuracy:
     """The numerical error that remains in a fit. NaN means that it was not measured.
 
-    `estimates` is the largest error of any estimate, in units of its standard error, and `llf` is
-    that of the log-likelihood. A Monte Carlo error is counted as two of its standard errors.
+    `estimates` is the largest error of any estimate, in units of its standard error; `llf` is that
+    of the log-likelihood; and `errors` is the largest relative error of any standard error. A Monte
+    Carlo error is counted as two of its standard errors.
     """
 
     estimates: float
     llf: float
+    errors: float = np.nan
+
+    @property
+    def shortfall(self) -> float:
+        """The worse of `estimates` and `errors`, as a multiple of what is promised."""
+        return float(np.fmax(self.estimates / PROMISED_ACCURACY, self.errors / PROMISED_ERRORS))
 
 
 class Step(NamedTuple):

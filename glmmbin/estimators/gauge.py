@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.design import Design
+from glmmbin.design import Design, reported
 from glmmbin.design.merging import merged
-from glmmbin.estimators import boundary, corrected, newton, noise, quadrature
-from glmmbin.estimators.estimate import Accuracy, Estimate
+from glmmbin.estimators import boundary, corrected, newton, noise, quadrature, se_error
+from glmmbin.estimators.estimate import Accuracy, Estimate, Run
 from glmmbin.estimators.outer_reml import Restricted
 from glmmbin.integration.louis import Evaluation
 from glmmbin.integration.quadrature.integrator import Quadrature
 from glmmbin.integration.sampling.correction import Correction
+from glmmbin.integration.sampling.effects import FlatErrors
 
 TOLERANCE = 0.045  # standard errors from the exact maximum, with the gauge's own error
 
@@ -57,9 +58,9 @@ class Gauge:
         while True:
             noisy = boundary.decoupled(design, params, integrator.evaluate(params, self._draws))
             distance = newton.distance(design, params, noisy)
-            measured = noise.Noise.of(design, params, noisy, self._draws)
+            measured = noise.Noise.of(design, params, noisy)
             target = max(noise.target_error(design, self._draws), distance / 3)
-            excess = measured.shortfall(target)
+            excess = measured.error / target
             if not excess > 1 or self._draws >= self._most:
                 return Reading(noisy, distance, measured.error, np.nan)
             self._draws = min(noise.more_draws(self._draws, excess), self._most)
@@ -107,8 +108,10 @@ class Gauge:
         remedy: str,
         rough_llf: bool = False,
     ) -> Estimate:
-        params, (point, distance, error, llf_error) = self.settle(params)
+        params, reading = self.settle(params)
+        point, distance, error, llf_error = reading
         llf, error, integrator = point.llf, float(np.hypot(distance, error)), self._integrator
+        flat = FlatErrors()
         if isinstance(integrator, Quadrature):
             effects = integrator.effects()
         elif isinstance(integrator, Restricted):
@@ -117,11 +120,35 @@ class Gauge:
         else:
             effort = 0 if rough_llf else corrected.llf_effort(self.design, None)
             llf, llf_sd = integrator.llf(corrected.LLF_TARGET, effort)
-            effects, flat_error = integrator.effects()
-            error, llf_error = max(error, 2 * flat_error), 2 * llf_sd
+            effects, flat = integrator.effects()
+            error, llf_error = max(error, flat.estimates), 2 * llf_sd
         rise = newton.ascent(point.information, point.score)[1] ** 2 / 2
-        covariance, accuracy = newton.invert(point.information), Accuracy(error, llf_error + rise)
+        covariance, in_se = newton.invert(point.information), np.nan
         params = boundary.snap(self.design, params, covariance, 0.0)
+        if converged and reading.within(2 * TOLERANCE):
+            covariance, in_se = self._at_maximum(params, covariance)
+        accuracy = Accuracy(error, llf_error + rise, float(np.maximum(in_se, flat.errors)))
         return Estimate(
             method, description, params, covariance, llf, converged, accuracy, effects, remedy
         )
+
+    def _at_maximum(self, params: Array, nearby: Array) -> tuple[Array, float]:
+        """The covariance at the exact maximum near `params`, and the error of its standard errors.
+
+        A step too short to matter for an estimate can change a small sd's curvature by a tenth.
+        """
+        design, run, integrator = self.design, Run(self.design, params), self._integrator
+        if isinstance(integrator, Quadrature):
+            best = quadrature.fit_automatic(run, integrator, 25)
+            top, covariance, error = best.params, best.covariance, best.accuracy.errors
+        else:
+            found = corrected.polish(run, integrator.evaluate, params, self._draws, self._most, 15)
+            top, covariance, error = found.params, found.covariance, found.se_error
+        if not np.array_equal(boundary.pinned(design, top), boundary.pinned(design, params)):
+            return nearby, error + se_error.between(design, (params, nearby), (top, covariance))
+        # An estimate's gradient differs between the two points, and its variance must not.
+        here, there = (reported.gradients(design, at, covariance) for at in (params, top))
+        both = np.isfinite(here + there).all(axis=1)
+        change = np.eye(len(params)) + np.linalg.pinv(here[both]) @ (there - here)[both]
+        moved = change @ covariance @ change.T
+        return moved, error + se_error.between(design, (params, moved), (top, covariance))

@@ -61,7 +61,7 @@ def maximise(run: Run, objective: newton.Objective, max_iter: int) -> Estimate:
     found = newton.maximise(objective, run.start, 1e-5, max_iter, record)
     covariance = newton.invert(found.point.information)
     description = "iterative weighted least squares"
-    accuracy = Accuracy(0.0, 0.0)  # there is no integral
+    accuracy = Accuracy(0.0, 0.0, 0.0)  # there is no integral
     return Estimate(
         "iwls", description, found.params, covariance, found.llf, found.converged, accuracy, []
     )

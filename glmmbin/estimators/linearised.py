@@ -12,8 +12,8 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
-from glmmbin.estimators import approximations, boundary, newton
-from glmmbin.estimators.estimate import Estimate, Run, restricted
+from glmmbin.estimators import approximations, boundary, newton, se_error
+from glmmbin.estimators.estimate import Accuracy, Estimate, Run, restricted
 from glmmbin.estimators.gauge import Gauge
 from glmmbin.integration.gaussian import laplace, layout
 from glmmbin.integration.gaussian.posterior import Gaussian, Sites
@@ -100,16 +100,25 @@ def _fit(
     remedy = 'that is the bias of this approximation, and method="auto" has none'
     measured = Gauge(design, run.seed).estimate(method, description, params, change <= 1e-5, remedy)
     effects = layout.join(design, parts, [model.gaussian.effects() for model in models])
+    in_se = se_error.between(design, (params, covariance), (measured.params, measured.covariance))
+    accuracy = replace(measured.accuracy, errors=in_se)
     if design.is_restricted:  # beta is an estimate too, so its distance counts
-        basis, exact = design.terms[-1].basis, measured.effects[-1]
-        gaps = (
-            basis
-            @ (effects[-1].mean - exact.mean)[0]
-            / np.sqrt(np.diag(basis @ exact.covariance[0] @ basis.T))
+        basis, pair = design.terms[-1].basis, (effects[-1], measured.effects[-1])
+        ours, exact = (np.sqrt(np.diag(basis @ e.covariance[0] @ basis.T)) for e in pair)
+        gaps = basis @ (pair[0].mean - pair[1].mean)[0] / exact
+        accuracy = Accuracy(
+            max(accuracy.estimates, float(np.abs(gaps).max())),
+            accuracy.llf,
+            max(in_se, float(np.abs(ours / exact - 1).max())),
         )
-        worst = max(measured.accuracy.estimates, float(np.abs(gaps).max()))
-        measured = replace(measured, accuracy=replace(measured.accuracy, estimates=worst))
-    return replace(measured, params=params, covariance=covariance, effects=effects, exact=False)
+    return replace(
+        measured,
+        params=params,
+        covariance=covariance,
+        accuracy=accuracy,
+        effects=effects,
+        exact=False,
+    )
 
 
 def pql(run: Run, *, max_iter: int = 300) -> Estimate:

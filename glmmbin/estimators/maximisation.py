@@ -88,9 +88,8 @@ def maximise(
     1998), which is what lets a small variance move.
     """
     located, moved = slice(0, design.phi.stop), params.copy()
-    moved[located] += newton.ascent(expected.known - gls * expected.lost, expected.score[located])[
-        0
-    ]
+    information = expected.marginal if gls else expected.known
+    moved[located] += newton.ascent(information, expected.score[located])[0]
     if stretch:
         moved[design.theta] += (
             stretch * newton.ascent(expected.regression, expected.score[design.theta])[0]

@@ -16,6 +16,7 @@ from glmmbin.estimators import (
     approximations,
     auto,
     boundary,
+    centring,
     em,
     glm,
     iwls,
@@ -26,6 +27,7 @@ from glmmbin.estimators import (
     quadrature,
     ranges,
     saem,
+    se_error,
     separation,
 )
 from glmmbin.estimators.estimate import Estimate, Run, Step
@@ -133,6 +135,7 @@ def estimate(
     check_support(design, settings)
     method = METHODS[settings.method]
     with numerics():
+        given, (design, origin) = design, centring.centred(design)
         fixed = design.without_random_terms()
         marginal = newton.maximise(
             lambda p, _: glm.evaluate(fixed, p), glm.first_guess(fixed), 1e-3, 60
@@ -152,11 +155,26 @@ def estimate(
             chosen = {name: value for name, value in chosen.items() if name in method.options}
         if hopeless := infinite.any() or bool(unbounded):
             chosen.setdefault("max_iter", HOPELESS_ITERATIONS)
-        values = start(values) if start else values
+        values = start(values + origin) - origin if start else values
         run = Run(design, values, settings.reml, int(settings.seed), observer, settings.rough_llf)
         run, found = _run(method, run, chosen)
+        found = _with_rounding(run.design, found)
     found = replace(found, converged=found.converged and not hopeless, history=tuple(run.history))
-    return Outcome(run.design, found, infinite, unbounded)
+    turned = replace(run.design, y=given.y, offset=given.offset)
+    return Outcome(turned, centring.restored(found, origin), infinite, unbounded)
+
+
+def _with_rounding(design: Design, found: Estimate) -> Estimate:
+    """The estimate, with the rounding of its covariance counted among its errors."""
+    rounding = se_error.from_rounding(design, found.params, found.covariance)
+    if not rounding > se_error.NEGLIGIBLE:
+        return found
+    remedy = (
+        "some estimates are known so much better than others that rounding is the cause, so put "
+        "the terms that vary only between the groups first in the formula"
+    )
+    errors = float(np.nansum([found.accuracy.errors, rounding]))
+    return replace(found, accuracy=replace(found.accuracy, errors=errors), remedy=remedy)
 
 
 def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:

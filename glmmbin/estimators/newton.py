@@ -15,6 +15,7 @@ Objective = Callable[[Array, float], Evaluation]
 Recorder = Callable[[Array, float, float], None]
 
 LARGEST_THETA = 20.0  # twenty times a large effect: the variance is running to infinity
+STEEPEST = 1e6  # a curvature whose rounding is as small as the flattest that is told from zero
 
 
 class Optimum(NamedTuple):
@@ -25,10 +26,18 @@ class Optimum(NamedTuple):
 
 
 def _spectrum(information: Array) -> tuple[Array, Array, Array]:
-    """Eigenvalues as they are and made positive, and the eigenvectors."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(information))
-    floor = max(1e-10, 1e-15 * np.abs(values).max(initial=0))
-    return values, np.maximum(np.abs(values), floor), vectors
+    """Curvatures as they are and made positive, along the conjugate unit vectors returned last.
+
+    The vectors are eigenvectors, once any parameter that the data pin down is scaled to be no
+    steeper than `STEEPEST`. Its rounding would otherwise swamp the curvatures of the others.
+    """
+    information = np.nan_to_num(information)
+    scales = np.maximum(np.abs(np.diag(information)) / STEEPEST, 1) ** -0.5
+    values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
+    positive = np.maximum(np.abs(values), 1e-15 * np.abs(values).max(initial=0))
+    squares = scales**2 @ vectors**2
+    vectors = scales[:, None] * vectors / np.sqrt(squares)
+    return values / squares, np.maximum(positive / squares, 1e-10), vectors
 
 
 def invert(information: Array) -> Array:
@@ -38,9 +47,14 @@ def invert(information: Array) -> Array:
 
 
 def upward_direction(information: Array) -> Array | None:
-    """A direction in which the likelihood curves up, if the point is a saddle."""
-    values, positive, vectors = _spectrum(information)
-    return vectors[:, 0] if len(values) and values[0] < -1e-4 - 1e-11 * positive.max() else None
+    """A direction in which the likelihood curves up, if the point is a saddle.
+
+    Its length is 1, or less where the curve is so steep that a fifth of that would be a leap.
+    """
+    values, _, vectors = _spectrum(information)
+    if not len(values) or not values[0] < -1e-4:
+        return None
+    return vectors[:, 0] * min(1, 50 / np.sqrt(-values[0]))
 
 
 def ascent(information: Array, score: Array, radius: float = 1.0) -> tuple[Array, float]:
@@ -69,7 +83,8 @@ def is_finite(point: Evaluation) -> bool:
 def _secant(metric: Array, pairs: list[tuple[Array, Array]]) -> Array:
     """BFGS updates of a stand-in for the information, from recent steps and changes of score."""
     _, values, vectors = _spectrum(metric)
-    metric = (vectors * values) @ vectors.T
+    duals = np.linalg.inv(vectors)
+    metric = (duals.T * values) @ duals
     for step, drop in pairs:
         image = metric @ step
         if step @ drop > 1e-8 * np.linalg.norm(step) * np.linalg.norm(drop):
@@ -91,6 +106,7 @@ def maximise(
 ) -> Optimum:
     """With `quasi`, the objective's information is only a stand-in, and BFGS improves on it.
 
+    Where that leads nowhere, the score is differenced instead.
     A step that is `slight` leaves the information as it is, and may be the last at half an SE.
     """
     params, precision, radius = start, 1.0 if quasi else tolerance, 1.0
@@ -101,8 +117,13 @@ def maximise(
             "check the offset and `start`, and the scale of the data"
         )
     pairs: list[tuple[Array, Array]] = []
+    differenced = False
     for iteration in range(max_iter + 1):
-        metric = _secant(point.information, pairs[-8:]) if quasi else point.information
+        if differenced:
+            metric = differenced_information(objective, params, point)
+            point = objective(params, precision := tolerance)
+        else:
+            metric = _secant(point.information, pairs[-8:]) if quasi else point.information
         step, size = ascent(metric, point.score, radius)
         if size < tolerance < precision:
             point = objective(params, precision := tolerance)
@@ -128,7 +149,10 @@ def maximise(
             point = objective(params, precision)  # leaves a stateful objective at `params`
             if at_rest:  # the upward curvature was rounding
                 return done
-            break
+            if differenced or not quasi:
+                break
+            differenced = True
+            continue
         radius = 2 * radius if length == 1 else max(length * np.abs(step).max(), 0.1)
         pairs.append((length * step, point.score - trial.score))
         params, point = params + length * step, trial
@@ -144,14 +168,23 @@ def _improves(point: Evaluation, trial: Evaluation, metric: Array, size: float) 
 
 
 def differenced_information(objective: Objective, params: Array, point: Evaluation) -> Array:
-    """Central differences of the score, for a likelihood with no formula for its curvature."""
-    steps = 0.01 / np.sqrt(np.maximum(np.abs(np.diag(point.information)), 100))
-    columns = [
-        (objective(params - shift, 1e-6).score - objective(params + shift, 1e-6).score) / (2 * h)
-        for h, shift in zip(steps, np.diag(steps), strict=True)
-    ]
-    matrix = np.reshape(columns, point.information.shape)
-    return (matrix + matrix.T) / 2
+    """Central differences of the score, for a likelihood with no formula for its curvature.
+
+    The steps go along the axes of the point's stand-in, and are a hundredth of a standard error.
+    """
+    _, values, steps = _spectrum(point.information)
+    steps, drops = steps * 0.01 / np.sqrt(np.maximum(values, 100)), np.empty(steps.shape)
+    for step, drop in zip(steps.T, drops.T, strict=True):
+        for remaining in reversed(range(8)):
+            below, above = (objective(params + side * step, 1e-6).score for side in (-1, 1))
+            drop[:] = (below - above) / 2
+            # The stand-in can be far out: it is flat about a variance of zero, for one.
+            factor = min(0.01 / np.sqrt(abs(step @ drop)), 1e-3 / np.linalg.norm(step))
+            if not remaining or not abs(np.log(factor)) > np.log(5):
+                break
+            step *= factor
+    products, duals = steps.T @ drops, np.linalg.inv(steps)
+    return duals.T @ ((products + products.T) / 2) @ duals
 
 
 def restrict(objective: Objective, params: Array, free: slice | np.ndarray) -> Objective:

@@ -6,48 +6,43 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design, reported
-from glmmbin.estimators import newton
+from glmmbin.estimators import newton, se_error
 from glmmbin.integration.louis import NoisyEvaluation
 from glmmbin.integration.sampling.correction import power_of_two
 
-SE_NOISE = 0.012  # the relative error allowed in a standard error
-
 
 class Noise(NamedTuple):
-    """Two Monte Carlo sds of the least certain estimate's Newton step, in its own SEs."""
+    """Two Monte Carlo sds."""
 
-    error: float
-    plain: float  # the same without control variates; 0 where that is not known
-    draws: int
+    error: float  # of the least certain estimate's Newton step, in its own SEs
+    in_information: float  # of the least certain standard error, relative to it
+    in_steps: Array  # of each parameter's Newton step
+    covariance: Array  # of the estimates
 
     @staticmethod
-    def of(design: Design, params: Array, point: NoisyEvaluation, draws: int) -> "Noise":
-        rows = reported.sensitivity(design, params, newton.invert(point.information))
+    def of(design: Design, params: Array, point: NoisyEvaluation) -> "Noise":
+        covariance = newton.invert(point.information)
 
-        def error(noise: Array) -> float:
-            return 2 * float(np.sqrt(np.einsum("ij,jk,ik->i", rows, noise, rows).max(initial=0)))
+        def sds(rows: Array) -> Array:
+            return np.sqrt(np.abs(np.einsum("ij,ij->i", rows @ point.score_noise, rows)))
 
-        plain = 0.0 if point.plain_noise is None else error(point.plain_noise)
-        return Noise(error(point.score_noise), plain, draws)
-
-    @property
-    def in_se(self) -> float:
-        """The relative error of the standard errors, roughly.
-
-        It is f / sqrt(draws), if a draw's plain score has a variance of f times the information.
-        """
-        return float(np.sqrt(self.draws) * self.plain**2 / 4)
+        return Noise(
+            2 * float(sds(reported.sensitivity(design, params, covariance)).max(initial=0)),
+            se_error.from_noise(design, params, covariance, point.information_noise),
+            2 * sds(covariance),
+            covariance,
+        )
 
     def after_step(self, size: float) -> float:
         """`error`, with that of the information which scales a step of `size` SEs."""
-        return float(np.hypot(self.error, 4 * min(self.in_se, SE_NOISE) * size))
+        return float(np.hypot(self.error, 2 * min(self.in_information, se_error.TARGET) * size))
 
-    def shortfall(self, target: float) -> float:
-        """The factor by which the noise must still shrink, in the score or in the information.
-
-        Control variates steady the score alone, so the information is judged by the plain score.
-        """
-        return max(self.error / target, min(self.plain / target, self.in_se / SE_NOISE))
+    def in_se(self, design: Design, params: Array, step: Array | float = 0.0) -> float:
+        """The relative error of the standard errors at `params`, a `step` from the evaluation."""
+        position = se_error.from_position(
+            design, params, self.covariance, np.hypot(self.in_steps, step)
+        )
+        return float(np.hypot(self.in_information, position))
 
 
 def target_error(design: Design, draws: int) -> float:

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, symmetric_inverse
 from glmmbin.design import Design
-from glmmbin.estimators import approximations, boundary, corrected, glm, newton, quadrature
+from glmmbin.estimators import approximations, corrected, glm, newton, quadrature
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run
 from glmmbin.integration.louis import Effects, Evaluation, NoisyEvaluation
 from glmmbin.integration.marginal import Marginal
@@ -118,15 +118,18 @@ class Restricted:
     def evaluate(self, params: Array, draws: int) -> NoisyEvaluation:
         # The mean of the fixed effects enters as a parameter, so that its noise counts too.
         marginal, size = self.marginal, self.size
-        point, precision = marginal.evaluate(params, draws), np.linalg.inv(marginal.covariance)
+        point, precision = marginal.evaluate(params, draws), symmetric_inverse(marginal.covariance)
+        for matrix in (point.information, *point.information_noise):
+            matrix[:size], matrix[:, :size] = 0, 0  # which is what integrating them out leaves
         point.information[:size, :size] = precision
         point.score_noise[:size, :size] = precision @ marginal.mean_noise @ precision
+        point.information_noise[:, :size, :size] = precision @ marginal.covariance_noise @ precision
         self.llf = point.llf
         return point
 
 
 def fit(run: Run, rule: Quadrature | None, draws: int | None, max_iter: int) -> Estimate:
-    design, outer = run.design, Restricted(run.design, rule, run.seed)
+    outer = Restricted(run.design, rule, run.seed)
     likelihood, marginal, first, most = outer.likelihood, outer.marginal, outer.first, outer.most
     if draws:
         first = most = max(power_of_two(2 * draws - 1), FEWEST_DRAWS)
@@ -135,8 +138,9 @@ def fit(run: Run, rule: Quadrature | None, draws: int | None, max_iter: int) -> 
     if found.converged and found.draws < most // 4:
         # The estimates need few draws; the likelihood and the standard errors gain from more.
         found = corrected.polish(run, outer.evaluate, found.params, most // 4, most, max_iter)
-    params = boundary.snap(design, found.params, found.covariance, found.error)
+    params = found.params
     params[: outer.size] = marginal.mean
+    rough = quadrature.se_gap(rule, params, rule.evaluate(params)) if rule else 0.0
     return Estimate(
         likelihood.method,
         f"{likelihood.description}, {found.draws:,} draws",
@@ -144,7 +148,7 @@ def fit(run: Run, rule: Quadrature | None, draws: int | None, max_iter: int) -> 
         found.covariance,
         outer.llf + found.rise,
         found.converged,
-        Accuracy(found.error + likelihood.error, 2 * marginal.llf_error),
+        Accuracy(found.error + likelihood.error, 2 * marginal.llf_error, found.se_error + rough),
         marginal.effects,
         remedy=f'method="auto" with draws={4 * found.draws} would halve it',
     )

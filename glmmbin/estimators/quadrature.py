@@ -9,14 +9,15 @@ from glmmbin._arrays import Array
 from glmmbin.design import Design, reported
 from glmmbin.design.structure import chain
 from glmmbin.errors import FitError
-from glmmbin.estimators import approximations, boundary, newton
-from glmmbin.estimators.estimate import Accuracy, Estimate, Run
+from glmmbin.estimators import approximations, boundary, newton, se_error
+from glmmbin.estimators.estimate import PROMISED_ACCURACY, Accuracy, Estimate, Run
 from glmmbin.integration.louis import Evaluation
 from glmmbin.integration.quadrature import refinement
 from glmmbin.integration.quadrature.forest import Nesting
 from glmmbin.integration.quadrature.integrator import MOST_CELLS, Quadrature
 
 SUBSAMPLE_ROWS = 30_000
+SE_ROUNDS = 4  # of measuring the standard errors, between which every count is raised
 
 
 def nesting_of(design: Design) -> Nesting | None:
@@ -94,6 +95,12 @@ def settle(rule: Quadrature, params: Array) -> tuple[Evaluation, refinement.Refi
     return rule.evaluate(params) if error.raised else point, error
 
 
+def se_gap(rule: Quadrature, params: Array, point: Evaluation) -> float:
+    """The relative error of the standard errors at the last evaluation, by the next coarser rule."""
+    coarse = replace(point, information=rule.information(refinement.coarser(rule.counts)))
+    return se_error.of_information(rule.design, params, coarse, point)
+
+
 def describe(counts: np.ndarray, adaptive: bool = True) -> str:
     fewest, most = counts.min(), counts.max()
     nodes = f"{most} nodes" if fewest == most else f"{fewest} to {most} nodes"
@@ -166,17 +173,27 @@ def fit_automatic(run: Run, rule: Quadrature, max_iter: int) -> Estimate:
         stalled = run.history[-2].params.tobytes() == found.params.tobytes()
         if not remaining or (not error.raised and (found.converged or stalled)):
             break
-    covariance = newton.invert(found.point.information)
+    for rounds_left in reversed(range(SE_ROUNDS)):
+        covariance = newton.invert(found.point.information)
+        reach = 10 * tolerance if tolerance < 1e-3 else 0.01
+        params = boundary.snap(design, found.params, covariance, reach)
+        gap = se_gap(rule, params, found.point)
+        position = se_error.from_position(
+            design, params, covariance, covariance @ found.point.score
+        )
+        if not rounds_left or not found.converged or not gap + position > se_error.TARGET:
+            break
+        if gap > position and not refinement.raise_all(rule):
+            break
+        found = _search(run, rule, found.params, tolerance, 25)
     return Estimate(
         "quadrature",
         describe(rule.counts),
-        boundary.snap(
-            design, found.params, covariance, 10 * tolerance if tolerance < 1e-3 else 0.01
-        ),
+        params,
         covariance,
         found.llf,
         found.converged and not error.raised,
-        Accuracy(error.step, error.llf),
+        Accuracy(error.step, error.llf, gap + position),
         rule.effects(),
         remedy='the nodes have run out, and method="auto" can sample instead',
     )
@@ -185,10 +202,10 @@ def fit_automatic(run: Run, rule: Quadrature, max_iter: int) -> Estimate:
 def _fit_fixed(run: Run, nodes: int, max_iter: int) -> Estimate:
     """The maximum of one rule's likelihood, with its error measured against the automatic rule."""
     design, rule = run.design, make_rule(run.design, nodes)
-    rule.mode_tolerance = 1e-6
+    rule.mode_tolerance = 1e-8  # its likelihood may be differenced twice
     found = _search(run, rule, run.start, 1e-4, max_iter if nodes > 4 else 0)
-    accuracy, exact = check(design, found.params, found.llf)
     covariance = newton.invert(found.point.information)
+    accuracy, exact = check(design, found.params, found.llf, covariance)
     if accuracy.estimates > 0.003 or not found.converged:
         # Fisher's identity gives the gradient of an exact integral, which this rule's is not.
         objective = _differenced(rule, exact.information)
@@ -199,7 +216,7 @@ def _fit_fixed(run: Run, nodes: int, max_iter: int) -> Estimate:
         covariance = newton.invert(
             newton.differenced_information(objective, found.params, found.point)
         )
-        accuracy, _ = check(design, found.params, found.llf)
+        accuracy, _ = check(design, found.params, found.llf, covariance)
         rule.evaluate(found.params)
     params = boundary.snap(design, found.params, covariance, 1e-3)
     estimate = Estimate(
@@ -215,12 +232,22 @@ def _fit_fixed(run: Run, nodes: int, max_iter: int) -> Estimate:
     return replace(estimate, remedy="raise nodes=, or leave it out")
 
 
-def check(design: Design, params: Array, llf: float) -> tuple[Accuracy, Evaluation]:
-    """How far an estimate and its `llf` are from the exact maximum, by the automatic rule."""
-    exact, error = settle(make_rule(design), params)
+def check(
+    design: Design, params: Array, llf: float, covariance: Array
+) -> tuple[Accuracy, Evaluation]:
+    """How far an estimate, its `llf` and its errors are from the exact maximum's; and the exact
+    likelihood at the estimate. The automatic rule is the judge.
+    """
+    rule = make_rule(design)
+    exact, error = settle(rule, params)
     step = newton.distance(design, params, exact)
     top = exact.llf + newton.ascent(exact.information, exact.score)[1] ** 2 / 2
-    return Accuracy(float(step + error.step), float(abs(top - llf) + error.llf)), exact
+    best, in_se = (params, newton.invert(exact.information)), 0.0
+    if step < 2 * PROMISED_ACCURACY:  # further off, the estimates are the greater fault
+        found = fit_automatic(Run(design, params), rule, 25)
+        best, in_se = (found.params, found.covariance), found.accuracy.errors
+    in_se += se_error.between(design, (params, covariance), best)
+    return Accuracy(float(step + error.step), float(abs(top - llf) + error.llf), in_se), exact
 
 
 def _differenced(rule: Quadrature, metric: Array) -> newton.Objective:

@@ -1,4 +1,4 @@
-"""The log rising factorial, which the beta-binomial and negative binomial densities share."""
+"""The log multiset coefficient, which the beta-binomial and negative binomial densities share."""
 
 import numpy as np
 from scipy.special import digamma, gammaln
@@ -7,6 +7,7 @@ from glmmbin._arrays import Array
 
 # From here on Stirling's series is exact to rounding, and differences of gammaln are not.
 LARGE = 50.0
+HUGE = 1e4  # a log factorial whose rounding begins to show beside a likelihood
 
 
 def _stirling(x: Array, order: int) -> Array:
@@ -26,14 +27,19 @@ def _trigamma(x: Array) -> Array:
     return sum(1 / (x + k) ** 2 for k in range(12)) + (1 + 0.5 / far) / far + _stirling(far, 2)
 
 
-def log_rising(a: Array, k: Array, order: int) -> list[Array]:
-    """log(Gamma(a + k) / Gamma(a)), with `order` derivatives in log a, for any a > 0."""
+def log_multiset(a: Array, k: Array, order: int) -> list[Array]:
+    """log(Gamma(a + k) / (Gamma(a) k!)), with `order` derivatives in log a, for any a > 0."""
+    factorial = gammaln(k + 1)
     a, k = np.broadcast_arrays(a, k)
     terms: list[Array] = [np.zeros(a.shape) for _ in range(order + 1)]
     for chosen, method in ((a < LARGE, _small), (a >= LARGE, _large)):
         chosen = chosen & (k > 0)
         for term, values in zip(terms, method(a[chosen], k[chosen], order), strict=True):
             term[chosen] = values
+    terms[0] -= factorial
+    if factorial.max(initial=0) > HUGE and (far := (factorial > HUGE) & (k > a)).any():
+        # The two factorials of about k cancel, so that pair is taken first.
+        terms[0][far] = _large(k[far] + 1, a[far] - 1, 0)[0] - gammaln(a[far])
     return terms
 
 

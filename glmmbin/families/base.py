@@ -9,6 +9,8 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.links import Link
 
+SHORT_STEP = 1e-3  # in eta: over it the rule of `Family.rise` is exact to rounding
+
 
 class AuxiliaryDerivatives(NamedTuple):
     """Derivatives of the log-density in the m auxiliary predictors."""
@@ -55,6 +57,19 @@ class Family(ABC):
     def slope(self, obs: Array, eta: Array) -> Array:
         """The first derivative alone, which some families have for less."""
         return self.log_density(obs, eta, 1)[1]
+
+    def rise(self, obs: Array, origin: Array, eta: Array) -> Array:
+        """The log-density at `eta` less that at the (n, 1) `origin`, however large the counts.
+
+        Over a short step it is the integral of the slope, by Hermite's two-point rule.
+        """
+        before, after, step = (
+            self.log_density(obs, origin, 2),
+            self.log_density(obs, eta, 2),
+            eta - origin,
+        )
+        integral = step * ((before[1] + after[1]) / 2 + step * (before[2] - after[2]) / 12)
+        return np.where(np.abs(step) < SHORT_STEP, integral, after[0] - before[0])
 
     def working_weight(self, obs: Array, eta: Array) -> Array:
         """The weight of IWLS: the expected curvature where a family has it, else the observed."""

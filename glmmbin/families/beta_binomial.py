@@ -6,7 +6,7 @@ Two trials of a row have correlation 1 / (1 + phi). The auxiliary predictor is l
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.families._gamma import log_rising
+from glmmbin.families._gamma import log_multiset
 from glmmbin.families.base import AuxiliaryDerivatives, Family, Own, columns
 from glmmbin.families.binomial import Binomial
 
@@ -20,13 +20,13 @@ class BetaBinomial(Binomial):
     slope, poolable, pooled = Family.slope, Family.poolable, Family.pooled
 
     def _sides(self, obs: Array, eta: Array, order: int) -> list[tuple[list[Array], list[Array]]]:
-        """For events and non-events: the log probability, and the rising factorial's terms."""
+        """For events and non-events: the log probability, and the multiset coefficient's terms."""
         hits, misses, _, log_phi = columns(obs)
         sides = []
         for tail, k in ((self.link.log_cdf, hits), (self.link.log_sf, misses)):
             log_p = tail(eta, order)
             log_shape = np.maximum(log_p[0] + log_phi, -300)
-            rising = log_rising(np.exp(log_shape), k, order)
+            rising = log_multiset(np.exp(log_shape), k, order)
             rising[0] += (k > 0) * (log_p[0] + log_phi - log_shape)
             sides.append((log_p, rising))
         return sides
@@ -34,7 +34,7 @@ class BetaBinomial(Binomial):
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         hits, misses, weight, log_phi = columns(obs)
         (p, a), (q, b) = self._sides(obs, eta, order)
-        terms = [a[0] + b[0] - log_rising(np.exp(log_phi), hits + misses, 0)[0]]
+        terms = [a[0] + b[0] - log_multiset(np.exp(log_phi), hits + misses, 0)[0]]
         if order >= 1:
             terms.append(a[1] * p[1] + b[1] * q[1])
         if order >= 2:
@@ -44,12 +44,15 @@ class BetaBinomial(Binomial):
     def auxiliary_derivatives(self, obs: Array, eta: Array) -> AuxiliaryDerivatives:
         hits, misses, weight, log_phi = columns(obs)
         (p, a), (q, b) = self._sides(obs, eta, 2)
-        total = log_rising(np.exp(log_phi), hits + misses, 2)
+        total = log_multiset(np.exp(log_phi), hits + misses, 2)
         return AuxiliaryDerivatives(
             (weight * (a[1] + b[1] - total[1]))[None],
             (weight * (a[2] * p[1] + b[2] * q[1]))[None],
             (weight * (a[2] + b[2] - total[2]))[None, None],
         )
+
+    def constant(self, y: Array) -> float:
+        return 0.0
 
     def pearson(self, obs: Array, eta: Array) -> Array:
         inflation = 1 + (obs[:, 0] + obs[:, 1] - 1) / (1 + np.exp(obs[:, 3]))

@@ -45,9 +45,6 @@ class Gaussian(Family):
     def guess(self, y: Array) -> Array:
         return y[:, 0]
 
-    def guess_dispersion(self, y: Array) -> float:
-        return self.latent_sd(y)
-
     def latent_sd(self, y: Array) -> float:
         return float(y[:, 0].std())
 

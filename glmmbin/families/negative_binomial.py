@@ -1,10 +1,10 @@
 """Overdispersed counts with variance mu + mu^2 / theta. The auxiliary predictor is log theta."""
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import xlogy
 
 from glmmbin._arrays import Array
-from glmmbin.families._gamma import log_rising
+from glmmbin.families._gamma import log_multiset
 from glmmbin.families.base import AuxiliaryDerivatives, Own, columns
 from glmmbin.families.poisson import Poisson
 from glmmbin.links import Logit
@@ -26,14 +26,14 @@ class NegativeBinomial(Poisson):
         theta = np.exp(log_theta)
         tails = zip(*self._tails(obs, eta, order), strict=True)
         terms = [count * p + theta * q for p, q in tails]
-        terms[0] += log_rising(theta, count, 0)[0]
+        terms[0] += log_multiset(theta, count, 0)[0]
         return [weight * term for term in terms]
 
     def auxiliary_derivatives(self, obs: Array, eta: Array) -> AuxiliaryDerivatives:
         count, weight, log_theta = columns(obs)
         theta = np.exp(log_theta)
         p, q = self._tails(obs, eta, 2)
-        rising = log_rising(theta, count, 2)
+        rising = log_multiset(theta, count, 2)
         curvature = (count + theta) * p[2]
         return AuxiliaryDerivatives(
             (weight * (rising[1] + theta * (q[0] - q[1]) - count * p[1]))[None],
@@ -42,7 +42,7 @@ class NegativeBinomial(Poisson):
         )
 
     def constant(self, y: Array) -> float:
-        return -float(y[:, 1] @ gammaln(y[:, 0] + 1))
+        return 0.0
 
     def pearson(self, obs: Array, eta: Array) -> Array:
         return super().pearson(obs, eta) / np.sqrt(1 + np.exp(eta - obs[:, 2]))

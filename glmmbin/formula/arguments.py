@@ -4,13 +4,15 @@ An `ArgumentError` is shown to the user with the place of the call.
 """
 
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask
-from glmmbin.tables import Factor
-from glmmbin.tables.columns import label
+from glmmbin.tables import Factor, matching
+from glmmbin.tables.dates import Dates
+from glmmbin.tables.levels import label
 
 Memory = dict[str, Any]
 
@@ -78,6 +80,20 @@ def listed(value: Any) -> list[Any]:
     if not all(isinstance(v, str | float | int | np.generic) for v in values):
         raise ArgumentError("this needs constants, as in c(1, 2), and not a column")
     return values
+
+
+def spelt(constants: Any, values: Any) -> list[str]:
+    """The labels of constants that name some of a column's values. A date may go by its days."""
+    given = listed(constants)
+    names = [label(constant) for constant in given]
+    if isinstance(values, Dates | Factor) and isinstance(
+        (made := Factor.of(values)).levels[0], date
+    ):
+        found = matching.positions(made.levels, given)
+        return [
+            label(made.levels[k]) if k >= 0 else name for k, name in zip(found, names, strict=True)
+        ]
+    return names
 
 
 def vector(value: Any, name: str) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.errors import suggest
 from glmmbin.formula.arguments import ArgumentError, listed, whole
-from glmmbin.tables.columns import Contrasts, label
+from glmmbin.tables.columns import Contrasts
+from glmmbin.tables.levels import label
 
 MOST_LEVELS = 2_001
 

@@ -1,19 +1,50 @@
 """What is legal in a model, but more often a slip than meant."""
 
-import re
 from collections.abc import Iterator
 
 from glmmbin.errors import listing
+from glmmbin.families import Family
 from glmmbin.formula.observed import Observed
 from glmmbin.formula.terms import Formula
-from glmmbin.tables.columns import MISSING_WORDS, Factor, look_alikes
+from glmmbin.tables.columns import MISSING_WORDS, Factor
+from glmmbin.tables.dates import LIKE_A_DATE
+from glmmbin.tables.levels import look_alikes, may_have_lost_digits
 
-_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
 FEW_DATES = 12
 _GAPS = MISSING_WORDS - {"none"}
 
 
-def doubts(formula: Formula, observed: Observed) -> Iterator[str]:
+def lost_digits(name: str, value: object) -> Iterator[str]:
+    """Of a grouping."""
+    if may_have_lost_digits(value):
+        yield (
+            f"{name} is stored as floating-point numbers too large to keep their last digits, so "
+            "different levels may have become one; read it as text or as integers"
+        )
+
+
+def _of_weights(observed: Observed, family: Family) -> Iterator[str]:
+    y = observed.response.y
+    if (y[:, -1] % 1).any():
+        yield (
+            "the weights are not whole numbers, and were read as frequencies: a row of weight 2.5 "
+            "counts as two and a half rows. Precision weights, which lmer takes, and sampling "
+            "weights mean something else, and for those the standard errors here are wrong"
+        )
+    if family.reads in ("trials", "grades"):
+        trials = y[:, :-1].sum(axis=1)
+        if ((y[:, -1] == trials) & (trials > 1)).mean() > 0.5:
+            yield (
+                "in most rows the weight equals the number of trials, and it was read as a "
+                "frequency, so those trials count that many times over; unless you mean that, "
+                "leave the weights out"
+            )
+
+
+def doubts(formula: Formula, observed: Observed, family: Family) -> Iterator[str]:
+    yield from _of_weights(observed, family)
+    for name in dict.fromkeys(n for r in formula.random if not r.sites for n in r.group):
+        yield from lost_digits(name, observed.variables[name])
     fixed = {name for term in formula.fixed.terms for name in term}
     for name, value in observed.variables.items():
         if not isinstance(value, Factor) or not value.from_text:
@@ -31,7 +62,7 @@ def doubts(formula: Formula, observed: Observed) -> Iterator[str]:
                 f"value, blank it (read_table has na_values=), or else write factor({name})"
             )
         many = name in fixed and len(value.levels) > FEW_DATES
-        if many and all(map(_DATE.fullmatch, value.labels)):
+        if many and all(map(LIKE_A_DATE.fullmatch, value.labels)):
             yield (
                 f"{name} holds dates as text, so each is a level of a factor; write "
                 f"as.Date({name}) for a trend, or factor({name}) to confirm the levels"

@@ -2,22 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.covariance.field import Places
-from glmmbin.errors import DataError, FitError, listing
+from glmmbin.errors import DataError, DesignWarning, FitError, count, listing, warn
 from glmmbin.formula import observed, sites
 from glmmbin.formula.arguments import Matrix
+from glmmbin.formula.doubts import lost_digits
 from glmmbin.formula.frame import Frame, Variable, columns_used, subject
 from glmmbin.formula.matrix import as_factor, model_matrix
 from glmmbin.formula.problem import Problem, fixed_matrix, fixed_terms
 from glmmbin.formula.syntax import Node
 from glmmbin.formula.terms import Random, Terms
-from glmmbin.tables import Factor, Table, columns
+from glmmbin.tables import Column, Factor, Table, columns, matching
 
 
 class TermRows(NamedTuple):
@@ -46,7 +47,8 @@ def _names(*sets: Terms | None) -> list[str]:
     return list(dict.fromkeys(name for terms in sets if terms for t in terms.terms for name in t))
 
 
-def _covariates(problem: Problem, kind: str) -> list[str]:
+def covariates(problem: Problem, kind: str) -> list[str]:
+    """The variables of the model matrices that a prediction of this kind needs."""
     spec = problem.spec
     effects = [random.effects for random in spec.formula.random if kind != "typical"]
     return _names(spec.fixed, spec.scale, *effects)
@@ -54,7 +56,7 @@ def _covariates(problem: Problem, kind: str) -> list[str]:
 
 def needed(problem: Problem, kind: str) -> list[Node]:
     """The expressions that a prediction of this kind evaluates."""
-    spec, names = problem.spec, _covariates(problem, kind)
+    spec, names = problem.spec, covariates(problem, kind)
     names += [name for r in spec.formula.random if kind == "conditional" for name in r.group]
     return [*(spec.formula.variables[name] for name in names), *spec.formula.offsets]
 
@@ -67,23 +69,36 @@ def _conformed(frame: Frame, node: Node, value: Variable, fitted: Variable) -> V
             raise frame.not_numeric(value, subject(node), "give the numbers that the model had")
         return value if isinstance(value, Matrix) else value.astype(float)
     assert not isinstance(value, Matrix)
-    if (
-        fitted.levels.dtype == bool
-        and isinstance(value, np.ndarray)
-        and np.isin(value, (0, 1)).all()
-    ):
-        value = value.astype(bool)
-    codes = _lookup(fitted, Factor.of(value))
+    new = Factor.of(value)
+    codes = matching.positions(fitted.levels, new.levels)[new.codes]
     if (codes < 0).any():
-        found = frame.offenders(codes < 0, Factor.of(value).values, "not among the fitted levels")
+        found = frame.offenders(codes < 0, new.values, "not among the fitted levels")
         raise DataError(f"{subject(node)} has {found}; use {listing(fitted.labels)}")
     return replace(fitted, codes=codes)
 
 
-def _lookup(fitted: Factor, new: Factor) -> Index:
-    """By label, so that 7, 7.0 and "7" are one level."""
-    known = {name: code for code, name in enumerate(fitted.labels)}
-    return np.array([known.get(name, -1) for name in new.labels], int)[new.codes]
+def _lookup(name: str, fitted: Factor, values: Column) -> Index:
+    """Each row's code in a fitted grouping, or -1 for a new level. A doubtful one is named."""
+    new = Factor.of(values).used()
+    found = matching.positions(fitted.levels, new.levels)
+    for sentence in lost_digits(name, values):
+        warn(DesignWarning(sentence))
+    if pairs := matching.near_misses(fitted.levels, new.levels, found):
+        warn(
+            DesignWarning(
+                f"{name} has {pairs[0][0]!r}, which was not taken for the fitted level "
+                f"{pairs[0][1]!r} ({count(len(pairs), 'such level')} in all); if they are one, "
+                "spell it as the fitted data do"
+            )
+        )
+    return found[new.codes]
+
+
+def random_matrix(problem: Problem, k: int, variables: Mapping[str, Variable], n: int) -> Array:
+    """A random term's z, as in the design."""
+    labels = problem.term_labels[k]
+    matrix = model_matrix(labels.random.effects, variables, n, as_given=True)
+    return matrix.values[:, labels.kept] @ problem.design.terms[k].basis
 
 
 def _term_rows(
@@ -95,30 +110,33 @@ def _term_rows(
 ) -> TermRows:
     term, labels = problem.design.terms[k], problem.term_labels[k]
     random = labels.random
-    z = (
-        model_matrix(random.effects, variables, n, as_given=True).values[:, labels.kept]
-        @ term.basis
-    )
+    z = random_matrix(problem, k, variables, n)
     if not set(random.group) <= set(groups):
         return TermRows(z, np.full(n, -1), None)
-    factors = [Factor.of(groups[name]) for name in random.group]  # type: ignore[arg-type]
-    found = [_lookup(old, new) for old, new in zip(labels.factors, factors, strict=True)]
+    fitted = dict(zip(random.group, labels.factors, strict=True))
+
+    def lookup(name: str) -> Index:
+        return _lookup(name, fitted[name], cast(Column, groups[name]))
+
     if random.sites:
-        fitted = {name: f.values for name, f in zip(random.group, labels.factors, strict=True)}
-        old = Places(sites.positions(random, fitted), np.zeros(term.n_levels, int))
+        one_row = problem.source_rows[np.unique(term.codes, return_index=True)[1]]
+        known = sites.positions(random, problem.spec.observed.variables)[one_row]
+        old = Places(known, np.zeros(term.n_levels, int))
         new = Places(sites.positions(random, groups), np.zeros(n, int))
-        if random.sites.by:
-            old, new = old._replace(blocks=labels.factors[-1].codes), new._replace(blocks=found[-1])
+        if by := random.sites.by:
+            old, new = old._replace(blocks=fitted[by].codes), new._replace(blocks=lookup(by))
         return TermRows(z, sites.find(old, new), new if term.field else None)
-    known = pd.MultiIndex.from_arrays([factor.codes for factor in labels.factors])
-    codes, places = known.get_indexer(pd.MultiIndex.from_arrays(found)), None
+    levels = pd.MultiIndex.from_arrays([factor.codes for factor in labels.factors])
+    codes = levels.get_indexer(pd.MultiIndex.from_arrays(list(map(lookup, random.group))))
+    places = None
     if term.field:
-        asked, matrix = factors[0].used(), problem.spec.observed.matrices[random.name]
-        places = Places(matrix.positions(random.name, asked.labels)[asked.codes], codes)
+        asked = Factor.of(cast(Column, groups[random.group[0]])).used()
+        matrix = problem.spec.observed.matrices[random.name]
+        places = Places(matrix.positions(random.name, asked.levels)[asked.codes], codes)
     return TermRows(z, codes, places)
 
 
-def _fixed(
+def fixed_matrices(
     problem: Problem, variables: Mapping[str, Variable], n: int
 ) -> tuple[Array, Array, Array]:
     """The columns of x, their `aliased`, and those of the scale."""
@@ -140,12 +158,12 @@ def _fixed(
 
 def fitted_rows(problem: Problem) -> Rows:
     seen, rows, n = problem.spec.observed, problem.design_rows, problem.nobs
-    variables = {name: as_factor(seen.variables[name]) for name in _covariates(problem, "typical")}
+    variables = {name: as_factor(seen.variables[name]) for name in covariates(problem, "typical")}
     terms = [
         TermRows(t.z[rows], t.codes[rows], t.field.places.take(t.codes[rows]) if t.field else None)
         for t in problem.design.terms
     ]
-    x, aliased, scale = _fixed(problem, variables, n)
+    x, aliased, scale = fixed_matrices(problem, variables, n)
     return Rows(
         seen.table.labels(np.arange(n)), np.arange(n), x, 0 * aliased, seen.offset, scale, terms
     )
@@ -165,6 +183,13 @@ def encode(
     problem: Problem, data: Any, kind: str, offset: Any = None, given_groups: Sequence[Random] = ()
 ) -> Rows:
     """Reads only the columns that this kind of prediction needs, and those of `given_groups`."""
+    with problem.spec.observed.rules.in_force():
+        return _encode(problem, data, kind, offset, given_groups)
+
+
+def _encode(
+    problem: Problem, data: Any, kind: str, offset: Any, given_groups: Sequence[Random]
+) -> Rows:
     formula, seen = problem.spec.formula, problem.spec.observed
     labels = [
         name
@@ -178,19 +203,22 @@ def encode(
         wanted = [r for r in formula.random if r.kind == "known" and r.name in table.names]
         wanted += given_groups
         nodes += [formula.variables[name] for r in wanted for name in r.group]
-    gaps = [table.is_missing(name) for name in columns_used(formula, table, nodes)]
+    used = columns_used(formula, table, nodes)
+    gaps = [table.is_missing(name) for name in used]
     gaps += [np.zeros(table.n_rows, bool) if given is None else columns.is_missing(given)]
     index, present = table.labels(np.arange(table.n_rows)), np.flatnonzero(~np.any(gaps, axis=0))
     if not len(present):
         return _no_rows(problem, index)
     frame, n = Frame(table, present, seen.memory), len(present)
+    for name in used:
+        frame.columns[name] = matching.respelt(seen.table.converted[name], frame.column(name))
 
     def evaluate(name: str) -> Variable:
         return frame.variable(formula, formula.variables[name])
 
     variables = {
         name: _conformed(frame, formula.variables[name], evaluate(name), seen.variables[name])
-        for name in _covariates(problem, kind)
+        for name in covariates(problem, kind)
     }
     groups = {name: evaluate(name) for random in wanted for name in random.group}
     for random in wanted:
@@ -198,9 +226,9 @@ def encode(
     total = np.zeros(n) + sum(frame.numbers(formula, node) for node in formula.offsets)
     if (extra := observed.numbers(frame, given, "offset")) is not None:
         total += extra
-    count = len(formula.random) * (kind != "typical")
-    terms = [_term_rows(problem, k, variables, groups, n) for k in range(count)]
-    x, aliased, scale = _fixed(problem, variables, n)
+    n_terms = len(formula.random) * (kind != "typical")
+    terms = [_term_rows(problem, k, variables, groups, n) for k in range(n_terms)]
+    x, aliased, scale = fixed_matrices(problem, variables, n)
     return Rows(index, present, x, aliased, total, scale, terms)
 
 

@@ -20,12 +20,13 @@ from glmmbin.formula.arguments import (
     flag,
     listed,
     numeric,
+    spelt,
     text,
     vector,
     whole,
 )
 from glmmbin.tables import Factor
-from glmmbin.tables.columns import label
+from glmmbin.tables.levels import label
 
 
 def _with_levels(made: Factor, wanted: list[str]) -> Factor:
@@ -57,7 +58,7 @@ def factor(
     if levels is None and labels is not None:
         levels = memory.setdefault("levels", made.used().labels)
     if levels is not None:
-        made = _with_levels(made, [label(level) for level in listed(levels)])
+        made = _with_levels(made, spelt(levels, made))
     return made if labels is None else _renamed(made, labels)
 
 
@@ -67,7 +68,10 @@ def ordered(x: Any, levels: Any = None, labels: Any = None, *, memory: Memory) -
 
 def relevel(x: Any, ref: Any, *, memory: Memory) -> Factor:
     """A number that is no level's label is a position, as in R."""
-    made, first = Factor.of(column(x)), label(text(ref)[()])
+    made = Factor.of(column(x))
+    if len(named := spelt(ref, made)) != 1:
+        raise ArgumentError("ref must be one level")
+    first = named[0]
     names = memory.setdefault("levels", made.labels)
     if first not in names and isinstance(ref, float) and ref in range(1, len(names) + 1):
         first = names[int(ref) - 1]
@@ -174,7 +178,7 @@ def paste(*values: Any, sep: Any = " ") -> Factor:
 def dummy(x: Any, levelstokeep: Any = None, *, memory: Memory) -> Matrix:
     """lme4's indicators of some levels, by default all but the first."""
     names = memory.setdefault("levels", Factor.of(column(x)).used().labels)
-    kept = names[1:] if levelstokeep is None else [label(name) for name in listed(levelstokeep)]
+    kept = names[1:] if levelstokeep is None else spelt(levelstokeep, x)
     if not 0 < len(kept) <= 100 or not set(kept) <= set(names):
         raise ArgumentError(f"give 1 to 100 levels, among {listing(names)}")
     values = text(x)[:, None] == np.array(kept, object)

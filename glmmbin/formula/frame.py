@@ -20,7 +20,8 @@ from glmmbin.formula.operators import apply
 from glmmbin.formula.syntax import Node
 from glmmbin.formula.terms import FIELD_OPTIONS, Formula
 from glmmbin.tables import Column, Factor, Table
-from glmmbin.tables.columns import MISSING_WORDS, label, numbers_in
+from glmmbin.tables.columns import MISSING_WORDS, numbers_in
+from glmmbin.tables.levels import label
 
 Variable = Column | Matrix
 
@@ -71,7 +72,7 @@ class Frame:
     def variable(self, formula: Formula, node: Node) -> Variable:
         """A column or a matrix, checked to be finite."""
         with np.errstate(all="ignore"):
-            value = self._evaluate(formula, node)
+            value = self.evaluate(formula, node)
         if isinstance(value, Factor | Matrix):
             for column in value.values.T if isinstance(value, Matrix) else ():
                 self.require_finite(column, subject(node))
@@ -136,14 +137,15 @@ class Frame:
                 f"model's columns; an identifier belongs in a random term such as (1|{name})"
             )
 
-    def _evaluate(self, formula: Formula, node: Node) -> Any:
+    def evaluate(self, formula: Formula, node: Node) -> Any:
+        """An expression's value, unchecked."""
         if node.kind == "name":
             return self.column(str(node.value))
         if node.kind == "literal":
             return node.value
         if node.kind == "constant":
             return CONSTANTS.get(str(node.value), node.value)
-        args = [self._evaluate(formula, arg) for arg in node.args]
+        args = [self.evaluate(formula, arg) for arg in node.args]
         try:
             return apply(node, args, self.memory)
         except (NotNumericError, NotFiniteError) as error:

@@ -27,8 +27,9 @@ from glmmbin.formula.arguments import (
     vector,
     whole,
 )
-from glmmbin.tables import Factor
-from glmmbin.tables.columns import days, numbers_in
+from glmmbin.tables import Factor, dates
+from glmmbin.tables.columns import numbers_in
+from glmmbin.tables.dates import Dates
 
 
 def as_numeric(x: Any) -> Array:
@@ -43,16 +44,16 @@ def as_numeric(x: Any) -> Array:
 def as_date(x: Any, format: Any = "%Y-%m-%d") -> Array:
     """Days since 1970."""
     if not isinstance(x, Factor | str):
-        return numeric(x)
+        return x if isinstance(x, Dates) else numeric(x)
     try:
         written = text(x)
-        dates = pd.to_datetime(pd.Series(written.ravel()), format=str(format), errors="coerce")
+        stamps = pd.to_datetime(pd.Series(written.ravel()), format=str(format), errors="coerce")
     except ValueError as error:
         raise ArgumentError(f'the format must be like "%d/%m/%Y" ({error})') from None
-    if (bad := dates.isna().to_numpy()).any():
+    if (bad := stamps.isna().to_numpy()).any():
         remedy = 'give the format, as in as.Date(day, "%d/%m/%Y")'
         raise RowsError(bad, written.ravel(), f"not of the form {format}", remedy)
-    return days(dates).reshape(written.shape)
+    return dates.from_series(stamps).reshape(written.shape)
 
 
 def log(x: Any, base: Any = math.e) -> Array:

@@ -14,7 +14,8 @@ from glmmbin.covariance.known import Known
 from glmmbin.errors import DataError, count, listing, suggest
 from glmmbin.formula.sites import MOST_SITES
 from glmmbin.formula.terms import Formula
-from glmmbin.tables.columns import label
+from glmmbin.tables import matching
+from glmmbin.tables.levels import label
 
 # Jitters, relative to the diagonal. The larger ones forgive a singular matrix its rounding.
 JITTERS = (JITTER, 1e-8, 1e-6, 1e-5)
@@ -24,9 +25,9 @@ class Labelled(NamedTuple):
     labels: list[str]
     matrix: Array
 
-    def positions(self, group: str, names: list[str]) -> Index:
-        found = pd.Index(self.labels, dtype=object).get_indexer(pd.Index(names, dtype=object))
-        if absent := [name for name, place in zip(names, found, strict=True) if place < 0]:
+    def positions(self, group: str, levels: np.ndarray) -> Index:
+        found = matching.positions(self.labels, levels)
+        if absent := [label(level) for level in levels[found < 0]]:
             raise DataError(
                 f"covariance[{group!r}] lacks {count(len(absent), 'label')} that the data have "
                 f"({listing(absent, 5)}; its own begin {listing(self.labels[:3])}); add them to "
@@ -106,11 +107,11 @@ def _jitter(group: str, matrix: Array) -> float:
     )
 
 
-def field(group: str, given: Labelled, names: list[str]) -> Known:
-    """`names` are the term's levels."""
+def field(group: str, given: Labelled, levels: np.ndarray) -> Known:
+    """The field of a term with those levels."""
     from scipy.sparse.csgraph import connected_components
 
-    positions = given.positions(group, names)
+    positions = given.positions(group, levels)
     matrix = given.matrix[np.ix_(positions, positions)]
     blocks = connected_components(sparse.csr_array(matrix != 0), directed=False)[1]
     if (most := int(np.bincount(blocks).max())) > MOST_SITES:

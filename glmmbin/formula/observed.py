@@ -16,7 +16,7 @@ from glmmbin.formula.frame import Frame, Variable, columns_used
 from glmmbin.formula.matrix import as_factor
 from glmmbin.formula.response import READERS, Response
 from glmmbin.formula.terms import Formula
-from glmmbin.tables import Factor, Kept, Table, columns
+from glmmbin.tables import Factor, Kept, Table, columns, levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,12 @@ class Observed:
     offset_name: str | None
     matrices: dict[str, kinship.Labelled]
     contrasts: dict[str, str] = field(default_factory=dict)
+    rules: levels.Rules = field(default_factory=levels.rules)
+
+    @property
+    def weights_are_trials(self) -> bool:
+        """Were the weights read as the trials of a proportion, and not as frequencies?"""
+        return self.weights is not None and not np.array_equal(self.weights, self.response.y[:, -1])
 
     def take(self, rows: Index) -> "Observed":
         """Some rows, perhaps repeated, with their variables as they are."""
@@ -92,7 +98,7 @@ def numbers(frame: Frame, series: pd.Series | None, name: str) -> Array | None:
     if isinstance(values, Factor):
         raise frame.not_numeric(values, name, "give a column of numbers")
     frame.require_finite(values, name)
-    return values.astype(float)
+    return np.array(values, float)
 
 
 def observe(

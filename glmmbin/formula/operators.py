@@ -12,15 +12,15 @@ from glmmbin.formula.arguments import (
     ArgumentError,
     Memory,
     NotFiniteError,
-    listed,
     numeric,
+    spelt,
     text,
     vector,
 )
 from glmmbin.formula.functions import FUNCTIONS, seq
 from glmmbin.formula.syntax import Node
 from glmmbin.tables import Factor
-from glmmbin.tables.columns import label
+from glmmbin.tables.levels import label
 
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "*": np.multiply, "/": np.divide, "^": np.power, "%%": np.mod, "%/%": np.floor_divide,
@@ -95,9 +95,13 @@ def apply(node: Node, args: list[Any], memory: dict[str, Memory]) -> Any:
     if symbol == ":":
         return seq(*args)
     if symbol == "%in%":
-        return np.isin(text(args[0]), [label(choice) for choice in listed(args[1])])
+        return np.isin(text(args[0]), spelt(args[1], args[0]))
     if symbol in ("==", "!=") and any(isinstance(v, str | Factor) for v in args):
-        return _COMPARISONS[symbol](*map(text, args))
+        left, right = (
+            np.array(spelt(one, other)[0], object) if isinstance(one, str | float) else text(one)
+            for one, other in (args, args[::-1])
+        )
+        return _COMPARISONS[symbol](left, right)
     ranked = isinstance(args[0], Factor) and (args[0].ordered or str(node) in memory)
     if ranked and symbol in _COMPARISONS and isinstance(args[1], str | float):
         return _by_rank(symbol, args[0], args[1], memory.setdefault(str(node), {}))

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.design import Design
-from glmmbin.design.columns import orthogonalise
+from glmmbin.design.columns import least_squares, orthogonalise
 from glmmbin.errors import DataError, FitError, listing
 from glmmbin.families import Family, LinkedFamily
 from glmmbin.formula import random_terms, thresholds
@@ -137,14 +137,21 @@ def fixed_matrix(spec: Specification) -> ModelMatrix:
 
 def build(spec: Specification, matrix: ModelMatrix | None = None) -> Problem:
     """`matrix` replaces that of the fixed terms, for a test that no formula can express."""
+    with spec.observed.rules.in_force():
+        return _build(spec, matrix)
+
+
+def _build(spec: Specification, matrix: ModelMatrix | None) -> Problem:
     _check_response(spec)
     family, observed = spec.family, spec.observed
     y, n = observed.response.y, len(observed.rows)
-    unit, graded = family.latent_sd(y), family.reads == "grades"
+    graded = family.reads == "grades"
     matrix = fixed_matrix(spec) if matrix is None else matrix
     keep, basis = orthogonalise(matrix.values)
+    x = (matrix.values if keep.all() else matrix.values[:, keep]) @ basis[:, graded:]
+    unit = _residual_sd(spec, x) if family.quadratic else family.latent_sd(y)
     basis = unit * basis[:, graded:]
-    x = (matrix.values if keep.all() else matrix.values[:, keep]) @ basis
+    x *= unit
     kept = np.flatnonzero(keep)[graded:]
     aliased = [name for name, used in zip(matrix.labels, keep, strict=True) if not used]
     built = [
@@ -152,10 +159,6 @@ def build(spec: Specification, matrix: ModelMatrix | None = None) -> Problem:
         for random in spec.formula.random
     ]
     aliased += [f"{name} | {labels.group}" for _, labels in built for name in labels.dropped]
-    if family.quadratic and len(kept) >= n:
-        raise DataError(
-            "there are as many fixed effects as rows, so no variance is identifiable; use fewer"
-        )
 
     own = [family.dispersion] if family.dispersion else []
     design = Design(
@@ -166,7 +169,7 @@ def build(spec: Specification, matrix: ModelMatrix | None = None) -> Problem:
         auxiliary=np.ones((len(own), n, len(own))),
         terms=tuple(term for term, _ in built),
         basis=block_diag(basis[graded:], np.eye(len(own))),
-        phi_start=np.log([family.guess_dispersion(y)] * len(own)),
+        phi_start=np.log([unit if family.quadratic else family.guess_dispersion(y)] * len(own)),
         unit=unit,
         constant=family.constant(y),
     )
@@ -179,13 +182,24 @@ def build(spec: Specification, matrix: ModelMatrix | None = None) -> Problem:
         family_labels=own,
         family_pattern=np.eye(len(own)),
         source_rows=np.arange(n),
-        remarks=[*doubts(spec.formula, observed), *[_aliased(aliased)] * bool(aliased)],
+        remarks=[*doubts(spec.formula, observed, family), *[_aliased(aliased)] * bool(aliased)],
         fixed_kept=keep,
     )
     if graded:
         problem = _with_scale(_with_thresholds(problem, basis[0]))
     random_terms.check_identifiable(problem.design, problem.term_labels)
     return problem
+
+
+def _residual_sd(spec: Specification, x: Array) -> float:
+    """The sd that the offset and the orthogonal columns `x` leave in a normal response."""
+    if x.shape[1] >= len(x):
+        raise DataError(
+            "there are as many fixed effects as rows, so no variance is identifiable; use fewer"
+        )
+    values, offset = spec.observed.response.y[:, 0], spec.observed.offset
+    sd = float(np.sqrt(np.mean(least_squares(x, values - offset)[1] ** 2)))
+    return max(sd, float(np.spacing(np.abs(values).max() + np.abs(offset).max())))
 
 
 def _aliased(names: list[str]) -> str:

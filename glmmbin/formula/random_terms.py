@@ -102,8 +102,7 @@ def build(
             "identifiable; remove the term, or group by another column"
         )
     if random.kind == "known":
-        individuals = list(np.array(levels[0].labels, object)[levels[0].codes])
-        field = kinship.field(random.name, observed.matrices[random.name], individuals)
+        field = kinship.field(random.name, observed.matrices[random.name], levels[0].values)
     matrix, keep = _effects(random, observed)
     z, structure = matrix.values[:, keep], STRUCTURES[random.bar](int(keep.sum()))
     basis = unit * structure.basis(z)

@@ -50,6 +50,11 @@ def _single(frame: Frame, formula: Formula, node: Node) -> np.ndarray | Factor:
     return value
 
 
+def _are_trials(weights: Array | None, total: Array) -> bool:
+    """Do the weights equal the trials, in every row that has any of either?"""
+    return weights is not None and bool(((weights == total) | (weights * total == 0)).all())
+
+
 def trials(frame: Frame, formula: Formula, node: Node, weights: Array | None) -> Response:
     ones = np.ones(len(frame.rows))
     weight = ones if weights is None else weights
@@ -68,6 +73,8 @@ def trials(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
         if (bad := events > total).any():
             found = frame.offenders(bad, events, f"above {node.args[1]}")
             raise DataError(f"{subject(node.args[0])} has {found}; events cannot exceed trials")
+        if _are_trials(weights, total):  # as lme4 needs them to be, for a ratio
+            weight = (weight > 0) * 1.0
         return Response(np.column_stack([events, total - events, weight]))
     value = _single(frame, formula, node)
     if isinstance(value, Factor):

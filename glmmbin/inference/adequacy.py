@@ -13,7 +13,8 @@ from glmmbin.inference import bootstrap, parameters, quantities, replicates, res
 from glmmbin.inference.deviance import Analysis, chi_square_tail
 from glmmbin.inference.fit import Fit
 from glmmbin.inference.replicates import Failure, Workers
-from glmmbin.tables.columns import label
+from glmmbin.tables import matching
+from glmmbin.tables.levels import label
 
 
 def _require_replication(fit: Fit, what: str) -> None:
@@ -145,13 +146,10 @@ def influence(
             model.design.terms[k].codes[model.design_rows],
         )
     if levels is not None:
-        names, asked = (
-            [label(level) for level in index],
-            list(levels) if pd.api.types.is_list_like(levels) else [levels],
-        )
-        if absent := [level for level in asked if label(level) not in names]:
-            raise FitError(f"there is no level {absent[0]!r}; {suggest(absent[0], names)}")
-        chosen = [names.index(label(level)) for level in asked]
+        asked = list(levels) if pd.api.types.is_list_like(levels) else [levels]
+        if ((chosen := matching.positions(list(index), asked)) < 0).any():
+            absent = asked[chosen.argmin()]
+            raise FitError(f"there is no level {absent!r}; {suggest(absent, map(label, index))}")
         index, order = index[chosen], order[chosen]
     outcomes = workers.map(_Deletion(fit, codes, order), len(order))
     whole = quantities.quantities(fit)

@@ -59,8 +59,8 @@ def _put(values: Array, places: int | list[int], new: Any) -> Array:
     return values
 
 
-def located(design: Design, params: Array, weights: Array, logged: bool) -> Chart:
-    """For `weights @ params`, or with `logged` for its exponential."""
+def located(design: Design, params: Array, weights: Array, logged: bool, base: float) -> Chart:
+    """For `base + weights @ params`, or with `logged` for its exponential."""
     weights = np.append(weights, np.zeros(len(params) - len(weights)))
     j, size = int(np.abs(weights).argmax()), float(np.linalg.norm(weights))
     unit = weights / size
@@ -72,7 +72,7 @@ def located(design: Design, params: Array, weights: Array, logged: bool) -> Char
         return _put(params, j, unit @ params)
 
     def shown(value: float) -> float:
-        return float(np.exp(size * value) if logged else size * value)
+        return float(np.exp(size * value) if logged else base + size * value)
 
     origin = from_params(params)
     limits = min(origin[j], 0) - 30, max(origin[j], 0) + 30

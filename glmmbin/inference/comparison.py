@@ -59,6 +59,20 @@ def _same_fixed(a: Fit, b: Fit) -> bool:
     return _spans(one.x, other.x) and bool(np.isclose(a.log_jacobian, b.log_jacobian))
 
 
+def obstacle(fits: Sequence[Fit]) -> str | None:
+    """Why the fits' likelihoods cannot be compared as they stand, if they cannot."""
+    try:
+        _require_same_data(fits)
+    except FitError:
+        return "the models differ in their rows, responses or weights"
+    reml = [fit.settings.reml for fit in fits]
+    if any(reml) and not all(reml):
+        return "REML's cannot be compared with ML's; gb.anova refits them"
+    if any(reml) and not all(_same_fixed(fits[0], fit) for fit in fits):
+        return "REML cannot compare different fixed effects; gb.anova refits them by ML"
+    return None
+
+
 def _field_within(field: Field | None, host: Field | None) -> bool:
     """Independent sites are a spatial field with a range of zero."""
     if field is None or host is None:

@@ -11,9 +11,9 @@ from scipy.special import ndtr, ndtri
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import one_of
-from glmmbin.inference import parameters, quantities
+from glmmbin.inference import quantities
 from glmmbin.inference.means import Means
-from glmmbin.tables.columns import label
+from glmmbin.tables.levels import label
 
 
 def _names(means: Means) -> list[str]:
@@ -31,8 +31,9 @@ def _families(means: Means) -> Iterator[tuple[tuple, list[int]]]:
 
 
 def differences_se(means: Means) -> Array:
-    variances = np.diag(means.covariance)
-    return np.sqrt(np.maximum(variances[:, None] + variances - 2 * means.covariance, 0))
+    from scipy.spatial.distance import cdist
+
+    return cdist(means.averages.errors, means.averages.errors)
 
 
 def _adjusted(z: Array, adjust: str, n_means: int, alpha: float) -> tuple[Array, float]:
@@ -54,35 +55,46 @@ def _adjusted(z: Array, adjust: str, n_means: int, alpha: float) -> tuple[Array,
     return np.minimum(adjusted, 1), float(-ndtri(alpha / (2 * count)))
 
 
-def contrasts(means: Means, control: Any, adjust: str, alpha: float) -> pd.DataFrame:
-    """All pairs; or, if `control` is a label, each mean less that one."""
+def contrasts(
+    means: Means, control: Any, adjust: str, alpha: float, log_base: float | None = None
+) -> pd.DataFrame:
+    """All pairs; or, if `control` is a label, each mean less that one.
+
+    With `log_base` they are ratios: the link scale's differences, times that, are their logs.
+    """
     choices = ("holm", "bonferroni", "none") + ("tukey",) * (control is None)
     if adjust == "tukey" and control is not None:
         raise FitError('Tukey\'s adjustment is for all pairs; against a control use adjust="holm"')
     one_of(*choices)("adjust", adjust)
     quantities.critical(alpha)
-    names, estimate, errors = (
-        _names(means),
-        means.frame["estimate"].to_numpy(),
-        differences_se(means),
-    )
+    names, averages = _names(means), means.averages
     if control is not None and control not in names:
         raise FitError(f"there is no mean called {control!r}; {suggest(control, names)}")
     within, frames = [name for name in means.frame.index.names if name not in means.compared], []
     for key, rows in _families(means):
         pairs = list(combinations(rows, 2))
         if control is not None:
-            base = next(row for row in rows if names[row] == control)
-            pairs = [(row, base) for row in rows if row != base]
+            pairs = [(row, b) for b in rows if names[b] == control for row in rows if row != b]
         if not pairs:
-            raise FitError("there is only one mean, so nothing to compare; give more values in at=")
+            continue
         first, second = np.transpose(pairs)
-        gaps, se = estimate[first] - estimate[second], errors[first, second]
         with np.errstate(all="ignore"):
-            p, z = _adjusted(gaps / se, adjust, int(np.isfinite(estimate[rows]).sum()), alpha)
-        labels = [(*key, f"{names[a]} - {names[b]}") for a, b in pairs]
+            gaps, se = averages.on_link_scale(first, second)
+            p, z = _adjusted(gaps / se, adjust, int(np.isfinite(averages.link[rows]).sum()), alpha)
+            if log_base is None:
+                table = averages.differences(first, second, z)
+            else:
+                table = np.exp(
+                    log_base * np.column_stack([gaps, gaps, gaps - z * se, gaps + z * se])
+                )
+                table[:, 1] *= log_base * se
+            table = np.column_stack([table, gaps / se, p])
+        sign = "-" if log_base is None else "/"
+        labels = [(*key, f"{names[a]} {sign} {names[b]}") for a, b in pairs]
         index = pd.MultiIndex.from_tuples(labels, names=[*within, "contrast"])
-        frames.append(parameters.tested(index, gaps, se, z).assign(p=p))
+        frames.append(pd.DataFrame(table, index, ["estimate", "se", "lower", "upper", "z", "p"]))
+    if not frames:
+        raise FitError("there is only one mean, so nothing to compare; give more values in at=")
     frame = pd.concat(frames)
     return frame if within else frame.set_axis(frame.index.get_level_values(0))
 

@@ -12,13 +12,14 @@ from glmmbin.design.structure import is_absorbed
 from glmmbin.errors import (
     AccuracyWarning,
     ConvergenceWarning,
+    DataError,
     FitError,
     GLMMWarning,
     SeparationWarning,
     listing,
 )
 from glmmbin.estimators import methods
-from glmmbin.estimators.estimate import PROMISED_ACCURACY, Estimate, Step
+from glmmbin.estimators.estimate import PROMISED_ACCURACY, PROMISED_ERRORS, Accuracy, Estimate, Step
 from glmmbin.estimators.methods import Settings
 from glmmbin.estimators.newton import runs_away
 from glmmbin.formula.problem import Problem
@@ -49,7 +50,15 @@ class Fit:
                     f"the fixed effects already separate the levels of {labels.group!r}, so under "
                     "REML its variance is not identifiable; make it fixed or random, not both"
                 )
-        design = replace(problem.design, penalty=priors.penalty(problem, settings.prior))
+        design = problem.design
+        if design.family.quadratic:
+            resolution = np.spacing(np.abs(design.y[:, 0]).max() + np.abs(design.offset).max())
+            if design.unit <= 2 * resolution:
+                raise DataError(
+                    f"the fixed effects give the response {problem.spec.formula.response} exactly, "
+                    "so no variance is identifiable; check that it was not computed from them"
+                )
+        design = replace(design, penalty=priors.penalty(problem, settings.prior))
         design, estimate, effects, variances = methods.estimate(design, settings, start, observer)
         return Fit(replace(problem, design=design), settings, estimate, effects, variances)
 
@@ -79,6 +88,13 @@ class Fit:
         design, estimate = self.design, self.estimate
         maximised = estimate.llf + design.constant + self.log_jacobian
         return float(maximised - design.log_prior(estimate.params))
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """The measured errors; infinite unless there is a maximum for them to be measured from."""
+        return (
+            self.estimate.accuracy if self.estimate.converged else Accuracy(np.inf, np.inf, np.inf)
+        )
 
     @property
     def deviance(self) -> float:
@@ -143,14 +159,18 @@ class Fit:
                     f"method, or simplify the random terms{own}"
                 )
             ]
-        if estimate.accuracy.estimates > PROMISED_ACCURACY:
-            return [
-                AccuracyWarning(
-                    f"the estimates may be {estimate.accuracy.estimates:.2g} standard errors from "
-                    f"the exact maximum, where the aim is {PROMISED_ACCURACY}; {estimate.remedy}"
-                )
-            ]
-        return []
+        accuracy, faults = estimate.accuracy, []
+        if accuracy.estimates > PROMISED_ACCURACY:
+            faults.append(
+                f"the estimates may be {accuracy.estimates:.2g} standard errors from the exact "
+                f"maximum, where the aim is {PROMISED_ACCURACY}"
+            )
+        if accuracy.errors > PROMISED_ERRORS:
+            faults.append(
+                f"some standard errors may be {accuracy.errors:.1%} out, where the aim is "
+                f"{PROMISED_ERRORS:.0%}"
+            )
+        return [AccuracyWarning(f"{', and '.join(faults)}; {estimate.remedy}")] if faults else []
 
     def _separation(self) -> list[GLMMWarning]:
         problem, found = self.problem, []

@@ -7,35 +7,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmbin.errors import FitError, listing, suggest
+from glmmbin.errors import FitError, suggest
 from glmmbin.formula import encoder
 from glmmbin.formula.frame import columns_used
 from glmmbin.formula.matrix import as_factor
 from glmmbin.formula.problem import Problem
-from glmmbin.formula.terms import Random
-from glmmbin.tables import Column, Factor, Kept, columns
+from glmmbin.formula.terms import Random, Term
+from glmmbin.tables import Column, Factor, Kept, columns, matching
+from glmmbin.tables.dates import Dates
+from glmmbin.tables.levels import label
 
-MOST_CELLS, FEW_VALUES = 200_000, 12
+FEW_VALUES = 12
 
 
 class Covariates:
-    """The table's columns that a prediction of some kind reads, beside any `groups`'."""
+    """The table's columns that a prediction of some kind reads, beside any `groups`'.
+
+    The model's `offset=` is one of them, under its column's name or else as "offset".
+    """
 
     def __init__(self, problem: Problem, kind: str, groups: Sequence[Random] = ()) -> None:
         self.problem, self.kind, self.groups = problem, kind, groups
-        formula, table = problem.spec.formula, problem.spec.observed.table
+        formula, seen = problem.spec.formula, problem.spec.observed
         nodes = encoder.needed(problem, kind)
         nodes += [formula.variables[name] for random in groups for name in random.group]
-        self.columns = {name: table.converted[name] for name in columns_used(formula, table, nodes)}
+        self.columns = {
+            name: seen.table.converted[name] for name in columns_used(formula, seen.table, nodes)
+        }
+        self.offset: str | None = None
+        if seen.given_offset is not None:
+            self.offset = seen.offset_name or ("(offset)" if "offset" in self.columns else "offset")
+            self.columns.setdefault(self.offset, seen.given_offset)
         self._aliases, self._factors = {name: name for name in self.columns}, set()
         self.stepped: set[str] = set()  # the columns from which a factor is made
         for text, node in formula.variables.items():
             if node not in nodes:
                 continue
-            used, value = (
-                columns_used(formula, table, [node]),
-                problem.spec.observed.variables[text],
-            )
+            used, value = self.within((text,)), seen.variables[text]
             if len(used) == 1 and used[0] in self.columns:
                 self._aliases.setdefault(text, used[0])
                 levels = len(value.used().levels) if isinstance(value, Factor) else 0
@@ -44,14 +52,15 @@ class Covariates:
             if isinstance(as_factor(value), Factor):
                 self.stepped.update(used)
 
+    def within(self, term: Term) -> list[str]:
+        """The columns of a term."""
+        formula, table = self.problem.spec.formula, self.problem.spec.observed.table
+        return columns_used(formula, table, [formula.variables[name] for name in term])
+
     def resolve(self, names: Any, what: str) -> list[str]:
-        names = (
-            []
-            if names is None
-            else [names]
-            if isinstance(names, str) or not np.iterable(names)
-            else names
-        )
+        if names is None:
+            return []
+        names = [names] if isinstance(names, str) or not np.iterable(names) else names
         for name in names:
             if not isinstance(name, str) or name not in self._aliases:
                 hint = suggest(name, self.columns) if self.columns else "it has none"
@@ -60,11 +69,9 @@ class Covariates:
 
     def distinct(self, name: str) -> Column:
         column = self.columns[name]
-        return (
-            replace(column, codes=np.unique(column.codes))
-            if isinstance(column, Factor)
-            else np.unique(column)
-        )
+        if isinstance(column, Factor):
+            return replace(column, codes=np.unique(column.codes))
+        return column[np.unique(np.asarray(column), return_index=True)[1]]
 
     def is_discrete(self, name: str) -> bool:
         """As in R's emmeans, a column of two numbers counts."""
@@ -75,10 +82,11 @@ class Covariates:
         )
 
     def typical(self, name: str) -> Column:
-        """The levels of a factor, or the mean of a covariate."""
-        if self.is_discrete(name):
+        """The levels of a factor, or the mean of a covariate over the rows as weights repeat them."""
+        if self.is_discrete(name) or len(self.distinct(name)) == 1:
             return self.distinct(name)
-        return np.array([shown(self.columns[name]).mean()])
+        column, weights = self.columns[name], self.problem.spec.observed.response.y[:, -1]
+        return matching.respelt(column, np.array([np.average(np.asarray(column), weights=weights)]))
 
     def given(self, at: Any) -> dict[str, Column]:
         if not isinstance(at := {} if at is None else at, Mapping):
@@ -89,29 +97,33 @@ class Covariates:
             series = pd.Series(values if np.ndim(values) else [values])
             if series.empty or columns.is_missing(series).any():
                 raise FitError(f"at[{asked!r}] needs one or more values, none of them missing")
-            found[name] = columns.convert(series, name)
+            found[name] = matching.respelt(self.columns[name], columns.convert(series, name))
         return found
 
-    def encode(self, table: dict[str, Column], offset: Any = None) -> encoder.Rows:
-        n = max(map(len, table.values()), default=1 if offset is None else len(offset))
-        given = self.problem.spec.observed.given_offset
-        if offset is None and given is not None:
-            offset = np.full(n, given.mean())
+    def encode(self, table: dict[str, Column]) -> encoder.Rows:
+        n = max(map(len, table.values()), default=1)
+        offset = shown(table[self.offset]) if self.offset else None
         return encoder.encode(
             self.problem, Kept(table, pd.RangeIndex(n)), self.kind, offset, self.groups
         )
 
 
-def product(axes: dict[str, Column]) -> dict[str, Column]:
-    """Every combination, with the last axis changing fastest."""
-    sizes = [len(axis) for axis in axes.values()]
-    if np.prod(sizes, dtype=float) > MOST_CELLS:
-        raise FitError(
-            f"the combinations of {listing(axes)} are over {MOST_CELLS:,}; choose fewer with at="
-        )
-    places = np.indices(sizes).reshape(len(sizes), int(np.prod(sizes)))
-    return {name: axis[place] for (name, axis), place in zip(axes.items(), places, strict=True)}
-
-
 def shown(column: Column) -> np.ndarray:
+    """A column's values as users know them."""
+    if isinstance(column, Dates):
+        return column.stamps()
     return column.values if isinstance(column, Factor) else column
+
+
+def held_at(values: Mapping[str, Column]) -> list[str]:
+    """A note that gives the one value of each column, if there are any."""
+
+    def short(value: object) -> str:
+        if isinstance(value, pd.Timestamp):
+            return label(value.round("s", ambiguous=True) if value.microsecond else value)
+        if isinstance(value, float) and value % 1:  # four digits, but never an exponent for a year
+            return f"{value:.4g}" if abs(value) < 1e3 else f"{value:.1f}"
+        return label(value)
+
+    pairs = [f"{name} = {short(shown(column)[0])}" for name, column in values.items()]
+    return [f"At {', '.join(pairs)}."] if pairs else []

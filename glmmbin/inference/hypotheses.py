@@ -16,7 +16,8 @@ from glmmbin.formula.problem import Problem, fixed_terms
 from glmmbin.formula.terms import Term
 from glmmbin.inference.values import floats
 from glmmbin.tables import Factor
-from glmmbin.tables.columns import Contrasts, label, numbers_in
+from glmmbin.tables.columns import Contrasts, numbers_in
+from glmmbin.tables.levels import label
 
 TYPES: dict[Any, int] = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 

@@ -66,8 +66,7 @@ def family_parameters(fit: Fit) -> pd.DataFrame:
     estimate, se = pattern @ phi.values, np.sqrt(np.diag(pattern @ phi.covariance @ pattern.T))
     family = fit.design.family
     if family.dispersion:
-        # Near its limit the likelihood is flat in the log of a dispersion.
-        vanished = se[0] > 30 and not np.isnan(family.no_dispersion)
+        vanished = reported.has_vanished(fit.design, fit.estimate.covariance)
         estimate = np.array([family.no_dispersion]) if vanished else np.exp(estimate)
         se = se * (np.nan if vanished else estimate)
     return pd.DataFrame(
@@ -135,7 +134,8 @@ def random_effects(fit: Fit) -> tuple[dict[str, pd.DataFrame], dict[str, pd.Data
         t.basis @ f for t, f in zip(design.terms, design.factors(fit.estimate.params), strict=True)
     ]
     for group, terms in _by_group(fit).items():
-        index, order = fit.problem.term_labels[terms[0]].levels()
+        with fit.problem.spec.observed.rules.in_force():
+            index, order = fit.problem.term_labels[terms[0]].levels()
         pairs = [(factors[k], fit.estimate.effects[k]) for k in terms]
         mean = np.hstack([u.mean @ f.T for f, u in pairs])
         variance = np.hstack([np.einsum("ab,gbc,ac->ga", f, u.covariance, f) for f, u in pairs])
@@ -153,14 +153,17 @@ def boundaries(fit: Fit) -> list[str]:
         design.terms, design.term_params, fit.problem.term_labels, strict=True
     ):
         theta = fit.estimate.params[place]
-        if reported.rank(term, theta) == term.structure.size:
-            continue
+        rank, size = reported.rank(term, theta), term.structure.size
         sds = np.diag(reported.covariance(term, theta))
         zero = [name for name, sd in zip(labels.columns, sds, strict=True) if sd == 0]
         if zero:
             found.append(f"the variance of {', '.join(zero)} for {labels.group} is zero")
-        else:
+        if rank < size - len(zero) and size == 2:
             found.append(f"the effects for {labels.group} are perfectly correlated")
+        elif rank < size - len(zero):
+            found.append(
+                f"the covariance matrix for {labels.group} is singular, with rank {rank} of {size}"
+            )
     for component in reported.components(design, fit.estimate.params):
         if component.kind == "range" and component.estimate in _RANGE_LIMITS:
             group = fit.problem.term_labels[component.term].group

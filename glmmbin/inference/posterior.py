@@ -82,10 +82,8 @@ class Posterior:
                 else method.derivatives
             )
             levels = [np.unique(term.codes[part.rows]) for term in self.design.terms]
-            movement = gaussian.mean_derivatives(derivatives)
-            found.append(
-                Part(gaussian, movement, levels, gaussian.beta_pull(derivatives, movement))
-            )
+            movement, slopes = gaussian.mean_derivatives(derivatives)
+            found.append(Part(gaussian, movement, levels, part.design.x.T @ slopes))
         return found
 
     def following(self) -> Array:

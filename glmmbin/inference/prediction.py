@@ -1,6 +1,7 @@
 """Predictions given a group's data, at an effect of zero, or averaged over the population."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from copy import copy
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -43,12 +44,15 @@ def check_options(fit: Fit, kind: str, scale: str, kinds: tuple[str, ...]) -> No
         )
 
 
-def jacobian(function: Callable[[Array], Array], params: Array) -> Array:
-    """By central differences; the last axis runs over the parameters."""
-    slopes = [function(params + h) - function(params - h) for h in STEP * np.eye(len(params))]
+def jacobian(fit: Fit, function: Callable[[Array], Array]) -> Array:
+    """A prediction's derivatives at the estimates; the last axis runs over the parameters."""
+    params, design, step = fit.estimate.params, fit.design, STEP
+    if design.family.quadratic:  # any step is exact, and a response far from zero needs a long one
+        step *= max(np.abs(design.y[:, 0]).max() / design.unit, 1)
+    slopes = [function(params + h) - function(params - h) for h in step * np.eye(len(params))]
     if not slopes:
         return np.empty((*function(params).shape, 0))
-    return np.stack(slopes, axis=-1) / (2 * STEP)
+    return np.stack(slopes, axis=-1) / (2 * step)
 
 
 def standard_errors(fit: Fit, slopes: Array) -> Array:
@@ -78,53 +82,58 @@ class Predictor:
             variance[:, 1 + j] = (up[1] - down[1]) / 2e-3
         return _Known(mean, variance)
 
+    def of(self, rows: Rows) -> "Predictor":
+        """The predictor of other rows that lie in the same groups."""
+        other = copy(self)
+        other.rows = rows
+        return other
+
     def loadings(self, params: Array) -> list[Array]:
         factors = self.fit.design.factors(params)
         return [rows.z @ factor for rows, factor in zip(self.rows.terms, factors, strict=False)]
 
     def linear(self, params: Array) -> Linear:
-        problem, change = self.fit.problem, np.append(1, params - self.fit.estimate.params)
+        problem = self.fit.problem
         eta = response.fixed_part(problem, params, self.rows)
         variance = np.zeros(len(eta))
+        for loadings, mean, left in self._effects(params):
+            eta = eta + np.einsum("na,na->n", loadings, mean)
+            variance += (loadings**2).sum(axis=1) * left
+        return Linear(eta, variance, response.own_parameters(problem, params, self.rows))
+
+    def variance_slope(self, moving: "Predictor", params: Array) -> Array:
+        """The derivative of `linear`'s variance, given a predictor of the rows' derivatives."""
+        pairs = zip(self._effects(params), moving.loadings(params), strict=False)
+        slopes = (2 * np.einsum("na,na->n", own, other) * left for (own, _, left), other in pairs)
+        return sum(slopes, np.zeros(len(self.rows.offset)))
+
+    def _effects(self, params: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Each term's loadings, and the mean and the variance of each row's u."""
+        change = np.append(1, params - self.fit.estimate.params)
         for k, loadings in enumerate(self.loadings(params) if self.kind != "typical" else ()):
             if self._known:
                 mean, left = (part @ change[: part.shape[-1]] for part in self._known[k])
-                eta = eta + np.einsum("na,na->n", loadings, mean)
             else:
+                mean = np.zeros(loadings.shape)
                 left = self.posterior.unseen_variance(k, self.rows.terms[k], params)
-            variance += (loadings**2).sum(axis=1) * np.maximum(left, 0)
-        return Linear(eta, variance, response.own_parameters(problem, params, self.rows))
+            yield loadings, mean, np.maximum(left, 0)
 
     def on_scale(self, linear: Linear, scale: str) -> Array:
         """(n, outcomes)."""
         family = self.fit.design.family
         if scale == "link" and self.kind != "marginal":
             return linear.eta[:, None]
-        mean = response.expected(family, *linear)
+        mean = linear.eta[:, None] if family.quadratic else response.expected(family, *linear)
         return mean if scale == "response" else family.to_link(mean)
 
     def values(self, params: Array, scale: str) -> Array:
         return self.on_scale(self.linear(params), scale)
 
 
-def interval(
-    fit: Fit, estimate: Array, se: Array, z: Array | float, scale: str
-) -> tuple[Array, Array]:
-    """Of a mean, made on the link scale and so within the response's range."""
-    family = fit.design.family
-    if scale == "link" or family.quadratic:
-        return estimate - z * se, estimate + z * se
-    if fit.design.n_thresholds:
-        half = z * se / np.maximum(estimate * (1 - estimate), 1e-300)
-        return expit(logit(estimate) - half), expit(logit(estimate) + half)
-
-    def inverse(eta: Array) -> Array:
-        return family.expected(eta, Own(np.empty(0), np.zeros(len(eta))))[0]
-
-    eta = family.to_link(estimate)
-    slope = (inverse(eta + 1e-4) - inverse(eta - 1e-4)) / 2e-4
-    half = z * np.divide(se, slope, np.zeros(se.shape), where=slope > 0)
-    return inverse(eta - half), inverse(eta + half)
+def probability_limits(estimate: Array, se: Array, z: float) -> tuple[Array, Array]:
+    """An interval that is made on the logit scale, and so lies within 0 and 1."""
+    half = z * se / np.maximum(estimate * (1 - estimate), 1e-300)
+    return expit(logit(estimate) - half), expit(logit(estimate) + half)
 
 
 def _with_errors(predictor: Predictor, scale: str, z: float) -> list[Array]:
@@ -142,11 +151,11 @@ def _with_errors(predictor: Predictor, scale: str, z: float) -> list[Array]:
             response.average(family, f, linear.eta, extra, linear.own).T
             for f in (family.expected, lambda *at: family.expected(*at) ** 2)
         ]
-        delta = standard_errors(fit, jacobian(lambda p: predictor.values(p, scale), params))
+        delta = standard_errors(fit, jacobian(fit, lambda p: predictor.values(p, scale)))
         se = np.sqrt(delta**2 + np.maximum(chances[1] - chances[0] ** 2, 0))
-        return [estimate, se, *interval(fit, estimate, se, z, scale)]
+        return [estimate, se, *probability_limits(estimate, se, z)]
     eta = predictor.on_scale(linear, "link")
-    se = standard_errors(fit, jacobian(lambda p: predictor.values(p, "link"), params) @ following)
+    se = standard_errors(fit, jacobian(fit, lambda p: predictor.values(p, "link")) @ following)
     se = np.sqrt(se**2 + extra[:, None])
     ends = eta + se * [-z, z]
     if scale == "link" or family.quadratic:

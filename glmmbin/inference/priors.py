@@ -43,16 +43,19 @@ def within(prior: Any, problem: Problem) -> Any:
     return {name: sd for name, sd in prior.items() if name in problem.fixed_labels} or None
 
 
+def _weak_sd(problem: Problem) -> float:
+    return WEAK * problem.spec.family.latent_sd(problem.spec.observed.response.y)
+
+
 def _sds(problem: Problem, prior: Any) -> Array:
     """Of each fixed effect; infinite where it has no prior."""
     labels = problem.fixed_labels
     if isinstance(prior, dict):
         return np.array([by_label(prior, "prior", labels).get(name, np.inf) for name in labels])
-    sds = np.full(len(labels), prior if prior != "weak" else WEAK * problem.design.unit)
+    sds = np.full(len(labels), prior if prior != "weak" else _weak_sd(problem))
     if prior == "weak":  # for a change across a column of two values, or of two sds in another
-        matrix = fixed_matrix(problem.spec)
-        for k, name in enumerate(labels):
-            column = matrix.values[:, matrix.labels.index(name)]
+        columns = fixed_matrix(problem.spec).values[:, problem.fixed_kept]
+        for k, column in enumerate(columns.T[bool(problem.design.n_thresholds) :]):
             sds[k] /= (np.ptp(column) if len(np.unique(column)) < 3 else 2 * column.std()) or 1
     return np.where([name == INTERCEPT for name in labels], np.inf, sds)
 
@@ -72,7 +75,7 @@ def penalty(problem: Problem, prior: Any) -> Array | None:
 
 
 def describe(problem: Problem, prior: Any) -> str:
-    weak = f"{WEAK * problem.design.unit:.2g}"
+    weak = f"{_weak_sd(problem):.2g}"
     if isinstance(prior, dict):
         text = "normal, with sd " + ", ".join(f"{sd:g} on {name}" for name, sd in prior.items())
     elif prior == "weak":

@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.errors import AccuracyWarning, ConvergenceWarning, FitError, GLMMWarning, listing
+from glmmbin.estimators import centring
 from glmmbin.estimators.likelihood import Likelihood, Summit, Surface
 from glmmbin.inference import charts, deviance, quantities
 from glmmbin.inference.charts import Chart
@@ -98,10 +99,11 @@ class _Profiler:
     """Profiles of one fit's likelihood; under REML, of the restricted one."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.design = fit, fit.design.restricted() if fit.settings.reml else fit.design
+        design, self.origin = centring.centred(fit.design)
+        self.fit, self.design = fit, design.restricted() if fit.settings.reml else design
         self.skipped = fit.design.n_params - self.design.n_params
         self.likelihood = Likelihood(self.design, fit.estimate.method, fit.settings.seed)
-        self.params = fit.estimate.params[self.skipped :]
+        self.params = (fit.estimate.params - self.origin)[self.skipped :]
         whole = Surface(np.copy, lambda _, point: point)
         self.top = self.likelihood.maximise(whole, self.design.off_the_boundary(self.params))
 
@@ -109,9 +111,9 @@ class _Profiler:
         design, params, component = self.design, self.params, quantity.component
         if component is None:
             assert quantity.weights is not None
-            return charts.located(
-                design, params, quantity.weights[self.skipped :], quantity.kind == "dispersion"
-            )
+            weights, logged = quantity.weights[self.skipped :], quantity.kind == "dispersion"
+            base = float(quantity.weights @ self.origin[: len(quantity.weights)])
+            return charts.located(design, params, weights, logged, base)
         if quantity.kind == "sd":
             return charts.sd(design, params, component.term, component.first)
         if quantity.kind == "corr":
@@ -125,7 +127,8 @@ class _Profiler:
         if chart.design is not self.design:
             likelihood = Likelihood(chart.design, self.fit.estimate.method, self.fit.settings.seed)
         centre = chart.origin[chart.held]
-        slope = (chart.shown(centre + 1e-6) - chart.shown(centre)) / 1e-6
+        h = 1e-3 if chart.linear else 1e-6  # a fixed effect may be far from zero
+        slope = (chart.shown(centre + h) - chart.shown(centre)) / h
         return _Walk(
             chart,
             likelihood,

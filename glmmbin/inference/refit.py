@@ -55,7 +55,9 @@ def changed(
             str(old.formula.response),
             old.family.reads,
         )
-        if same and "weights" not in given:  # in a bootstrap it is no longer the table's
+        same = same and "weights" not in given
+        # In a bootstrap the response is no longer the table's.
+        if same and seen.weights_are_trials == before.weights_are_trials:
             seen = replace(seen, response=before.response._replace(y=before.response.y[seen.rows]))
         seen = replace(
             seen,

@@ -8,7 +8,7 @@ import pandas as pd
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import whole
-from glmmbin.inference import grid, prediction
+from glmmbin.inference import grid, prediction, reference_grid
 from glmmbin.inference.fit import Fit
 
 
@@ -17,6 +17,7 @@ class Surface(NamedTuple):
     predictions: pd.DataFrame  # the last axis changes fastest
     sites: Array
     lonlat: bool
+    notes: list[str]  # on the values at which it is drawn
 
 
 def surface(fit: Fit, group: str | None, at: Any, scale: str, resolution: int) -> Surface:
@@ -53,6 +54,8 @@ def surface(fit: Fit, group: str | None, at: Any, scale: str, resolution: int) -
     held |= covariates.given(at)
     if any(len(value) > 1 for value in held.values()):
         raise FitError("at must give a map one value for each column")
-    rows = covariates.encode(grid.product({k: v for k, v in held.items() if k not in axes} | axes))
+    held = {name: value for name, value in held.items() if name not in axes}
+    rows = covariates.encode(reference_grid.product(held | axes))
     found = prediction.predict(fit, rows, "conditional", scale, True)
-    return Surface(axes, found, sites, bool(random.sites and random.sites.lonlat))
+    lonlat = bool(random.sites and random.sites.lonlat)
+    return Surface(axes, found, sites, lonlat, grid.held_at(held))

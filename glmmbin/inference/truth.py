@@ -34,7 +34,9 @@ def with_response(formula: str, data: Any, family: Family, family_params: Any) -
             f"the data lack {listing(sorted(absent))}, from which the size of each row is read; "
             "add those columns, with any counts that sum to it"
         )
-    values = np.arange(table.n_rows) % 2 + (family.reads == "numbers")
+    values: np.ndarray = np.arange(table.n_rows) % 2
+    if family.reads == "numbers":  # irregular, since what a model leaves of them sets its scale
+        values = 1.5 + np.sin(np.arange(table.n_rows) ** 2) / 2
     if graded:
         given = family_params if isinstance(family_params, dict | pd.Series) else None
         cuts = np.size(family_params) if given is None else sum("|" in str(k) for k in dict(given))

@@ -48,7 +48,7 @@ class NoisyEvaluation(Evaluation):
     """One from draws. Its `llf` is rough: the precise one is a separate job, done once."""
 
     score_noise: Array  # the Monte Carlo covariance of the score
-    plain_noise: Array | None = None  # the same before control variates, if there were any
+    information_noise: Array  # (replicates, ...): changes whose squared effects sum to the variance
 
 
 class Effects(NamedTuple):

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from glmmbin._arrays import Array, Index
+from glmmbin._arrays import Array, Index, symmetric_inverse
 from glmmbin.integration import hermite, louis
 from glmmbin.integration.louis import Effects, Evaluation, NoisyEvaluation
 from glmmbin.integration.sampling.transport import REPLICATES
@@ -42,6 +42,7 @@ class Marginal:
         self.mean: Array = np.empty(0)
         self.covariance: Array = np.empty(0)
         self.mean_noise: Array = np.empty(0)
+        self.covariance_noise: Array = np.empty(0)  # as an evaluation's `information_noise`
         self.llf_error = np.nan
         self.effects: list[Effects] = []
 
@@ -63,7 +64,7 @@ class Marginal:
         """The restricted likelihood's derivatives in the other parameters; zero for gamma."""
         gamma = self.gamma
         centre, curvature = self.centre(params)
-        spread = np.linalg.inv(curvature[np.ix_(gamma, gamma)])
+        spread = symmetric_inverse(curvature[np.ix_(gamma, gamma)])
         root = np.linalg.cholesky(spread)
         carry = np.eye(len(params))  # column j: how all parameters move with parameter j
         carry[gamma] -= spread @ curvature[gamma]
@@ -79,13 +80,10 @@ class Marginal:
         weights, total = hermite.normalise(llfs - log_density)
         raw = np.nan_to_num([point.score for point, _ in found]).T * (weights > 0)
         used = np.flatnonzero(weights)
-        hessian = -np.sum([weights[k] * found[k][0].information for k in used], axis=0)
         slopes = -np.nan_to_num([point.information[:, gamma] for point, _ in found])
         control = _stein_terms(deviations, raw[gamma], slopes, weights, spread)
-        scores = (carry.T @ raw)[:, None]
-        variance = louis.score_variance(
-            scores, louis.expected_score(scores, weights[None]), weights[None]
-        )
+        scores = carry.T @ raw
+        scores -= (scores @ weights)[:, None]
         steadied = carry.T @ (raw + control)
 
         def noise(values: Array) -> Array:
@@ -95,18 +93,29 @@ class Marginal:
 
         # Stein's identity: this is zero for a Gaussian posterior, and has the deviations' mean.
         excess = deviations.T + spread @ raw[gamma]
-        change = ((excess - (excess @ weights)[:, None]) * weights) @ deviations
+        widening = excess - (excess @ weights)[:, None]
+        changes, informations = (np.zeros((REPLICATES, *m.shape)) for m in (spread, curvature))
+        for k in used:
+            own, replicate = carry.T @ found[k][0].information @ carry, k * REPLICATES // len(found)
+            variance = np.outer(scores[:, k], scores[:, k])
+            informations[replicate] += weights[k] * louis.information(-own, variance)
+            changes[replicate] += weights[k] * np.outer(widening[:, k], deviations[k])
+        changes = (changes + changes.transpose(0, 2, 1)) / 2
+        mass = weights.reshape(REPLICATES, -1).sum(axis=1)
+
+        def unevenness(shares: Array) -> Array:
+            gaps = shares - mass[:, None, None] * shares.sum(axis=0)
+            return gaps * np.sqrt(REPLICATES / (REPLICATES - 1))
+
         excess += spread @ control[gamma]
         shift = excess @ weights
-        self.mean, self.covariance = centre[gamma] + shift, spread + (change + change.T) / 2
-        self.mean_noise = noise(excess)
-        self.llf_error = float(
-            np.sqrt(REPLICATES) * weights.reshape(REPLICATES, -1).sum(1).std(ddof=1)
-        )
+        self.mean, self.covariance = centre[gamma] + shift, spread + changes.sum(axis=0)
+        self.mean_noise, self.covariance_noise = noise(excess), unevenness(changes)
+        self.llf_error = float(np.sqrt(REPLICATES) * mass.std(ddof=1))
         self.effects = louis.mix([found[k][1] for k in used], weights[used])
         llf = float(total - np.log(len(points)) + np.log(np.diag(root)).sum())
-        information = louis.information(carry.T @ hessian @ carry, variance)
-        return NoisyEvaluation(llf, steadied @ weights, information, noise(steadied))
+        information, changes = informations.sum(axis=0), unevenness(informations)
+        return NoisyEvaluation(llf, steadied @ weights, information, noise(steadied), changes)
 
 
 def _stein_terms(

@@ -10,7 +10,7 @@ import pandas as pd
 from glmmbin._arrays import Array, Mask
 from glmmbin.design import Design, reported
 from glmmbin.errors import FitError
-from glmmbin.estimators import boundary, glm, newton, quadrature, separation
+from glmmbin.estimators import boundary, glm, newton, quadrature, se_error, separation
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run, Step
 from glmmbin.estimators.methods import HOPELESS_ITERATIONS, Settings
 from glmmbin.inference.fit import Fit
@@ -37,7 +37,7 @@ class Rule:
         return dask.compute(*each(work, ((part, *arguments, counts) for part, counts in pairs)))
 
     def evaluate(self, params: Array, _: float) -> Evaluation:
-        return Evaluation.total(self._compute(parts.evaluate, params))
+        return Evaluation.total(self._compute(parts.evaluate, params, False))
 
     def refine(self, found: newton.Optimum) -> Refinement:
         table, covariance = self.table, newton.invert(found.point.information)
@@ -50,6 +50,14 @@ class Rule:
         self.counts, errors = kept_and_fetched(each(parts.refine, calls))
         step, llf, raised = np.sum(errors, axis=0)
         return Refinement(float(step), float(llf), bool(raised))
+
+    def se_gap(self, params: Array, found: newton.Optimum) -> float:
+        """As `quadrature.se_gap`, at `params`: the search's result, put on any boundary."""
+        fine, coarse = (
+            Evaluation.total(self._compute(parts.evaluate, found.params, coarser))
+            for coarser in (False, True)
+        )
+        return se_error.of_information(self.table.model.design, params, coarse, fine)
 
     def describe(self) -> str:
         import dask
@@ -102,14 +110,16 @@ def _climb(run: Run, rule: Rule, max_iter: int) -> Estimate:
         if len(run.history) > max_iter or (found.converged and not error.raised):
             break
     covariance = newton.invert(found.point.information)
+    params = boundary.snap(design, found.params, covariance, 0.01)
+    position = se_error.from_position(design, params, covariance, covariance @ found.point.score)
     return Estimate(
         "quadrature",
         rule.describe(),
-        boundary.snap(design, found.params, covariance, 0.01),
+        params,
         covariance,
         found.llf,
         found.converged and not error.raised,
-        Accuracy(error.step, error.llf),
+        Accuracy(error.step, error.llf, rule.se_gap(params, found) + position),
         [],
         remedy="the nodes have run out, and a fit in memory can sample instead",
     )

@@ -95,8 +95,11 @@ def without_random_terms(part: Part, params: Array) -> Evaluation:
     return fixed.pulled_back(glm.evaluate(fixed.design, fixed.change @ params))
 
 
-def evaluate(part: Part, params: Array, counts: Index | None) -> Evaluation:
-    return part.pulled_back(part.rule(counts).evaluate(part.change @ params))
+def evaluate(part: Part, params: Array, coarser: bool, counts: Index | None) -> Evaluation:
+    rule = part.rule(counts)
+    if coarser:
+        rule.counts = refinement.coarser(rule.counts)
+    return part.pulled_back(rule.evaluate(part.change @ params))
 
 
 def refine(

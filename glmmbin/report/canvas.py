@@ -1,5 +1,6 @@
 """What all plots share: axes, colours, and labels that stay text."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from glmmbin.errors import FitError
 from glmmbin.report.escapes import printable
-from glmmbin.tables.columns import label
+from glmmbin.tables.levels import label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,6 +53,12 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (3.4, 2.6)) -> "list
     for axes in made:
         axes.spines[["top", "right"]].set_visible(False)
     return made
+
+
+def caption(axes: "Axes", notes: Iterable[str]) -> None:
+    """Say above a plot at what values it is drawn."""
+    lines = [line for note in notes for line in textwrap.wrap(note, 75)]
+    axes.set_title("\n".join(map(text, lines)), loc="left", fontsize="small", color="0.3")
 
 
 def returned(made: "list[Axes]") -> Any:

@@ -1,6 +1,9 @@
 """Users' text, made to stay text in each format."""
 
+import datetime
 import re
+
+from glmmbin.tables.levels import label
 
 _LATEX = {
     **{c: "\\" + c for c in "&%$#_{}"},
@@ -33,4 +36,6 @@ def markdown(text: str) -> str:
 
 def spreadsheet(cell: object) -> object:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(cell, datetime.date):
+        return label(cell)
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell

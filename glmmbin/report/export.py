@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from glmmbin.inference import parameters, quantities
+from glmmbin.inference import comparison, parameters, quantities
 from glmmbin.inference.fit import Fit
-from glmmbin.report import numbers
+from glmmbin.report import model_lines, numbers
 from glmmbin.report.table import Column, Grid, Table
 
 
@@ -49,8 +49,11 @@ def glance(fit: Fit) -> pd.DataFrame:
         "penalised": fit.settings.prior is not None,
         "converged": bool(estimate.converged),
         "boundary": bool(parameters.boundaries(fit)),
-        "accuracy_estimates": estimate.accuracy.estimates,
-        "accuracy_llf": estimate.accuracy.llf,
+        "accuracy_estimates": fit.accuracy.estimates,
+        "accuracy_llf": fit.accuracy.llf,
+        "accuracy_errors": fit.accuracy.errors,
+        "weights": model_lines.weights(fit),
+        "offset": model_lines.offset(fit),
     }
     return pd.DataFrame([row])
 
@@ -67,6 +70,8 @@ def side_by_side(fits: Mapping[str, Fit]) -> Table:
         [Column("", terms + footer, left=True)],
         ["Standard errors in brackets.", numbers.SIGNIFICANCE],
     )
+    if obstacle := comparison.obstacle(list(fits.values())):
+        notes.append(f"AIC and BIC are left out, since {obstacle}.")
     for name, fit in fits.items():
         frame, family = tidied[name].reindex(terms), fit.design.family
         cells = [
@@ -75,12 +80,17 @@ def side_by_side(fits: Mapping[str, Fit]) -> Table:
             else ""
             for term, value, se in zip(terms, frame["estimate"], frame["se"], strict=True)
         ]
+        # REML's likelihood is on a scale of its own, and a criterion is only there to be compared.
         criteria = numbers.fixed([fit.llf, fit.aic, fit.bic], 1)
+        if obstacle:
+            criteria = ["" if fit.settings.reml else criteria[0], "", ""]
         columns.append(
             Column(name, [*cells, family.name, family.link_name, str(fit.census.nobs), *criteria])
         )
         columns.append(Column("", numbers.stars(frame["p"]) + [""] * len(footer), left=True))
         notes += [f"{name} is fitted by REML."] * fit.settings.reml
+        used = {"weights": model_lines.weights(fit), "the offset": model_lines.offset(fit)}
+        notes += [f"{name} has {what} {text}." for what, text in used.items() if text]
         notes += [f"{name} is penalised by a prior."] * (fit.settings.prior is not None)
         notes += [f"{name} is an approximation ({fit.estimate.method})."] * (not fit.estimate.exact)
         notes += [f"Warning: {name}: {warning}." for warning in fit.warnings()]

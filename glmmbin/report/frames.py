@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmmbin.report import numbers
 from glmmbin.report.table import Column, Grid, Section
-from glmmbin.tables.columns import label
+from glmmbin.tables.levels import label
 
 _DECIMALS = {
     **dict.fromkeys(["npar", "Df", "Den Df", "n", "boundary", "failures"], 0),

@@ -7,7 +7,7 @@ from glmmbin.design import reported
 from glmmbin.errors import count
 from glmmbin.inference import parameters, priors
 from glmmbin.inference.fit import Fit
-from glmmbin.report import numbers
+from glmmbin.report import model_lines, numbers
 from glmmbin.report.table import Column, Grid, Section, Table
 
 
@@ -27,7 +27,7 @@ def _heading(fit: Fit) -> Section:
         title,
         f" Method: {estimate.description}",
         f" Family: {spec.family.name} ( {spec.family.link_name} )",
-        f"Formula: {' '.join(spec.formula.text.split())}",
+        *model_lines.lines(fit),
     ]
     if fit.settings.prior is not None:
         lines.append(f"  Prior: {priors.describe(fit.problem, fit.settings.prior)}")
@@ -156,8 +156,10 @@ def _size(error: float, least: float) -> str:
 
 
 def _remarks(fit: Fit) -> Section:
-    accuracy = fit.estimate.accuracy
-    if np.isnan(accuracy.estimates):
+    accuracy = fit.accuracy
+    if not fit.estimate.converged:
+        lines = ["Integration error: unknown, since the fit is not at a maximum."]
+    elif np.isnan(accuracy.estimates):
         lines = [
             'Integration error: not measured. This is an approximation; method="auto" is exact.'
         ]
@@ -165,7 +167,10 @@ def _remarks(fit: Fit) -> Section:
         lines = ["Integration error: none, the likelihood has a closed form."]
     else:
         estimates, llf = _size(accuracy.estimates, 0.001), _size(accuracy.llf, 0.001)
-        lines = [f"Integration error: {estimates} standard errors in estimates, {llf} in logLik."]
+        parts = [f"{estimates} standard errors in estimates", f"{llf} in logLik"]
+        if not np.isnan(accuracy.errors):
+            parts.append(f"{_size(100 * accuracy.errors, 0.1)}% in standard errors")
+        lines = [f"Integration error: {', '.join(parts)}."]
     if edges := parameters.boundaries(fit):
         lines.append(f"The fit is on a boundary: {'; '.join(edges)}.")
     if fit.settings.prior is not None:

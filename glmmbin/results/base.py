@@ -12,7 +12,7 @@ from glmmbin.errors import GLMMWarning, warn
 from glmmbin.estimators.options import one_of
 from glmmbin.inference.fit import Fit
 from glmmbin.inference.replicates import Workers
-from glmmbin.report import frames
+from glmmbin.report import frames, model_lines
 from glmmbin.report.progress import counter
 from glmmbin.report.table import Section, Table
 
@@ -26,12 +26,12 @@ class Base:
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
-    def _formula_line(self, name: str = "Formula") -> str:
-        return f"{name}: {' '.join(self._fit.problem.spec.formula.text.split())}"
+    def _heading(self, *titles: str) -> list[str]:
+        return [*titles, *model_lines.lines(self._fit)]
 
     def _table(self, title: str, frame: pd.DataFrame, *notes: str) -> Table:
         """A fit that warned gives doubtful tables too, so they repeat its warning."""
-        heading = [title, self._formula_line()]
+        heading = self._heading(title)
         notes += ("The estimates are penalised by a prior.",) * (
             self._fit.settings.prior is not None
         )

@@ -72,7 +72,7 @@ class Diagnostics(Base):
         simulation.check_counts(n, seed, least=10)
         with workers(n_jobs, executor, progress, n) as pool:
             found = adequacy.goodness_of_fit(self._fit, n, seed, pool)
-        return GoodnessOfFit(*found, ["Goodness of fit", self._formula_line()])
+        return GoodnessOfFit(*found, self._heading("Goodness of fit"))
 
     @numerical
     def overdispersion_test(
@@ -88,7 +88,7 @@ class Diagnostics(Base):
         simulation.check_counts(n, seed, least=0)
         with workers(n_jobs, executor, progress, n) as pool:
             found = adequacy.dispersion_test(self._fit, n, seed, pool)
-        return Tests(found, ["Test of overdispersion", self._formula_line()])
+        return Tests(found, self._heading("Test of overdispersion"))
 
     @numerical
     def influence(

@@ -98,8 +98,10 @@ class Estimates(Base):
 
     @property
     def accuracy(self) -> Accuracy:
-        """The measured error of the `estimates`, in standard errors, and of `llf`."""
-        return self._fit.estimate.accuracy
+        """The measured error of the `estimates`, in standard errors; of `llf`; and, as a share, of
+        the standard `errors`. All three are infinite if the fit did not converge.
+        """
+        return self._fit.accuracy
 
     @property
     def history(self) -> pd.DataFrame:

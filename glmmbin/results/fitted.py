@@ -7,8 +7,10 @@ from glmmbin import storage
 from glmmbin._files import PathLike
 from glmmbin.errors import DesignWarning, FitError, warn
 from glmmbin.estimators.options import one_of
-from glmmbin.inference import refit, start
+from glmmbin.formula.problem import Problem
+from glmmbin.inference import refit
 from glmmbin.inference.fit import Fit
+from glmmbin.inference.start import Start, from_relative, from_values, start_of
 from glmmbin.report import export
 from glmmbin.report.progress import progress_bar
 from glmmbin.report.table import Table
@@ -38,6 +40,7 @@ class GLMMResults(Plotting, Hypotheses):
         formula: str | None = None,
         data: Any = None,
         *,
+        start: Any = None,
         progress: bool | str = "auto",
         **changes: Any,
     ) -> Self:
@@ -51,11 +54,11 @@ class GLMMResults(Plotting, Hypotheses):
         for sentence in model.remarks:
             if sentence not in self._fit.problem.remarks:
                 warn(DesignWarning(sentence))
-        same = data is None and model.spec.family == self._fit.design.family
+        begin = starting_point(model, start)
+        if not begin and data is None and model.spec.family == self._fit.design.family:
+            begin = from_relative(self._fit, model)
         with progress_bar(progress) as observer:
-            fit = Fit.of(
-                model, settings, start.from_relative(self._fit, model) if same else None, observer
-            )
+            fit = Fit.of(model, settings, begin, observer)
         for warning in fit.warnings():
             warn(warning)
         return type(self)(fit)
@@ -64,6 +67,13 @@ class GLMMResults(Plotting, Hypotheses):
     def save(self, path: PathLike) -> None:
         """Write the fit, with the columns that it uses, for `load`. The file is whole or absent."""
         storage.save(self._fit, path)
+
+
+def starting_point(problem: Problem, given: Any) -> Start | None:
+    """What the argument `start` asks for."""
+    if isinstance(given, GLMMResults):
+        return from_values(problem, start_of(given._fit), lenient=True)
+    return None if given is None else from_values(problem, given, lenient=False)
 
 
 @numerical

@@ -20,7 +20,7 @@ from glmmbin.inference import (
 )
 from glmmbin.inference.deviance import Analysis
 from glmmbin.inference.deviance_ratio import deviance_ratios
-from glmmbin.report import frames
+from glmmbin.report import frames, model_lines
 from glmmbin.report.table import Section, Table
 from glmmbin.results.base import Base, announced, numerical, workers
 
@@ -93,7 +93,7 @@ class Hypotheses(Base):
                 raise FitError(
                     "random terms have likelihood-ratio tests only; leave out type, test and split"
                 )
-            heading = ["Likelihood-ratio tests of the random terms", self._formula_line()]
+            heading = self._heading("Likelihood-ratio tests of the random terms")
             return Tests(comparison.random_terms(self._fit), heading)
         kind, (name, analyse) = hypotheses.TYPES[type], _TESTS[test]
         found = analyse(self._fit, hypotheses.of(self._fit.problem, kind, split))
@@ -101,9 +101,7 @@ class Hypotheses(Base):
             found.notes.append(
                 "A term within another is averaged over its factors, with its covariates at 0."
             )
-        return Tests(
-            found, [f"Analysis of deviance (type {'I' * kind} {name})", self._formula_line()]
-        )
+        return Tests(found, self._heading(f"Analysis of deviance (type {'I' * kind} {name})"))
 
     def t_test(self, r_matrix: Any) -> TTest:
         """Test each of some linear hypotheses about the fixed effects.
@@ -120,13 +118,13 @@ class Hypotheses(Base):
             quantities.critical(0.05),
         )
         frame[["estimate", "lower", "upper"]] += given.values[:, None]
-        heading = ["Tests of linear hypotheses, with 95% intervals", self._formula_line()]
+        heading = self._heading("Tests of linear hypotheses, with 95% intervals")
         return TTest(frame, frames.sections(frame, heading, (), self._fit.warnings()))
 
     def wald_test(self, r_matrix: Any) -> WaldTest:
         """Test such hypotheses, written as for `t_test`, all at once."""
         given = wald.constraints(r_matrix, self._fit.problem.fixed_labels)
-        heading = ["Joint test of:", *(f"  {name}" for name in given.names)]
+        heading = self._heading("Joint test of:", *(f"  {name}" for name in given.names))
         return WaldTest(*wald.joint(self._fit, given), heading, self._fit.warnings())
 
     def link_test(self, skews: Sequence[float] = (-2, 0, 2)) -> Tests:
@@ -134,7 +132,7 @@ class Hypotheses(Base):
 
         The table has the deviance under each link, and the test of each highest-order term.
         """
-        heading = ["Sensitivity to the link", self._formula_line()]
+        heading = self._heading("Sensitivity to the link")
         return Tests(link_test.link_test(self._fit, skews), heading)
 
 
@@ -167,5 +165,7 @@ def anova(
         n_jobs, executor, progress if bootstrap else False, bootstrap * (len(fits) - 1)
     ) as pool:
         found = comparison.compare([fit._fit for fit in fits], bootstrap, seed, pool)
-    lines = {f"Model {k}": fit._formula_line(f"Model {k}") for k, fit in enumerate(fits, 1)}
-    return Tests(found, ["Models:", *(lines[name] for name in found.frame.index)])
+    lines = {
+        f"Model {k}": model_lines.lines(fit._fit, f"Model {k}") for k, fit in enumerate(fits, 1)
+    }
+    return Tests(found, ["Models:", *(line for name in found.frame.index for line in lines[name])])

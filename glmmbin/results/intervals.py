@@ -124,7 +124,7 @@ class Intervals(Base):
     @numerical
     def profile(self, parameters: Any = None, alpha: float = 0.05) -> Profile:
         """The profile likelihood of each parameter, chosen as for `conf_int`."""
-        heading = [f"{percent(alpha)} profile-likelihood intervals", self._formula_line()]
+        heading = self._heading(f"{percent(alpha)} profile-likelihood intervals")
         return Profile(profile.profile(self._fit, parameters, alpha, curves=True), alpha, heading)
 
     @numerical
@@ -154,7 +154,7 @@ class Intervals(Base):
         measure = _OfResults(statistic, type(self)) if statistic else quantities.estimates
         with workers(n_jobs, executor, progress, n) as pool:
             draws = bootstrap.run([self._fit], measure, n, seed, pool)
-        return Bootstrap(draws, ["Parametric bootstrap", self._formula_line()])
+        return Bootstrap(draws, self._heading("Parametric bootstrap"))
 
     def _ratios(self, link: str, alpha: float, method: str, options: dict[str, Any]) -> Table:
         if (own := self._fit.design.family.link_name) != link:

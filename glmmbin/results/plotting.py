@@ -7,14 +7,14 @@ import pandas as pd
 
 from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import one_of
-from glmmbin.inference import grid, quantities, surface
-from glmmbin.report import checks, plots
+from glmmbin.inference import grid, quantities, surface, transformed
+from glmmbin.report import canvas, checks, plots
 from glmmbin.results.base import numerical, percent
 from glmmbin.results.diagnostics import Diagnostics
 from glmmbin.results.estimates import Estimates
 from glmmbin.results.intervals import RATIOS, Intervals
 from glmmbin.results.predictions import Predictions
-from glmmbin.tables.columns import label
+from glmmbin.tables.levels import label
 
 
 class Plotting(Estimates, Intervals, Predictions, Diagnostics):
@@ -22,6 +22,8 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
 
     def _axis_name(self, scale: str) -> str:
         spec = self._fit.problem.spec
+        if scale == "original" and (back := transformed.transformation(spec)):
+            return back.original
         if scale == "link" and not spec.family.quadratic:
             return f"linear predictor ({spec.family.link_name})"
         return (
@@ -99,16 +101,13 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
                     if name in names
                     else np.unique(middle)
                 )
-        frame = self.emmeans(
+        means = self.emmeans(
             names, by, at=values | dict(at or {}), kind=kind, scale=scale, alpha=alpha
-        ).to_frame()
-        return plots.means(
-            frame,
-            names[0],
-            continuous,
-            f"{self._axis_name(scale)}, with {percent(alpha)} interval",
-            ax,
         )
+        ylabel = f"{self._axis_name(scale)}, with {percent(alpha)} interval"
+        axes = plots.means(means.to_frame(), names[0], continuous, ylabel, ax)
+        canvas.caption(axes, means._notes)
+        return axes
 
     def plot_profile(self, parameters: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """`profile(...).plot()`."""
@@ -162,4 +161,6 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
                 f"{name} of {chosen}",
             )
         prefix = {"estimate": "", "se": "standard error of "}.get(show, f"{show} 95% limit of ")
-        return plots.surface(found, show, prefix + name, ax)
+        axes = plots.surface(found, show, prefix + name, ax)
+        canvas.caption(axes, found.notes)
+        return axes

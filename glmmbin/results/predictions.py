@@ -1,14 +1,26 @@
 """What a fit predicts: for rows, for treatments, and by simulation."""
 
+from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from glmmbin._parallel import numerics
 from glmmbin.errors import FitError
 from glmmbin.estimators.options import one_of
 from glmmbin.formula import encoder
-from glmmbin.inference import contrasts, means, prediction, residuals, simulation, variance_shares
+from glmmbin.inference import (
+    contrasts,
+    marginal_effects,
+    means,
+    prediction,
+    residuals,
+    simulation,
+    transformed,
+    variance_shares,
+)
 from glmmbin.report.table import Table
 from glmmbin.results.base import Base, numerical, percent
 from glmmbin.results.intervals import RATIOS
@@ -27,43 +39,86 @@ _ADJUSTMENTS = {
 
 
 def _on(owner: Base, kind: str, scale: str) -> str:
-    link = owner._fit.design.family.link_name
-    where = f"On the {link if scale == 'link' else 'response'} scale"
+    spec = owner._fit.problem.spec
+    where = f"On the {spec.family.link_name if scale == 'link' else 'response'} scale"
+    if scale == "original" and (back := transformed.transformation(spec)):
+        where = f"Turned back from {spec.formula.response} to {back.original}"
+    elif transformed.is_transformed(spec):
+        where = f"On the scale of {spec.formula.response}"
     return f"{where}, {_KINDS[kind]}." if owner._fit.design.terms else f"{where}."
+
+
+def _tested_on(owner: Base) -> str:
+    """The note under differences that are shown on one scale and tested on another."""
+    spec = owner._fit.problem.spec
+    scale = (
+        f"the scale of {spec.formula.response}"
+        if spec.family.quadratic
+        else f"the {spec.family.link_name} scale"
+    )
+    if owner._fit.design.n_thresholds and spec.family.link_name != "logit":
+        scale += " (the logit, for a middle category)"
+    return f"Differences are tested on {scale}, and their intervals combine the two means' own."
 
 
 class MarginalMeans(Table):
     """Means, with their comparisons. Those are made within each level of `by`."""
 
     def __init__(
-        self, owner: Base, found: means.Means, kind: str, scale: str, alpha: float
+        self, owner: Base, on: Callable[[str], means.Means], kind: str, scale: str, alpha: float
     ) -> None:
-        self._owner, self._means, self._scale, self._alpha = owner, found, scale, alpha
+        self._owner, self._on, self._kind, self._alpha = owner, on, kind, alpha
+        self._means = found = on(scale)
         self._notes = [_on(owner, kind, scale), *found.notes]
+        hints = []
+        if scale != "original" and transformed.transformation(owner._fit.problem.spec):
+            hints.append('scale="original" turns them back.')
         title = f"Estimated marginal means, with {percent(alpha)} intervals"
-        super().__init__(found.frame, owner._table(title, found.frame, *self._notes)._sections)
+        super().__init__(
+            found.frame, owner._table(title, found.frame, *self._notes, *hints)._sections
+        )
+
+    def _ratio(self) -> tuple[str, float, str]:
+        """What a ratio of these means is called, its `log_base`, and the scale of its logs."""
+        fit = self._owner._fit
+        spec, link = fit.problem.spec, fit.design.family.link_name
+        back = transformed.transformation(spec)
+        if back and back.log_base > 0:
+            return f"Ratios of geometric means of {back.argument}", back.log_base, "log"
+        if link not in RATIOS:
+            raise FitError(
+                "ratios need the logit or log link, or a response such as log(y); leave ratios out"
+            )
+        if fit.design.n_thresholds and (self._kind == "marginal" or spec.scale):
+            raise FitError(
+                'an ordinal model has one odds ratio for all its thresholds only with kind="typical" '
+                "and no scale effects; leave ratios out"
+            )
+        return f"{RATIOS[link].capitalize()} ratios", 1.0, link
 
     def _contrasts(self, control: str | None, adjust: str, ratios: bool) -> Table:
-        frame, what = (
-            contrasts.contrasts(self._means, control, adjust, self._alpha),
-            "Differences of means",
-        )
+        found, notes, what, log_base = self._means, self._notes, "Differences of means", None
         if ratios:
-            link = self._owner._fit.design.family.link_name
-            if self._scale != "link" or link not in RATIOS:
-                raise FitError('ratios need means with scale="link", and the logit or log link')
-            frame[["estimate", "lower", "upper"]] = np.exp(frame[["estimate", "lower", "upper"]])
-            frame["se"] *= frame["estimate"]
-            what = f"{RATIOS[link].capitalize()} ratios"
+            what, log_base, scale = self._ratio()
+            if self._owner._fit.design.n_thresholds:  # they are those of the latent scale
+                with numerics():
+                    found = self._on("link")
+            kind = f", {_KINDS[self._kind]}" if self._owner._fit.design.terms else ""
+            notes = [f"Tests and intervals are made on the {scale} scale{kind}.", *found.notes]
+        elif not found.averages.is_linear:
+            notes = [*notes, _tested_on(self._owner)]
+        with numerics():
+            frame = contrasts.contrasts(found, control, adjust, self._alpha, log_base)
         grouped = frame.index.nlevels > 1
         adjustment = _ADJUSTMENTS[adjust] + ", within each set" * (grouped and adjust != "none")
         title = f"{what}, with {percent(self._alpha)} intervals"
-        return self._owner._table(title, frame, *self._notes, f"{adjustment}.")
+        return self._owner._table(title, frame, *notes, f"{adjustment}.")
 
     def pairwise(self, adjust: str = "tukey", *, ratios: bool = False) -> Table:
         """Every difference. `adjust` is `"tukey"`, `"holm"`, `"bonferroni"` or `"none"`.
 
-        With `ratios`, differences on the link scale are shown as odds ratios or rate ratios.
+        Each is tested on the link scale. `ratios` gives odds ratios, rate ratios, or for a response
+        such as `log(y)` ratios of geometric means.
         """
         return self._contrasts(None, adjust, ratios)
 
@@ -147,11 +202,14 @@ class Predictions(Base):
         Args:
             specs: A column's name, or a list of them.
             by: Columns within whose levels the means are compared.
-            at: Values to use instead, such as `{"month": [0, 6]}`.
-            kind: `"typical"` or `"marginal"`; this and `scale` are as in `predict`.
+            at: Values to use instead, such as `{"month": [0, 6]}`. The model's `offset=` goes by
+                its column's name, or as `"offset"` if it was an array.
+            kind: `"typical"` or `"marginal"`, as in `predict`.
+            scale: `"response"` or `"link"`; or `"original"`, to turn back a response such as
+                `log(y)` or `sqrt(y)`.
         """
-        found = means.marginal_means(self._fit, specs, by, at, kind, scale, alpha)
-        return MarginalMeans(self, found, kind, scale, alpha)
+        on = partial(means.marginal_means, self._fit, specs, by, deepcopy(at), kind, alpha=alpha)
+        return MarginalMeans(self, on, kind, scale, alpha)
 
     @numerical
     def marginal_effects(
@@ -163,13 +221,22 @@ class Predictions(Base):
         alpha: float = 0.05,
     ) -> Table:
         """The mean over the observations of each covariate's slope, and each factor's change."""
-        frame = means.marginal_effects(self._fit, variables, kind, scale, alpha)
+        frame = marginal_effects.marginal_effects(self._fit, variables, kind, scale, alpha)
         title = f"Average marginal effects, with {percent(alpha)} intervals"
-        return self._table(title, frame, _on(self, kind, scale))
+        notes, changes = (
+            [_on(self, kind, scale)],
+            frame.index.get_level_values("contrast") != "slope",
+        )
+        if changes.any() and scale == "response" and not self._fit.design.family.quadratic:
+            notes.append(_tested_on(self))
+        return self._table(title, frame, *notes)
 
     @numerical
     def icc(self) -> pd.DataFrame:
-        """The correlation of two observations that share a level: `latent` and `observed`."""
+        """The correlation of two observations that share a level: `latent` and `observed`.
+
+        `latent_share` and `observed_share` leave out the groupings in which that one is nested.
+        """
         return variance_shares.intraclass(self._fit)
 
     @numerical

@@ -11,7 +11,7 @@ import numpy as np
 from glmmbin._files import PathLike, replacing
 from glmmbin.errors import DataError
 
-FORMAT, VERSION = "glmmbin fit", 1
+FORMAT, VERSION = "glmmbin fit", 2
 MANIFEST = "fit.json"
 
 

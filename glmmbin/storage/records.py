@@ -20,10 +20,12 @@ from glmmbin.inference import priors
 from glmmbin.inference.fit import Fit
 from glmmbin.integration.louis import Effects
 from glmmbin.links import LINKS, Pregibon
-from glmmbin.storage import archive, tables
+from glmmbin.storage import archive, tables, version1
+from glmmbin.tables import levels
 
 _OBSERVED = "rows", "n_missing", "n_empty", "weights_name", "offset_name"
 _ESTIMATE = "method", "description", "llf", "converged", "remedy", "exact"
+_RULES = {rules.version: rules for rules in (version1.RULES, levels.CURRENT)}
 
 
 def _link(spec: Specification) -> Any:
@@ -50,6 +52,7 @@ def _dump_model(spec: Specification) -> dict[str, Any]:
         "offset": seen.given_offset,
         "covariance": [{"group": g, **matrix._asdict()} for g, matrix in seen.matrices.items()],
         "table": tables.dump(seen.table),
+        "level_rules": seen.rules.version,
         "response": seen.response._asdict(),
         **{name: getattr(seen, name) for name in _OBSERVED},
     }
@@ -103,7 +106,11 @@ def save(fit: Fit, path: PathLike) -> None:
         ],
         "estimate": {
             **{name: getattr(estimate, name) for name in (*_ESTIMATE, "params", "covariance")},
-            "accuracy": [estimate.accuracy.estimates, estimate.accuracy.llf],
+            "accuracy": [
+                estimate.accuracy.estimates,
+                estimate.accuracy.llf,
+                estimate.accuracy.errors,
+            ],
             "infinite_effects": fit.infinite_effects,
             "infinite_variances": fit.infinite_variances,
             "bias_corrected": fit.bias_corrected,
@@ -166,7 +173,10 @@ def _restore(record: dict[str, Any]) -> Fit:
 def load(path: PathLike) -> Fit:
     record = archive.read(path)
     try:
-        return _restore(record)
+        if record["version"] == 1:
+            version1.migrate(record)
+        with _RULES[record["model"]["level_rules"]].in_force():
+            return _restore(record)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise archive.damaged(
             path, f"it lacks {error}" if isinstance(error, KeyError) else error

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmbin.tables import Column, Factor, Kept
-from glmmbin.tables.columns import label
+from glmmbin.tables import Column, Factor, Kept, dates
+from glmmbin.tables.dates import Dates
+from glmmbin.tables.levels import label
 
 
 def _scalar(value: Any) -> Any:
@@ -16,30 +17,44 @@ def _scalar(value: Any) -> Any:
 
 def _dump_values(values: pd.Index) -> dict[str, Any]:
     if isinstance(values, pd.DatetimeIndex):
-        zone = None if values.tz is None else str(values.tz)
+        zone = dates.zone_name(values)
         return {"values": (values.tz_convert(None) if zone else values).to_numpy(), "zone": zone}
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufm":
         return {"values": values.to_numpy()}
     return {"values": [_scalar(value) for value in values]}
 
 
+def _zone(record: dict[str, Any]) -> str | None:
+    """The stored zone; UTC if this machine does not know it."""
+    return (zone := record.get("zone")) and (zone if dates.is_zone(zone) else "UTC")
+
+
 def _load_values(record: dict[str, Any]) -> pd.Index:
-    values = pd.Index(record["values"])
-    return values.tz_localize("UTC").tz_convert(record["zone"]) if record.get("zone") else values
+    return dates.in_zone(pd.Index(record["values"]), _zone(record))
 
 
 def _dump_column(column: Column) -> dict[str, Any]:
+    if isinstance(column, Dates):
+        return {"days": np.asarray(column), "zone": column.zone}
     if not isinstance(column, Factor):
         return {"values": column}
     flags = {name: getattr(column, name) for name in ("ordered", "ranked", "from_text")}
-    return {"codes": column.codes, "levels": [_scalar(level) for level in column.levels], **flags}
+    levels: Any = [_scalar(level) for level in column.levels]
+    if isinstance(column.levels[0], pd.Timestamp):
+        levels = _dump_column(dates.from_series(column.levels))
+    return {"codes": column.codes, "levels": levels, **flags}
 
 
 def _load_column(record: dict[str, Any]) -> Column:
+    if "days" in record:
+        return Dates.of(record["days"], _zone(record))
     if "codes" not in record:
         return np.asarray(record["values"])
-    levels = np.array(record["levels"], object)
-    return Factor(record["codes"], levels, record["ordered"], record["ranked"], record["from_text"])
+    stored = record["levels"]
+    if isinstance(stored, dict):
+        stored = Dates.of(stored["days"], _zone(stored)).stamps()
+    flags = record["ordered"], record["ranked"], record["from_text"]
+    return Factor(record["codes"], np.array(stored, object), *flags)
 
 
 def dump(table: Kept) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from glmmbin.tables.columns import MISSING_WORDS, Factor, look_alikes, plain
+from glmmbin.tables.columns import MISSING_WORDS, Factor
+from glmmbin.tables.levels import look_alikes, plain
 from glmmbin.tables.options import Options
 
 # Among labels, "none", "null" or "-" may well be one.

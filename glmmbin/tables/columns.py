@@ -3,8 +3,7 @@
 import datetime
 import decimal
 import numbers
-import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -14,28 +13,12 @@ from pandas.api import types
 
 from glmmbin._arrays import Index, Mask
 from glmmbin.errors import DataError
+from glmmbin.tables import dates
+from glmmbin.tables.levels import as_typed, label, may_have_lost_digits, merged, rules
 
 # How people write "no value" in a column of numbers.
 _WORDS = "na n/a n.a. #n/a <na> nan null none missing . - -- ? \\n \u2013 \u2014"
 MISSING_WORDS = frozenset(["", *_WORDS.split()])
-
-
-def label(level: object) -> str:
-    """A level as R prints it."""
-    if isinstance(level, bool | np.bool_):
-        return "TRUE" if level else "FALSE"
-    if isinstance(level, float | np.floating):
-        return f"{level:.15g}"
-    return str(level)
-
-
-def _alphabetical(names: np.ndarray) -> Index:
-    """The order of distinct labels in most of R's locales: case only breaks ties, lower first."""
-    folded, order = [name.casefold() for name in names], list(range(len(names)))
-    if len(set(folded)) < len(folded):
-        order.sort(key=lambda k: names[k].swapcase())
-    order.sort(key=folded.__getitem__)
-    return np.array(order, int)
 
 
 class Contrasts(NamedTuple):
@@ -56,13 +39,13 @@ class Factor:
     def of(values: "Column") -> "Factor":
         if isinstance(values, Factor):
             return replace(values, from_text=False)
-        codes, levels = pd.factorize(values, sort=values.dtype != object)
         if values.dtype != object:
-            return Factor(codes, levels)
+            return Factor(*rules().of_numbers(values))
+        codes, levels = pd.factorize(values)
         if set(map(type, levels)) != {str}:
-            merged, levels = pd.factorize(np.array([label(level) for level in levels], object))
-            codes = merged[codes]
-        order = _alphabetical(levels)
+            places, levels = pd.factorize(np.array([label(level) for level in levels], object))
+            codes = places[codes]
+        order = rules().order(levels)
         return Factor(np.argsort(order)[codes], levels[order])
 
     @property
@@ -78,6 +61,11 @@ class Factor:
 
     def __getitem__(self, rows: Index) -> "Factor":
         return replace(self, codes=self.codes[rows])
+
+    def distinct(self) -> "Factor":
+        """With the levels that have one label made one."""
+        places, levels = merged(self.levels)
+        return replace(self, codes=places[self.codes], levels=levels)
 
     def used(self) -> "Factor":
         """Without the levels that no row has."""
@@ -103,18 +91,33 @@ def is_missing(series: pd.Series) -> Mask:
     return missing
 
 
-def days(dates: pd.Series) -> np.ndarray:
-    """Since 1970, as in R."""
-    elapsed = pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")
-    return np.asarray((elapsed / pd.Timedelta(days=1)).to_numpy(float))
+def _categories(categories: pd.Index) -> np.ndarray:
+    if categories.inferred_type in ("datetime64", "datetime", "date"):
+        return dates.from_series(categories).stamps()
+    values = np.asarray(categories)
+    return np.array(as_typed(values) if values.dtype.kind == "f" else values, object)
+
+
+def _from_single(values: np.ndarray) -> np.ndarray:
+    """Large whole numbers stay in single precision, to show that they may have lost digits."""
+    single = values.astype(np.float32)
+    return single if may_have_lost_digits(single) and not (values % 1).any() else as_typed(values)
+
+
+def _long_and_whole(values: np.ndarray) -> bool:
+    floats = values.astype(float)
+    return bool(
+        np.isfinite(floats).all() and np.abs(floats).max() >= 2**53 and not (floats % 1).any()
+    )
 
 
 def convert(series: pd.Series, name: str) -> Column:
     """A copy of a column that has no missing values."""
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = np.array(dtype.categories.to_numpy(), object)
-        return Factor(series.cat.codes.to_numpy(int, copy=True), levels, bool(dtype.ordered))
+        codes, ordered = series.cat.codes.to_numpy(int, copy=True), bool(dtype.ordered)
+        made = Factor(codes, _categories(dtype.categories), ordered)
+        return made if dtype.categories.inferred_type in ("string", "integer") else made.distinct()
     if types.is_bool_dtype(dtype):
         return series.to_numpy(bool, copy=True)
     if types.is_complex_dtype(dtype):
@@ -122,7 +125,8 @@ def convert(series: pd.Series, name: str) -> Column:
     if types.is_integer_dtype(dtype):  # kept whole, since identifiers may have 18 digits
         return series.to_numpy(np.uint64 if dtype.kind == "u" else np.int64, copy=True)
     if types.is_numeric_dtype(dtype):
-        return series.to_numpy(float, copy=True)
+        single = types.is_float_dtype(dtype) and dtype.itemsize == 4
+        return _from_single(series.to_numpy(float)) if single else series.to_numpy(float, copy=True)
     values = series.to_numpy(object) if dtype.kind not in "mM" else None
     kinds = set() if values is None else set(map(type, values))
 
@@ -132,7 +136,8 @@ def convert(series: pd.Series, name: str) -> Column:
     if values is not None and all_are(bool, np.bool_):
         return values.astype(bool)
     if values is not None and all_are(numbers.Real, decimal.Decimal):
-        if not all_are(numbers.Integral):
+        # One float among long identifiers must not round the rest.
+        if not all_are(numbers.Integral) and not _long_and_whole(values):
             return values.astype(float)
         if max(map(abs, values)) < 2**63:
             return values.astype(np.int64)
@@ -140,24 +145,12 @@ def convert(series: pd.Series, name: str) -> Column:
     if dtype.kind == "m" or all_are(datetime.timedelta):
         return (pd.to_timedelta(series) / pd.Timedelta(days=1)).to_numpy(float)
     if values is None or all_are(datetime.date):
-        return days(series)
+        return dates.from_series(series)
     return replace(Factor.of(values), from_text=True)
 
 
-def plain(name: str) -> str:
-    """A label without its case, spacing, final full stop and Unicode form."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-
-
-def look_alikes(labels: Iterable[str]) -> list[str]:
-    """Two labels that are the same when `plain`, if any."""
-    seen: dict[str, str] = {}
-    for name in labels:
-        if (first := seen.setdefault(plain(name), name)) != name:
-            return [first, name]
-    return []
-
-
 def numbers_in(factor: Factor) -> np.ndarray:
-    """Each level as a number, or NaN."""
+    """Each level as a number, which for a date is its days; or NaN."""
+    if isinstance(factor.levels[0], pd.Timestamp):
+        return np.array([dates.day_of(level) for level in factor.levels])
     return pd.to_numeric(pd.Series(factor.labels, dtype=object), errors="coerce").to_numpy(float)

@@ -13,7 +13,7 @@ import pandas as pd
 from glmmbin.errors import DataError, DesignWarning, listing, suggest, warn
 from glmmbin.tables import delimited, frames, workbooks
 from glmmbin.tables.cells import Cells
-from glmmbin.tables.columns import look_alikes
+from glmmbin.tables.levels import look_alikes
 from glmmbin.tables.options import Options, names
 from glmmbin.tables.sheets import Sheet
 

@@ -10,12 +10,29 @@ from glmmbin.errors import DataError
 
 def from_polars(column: Any) -> pd.Series:
     """Without pyarrow, which polars' own conversion needs."""
-    if type(column.dtype).__name__ == "Enum":
+    if is_enum(column):
         return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
     wide = type(column.dtype).__name__ in ("Int128", "UInt128")
     if wide or column.dtype.is_nested() or (column.dtype.is_integer() and column.null_count()):
         return pd.Series(column.to_list(), dtype=object)  # floats would merge long identifiers
-    return pd.Series(column.to_numpy())
+    values = pd.Series(column.to_numpy())
+    zone = getattr(column.dtype, "time_zone", None)
+    return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
+
+
+def is_enum(values: Any) -> bool:
+    """Is it a polars Enum? Its order can grade a response, but asks for no polynomial contrasts."""
+    return type(getattr(values, "dtype", None)).__name__ == "Enum"
+
+
+def without_arrow(series: pd.Series) -> pd.Series:
+    """An Arrow-backed dictionary as a Categorical in its order, and Arrow's dates as NumPy's."""
+    import pyarrow
+
+    kind = series.dtype.pyarrow_dtype
+    if not (pyarrow.types.is_dictionary(kind) or pyarrow.types.is_temporal(kind)):
+        return series
+    return pyarrow.array(series.array).to_pandas().set_axis(series.index)
 
 
 def from_arrow(table: Any) -> pd.DataFrame:

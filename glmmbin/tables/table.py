@@ -21,6 +21,7 @@ class Table:
         """A file's columns that are named in `labels` stay text, even if they look like numbers."""
         self._row_word, self._polars = "row", False
         self._unusable: dict[str, str] = {}
+        self._ranked: set[str] = set()  # the columns whose order can grade a response
         package = type(data).__module__.partition(".")[0]
         if isinstance(data, str | os.PathLike | files.File):
             source, options = data if isinstance(data, files.File) else files.File(data)
@@ -28,9 +29,11 @@ class Table:
             data, self._unusable, self._row_word = files.read(file)
         elif package == "polars" and hasattr(data, "lazy"):
             data, self._polars = data.lazy().collect(), True
+            self._ranked = {column.name for column in data if frames.is_enum(column)}
         elif package == "pyarrow" and hasattr(data, "column_names"):
             data = frames.from_arrow(data)
         elif isinstance(data, Mapping):
+            self._ranked = {str(name) for name, values in data.items() if frames.is_enum(values)}
             data = frames.from_mapping(data)
         elif isinstance(data, np.ndarray) and data.dtype.names:
             data = frames.from_mapping({name: data[name] for name in data.dtype.names})
@@ -54,6 +57,8 @@ class Table:
         if self._polars:
             return frames.from_polars(self._data[name])
         series = self._data.iloc[:, self.names.index(name)]
+        if isinstance(series.dtype, pd.ArrowDtype):
+            return frames.without_arrow(series)
         return series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
 
     def is_missing(self, name: str) -> Mask:
@@ -67,8 +72,8 @@ class Table:
     def column(self, name: str, rows: Index) -> columns.Column:
         series = self.series(name)
         column = columns.convert(series if len(rows) == self.n_rows else series.iloc[rows], name)
-        if self._polars and isinstance(column, columns.Factor) and not column.from_text:
-            return replace(column, ranked=True)  # an Enum
+        if name in self._ranked and isinstance(column, columns.Factor):
+            return replace(column, ranked=True)
         return column
 
     def align(self, values: Any, name: str) -> pd.Series:

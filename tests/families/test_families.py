@@ -6,7 +6,7 @@ from scipy.special import expit
 
 import glmmbin as gb
 from glmmbin import families
-from glmmbin.families._gamma import log_rising
+from glmmbin.families._gamma import log_multiset
 from tests.support import close, gradient
 
 ETA = np.array([[-2.0, 0.3, 1.7]])
@@ -68,15 +68,19 @@ def test_a_category_far_in_either_tail_keeps_its_probability():
     close(curvature, -1, 1e-3)
 
 
-@pytest.mark.parametrize("a", [1e-200, 0.3, 49.0, 51.0, 1e6, 1e15])
-def test_rising_factorial_is_precise_at_any_size(a):
+@pytest.mark.parametrize(
+    ("a", "k"),
+    [(1e-200, 6), (0.3, 6), (49, 6), (51, 6), (1e6, 6), (1e15, 6), (0.3, 1e10), (300, 1e10)],
+)
+def test_the_multiset_coefficient_is_precise_at_any_size(a, k):
     with mpmath.workdps(60):
-        expected = mpmath.diffs(lambda t: mpmath.log(mpmath.rf(mpmath.exp(t), 6)), mpmath.log(a), 2)
-        close(
-            np.ravel(log_rising(np.array([a]), np.array([6.0]), 2)),
-            [float(v) for v in expected],
-            1e-11,
+        expected = mpmath.diffs(
+            lambda t: mpmath.log(mpmath.rf(mpmath.exp(t), int(k))) - mpmath.loggamma(int(k) + 1),
+            mpmath.log(a),
+            2,
         )
+        found = log_multiset(np.array([a], float), np.array([k], float), 2)
+        np.testing.assert_allclose(np.ravel(found), [float(v) for v in expected], 1e-13, 1e-11)
 
 
 @pytest.mark.parametrize(

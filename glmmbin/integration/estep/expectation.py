@@ -27,7 +27,7 @@ class Expectation(NamedTuple):
 
     score: Array  # of the complete data: cross-products of the regressors (X, z u) with residuals
     known: Array  # the cross-products of X, and their counterpart for phi
-    lost: Array  # what generalised least squares takes off `known`
+    marginal: Array  # the same for generalised least squares
     regression: Array  # the cross-products of z u, the regressors of theta
     second: Array  # (axes, axes): the sum over levels of E[u u'], term by term
     outers: Outers
@@ -66,10 +66,10 @@ class Expectation(NamedTuple):
         outers: Outers = {}
         for key, (field, values) in (item for part in parts for item in part.outers.items()):
             outers[key] = Outer(field, factor * values + (outers[key][1] if key in outers else 0))
-        score, known, lost, regression, second = (
+        score, known, marginal, regression, second = (
             factor * np.sum(values, axis=0) for values in zip(*(p[:-1] for p in parts), strict=True)
         )
-        return Expectation(score, known, lost, regression, second, outers)
+        return Expectation(score, known, marginal, regression, second, outers)
 
 
 class Sampler(Protocol):

@@ -71,7 +71,7 @@ def expectation(
     residual = (centred - model.b @ u) * weights[layout.row_component]
     effects, on_theta = moments(layout, u, weights), theta_score(layout, residual, u)
     if drawn is None:
-        on_theta = on_theta - model.trace_terms().sum(axis=0)
+        on_theta = on_theta - model.traces()
         pairs = zip(effects, model.effects(), strict=True)
         effects = [Effects(e.mean, e.covariance + given.covariance) for e, given in pairs]
     score = np.append(residual.sum(axis=1) @ design.x, on_theta)

@@ -1,6 +1,7 @@
 """Metropolis within Gibbs, for any family: one axis at a time, all levels and chains at once.
 
 The levels of a field depend on one another, so there all of u moves along a Hamiltonian path.
+So it does where the data pin the levels down, since then no axis can move without the others.
 """
 
 import numpy as np
@@ -20,6 +21,7 @@ from glmmbin.integration.sampling.hamiltonian import Chains
 
 WARM_UP = 10
 SHORT_STEP, LONG_STEP = 0.05, 0.3  # of any parameter
+PINNED = 1e4  # a level's precision over its prior's, from which its chain cannot keep up alone
 
 
 class Metropolis:
@@ -37,9 +39,10 @@ class Metropolis:
         self._params = np.full(layout.design.n_params, np.inf)
         self.u: Array = np.empty((layout.size, 0))
         self._steps = 3
+        self._pinned: Gaussian | None = None  # the last model, if its levels were pinned down
 
     def sweep(self, model: Gaussian, tune: bool) -> None:
-        if not model.design.has_fields:
+        if not model.design.has_fields and not self._pinned:
             return self._by_axis(model)
         chains = Chains(model, model.standardise(self.u - model.mean[:, None]), self.rng)
         chains.steps = self._steps
@@ -96,7 +99,7 @@ class Metropolis:
         """From the parameters alone: scales taken from the chains would bias them."""
         known = self._scales.gaussian
         moved = np.inf if known is None else np.abs(params - known.params).max()
-        if moved > SHORT_STEP:
+        if moved > SHORT_STEP or self._pinned:
             self._scales.evaluate(params, 1.0)
 
     def _restart(self, model: Gaussian, draws: int) -> None:
@@ -113,8 +116,16 @@ class Metropolis:
         model = Gaussian(self.layout, params, Sites(np.maximum(precision, 0), shift))
         follow = model.follow(self._scales.derivatives) * self.centred
         change, self._params = params - self._params, params
+        last, self._pinned = self._pinned, None
+        if self.centred and model.factor.stiffness > PINNED:
+            self._pinned = model
         if np.abs(change[: model.design.theta.stop]).max() < LONG_STEP:
-            self._carry(follow @ change[: model.design.phi.stop], draws)
+            if last and self._pinned:  # each chain keeps its place in the posterior
+                standard = last.standardise(resized(self.u, draws) - last.mean[:, None])
+                self.u = model.mean[:, None] + model.factor.backward(standard)
+                self._carry(np.zeros(self.layout.size), draws)
+            else:
+                self._carry(follow @ change[: model.design.phi.stop], draws)
             self.sweep(model, tune=False)
         else:  # the chains are far behind, and start afresh
             self._restart(model, draws)

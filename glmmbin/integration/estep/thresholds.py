@@ -42,8 +42,8 @@ class WithThresholds(Metropolis):
         """u given the thresholds; then the thresholds, with u moving as it regresses on them."""
         super().sweep(self._given(model, self.thresholds), tune)
         size, chains = self.thresholds.shape
-        known, lost = model.located_information(self._scales.derivatives)
-        values, vectors = np.linalg.eigh((known - lost)[:size, :size])
+        marginal = model.located_information(self._scales.derivatives)[1]
+        values, vectors = np.linalg.eigh(marginal[:size, :size])
         root = WIDENING * vectors / np.sqrt(np.abs(values))
         old = np.linalg.solve(root, self.thresholds - model.params[:size, None])
         share = self.rng.choice([1.0, 0.5, 0.1], size=chains)
@@ -63,8 +63,8 @@ class WithThresholds(Metropolis):
             super()._expectation(self._given(model, self.thresholds), follow),
             len(self.thresholds),
         )
-        for matrix in (found.known, found.lost):
+        for matrix in (found.known, found.marginal):
             matrix[:size], matrix[:, :size] = 0, 0
-        found.known[:size, :size] = np.eye(size)
+            matrix[:size, :size] = np.eye(size)
         found.score[:size] = self.thresholds.mean(axis=1) - model.params[:size]
         return found

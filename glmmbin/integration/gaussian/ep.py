@@ -12,10 +12,11 @@ from glmmbin._parallel import map_blocks
 from glmmbin.integration import hermite
 from glmmbin.integration.gaussian import laplace
 from glmmbin.integration.gaussian.layout import Layout
-from glmmbin.integration.gaussian.posterior import Gaussian, SiteDerivatives, Sites
+from glmmbin.integration.gaussian.posterior import HEAVY, Gaussian, SiteDerivatives, Sites
 from glmmbin.integration.louis import Evaluation
 
 MEMORY = 4  # sweeps that Anderson's acceleration combines
+SHARP = 0.1  # an sd of eta within which a log-density is as good as quadratic
 
 
 class ExpectationPropagation:
@@ -33,11 +34,7 @@ class ExpectationPropagation:
 
         The gradient is exact at the fixed point; `Gaussian.metric` stands in for the information.
         """
-        last = self.gaussian
-        if last is None or np.abs(params - last.params).max(initial=0) > 1:
-            gaussian = laplace.mode(self.layout, params, None if last is None else last.mean, 0.5)
-        else:
-            gaussian = Gaussian(self.layout, params, last.sites)
+        gaussian = self._start(params)
         unit = gaussian.design.unit
         widest = np.nan_to_num(np.sqrt(gaussian.variance.max()) / unit)
         self._nodes = max(self._nodes, int(min(self._fewest + self._nodes_per_sd * widest, 81)))
@@ -60,6 +57,19 @@ class ExpectationPropagation:
             self.gaussian, self.derivatives = gaussian, derivatives
         return Evaluation(llf, gaussian.score(derivatives), gaussian.metric(derivatives))
 
+    def _start(self, params: Array) -> Gaussian:
+        """The Gaussian of the last sites, if they still fit their rows; else of Laplace's."""
+        last = self.gaussian
+        if last is not None and np.abs(params - last.params).max(initial=0) <= 1:
+            gaussian = Gaussian(self.layout, params, last.sites)
+            # How far each row's true density would move its eta, in sds: large counts make a site
+            # a poor fit within a short step, and the nodes would then miss the tilted distribution.
+            slope = gaussian.residual(np.zeros((len(gaussian.eta), 1)), 1)[1][:, 0]
+            sharp = gaussian.variance < (SHARP * gaussian.design.unit) ** 2
+            if (slope**2 * gaussian.variance)[sharp].sum() < 1:
+                return gaussian
+        return laplace.mode(self.layout, params, None if last is None else last.mean, 0.5)
+
     def _tilted(self, gaussian: Gaussian, sd: Array, rows: slice) -> tuple[Array, Array]:
         nodes, log_rule = hermite.rule(self._nodes)
         return hermite.normalise(gaussian.residual(sd[rows, None] * nodes, 0, rows)[0] + log_rule)
@@ -80,7 +90,9 @@ class ExpectationPropagation:
         # Beyond these bounds the nodes have not covered the tilted distribution.
         ratio = np.clip(square - mean**2, 0.25, 4)
         precision, slope = (1 / ratio - 1) / sd**2, mean / (ratio * sd)
-        scale = (np.abs(gaussian.weight) + np.abs(gaussian.weight).mean() + 1e-12) ** -0.5
+        # A row counts as at least an average one, but for no more than all that is known of its eta.
+        weight = np.abs(gaussian.weight)
+        scale = (weight + np.minimum(weight.mean(), sd**-2) + 1e-12) ** -0.5
         scaled = np.concatenate([slope * scale, precision * sd * scale])
         return (
             float(log_norm.sum()),
@@ -93,11 +105,15 @@ class ExpectationPropagation:
         m, n, _ = gaussian.design.auxiliary.shape
         found = SiteDerivatives(np.empty((m, n)), np.empty((m, n)), np.empty((m, m, n)))
         sd, nodes = _sd(gaussian), hermite.rule(self._nodes)[0]
+        slope, heavy = gaussian.slope.copy(), gaussian.factor.stiffness > HEAVY
 
         def work(rows: slice) -> None:
             weights = self._tilted(gaussian, sd, rows)[0]
             eta = gaussian.eta[rows, None] + sd[rows, None] * nodes
             first, _, second = gaussian.design.family.auxiliary_derivatives(gaussian.obs[rows], eta)
+            if heavy:
+                slopes = gaussian.design.family.slope(gaussian.obs[rows], eta)
+                slope[rows] = np.einsum("nk,nk->n", slopes, weights)
             found.first[:, rows] = mean = np.einsum("mnk,nk->mn", first, weights)
             spread = first - mean[:, :, None]
             along = np.einsum("mnk,nk->mn", spread, weights * nodes)
@@ -105,9 +121,10 @@ class ExpectationPropagation:
             second = np.einsum("abnk,nk->abn", second + spread[:, None] * spread, weights)
             found.second[:, :, rows] = second - along[:, None] * along
 
-        if m:
-            map_blocks(work, self._blocks())
-        return found
+        if not m:
+            return found
+        map_blocks(work, self._blocks())
+        return gaussian.steadied(found, slope)
 
 
 def _sd(gaussian: Gaussian) -> Array:

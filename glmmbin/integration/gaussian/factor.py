@@ -5,6 +5,11 @@ is sparse, so only L2, the factor of the Schur complement, is dense.
 
 A field has inv(R) in place of I. With R = C C' and the data's part S of the Schur complement,
 inv(L2) = inv(chol(C' S C + I)) C'. That needs no inverse of R, and is still lower triangular.
+
+P is *stiff* where the data's part dwarfs the prior's. Forming it then rounds away the directions that
+only the prior holds, such as one grouping up and another down. So the first factor serves only to
+whiten P, which is formed again from the rows in those coordinates, and factored a second time (the
+shifted Cholesky QR of Fukaya et al. 2020).
 """
 
 from copy import copy
@@ -15,11 +20,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from glmmbin._arrays import Array, Index, Sparse, runs, scatter
+from glmmbin._arrays import Array, Index, Sparse, runs, scatter, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.integration.gaussian.prior import Prior
 
 COMPILED_WORK = 5e7  # entries of F times dense effects, from which compiled loops repay loading
+STIFF = 1e8  # the data's precision over the prior's, from which half the digits are at risk
+STIFF_FIELD = 1e5  # the same with a field, since the score in its range squares that precision
+STIFFEST = 1e10  # from which a covariance, as a difference, is too rough to be differenced again
+ROUNDING = 1e-15  # of a sum, relative to its largest term
 
 
 def _gram(left: Sparse, right: Sparse) -> Array:
@@ -43,12 +52,30 @@ def _times_root(matrix: Array, root: Array) -> Array:
     return blas.dtrmm(1.0, root, matrix, side=1, trans_a=1)
 
 
+def _block_inverses(blocks: Array) -> Array:
+    """inv(chol(block)) for each of the (levels, size, size) blocks."""
+    if blocks.shape[1] != 1:
+        return np.linalg.inv(np.linalg.cholesky(blocks))
+    if not blocks.min() > 0:
+        raise np.linalg.LinAlgError("a block is not positive definite")
+    return blocks**-0.5
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """inv(chol(matrix)), from its upper triangle. It overwrites the matrix."""
+    lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed or not np.isfinite(np.diag(lower)).all():
+        raise np.linalg.LinAlgError("the Schur complement is not positive definite")
+    return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+
+
 class Moments(NamedTuple):
     """The parts of the inverse of P that are needed, without forming the whole of it."""
 
     leverage: Array  # (n, axes): the covariance of a row's eta with each of its effects
     first: Array  # (levels, effects, effects) for the first grouping
     rest: Array  # dense, for all other groupings
+    variance: Array  # (n,): of each row's eta
 
 
 class Factor:
@@ -56,33 +83,49 @@ class Factor:
 
     def __init__(self, prior: Prior, loadings: Array, weight: Array) -> None:
         layout = prior.layout
-        self.layout, self._weight = layout, weight
-        n_first, size = layout.n_first, len(layout.first)
+        self.layout, self._weight, self._loadings = layout, weight, loadings
+        squares = (loadings**2 * weight[:, None]).ravel()
+        self.stiffness = float(np.bincount(layout.index.ravel(), squares).max())
+        self.is_stiff = self.stiffness > (STIFF_FIELD if prior.roots else STIFF)
         self._starts = np.flatnonzero(np.diff(layout.first_codes, prepend=-1))
-        first, self._rest = loadings[:, layout.first], loadings[:, layout.rest]
-        blocks = np.add.reduceat(
-            (first * weight[:, None])[:, :, None] * first[:, None], self._starts
-        )
-        blocks += np.diag(layout.prior[:size])
-        if size != 1:
-            self._inverse1 = np.linalg.inv(np.linalg.cholesky(blocks))
-        elif blocks.min() > 0:
-            self._inverse1 = blocks**-0.5
-        else:
-            raise np.linalg.LinAlgError("a block is not positive definite")
+        self._factor_first(loadings[:, layout.first])
         self.log_det = -2 * np.log(np.einsum("gaa->ga", self._inverse1)).sum()
-        pattern = np.arange(len(blocks) + 1)
+        self._rest = loadings[:, layout.rest]
+        self._rest_index = layout.index[:, layout.rest] - layout.n_first
+        self._n_rest = layout.size - layout.n_first
+        if self._n_rest:
+            self._factor_rest(prior)
+
+    def _factor_first(self, first: Array) -> None:
+        """Set inv(L1), and the rows' loadings in the coordinates that it makes."""
+        layout, size = self.layout, len(self.layout.first)
+
+        def products(loadings: Array) -> Array:
+            outer = (loadings * self._weight[:, None])[:, :, None] * loadings[:, None]
+            return np.add.reduceat(outer, self._starts)
+
+        def whitened(inverse: Array) -> Array:
+            return np.einsum("nab,nb->na", inverse[layout.first_codes], first)
+
+        prior = np.diag(layout.prior[:size])
+        if self.is_stiff and size > 1:
+            shift = size * ROUNDING * self.stiffness * np.eye(size)
+            rough = _block_inverses(products(first) + prior + shift)
+            blocks = products(whitened(rough)) + rough @ prior @ rough.transpose(0, 2, 1)
+            self._inverse1 = _block_inverses(blocks) @ rough
+        else:
+            self._inverse1 = _block_inverses(products(first) + prior)
+        self._first, pattern = whitened(self._inverse1), np.arange(len(self._starts) + 1)
         self._solve1 = sparse.csr_array((0, 0))
         if size:
             self._solve1 = sparse.bsr_array((self._inverse1, pattern[:-1], pattern)).tocsr()
         self._solve1_t = self._solve1.T
-        self._first = np.einsum("nab,nb->na", self._inverse1[layout.first_codes], first)
-        self._rest_index = layout.index[:, layout.rest] - n_first
-        self._n_rest = layout.size - n_first
-        if not self._n_rest:
-            return
+
+    def _factor_rest(self, prior: Prior) -> None:
+        """Set F and inv(L2)."""
+        layout, n_first = self.layout, self.layout.n_first
         rest = scatter(self._rest, self._rest_index, self._n_rest)
-        weighted = scatter(self._rest * weight[:, None], self._rest_index, self._n_rest)
+        weighted = scatter(self._rest * self._weight[:, None], self._rest_index, self._n_rest)
         self._cross = (
             scatter(self._first, layout.index[:, layout.first], n_first).tocsr() @ weighted.T
         )
@@ -101,14 +144,42 @@ class Factor:
             pairs.subtract_gram(self._cross, schur)
         else:
             schur = _gram(weighted, rest) - _gram(self._cross_t, self._cross_t)
-        schur[np.diag_indices(self._n_rest)] += layout.prior[n_first:]
-        lower, failed = lapack.dpotrf(schur.T, lower=True, overwrite_a=True)
-        if failed or not np.isfinite(np.diag(lower)).all():
-            raise np.linalg.LinAlgError("the Schur complement is not positive definite")
-        self.log_det += 2 * np.log(np.diag(lower)).sum()
-        self._inverse2 = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+        # The shift covers the rounding of the Schur complement, which a field's root magnifies.
+        spread = max([1.0, *((root**2).sum(axis=0).max() for _, root in roots if self.is_stiff)])
+        shift = self.is_stiff * ROUNDING * self.stiffness * spread * np.sqrt(len(self._weight))
+        schur[np.diag_indices(self._n_rest)] += layout.prior[n_first:] + shift
+        white = _inverse_root(schur)
+        self._colour(white, roots)
+        if self.is_stiff:
+            weak = np.flatnonzero(shift * (white**2).sum(axis=1) > 1e-9)
+            white = self._second_factor(prior, layout.transposed(self._loadings), weak) @ white
+            self._colour(white, roots)
+        self.log_det -= 2 * np.log(self._pivots).sum()
+
+    def _colour(self, white: Array, roots: list[tuple[slice, Array]]) -> None:
+        """Set inv(L2), from what it is in the coordinates where the prior is the identity."""
+        self._pivots = np.diag(white).copy()
+        self._inverse2 = white.copy() if self.is_stiff else white
+        self._white = white if self.is_stiff else None
         for span, root in roots:
             self._inverse2[:, span] = _times_root(self._inverse2[:, span], root)
+
+    def _second_factor(self, prior: Prior, bt: Sparse, weak: Index) -> Array:
+        """inv(chol(inv(L) P inv(L'))), which is the identity but in the `weak` rows and columns."""
+        n_first, whitened = self.layout.n_first, np.eye(self._n_rest)
+        for some in slices(len(weak), 64):
+            units = np.zeros((self.layout.size, len(weak[some])))
+            units[n_first + weak[some], np.arange(units.shape[1])] = 1
+            u = self.backward(units)
+            pull = bt @ (self._weight[:, None] * (bt.T @ u)) + prior.precision(u)
+            whitened[weak[some]] = found = self.forward(pull)[n_first:].T
+            whitened[:, weak[some]] = found.T
+        return _inverse_root(whitened)
+
+    def whitened_covariance(self, left: slice, right: slice) -> Array:
+        """Of two axes of a field, where its prior is the identity. It is kept only if `is_stiff`."""
+        assert self._white is not None
+        return self._white[:, self._in_rest(left)].T @ self._white[:, self._in_rest(right)]
 
     @cached_property
     def single(self) -> "Factor":
@@ -157,16 +228,47 @@ class Factor:
         # First for v = L1' u, whose covariance is I + F S F' with S the inverse Schur complement.
         blocks = np.tile(np.eye(size), (len(self._starts), 1, 1))
         pull, rest = np.zeros(self._first.shape), np.empty((0, 0))
+        codes, inverse, whitened = layout.first_codes, self._inverse1, self._first
+        variance = (self._first**2).sum(axis=1)
         if self._n_rest:
             rest = lapack.dlauum(self._inverse2, lower=True)[0].T
             rest += np.triu(rest, 1).T
+        if self._n_rest and self.stiffness > STIFFEST:
+            self._fill_from_roots(leverage, pull, blocks, variance)
+            whitened = self._first - pull
+        elif self._n_rest:
             self._fill_cross_moments(rest, leverage, pull)
             outer = (pull * self._weight[:, None])[:, :, None] * self._first[:, None]
             blocks += np.add.reduceat(outer, self._starts)
-        codes, inverse = layout.first_codes, self._inverse1
-        whitened = np.einsum("nab,nb->na", blocks[codes], self._first) - pull
+            whitened = np.einsum("nab,nb->na", blocks[codes], self._first) - pull
         leverage[:, layout.first] = np.einsum("nba,nb->na", inverse[codes], whitened)
-        return Moments(leverage, np.einsum("gba,gbc,gcd->gad", inverse, blocks, inverse), rest)
+        if self.stiffness <= STIFFEST:
+            variance = np.maximum(np.einsum("na,na->n", self._loadings, leverage), 0)
+        first = np.einsum("gba,gbc,gcd->gad", inverse, blocks, inverse)
+        return Moments(leverage, first, rest, variance)
+
+    def _fill_from_roots(
+        self, leverage: Array, pull: Array, blocks: Array, variance: Array
+    ) -> None:
+        """The moments through inv(L) b, which is dense in each row: dear, but S is never used."""
+        layout, size = self.layout, len(self.layout.first)
+        own, bounds = layout.index[:, layout.first], np.append(self._starts, len(pull))
+        first = scatter(self._first, own, layout.n_first)
+        left = (
+            scatter(self._rest, self._rest_index, self._n_rest) - self._cross_t @ first
+        ).T.tocsr()
+        for levels in runs(self._n_rest * (1 + size) * np.diff(bounds), 500_000):
+            rows = slice(bounds[levels.start], bounds[levels.stop])
+            roots = left[rows] @ self._inverse2.T
+            gains = self._cross[size * levels.start : size * levels.stop] @ self._inverse2.T
+            gains = gains.reshape(levels.stop - levels.start, size, self._n_rest)
+            blocks[levels] += gains @ gains.transpose(0, 2, 1)
+            pull[rows] = np.einsum(
+                "nak,nk->na", gains[layout.first_codes[rows] - levels.start], roots
+            )
+            spread = roots @ self._inverse2
+            leverage[rows, layout.rest] = np.take_along_axis(spread, self._rest_index[rows], axis=1)
+            variance[rows] += (roots**2).sum(axis=1)
 
     def _picked(self, levels: slice, rest: Array, own: Index, index: Index) -> Array:
         """(rows, first axes, other axes): the entries of F S at which some levels' rows point."""

@@ -61,12 +61,11 @@ class Laplace:
         start = None if self.gaussian is None else self.gaussian.mean
         gaussian = mode(self.layout, params, start, tolerance * 0.01)
         design, eta = gaussian.design, gaussian.eta
-        llf = (
-            gaussian.log_volume + design.family.log_density(gaussian.obs, eta[:, None], 0)[0].sum()
-        )
+        value, slope = design.family.log_density(gaussian.obs, eta[:, None], 1)
+        llf = gaussian.log_volume + value.sum()
         if np.isfinite(llf):
             self.gaussian = gaussian
-        derivatives = site_derivatives(gaussian, eta)
+        derivatives = gaussian.steadied(site_derivatives(gaussian, eta), slope[:, 0])
 
         # The curvature moves with the mode and with phi. Third derivatives come from differences,
         # so that a family need not supply them.
@@ -77,7 +76,7 @@ class Laplace:
         cross = design.family.auxiliary_derivatives(gaussian.obs, sides).cross
         first = derivatives.first + scale * np.diff(cross)[..., 0]
         score = gaussian.score(derivatives._replace(first=first))
-        score += (gaussian.bt @ pull) @ gaussian.mean_derivatives(derivatives)
+        score += (gaussian.bt @ pull) @ gaussian.mean_derivatives(derivatives)[0]
         score[design.beta] += pull @ design.x
         score[design.theta] += pull @ gaussian.directions()
         return Evaluation(float(llf), score, gaussian.metric(derivatives))

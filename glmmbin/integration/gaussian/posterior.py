@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag, solve_triangular
 
 from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin.integration import louis
@@ -10,6 +11,9 @@ from glmmbin.integration.gaussian.factor import Factor, Moments
 from glmmbin.integration.gaussian.layout import Layout
 from glmmbin.integration.gaussian.prior import Prior
 from glmmbin.links import LOG_ROOT_2PI
+
+REFINEMENTS = 2  # the first mends the move, and the second the forces that the first disturbed
+HEAVY = 1e6  # a site's precision, from which the rounding of eta shows in its slope
 
 
 class Sites(NamedTuple):
@@ -52,9 +56,9 @@ class Gaussian:
         self.sites, self.weight = sites, sites.precision
         self.bt = layout.transposed(self.loadings)
         self.b = self.bt.T
-        self.mean = self.factor.solve(self.bt @ (sites.shift - self.weight * self.fixed))
+        # `slope` is that of the log sites, at the mean.
+        self.mean, self.slope = self.absorb(sites.shift - self.weight * self.fixed)
         self.eta = self.fixed + self.b @ self.mean
-        self.slope = sites.shift - self.weight * self.eta  # of the log sites, at the mean
         # The log integral of the prior times the sites, each scaled to be 1 at the mean.
         self.log_volume = float(
             -0.5 * (self.mean @ self.prior.precision(self.mean) + self.factor.log_det)
@@ -62,6 +66,26 @@ class Gaussian:
         )
         self._moments: Moments | None = None
         self._in_rho: tuple[Array, Array] | None = None
+
+    def absorb(self, forces: Array, pull: Array | float = 0.0) -> tuple[Array, Array]:
+        """The move v = inv(P) (B' forces + pull) of u, and the forces - W B v left on the rows.
+
+        If P is stiff, what is left is a small difference of large forces. It is then absorbed in
+        turn, which leaves its rounding errors only where no effect can feel them.
+        """
+        weight = self.weight if forces.ndim == 1 else self.weight[:, None]
+        move = self.factor.solve(self.bt @ forces + pull)
+        left = forces - weight * (self.b @ move)
+        for _ in range(REFINEMENTS if self.factor.is_stiff else 0):
+            step = self.factor.solve(self.bt @ left + pull - self.prior.precision(move))
+            move, left = move + step, left - weight * (self.b @ step)
+        return move, left
+
+    def response(self, forces: Array) -> Array:
+        """The move of `absorb` alone."""
+        return (
+            self.absorb(forces)[0] if self.factor.is_stiff else self.factor.solve(self.bt @ forces)
+        )
 
     @property
     def moments(self) -> Moments:
@@ -72,7 +96,7 @@ class Gaussian:
     @property
     def variance(self) -> Array:
         """Of each row's eta."""
-        return np.maximum(np.einsum("na,na->n", self.loadings, self.moments.leverage), 0)
+        return self.moments.variance
 
     def standardise(self, deviation: Array) -> Array:
         """The inverse of `factor.backward`, for (size, draws) values."""
@@ -96,10 +120,35 @@ class Gaussian:
                 terms[2][part] = density[2] + w
         return terms
 
-    def trace_terms(self) -> Array:
-        """(n, len(theta)): each row's share of d log det P / d theta / 2."""
-        rows, cols = self.design.entries
-        return self.weight[:, None] * self.design.z[:, rows] * self.moments.leverage[:, cols]
+    def traces(self) -> Array:
+        """d log det P / d theta / 2."""
+        matrix = (self.design.z.T * self.weight) @ self.moments.leverage
+        for k, axes in enumerate(self.design.term_axes if self.factor.is_stiff else ()):
+            # The leverages have lost their digits, and Lambda' matrix is also what the levels have
+            # lost of their prior variance. That settles the matrix wherever Lambda is not small.
+            factor = self.design.factors(self.params)[k]
+            gap = self._variance_lost(k) - factor.T @ matrix[axes, axes]
+            left, values, right = np.linalg.svd(factor)
+            shrunk = values / (values**2 + 1 / self.factor.stiffness)
+            matrix[axes, axes] += (left * shrunk) @ right @ gap
+        return matrix[self.design.entries]
+
+    def _variance_lost(self, k: int) -> Array:
+        """The prior covariance of a term's whitened effects less the posterior's, over its levels."""
+        term, spans = self.design.terms[k], self.layout.spans[self.design.term_axes[k]]
+        if term.field:
+            left = [[np.trace(self.factor.whitened_covariance(a, b)) for b in spans] for a in spans]
+        else:
+            left = self.effects()[k].covariance.sum(axis=0)
+        return term.n_levels * np.eye(len(spans)) - left
+
+    def theta_scales(self) -> Array:
+        """For each theta, about the change over which the likelihood bends; at most 1."""
+        design, rows = self.design, self.design.entries[0]
+        levels = np.array([term.n_levels for term in design.axis_terms])
+        noise = levels / np.maximum(np.abs(self.weight) @ design.z**2, 1e-300)
+        pivots = np.concatenate([np.diag(factor) for factor in design.factors(self.params)])
+        return np.sqrt(np.minimum(pivots**2 + noise, 1))[rows]
 
     def directions(self) -> Array:
         """(n, len(theta)): d eta / d theta, with u held at its mean."""
@@ -116,9 +165,27 @@ class Gaussian:
                 change = field.derivative(self.params[[rho]])
                 for span in self.layout.spans[design.term_axes[k]]:
                     columns[span, j] = change @ totals[span]
-                    traces[j] += np.vdot(change, self.factor.marginal_precision(span, self.moments))
+                    traces[j] += self._range_trace(span, change)
             self._in_rho = (totals @ columns - traces) / 2, columns
         return self._in_rho
+
+    def _range_trace(self, span: slice, change: Array) -> float:
+        """d log det of the working response's covariance, as a field's R moves by `change`."""
+        if not self.factor.is_stiff:
+            return float(np.vdot(change, self.factor.marginal_precision(span, self.moments)))
+        root = next(root for own, root in self.prior.roots if own == span)
+        whitened = solve_triangular(root, solve_triangular(root, change).T)
+        lost = np.eye(len(root)) - self.factor.whitened_covariance(span, span)
+        return float(np.vdot(whitened, lost))
+
+    def steadied(self, derivatives: SiteDerivatives, slope: Array) -> SiteDerivatives:
+        """The derivatives as they are where each row's slope is its site's, and not `slope`.
+
+        The two differ by the rounding of eta alone, but a large count multiplies that.
+        """
+        heavy = self.weight * self.design.unit**2 > HEAVY
+        move = np.divide(slope - self.slope, self.weight, np.zeros(len(slope)), where=heavy)
+        return derivatives._replace(first=derivatives.first + derivatives.cross * move)
 
     def score(self, derivatives: SiteDerivatives) -> Array:
         """The gradient of the log integral, with the sites held fixed."""
@@ -126,7 +193,7 @@ class Gaussian:
             [
                 self.slope @ self.design.x,
                 np.einsum("mn,mnk->k", derivatives.first, self.design.auxiliary),
-                self.slope @ self.directions() - self.trace_terms().sum(axis=0),
+                self.slope @ self.directions() - self.traces(),
                 self._ranges()[0],
             ]
         )
@@ -146,33 +213,30 @@ class Gaussian:
 
     def follow(self, derivatives: SiteDerivatives) -> Array:
         """How the mean of u moves with beta and phi, with the sites held fixed."""
-        return self.factor.solve(self.bt @ self._forces(derivatives))
+        return self.response(self._forces(derivatives))
 
-    def mean_derivatives(self, derivatives: SiteDerivatives) -> Array:
-        """(size, parameters): the same for every parameter."""
-        in_rho, weight = self._ranges()[1], self.weight[:, None]
-        pull = self._slope_totals() - self.bt @ (weight * self.directions())
-        in_rho = in_rho - self.factor.solve(self.bt @ (weight * (self.b @ in_rho)))
-        return np.hstack([self.follow(derivatives), self.factor.solve(pull), in_rho])
-
-    def beta_pull(self, derivatives: SiteDerivatives, movement: Array) -> Array:
-        """The derivatives of the score in beta, from those of the mean."""
-        change = -self.weight[:, None] * (self.b @ movement)
-        change[:, : self.design.phi.stop] += self._forces(derivatives)
-        change[:, self.design.theta] -= self.weight[:, None] * self.directions()
-        return self.design.x.T @ change
+    def mean_derivatives(self, derivatives: SiteDerivatives) -> tuple[Array, Array]:
+        """The same for every parameter, (size, parameters); and how the rows' slopes move."""
+        design, in_rho, weight = self.design, self._ranges()[1], self.weight[:, None]
+        forces = self._forces(derivatives), -weight * self.directions(), -weight * (self.b @ in_rho)
+        pull = np.zeros((self.layout.size, design.n_params))
+        pull[:, design.theta] = self._slope_totals()
+        move, left = self.absorb(np.hstack(forces), pull)
+        move[:, design.rho] += in_rho
+        return move, left
 
     def located_information(self, derivatives: SiteDerivatives) -> tuple[Array, Array]:
-        """The sites' information on beta and phi when u is known, and what is lost when it is not.
+        """The sites' information on beta and phi when u is known, and when it is not.
 
-        For beta these are X'WX and X'WX - X' inv(V) X: Henderson's equations with u absorbed.
+        For beta these are X'WX and X' inv(V) X: Henderson's equations with u absorbed.
         """
         design, forces = self.design, self._forces(derivatives)
-        known = np.zeros((design.phi.stop, design.phi.stop))
-        known[:, design.beta] = -forces.T @ design.x
-        known[design.phi, design.phi] = -louis.auxiliary_block(design.auxiliary, derivatives.second)
-        absorbed = self.factor.forward(self.bt @ forces)
-        return louis.hessian_from_lower(known), absorbed.T @ absorbed
+        beta, phi, (move, left) = design.beta, design.phi, self.absorb(forces)
+        known, marginal = np.zeros((2, phi.stop, phi.stop))
+        known[:, beta], marginal[:, beta] = -forces.T @ design.x, -left.T @ design.x
+        known[phi, phi] = -louis.auxiliary_block(design.auxiliary, derivatives.second)
+        marginal[phi, phi] = known[phi, phi] - forces[:, phi].T @ (self.b @ move[:, phi])
+        return louis.hessian_from_lower(known), louis.hessian_from_lower(marginal)
 
     def metric(self, derivatives: SiteDerivatives) -> Array:
         """A cheap stand-in for the information, good enough to scale quasi-Newton steps.
@@ -180,15 +244,10 @@ class Gaussian:
         It is that of the linear mixed model which the sites define, and in theta the average
         information of Gilmour, Thompson and Cullis (1995).
         """
-        known, lost = self.located_information(derivatives)
         working = self.directions() + self.b @ self.prior.covariance(self._slope_totals())
         working = np.hstack([working, self.b @ self._ranges()[1]])
-        weighted = self.weight[:, None] * working
-        absorbed = self.factor.forward(self.bt @ weighted)
-        metric = np.zeros((self.design.n_params, self.design.n_params))
-        metric[: len(known), : len(known)] = known - lost
-        metric[len(known) :, len(known) :] = (working.T @ weighted - absorbed.T @ absorbed) / 2
-        return metric
+        average = working.T @ self.absorb(self.weight[:, None] * working)[1]
+        return block_diag(self.located_information(derivatives)[1], (average + average.T) / 4)
 
     def effects(self) -> list[louis.Effects]:
         layout, moments = self.layout, self.moments

@@ -283,4 +283,5 @@ def integrate(
     )
     used = [0, 2] if single else [0, 1, 2]
     hessian, variance = map(louis.hessian_from_lower, sums)
-    return Pass(per_tree.T, hessian, variance, moments.T[np.ix_(used, used)])
+    information = louis.information(hessian, variance)
+    return Pass(per_tree.T, hessian, information, moments.T[np.ix_(used, used)])

@@ -10,8 +10,9 @@ from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, runs
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
 from glmmbin.families import Binomial
-from glmmbin.integration.louis import Effects, Evaluation, information
+from glmmbin.integration.louis import Effects, Evaluation
 from glmmbin.integration.quadrature import kernel, placement
+from glmmbin.integration.quadrature.block import Block
 from glmmbin.integration.quadrature.forest import Forest, Nesting, active_levels, distinct_trees
 from glmmbin.integration.quadrature.placement import Rows
 from glmmbin.links import Logit
@@ -89,18 +90,24 @@ class Quadrature:
         self.place(params)
         size = self.forest.depth + 1
         self._moments = np.empty((size, size, self.forest.n_leaves))
-        self.per_tree, (self.expected_hessian, variance) = self._integrate(self.counts, None, True)
+        self.per_tree, (self.expected_hessian, observed) = self._integrate(self.counts, None, True)
         totals = self.per_tree @ self.copies
-        observed = information(self.expected_hessian, variance)
         point = Evaluation(float(totals[0]), totals[1:], observed)
         return point.penalised(self.design.penalty, params)
+
+    def information(self, counts: Index) -> Array:
+        """The information at the last evaluation's point, under other node counts."""
+        kept, self._moments = self._moments, np.empty_like(self._moments)
+        observed = self._integrate(counts, None, True)[1][1]
+        self._moments = kept
+        return observed if self.design.penalty is None else observed + self.design.penalty
 
     def scores(self, counts: Index, chosen: Mask | None = None) -> Array:
         """The llf and score of each chosen tree under other node counts; zero for the rest."""
         return self._integrate(counts, chosen, False)[0]
 
     def _integrate(self, counts: Index, chosen: Mask | None, full: bool) -> tuple[Array, Array]:
-        """Each tree's llf and score; and if `full`, the summed Hessian and variance."""
+        """Each tree's llf and score; and if `full`, the summed Hessian and information."""
         per_tree = np.zeros((1 + self.design.n_params, self.forest.n_trees))
         chosen = np.ones(self.forest.n_trees, bool) if chosen is None else chosen
 
@@ -110,7 +117,7 @@ class Quadrature:
                 per_tree[:, trees] = found.per_tree
                 if full:
                     self._moments[:, :, leaves] = found.moments
-                    sums += [found.hessian, found.variance]
+                    sums += [found.hessian, found.information]
             return sums
 
         batches = [batch for batch in self._batches if chosen[batch.trees].any()]
@@ -136,13 +143,13 @@ class Quadrature:
         """The likelihood alone."""
         self.place(params)
 
-        def work(block: kernel.Block, *_: Index) -> float:
+        def work(block: Block, *_: Index) -> float:
             density = self.design.family.log_density(block.rows.obs, block.eta(), 0)[0]
             return float(kernel.posterior(block, density)[0] @ block.copies)
 
         return sum(self.over_blocks(work)) + self.design.log_prior(params)
 
-    def over_blocks(self, work: Callable[[kernel.Block, Index, Index], T]) -> list[T]:
+    def over_blocks(self, work: Callable[[Block, Index, Index], T]) -> list[T]:
         """Apply `work` to every block, with the numbers of the block's trees and leaves."""
         every = np.ones(self.forest.n_trees, bool)
 
@@ -153,7 +160,7 @@ class Quadrature:
 
     def _blocks(
         self, batch: _Batch, counts: Index, chosen: Mask
-    ) -> Iterator[tuple[kernel.Block, Index, Index]]:
+    ) -> Iterator[tuple[Block, Index, Index]]:
         assert batch.rows is not None
         span, local = batch.trees, Forest(batch.forest.children, np.arange(len(batch.forest.rows)))
         for trees, rule in self._alike(counts[:, span], chosen[span], self.tree_rows[span]):
@@ -161,7 +168,7 @@ class Quadrature:
             rows = batch.rows.take(part.rows)
             part.rows, trees = batch.forest.rows[part.rows], trees + span.start
             arguments = part, self.copies[trees], rows, batch.placement[:, :, leaves], rule
-            block = kernel.Block(self.design, self.nesting.depths, *arguments)
+            block = Block(self.design, self.nesting.depths, *arguments)
             yield block, trees, leaves + batch.leaves.start
 
     def _alike(

@@ -1,45 +1,14 @@
 """One pass of a product rule over a forest: likelihood, score and Louis's information."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index, scatter, summing
-from glmmbin.design import Design
+from glmmbin._arrays import Array, scatter, summing
 from glmmbin.families.base import AuxiliaryDerivatives
 from glmmbin.integration import hermite, louis
-from glmmbin.integration.quadrature.forest import Forest
-from glmmbin.integration.quadrature.placement import Rows
-
-
-@dataclass(frozen=True)
-class Block:
-    """Trees that share a rule, with everything that a pass needs."""
-
-    design: Design
-    depths: Index  # of the design's axes
-    forest: Forest
-    copies: Array  # (trees,): how many clusters each tree stands for
-    rows: Rows
-    placement: Array
-    counts: tuple[int, ...]
-
-    @property
-    def grid(self) -> Array:
-        return hermite.grid(self.counts)
-
-    def eta(self) -> Array:
-        """(rows, nodes)."""
-        per_row = self.forest.down(self.forest.depth - 1, self.placement)
-        coefficients = np.einsum("an,abn->bn", self.rows.loadings, per_row)
-        coefficients[0] += self.rows.fixed
-        if self.grid.shape[1] < 40:  # then inner loops are longer along the rows
-            return (self.grid.T @ coefficients).T
-        return coefficients.T @ self.grid
-
-    def leaf_codes(self) -> Index:
-        return self.forest.down(self.forest.depth - 1, np.arange(self.forest.n_leaves))
+from glmmbin.integration.quadrature import following
+from glmmbin.integration.quadrature.block import Block
 
 
 def posterior(block: Block, log_density: Array) -> tuple[Array, list[Array], list[Array]]:
@@ -69,8 +38,8 @@ def posterior(block: Block, log_density: Array) -> tuple[Array, list[Array], lis
 
 class Pass(NamedTuple):
     per_tree: Array  # (1 + parameters, trees): llf and score
-    hessian: Array  # E[complete-data Hessian]
-    variance: Array  # Var[complete-data score]
+    hessian: Array  # E[complete-data Hessian] with u held fixed, as EM needs it
+    information: Array
     moments: Array  # of (1, u) under each leaf: (1 + depths, 1 + depths, leaves)
 
 
@@ -81,9 +50,18 @@ def integrate(block: Block, full: bool) -> Pass:
     density = design.family.log_density(block.rows.obs, eta, 2 if full else 1)
     density = [np.ascontiguousarray(term) for term in density]
     auxiliary = design.family.auxiliary_derivatives(block.rows.obs, eta)
-    llf, conditional, joint = posterior(block, density[0])
+    moving = following.Following(block) if following.is_needed(block) else None
+    if moving:  # a large count's density would round the weights, which multiply large slopes
+        llf, conditional, joint = posterior(
+            block, design.family.rise(block.rows.obs, eta[:, :1], eta)
+        )
+        llf += forest.to_trees(density[0][:, 0])
+    else:
+        llf, conditional, joint = posterior(block, density[0])
 
-    scores = _leaf_scores(block, density[1], auxiliary.first)
+    scores = moving.scores(density[1]) if moving else _leaf_scores(block, density[1])
+    for matrix, values in zip(design.auxiliary, auxiliary.first, strict=True):
+        scores[design.phi] += _leaf_sums(block, matrix, values)
     variance = np.zeros((design.n_params, design.n_params))
     for a in reversed(range(forest.depth)):
         units, above, nodes = conditional[a].shape
@@ -101,26 +79,26 @@ def integrate(block: Block, full: bool) -> Pass:
     row_weights = forest.down(forest.depth - 1, weights, axis=0)
     hessian = _expected_hessian(block, row_weights, density[2], auxiliary)
     moments = _moments(block.placement, block.grid, weights)
-    return Pass(per_tree, hessian, variance, moments / moments[0, 0])
+    complete = moving.hessian(weights, density[1], density[2], auxiliary) if moving else hessian
+    return Pass(per_tree, hessian, louis.information(complete, variance), moments / moments[0, 0])
 
 
-def _leaf_scores(block: Block, slope: Array, auxiliary_slopes: Array) -> Array:
-    """The complete-data score of each leaf at each node: (parameters, leaves, nodes)."""
-    design, rows, n_leaves = block.design, block.forest.rows, block.forest.n_leaves
-    leaf = block.leaf_codes()
+def _leaf_sums(block: Block, features: Array, values: Array) -> Array:
+    """(features, leaves, nodes): each leaf's sums of the design's features times its rows' values."""
+    width, n_leaves = features.shape[1], block.forest.n_leaves
+    targets = block.leaf_codes()[:, None] + n_leaves * np.arange(width)
+    sums = scatter(features.take(block.forest.rows, 0), targets, width * n_leaves)
+    return (sums @ values).reshape(width, n_leaves, values.shape[1])
 
-    def leaf_sums(features: Array, values: Array) -> Array:
-        width = features.shape[1]
-        sums = scatter(features, leaf[:, None] + n_leaves * np.arange(width), width * n_leaves)
-        return (sums @ values).reshape(width, n_leaves, values.shape[1])
 
-    scores = np.zeros((design.n_params, n_leaves, slope.shape[1]))
+def _leaf_scores(block: Block, slope: Array) -> Array:
+    """The complete-data score in beta and theta, at fixed u: (parameters, leaves, nodes)."""
+    design = block.design
+    scores = np.zeros((design.n_params, block.forest.n_leaves, slope.shape[1]))
     if design.beta.stop:
-        scores[design.beta] = leaf_sums(design.x.take(rows, 0), slope)
-    for matrix, values in zip(design.auxiliary, auxiliary_slopes, strict=True):
-        scores[design.phi] += leaf_sums(matrix.take(rows, 0), values)
+        scores[design.beta] = _leaf_sums(block, design.x, slope)
     # A standard deviation is the coefficient of the regressor z u.
-    totals = leaf_sums(design.z.take(rows, 0), slope)
+    totals = _leaf_sums(block, design.z, slope)
     u = block.placement.transpose(0, 2, 1) @ block.grid
     for score, row, col in zip(scores[design.theta], *design.entries, strict=True):
         np.multiply(totals[row], u[block.depths[col]], out=score)

@@ -44,7 +44,7 @@ def adapt(family: Family, forest: Forest, rows: Rows, start: Array, tolerance: f
     u = start
     objective, slope, weight = at(u)
     for _ in range(200):
-        placement, longest = _newton(forest, rows.loadings, slope, weight, u, firsts)
+        placement, longest = newton(forest, rows.loadings, slope, weight, u)
         if not longest > tolerance:
             break
         length = np.ones(forest.n_trees)
@@ -60,22 +60,27 @@ def adapt(family: Family, forest: Forest, rows: Rows, start: Array, tolerance: f
     return placement
 
 
-def _newton(
-    forest: Forest, loadings: Array, slope: Array, weight: Array, u: Array, firsts: list[Index]
-) -> tuple[Array, float]:
-    """The placement about the Newton step, and the longest step in posterior sds."""
+def newton(
+    forest: Forest, loadings: np.ndarray, slope: np.ndarray, weight: Array, u: Array
+) -> tuple[np.ndarray, float]:
+    """The placement about the Newton step, and the longest step in posterior sds.
+
+    It is analytic in the loadings and the slopes, which may be complex.
+    """
     last = forest.depth - 1
     gradient = forest.up(last, loadings * slope)
     hessian = forest.up(last, (loadings * weight)[:, None] * loadings)
     conditionals = []
     for a in reversed(range(forest.depth)):
-        pivot, pull = hessian[a, a] + 1, gradient[a] - u[a, firsts[a]]
+        # Rounding can leave less than the prior's 1, when inner levels are pinned down.
+        pivot = np.where(hessian[a, a].real > 0, hessian[a, a], 0) + 1
+        pull = gradient[a] - u[a, forest.first_leaves(a)]
         gain = -hessian[a, :a] / pivot
         conditionals.append(np.vstack([pull / pivot, pivot**-0.5, gain]))
         if a:
             gradient = forest.up(a - 1, gradient[:a] + gain * pull)
             hessian = forest.up(a - 1, hessian[:a, :a] + gain[:, None] * hessian[a, :a])
-    placement = np.zeros((forest.depth, forest.depth + 1, forest.n_leaves))
+    placement = np.zeros((forest.depth, forest.depth + 1, forest.n_leaves), slope.dtype)
     for a, conditional in enumerate(reversed(conditionals)):
         step, sd, *gains = forest.to_leaves(a, conditional)
         placement[a, 0], placement[a, a + 1] = step, sd

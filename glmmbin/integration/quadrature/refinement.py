@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Index
 from glmmbin.integration.quadrature.integrator import MOST_CELLS, Quadrature
 
 LADDER = np.array([3, 5, 7, 9, 13, 17, 23, 31, 43, 59, 81, 111, 151, 211, 301])
@@ -64,6 +64,20 @@ def refine(
     return Refinement(
         float(total[1:].max(initial=0) * step_limit), float(total[0] * llf_limit), raised
     )
+
+
+def coarser(counts: Index) -> Index:
+    """The next smaller rule, at every depth."""
+    return LADDER[np.maximum(np.searchsorted(LADDER, counts) - 1, 0)]
+
+
+def raise_all(rule: Quadrature) -> bool:
+    """Take the next larger rule wherever the limits on a grid allow. Were any counts raised?"""
+    rungs, before = np.searchsorted(LADDER, rule.counts), rule.counts
+    for depth in range(len(rungs)):
+        rungs[depth] += _can_grow(rule, rungs)[depth]
+    rule.counts = LADDER[rungs]
+    return not np.array_equal(rule.counts, before)
 
 
 def _can_grow(rule: Quadrature, rungs: np.ndarray) -> np.ndarray:

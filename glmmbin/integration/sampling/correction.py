@@ -14,7 +14,7 @@ from glmmbin.integration.gaussian.posterior import Gaussian
 from glmmbin.integration.louis import Effects, Evaluation, NoisyEvaluation
 from glmmbin.integration.sampling import hamiltonian, importance, transport
 from glmmbin.integration.sampling.differenced import Differenced
-from glmmbin.integration.sampling.effects import sampled_effects
+from glmmbin.integration.sampling.effects import FlatErrors, sampled_effects
 
 T = TypeVar("T")
 
@@ -65,11 +65,12 @@ class Correction:
                 self.samplers[k], sample = "hamiltonian", hamiltonian.sample(gaussian, draws, rng)
             return sample, *_louis(self.parts[k], sample)
 
-        samples, scores, informations, *deviations = zip(*self._each(1, work), strict=True)
+        samples, scores, informations, deviations, uneven = zip(*self._each(1, work), strict=True)
         self._samples = list(samples)
         pairs = transport.REPLICATES * (transport.REPLICATES - 1)
-        noises = [stacked.T @ stacked / pairs for stacked in map(np.vstack, deviations)]
-        point = NoisyEvaluation(llf, np.sum(scores, axis=0), np.sum(informations, axis=0), *noises)
+        noise = sum(part.T @ part for part in deviations) / pairs
+        score, information, changes = (np.sum(a, axis=0) for a in (scores, informations, uneven))
+        point = NoisyEvaluation(llf, score, information, noise, changes / np.sqrt(pairs))
         return point.penalised(self.design.penalty, params)
 
     def glance(self, params: Array, draws: int, number: int) -> tuple[Evaluation, list[Effects]]:
@@ -110,11 +111,12 @@ class Correction:
         values, errors = np.transpose(self._each(2, work))
         return float(values.sum()) + self._log_prior, float(np.linalg.norm(errors))
 
-    def effects(self) -> tuple[list[Effects], float]:
-        """Each term's posterior at the last evaluation, and the error of `sampled_effects`."""
+    def effects(self) -> tuple[list[Effects], FlatErrors]:
+        """Each term's posterior at the last evaluation, and the errors of REML's fixed effects."""
         found = self._each(3, lambda k, gaussian, _: sampled_effects(gaussian, self._samples[k]))
         parts, errors = zip(*found, strict=True)
-        return layout.join(self.design, [p.layout for p in self.parts], list(parts)), max(errors)
+        joined = layout.join(self.design, [part.layout for part in self.parts], list(parts))
+        return joined, errors[0]  # a flat term makes the design one part
 
 
 def _louis(part: ExpectationPropagation, sample: transport.Sample) -> transport.Derivatives:

@@ -17,10 +17,11 @@ from glmmbin.integration import louis
 from glmmbin.integration.gaussian.posterior import Gaussian, SiteDerivatives
 from glmmbin.integration.sampling.located import Located
 from glmmbin.integration.sampling.transport import (
-    BATCH_CELLS,
     Derivatives,
     Sample,
+    batches,
     replicate_deviations,
+    replicate_information,
 )
 
 STEP = 2e-3
@@ -29,28 +30,35 @@ STEP = 2e-3
 class _Complete(NamedTuple):
     values: Array  # (components, draws): the complete-data log-likelihood
     scores: Array  # (beta and phi, components, draws)
-    hessian: Array  # its mean, in beta and phi
+    hessian: Array  # in beta and phi: each replicate's share of its mean
 
 
 class Differenced:
     def __init__(self, gaussian: Gaussian, derivatives: SiteDerivatives) -> None:
         self.gaussian, self._derivatives = gaussian, derivatives
 
-    def _complete(self, move: Array, standard: Array, weights: Array, order: int) -> _Complete:
+    def _complete(self, move: Array, standard: Array, sample: Sample, order: int) -> _Complete:
         """At the parameters plus `move`, with `order` derivatives in beta and phi."""
         gaussian, layout, family = self.gaussian, self.gaussian.layout, self.gaussian.design.family
         if move.any():
             gaussian = Gaussian(layout, gaussian.params + move, gaussian.sites)
         located, size = Located(gaussian, self._derivatives), gaussian.design.phi.stop
-        deviation = gaussian.factor.backward(standard)
+        deviation, weights = gaussian.factor.backward(standard), sample.weights
         found = _Complete(
             np.full(weights.shape, gaussian.log_volume / layout.n_components),
             np.zeros((size, *weights.shape)),
-            np.zeros((size, size)),
+            np.zeros((sample.replicates, size, size)),
         )
-        for draws in slices(weights.shape[1], max(BATCH_CELLS // gaussian.design.n_rows, 4)):
+        # Only the Hessian is wanted replicate by replicate, and larger batches are quicker.
+        each = weights.shape[1] // (sample.replicates if order >= 2 else 1)
+        for draws in batches(weights.shape[1], each, gaussian.design.n_rows):
             image, weight = gaussian.b @ deviation[:, draws], gaussian.weight[:, None]
             value, *more = gaussian.residual(image, order)
+            if self.gaussian.factor.is_stiff:  # differences would show the density's rounding
+                value = family.rise(
+                    gaussian.obs, self.gaussian.eta[:, None], gaussian.eta[:, None] + image
+                )
+                value -= image * (gaussian.slope[:, None] - weight * image / 2)
             found.values[:, draws] += layout.sum_rows @ value
             if order >= 1:
                 slope = more[0] + gaussian.slope[:, None] - weight * image
@@ -58,35 +66,48 @@ class Differenced:
                 u = gaussian.mean[:, None] + deviation[:, draws]
                 found.scores[:, :, draws] = located.scores(u, slope, own.first)
             if order >= 2:
-                found.hessian[:] += located.hessian(more[1] - weight, own, weights[:, draws])
+                share = located.hessian(more[1] - weight, own, weights[:, draws])
+                found.hessian[draws.start // each] += share
         return found
 
     def louis(self, sample: Sample) -> Derivatives:
         design, weights = self.gaussian.design, sample.weights
-        standard, steps = self.gaussian.standardise(sample.deviation), np.eye(design.n_params)
+        standard, lengths = self.gaussian.standardise(sample.deviation), np.ones(design.n_params)
+        lengths[design.theta] = self.gaussian.theta_scales()
+        lengths *= STEP
+        steps = np.diag(lengths)
         spread, located = range(design.n_params)[design.spread], slice(0, design.phi.stop)
         pairs = list(combinations(spread, 2))
         jobs = [(0 * steps[0], 2)] + [(s * steps[j], 1) for j in spread for s in (1, -1)]
         jobs += [(s * (steps[j] + steps[k]), 0) for j, k in pairs for s in (1, -1)]
         centre, *moved = map_blocks(
-            lambda job: self._complete(STEP * job[0], standard, weights, job[1]),
+            lambda job: self._complete(job[0], standard, sample, job[1]),
             jobs,
             threaded=design.n_rows * weights.shape[1] > 100_000,
         )
+        sets = list(slices(weights.shape[1], weights.shape[1] // sample.replicates))
+
+        def shares(values: Array) -> Array:
+            """Each replicate's share of the mean of (..., components, draws) values."""
+            return np.array([np.tensordot(values[..., s], weights[:, s]) for s in sets])
+
         sides = list(zip(moved[::2], moved[1::2], strict=True))
-        bends = [
-            np.vdot(up.values + down.values - 2 * centre.values, weights) / STEP**2
-            for up, down in sides
-        ]
-        scores, hessian = np.empty((design.n_params, *weights.shape)), np.zeros(steps.shape)
-        scores[located], hessian[located, located] = centre.scores, centre.hessian
+        bends = [shares(up.values + down.values - 2 * centre.values) for up, down in sides]
+        scores = np.empty((design.n_params, *weights.shape))
+        hessians = np.zeros((len(sets), *steps.shape))
+        scores[located], hessians[:, located, located] = centre.scores, centre.hessian
         for j, (up, down), bend in zip(spread, sides, bends, strict=False):
-            scores[j], hessian[j, j] = (up.values - down.values) / (2 * STEP), bend
-            hessian[j, located] = np.tensordot(up.scores - down.scores, weights) / (2 * STEP)
+            scores[j] = (up.values - down.values) / (2 * lengths[j])
+            hessians[:, j, j] = bend / lengths[j] ** 2
+            hessians[:, j, located] = shares(up.scores - down.scores) / (2 * lengths[j])
         for (j, k), bend in zip(pairs, bends[len(spread) :], strict=True):
-            hessian[k, j] = (bend - hessian[j, j] - hessian[k, k]) / 2
+            mixed = bend - bends[j - spread.start] - bends[k - spread.start]
+            hessians[:, k, j] = mixed / (2 * lengths[j] * lengths[k])
         mean = louis.expected_score(scores, weights)
-        variance = louis.score_variance(scores, mean, weights)
-        information = louis.information(louis.hessian_from_lower(hessian), variance)
+        variances = [louis.score_variance(scores[..., s], mean, weights[:, s]) for s in sets]
+        parts = np.array(
+            list(map(louis.information, map(louis.hessian_from_lower, hessians), variances))
+        )
         deviations = replicate_deviations(scores, mean, weights, sample.replicates)
-        return Derivatives(mean.sum(axis=1), information, deviations, deviations)
+        unevenness = replicate_information(parts, self.gaussian.layout, weights)
+        return Derivatives(mean.sum(axis=1), parts.sum(axis=0), deviations, unevenness)

@@ -1,19 +1,26 @@
 """The posterior moments of the random effects, from draws."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from glmmbin._arrays import slices
+from glmmbin._arrays import Array, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.integration import louis
 from glmmbin.integration.gaussian.posterior import Gaussian
 from glmmbin.integration.sampling.transport import BATCH_CELLS, REPLICATES, Sample
 
 
-def sampled_effects(gaussian: Gaussian, sample: Sample) -> tuple[list[louis.Effects], float]:
+class FlatErrors(NamedTuple):
+    """Under REML the flat term's moments are estimates. These are two of their Monte Carlo sds."""
+
+    estimates: float = 0.0  # the largest of any mean, in posterior sds
+    errors: float = 0.0  # the largest of any posterior sd, relative to it
+
+
+def sampled_effects(gaussian: Gaussian, sample: Sample) -> tuple[list[louis.Effects], FlatErrors]:
     """Posterior means and covariances of the levels, with the Gaussian's as a control variate.
 
-    Under REML the means of the flat term are estimates, so their largest Monte Carlo error, in
-    posterior sds, is returned too.
     By Stein's identity, E[inv(P) gradient] = 0 and E[deviation gradient' inv(P)] = -inv(P).
     """
     layout, design = gaussian.layout, gaussian.design
@@ -40,8 +47,14 @@ def sampled_effects(gaussian: Gaussian, sample: Sample) -> tuple[list[louis.Effe
         covariance = base.covariance + (change + change.transpose(0, 2, 1)) / 2
         found.append(louis.Effects(base.mean + moved, covariance))
     if not design.is_restricted:
-        return found, 0.0
-    basis = design.terms[-1].basis
-    replicates = basis @ excess[layout.prior == 0].reshape(len(basis), REPLICATES, -1).sum(axis=2)
+        return found, FlatErrors()
+    basis, flat = design.terms[-1].basis, layout.prior == 0
     variances = np.diag(basis @ found[-1].covariance[0] @ basis.T)
-    return found, float(np.sqrt(REPLICATES * (replicates.var(axis=1, ddof=1) / variances).max()))
+
+    def noise(shares: Array) -> float:
+        sums = shares.reshape(len(basis), REPLICATES, -1).sum(axis=2)
+        return float(np.sqrt(REPLICATES * sums.var(axis=1, ddof=1).max()))
+
+    gaps = basis @ excess[flat] / np.sqrt(variances)[:, None]
+    deviations = basis @ sample.deviation[flat] / np.sqrt(variances)[:, None]
+    return found, FlatErrors(2 * noise(gaps), noise(gaps * deviations))

@@ -17,6 +17,7 @@ from glmmbin.integration.sampling import tempering
 from glmmbin.integration.sampling.transport import REPLICATES, Sample
 
 GROUPS = 2  # sets of chains, each on a thread; fixed, so that results do not depend on the cores
+SINGLE_STIFFNESS = 1e7  # beyond it, single precision rounds eta by a share of its posterior sd
 
 
 class _State(NamedTuple):
@@ -35,14 +36,16 @@ class _RoughForce:
     """The gradient in single precision, at half the memory traffic and with a faster exp."""
 
     def __init__(self, gaussian: Gaussian) -> None:
-        self.family, self.factor = gaussian.design.family, gaussian.factor.single
-        self.bt = gaussian.bt.astype(np.float32)
+        single = gaussian.factor.stiffness < SINGLE_STIFFNESS
+        self.family, self.dtype = gaussian.design.family, np.float32 if single else np.float64
+        self.factor = gaussian.factor.single if single else gaussian.factor
+        self.bt = gaussian.bt.astype(self.dtype)
         self.b = self.bt.T
         rows = gaussian.obs, *(a[:, None] for a in (gaussian.eta, gaussian.slope, gaussian.weight))
-        self.rows = [np.asfortranarray(a, np.float32) for a in rows]
+        self.rows = [np.asfortranarray(a, self.dtype) for a in rows]
 
     def at(self, position: Array) -> Array:
-        image = self.b @ self.factor.backward(position.astype(np.float32))
+        image = self.b @ self.factor.backward(position.astype(self.dtype))
         for part in slices(len(image), CACHE_SIZE // image.shape[1]):
             obs, eta, slope, weight = (a[part] for a in self.rows)
             # Transposed, so that the inner loops run along the rows and not the few chains.
