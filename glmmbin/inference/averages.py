@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask
-from glmmbin.families.base import Own
+from glmmbin.families.base import Family, Own
 from glmmbin.inference import prediction
 from glmmbin.inference.fit import Fit
 
@@ -26,8 +26,19 @@ class Averages:
     errors: Array
     link: Array
     link_errors: Array
-    limits: Callable[[float], tuple[Array, Array]]  # of each mean, at so many standard errors
-    is_linear: bool  # is the scale shown that of the link?
+    inverse: Values | None  # from the link scale to the one shown, if they differ
+    are_categories: bool = False  # probabilities of an ordinal response, each with its own link
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.inverse and not self.are_categories
+
+    def limits(self, z: float) -> tuple[Array, Array]:
+        """Each mean's interval of `z` standard errors."""
+        if self.are_categories:
+            return prediction.probability_limits(self.estimate, self.se, z)
+        shown, half = self.inverse or np.copy, z * np.linalg.norm(self.link_errors, axis=1)
+        return shown(self.link - half), shown(self.link + half)
 
     @property
     def se(self) -> Array:
@@ -41,7 +52,6 @@ class Averages:
             estimate=self.estimate + blank,
             errors=self.errors + blank[:, None],
             link=self.link + blank,
-            limits=lambda z: (self.limits(z)[0] + blank, self.limits(z)[1] + blank),
         )
 
     def on_link_scale(self, first: Index, second: Index) -> tuple[Array, Array]:
@@ -77,23 +87,20 @@ def _with_errors(fit: Fit, values: Values) -> tuple[Array, Array]:
 def inverse_link(fit: Fit, scale: str) -> Values | None:
     """The function from the link scale to the one asked for, unless they are the same."""
     family = fit.design.family
-    if scale == "link" or family.quadratic:
-        return None
-    return lambda eta: family.expected(eta[:, None], Own(np.empty(0), np.zeros(len(eta))))[0, :, 0]
+    return None if scale == "link" or family.quadratic else partial(_mean, family)
+
+
+def _mean(family: Family, eta: Array) -> Array:
+    return family.expected(eta[:, None], Own(np.empty(0), np.zeros(len(eta))))[0, :, 0]
 
 
 def of_link(fit: Fit, values: Values, inverse: Values | None) -> Averages:
     """From a function of the parameters that gives the means on the link scale."""
     link, errors = _with_errors(fit, values)
-    shown, se = inverse or np.copy, np.linalg.norm(errors, axis=1)
-    slope = np.ones(len(link))
-    if inverse:
-        slope = (inverse(link + 1e-4) - inverse(link - 1e-4)) / 2e-4
-
-    def limits(z: float) -> tuple[Array, Array]:
-        return shown(link - z * se), shown(link + z * se)
-
-    return Averages(shown(link), slope[:, None] * errors, link, errors, limits, not inverse)
+    if not inverse:
+        return Averages(link, errors, link, errors, None)
+    slope = (inverse(link + 1e-4) - inverse(link - 1e-4)) / 2e-4
+    return Averages(inverse(link), slope[:, None] * errors, link, errors, inverse)
 
 
 def of_probabilities(fit: Fit, values: Values) -> Averages:
@@ -110,6 +117,4 @@ def of_probabilities(fit: Fit, values: Values) -> Averages:
         found[:, 0], found[:, -1] = to_link(chances[:, 0]), -to_link(rest[:, -1])
         return found
 
-    estimate, errors = _with_errors(fit, values)
-    limits = partial(prediction.probability_limits, estimate, np.linalg.norm(errors, axis=1))
-    return Averages(estimate, errors, *_with_errors(fit, linked), limits, False)
+    return Averages(*_with_errors(fit, values), *_with_errors(fit, linked), None, True)

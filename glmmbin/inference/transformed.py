@@ -1,6 +1,5 @@
 """A normal response that the formula transforms, as in `log(y)`, and the way back from it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +12,24 @@ _BASES = {"log": np.e, "log1p": np.e, "log2": 2.0, "log10": 10.0}
 
 
 class Transformation(NamedTuple):
-    original: str  # the response's column
-    inverse: Callable[[Array], Array]
-    log_base: float  # the natural log of a logarithm's base; NaN for any other function
-    argument: str  # what the function is taken of
+    """The logarithm or the square root of `original` plus a `shift`."""
+
+    original: str
+    shift: float
+    log_base: float | None  # the natural log of a logarithm's base
+
+    @property
+    def argument(self) -> str:
+        return (
+            f"{self.original} {'-+'[self.shift > 0]} {abs(self.shift):g}"
+            if self.shift
+            else self.original
+        )
+
+    def inverse(self, values: Array) -> Array:
+        if self.log_base:
+            return np.exp(self.log_base * values) - self.shift
+        return np.maximum(values, 0) ** 2 - self.shift
 
 
 def _constant(node: Node) -> float | None:
@@ -47,10 +60,8 @@ def transformation(spec: Specification) -> Transformation | None:
         return None
     name, (inner, shift) = node.function.removeprefix("np."), _shifted(node.args[0])
     if name == "sqrt":
-        return Transformation(str(inner), lambda y: np.maximum(y, 0) ** 2 - shift, np.nan, "")
+        return Transformation(str(inner), shift, None)
     base = _constant(node.args[1]) if len(node.args) > 1 else _BASES.get(name)
     if name not in _BASES or base is None or base <= 1:
         return None
-    scale, plus = float(np.log(base)), name == "log1p"
-    argument = f"{node.args[0]} + 1" if plus else str(node.args[0])
-    return Transformation(str(inner), lambda y: np.exp(scale * y) - shift - plus, scale, argument)
+    return Transformation(str(inner), shift + (name == "log1p"), float(np.log(base)))

@@ -83,7 +83,7 @@ class MarginalMeans(Table):
         fit = self._owner._fit
         spec, link = fit.problem.spec, fit.design.family.link_name
         back = transformed.transformation(spec)
-        if back and back.log_base > 0:
+        if back and back.log_base:
             return f"Ratios of geometric means of {back.argument}", back.log_base, "log"
         if link not in RATIOS:
             raise FitError(

@@ -1,34 +1,35 @@
 """Files of any kind as frames."""
 
+import bz2
 import gzip
 import io
+import lzma
 import os
+import re
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from glmmbin.errors import DataError, DesignWarning, listing, suggest, warn
-from glmmbin.tables import delimited, frames, workbooks
-from glmmbin.tables.cells import Cells
-from glmmbin.tables.levels import look_alikes
+from glmmbin.tables import frames, statistical
+from glmmbin.tables.contents import Contents
 from glmmbin.tables.options import Options, names
-from glmmbin.tables.sheets import Sheet
+
+if TYPE_CHECKING:
+    from glmmbin.tables.cells import Cells
+    from glmmbin.tables.sheets import Sheet
 
 MOST_BYTES = 2_000_000_000  # of a compressed file, unpacked
+_PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 
 
 class File(NamedTuple):
     source: Any  # a path, or an open file
     options: Options = Options()
-
-
-class Contents(NamedTuple):
-    frame: pd.DataFrame  # indexed by line, where the file has lines
-    ambiguous: dict[str, str]  # why some columns must not be used
-    row_word: str
 
 
 def _bytes(source: Any) -> tuple[bytes | str, str]:
@@ -39,24 +40,23 @@ def _bytes(source: Any) -> tuple[bytes | str, str]:
     name = os.fspath(source) if is_path else str(getattr(source, "name", "the file"))
     try:
         raw = Path(source).expanduser().read_bytes() if is_path else source.read()
-        if raw[:2] == b"\x1f\x8b":
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MOST_BYTES)
-            if len(raw) == MOST_BYTES:
-                raise DataError(f"{name} unpacks to over 2 GB; read it with polars or Dask")
+        for start, packer in _PACKERS.items():
+            if isinstance(raw, bytes) and re.match(start, raw):
+                raw = packer.open(io.BytesIO(raw)).read(MOST_BYTES)
+                if len(raw) == MOST_BYTES:
+                    raise DataError(f"{name} unpacks to over 2 GB; read it with polars or Dask")
     except DataError:
         raise
-    except (OSError, EOFError, ValueError, RuntimeError, zlib.error) as error:
+    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"cannot read {name}: {reason}; check the path and the file") from None
     return raw, name
 
 
 def _columnar(raw: bytes, name: str) -> pd.DataFrame:
-    try:
-        import pyarrow
-        from pyarrow import ipc, parquet
-    except ImportError:
-        raise DataError(f"reading {name} needs pyarrow; run: pip install pyarrow") from None
+    import pyarrow
+    from pyarrow import ipc, parquet
+
     try:
         held = pyarrow.BufferReader(raw)
         table = (
@@ -70,7 +70,7 @@ def _columnar(raw: bytes, name: str) -> pd.DataFrame:
     return frame.reset_index(drop=not any(frame.index.names))
 
 
-def _ambiguity(column: Cells, word: str, line: int) -> str:
+def _ambiguity(column: "Cells", word: str, line: int) -> str:
     mark = "," if "," in word else "."
     as_decimal, as_whole = word.replace(",", "."), word.replace(mark, "")
     return (
@@ -80,12 +80,16 @@ def _ambiguity(column: Cells, word: str, line: int) -> str:
     )
 
 
-def _typed(sheet: Sheet, options: Options, separator: str) -> Contents:
+def _typed(sheet: "Sheet", options: Options, separator: str) -> Contents:
+    from glmmbin.tables.cells import Cells
+
+    header = sheet.header.cells
     for name in options.text:
-        if name not in sheet.header:
-            raise DataError(f"text: the file has no column {name!r}; {suggest(name, sheet.header)}")
+        if name not in header:
+            raise DataError(f"text: the file has no column {name!r}; {suggest(name, header)}")
     columns = [
-        Cells(name, cells, options) for name, cells in zip(sheet.header, sheet.cells.T, strict=True)
+        Cells(name, words, sheet.numbers.get(k), options)
+        for k, (name, words) in enumerate(zip(header, sheet.columns, strict=True))
     ]
     proven = {m for c in columns if len(c.readings) == 1 for m in c.readings if c.first_with(m)}
     # Where the cells could be read either way, a mark is decimal if the file speaks for that.
@@ -93,29 +97,38 @@ def _typed(sheet: Sheet, options: Options, separator: str) -> Contents:
         ".": "." in proven or (separator != ";" and "," not in proven),
         ",": "." not in proven and (separator == ";" or "," in proven),
     }
-    typed, ambiguous = {}, {}
+    typed, faults, alike = {}, {}, {}
     for k, column in enumerate(columns):
         mark = next(iter(column.readings), None)
         if len(column.readings) > 1 and (word := column.first_with(".,")):
             mark = "," if "," in word else "."
             if not believed[mark]:
-                ambiguous[column.name] = _ambiguity(column, word, sheet.lines[column.row_of(word)])
-        numbers = column.numbers(mark) if mark else None
-        typed[k] = column.others() if numbers is None else numbers
-    frame = pd.DataFrame(typed).set_axis(sheet.header, axis=1).set_axis(sheet.lines, axis=0)
-    return Contents(frame, ambiguous, "line" if separator else "row")
+                faults[column.name] = _ambiguity(column, word, sheet.lines[column.row_of(word)])
+        if own := sheet.faults.get(k):
+            faults |= {
+                column.name: own[line] for line in np.intersect1d(list(own), sheet.lines)[:1]
+            }
+        typed[k] = column.numbers(mark) if mark else None
+        if typed[k] is None:
+            typed[k], alike[column.name] = column.others()
+    frame = pd.DataFrame(typed, copy=False).set_axis(header, axis=1).set_axis(sheet.lines, axis=0)
+    return Contents(frame, "line" if separator else "row", faults, alike=alike)
 
 
 def read(file: File) -> Contents:
     """The kind of file is told from its first bytes, whatever its name."""
+    from glmmbin.tables import delimited, workbooks  # Arrow's parsers are slow to import
+
     (raw, name), options = _bytes(file.source), file.options
     if isinstance(raw, bytes):
         if raw.startswith((b"PAR1\x15", b"ARROW1\0")):
-            return Contents(_columnar(raw, name), {}, "row")
+            return Contents(_columnar(raw, name))
         if raw.startswith(b"PK\x03\x04"):
             return _typed(workbooks.read(raw, name, options), options, "")
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise DataError(f"{name} is an old or encrypted workbook; save it as xlsx or CSV")
+        if kind := statistical.format_of(raw):
+            return statistical.read(raw, kind, name, file.source, options)
         raw = delimited.decode(raw, name, options.encoding)
     sheet, separator = delimited.read(raw.lstrip("\ufeff"), name, options)
     return _typed(sheet, options, separator)
@@ -135,7 +148,7 @@ def read_table(
     text: str | Iterable[str] | None = None,
     case: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file as people save it. What is left out is worked out.
+    """Read a CSV, xlsx, Parquet, Stata, SAS, SPSS or R file. What is left out is worked out.
 
     Args:
         source: A path, or an open file.
@@ -145,7 +158,7 @@ def read_table(
         thousands: The mark between thousands.
         encoding: Needed for any but UTF-8, UTF-16 and Windows-1252.
         skip: The number of lines above the header.
-        sheet: Of a workbook, by name or by position from 0.
+        sheet: Of a workbook, or among an R workspace's data frames: by name or by position from 0.
         na_values: More spellings of a missing value, such as `-99`.
         text: Columns to keep as written, so that `007` is no number and `NA` is a label.
         case: For labels that differ only in case or spacing: `"merge"` or `"keep"` them.
@@ -153,18 +166,19 @@ def read_table(
     options = Options(
         sep, decimal, thousands, encoding, skip, sheet, case, names(na_values), names(text)
     )
-    frame, ambiguous, _ = read(File(source, options))
+    frame = (found := read(File(source, options))).frame
     for name in (wanted := names(columns)):
         if name not in frame.columns:
             raise DataError(
                 f"columns: the file has no column {name!r}; {suggest(name, frame.columns)}"
             )
     frame = frame[list(wanted)] if wanted else frame
-    for name, values in frame.items():
-        if name in ambiguous:
-            raise DataError(ambiguous[name])
-        labelled = case is None and pd.api.types.infer_dtype(values) == "string"
-        if labelled and (pair := look_alikes(values.dropna().unique())):
+    for name in frame.columns:
+        if name in found.faults:
+            raise DataError(found.faults[name])
+        if name in found.doubts:
+            warn(DesignWarning(found.doubts[name]))
+        if pair := found.alike.get(name):
             message = f"column {name!r} has the labels {listing(pair)}, which were kept apart"
             warn(DesignWarning(f'{message}; pass case="merge" if they are one, or case="keep"'))
     return frame.reset_index(drop=True)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from glmmbin.errors import DataError
 
 
@@ -53,6 +55,11 @@ class Options:
                 raise DataError(f"{name} must be {wanted}, not {value!r}")
         if self.decimal and self.decimal == self.thousands:
             raise DataError(f"{self.decimal!r} cannot mark both decimals and thousands; give one")
+
+    @property
+    def na_numbers(self) -> list[float]:
+        numbers = pd.to_numeric(pd.Series(self.na_values, dtype=object), errors="coerce")
+        return list(numbers.dropna())
 
     @property
     def decimal_mark(self) -> str | None:

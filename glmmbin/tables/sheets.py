@@ -1,100 +1,221 @@
 """Finding the table among the lines of a file or a worksheet."""
 
 import re
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from statistics import median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from glmmbin._arrays import Array, Index, Mask
 from glmmbin.errors import DataError, DesignWarning, count, warn
+from glmmbin.tables.columns import MISSING_WORDS
 
-Record = tuple[int, list[str]]  # a line's number, and its cells
-
+HEAD_ROWS = 200  # among which the header is sought
 _NUMBER = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_BOUND = re.compile(r"\s*[<>≤≥]=?\s*[\d.,]+\s*")  # such as <5
+_SUMMARY = re.compile(r"(grand )?(?:(totals?|sum|summe|gesamt)|mean|average):?", re.IGNORECASE)
 _NOTE = re.compile(r"[#*]|(sources?|notes?)\b|\(\d+ rows", re.IGNORECASE)
 
 
-class Sheet(NamedTuple):
-    header: list[str]
-    cells: np.ndarray  # (rows, columns) of text
-    lines: list[int]
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    header: Record
+    columns: list[Any]  # of Arrow's strings
+    lines: Index
+    odd: dict[int, list[str]] = field(default_factory=dict)  # by line: rows of another width
+    numbers: dict[int, Array] = field(default_factory=dict)  # by column: NaN where a cell is text
+    faults: dict[int, dict[int, str]] = field(default_factory=dict)  # by column and line
+
+    def row(self, place: int) -> list[str]:
+        return self.odd.get(int(self.lines[place])) or [c[place].as_py() for c in self.columns]
+
+    def take(self, rows: Mask) -> "Sheet":
+        if rows.all():
+            return self
+        return replace(
+            self,
+            columns=[column.filter(rows) for column in self.columns],
+            lines=self.lines[rows],
+            numbers={k: values[rows] for k, values in self.numbers.items()},
+        )
 
 
 def filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _header_place(records: list[Record]) -> int:
-    """The fullest line of words above the first full line that has a number."""
-    widths = [filled(cells) for _, cells in records[:200]]
-    usual, words = median(widths[len(widths) // 2 :]), []
-    wide = [k for k, width in enumerate(widths) if width >= max(0.6 * usual, min(usual, 2))]
-    for k in wide:
-        if not any(map(_NUMBER.fullmatch, records[k][1])):
-            words.append(k)
-        elif widths[k] >= usual:
-            return max(words, key=widths.__getitem__, default=k)
-    return wide[0]
+def _is_name(cell: str) -> bool:
+    return cell.strip().casefold() not in MISSING_WORDS and not _BOUND.fullmatch(cell)
 
 
-def _without_footer(body: list[Record], width: int, name: str) -> list[Record]:
+def _header_place(records: list[Record], name: str) -> int:
+    """Above the first full line that has a number, the line that names the most such columns."""
+    widths = [filled(cells) for _, cells in records]
+    usual, span = median(widths[len(widths) // 2 :]), max(widths[len(widths) // 2 :])
+    # R and pandas leave the cell above the rows' names empty.
+    margin = min(next(k for k, c in enumerate(cells) if c.strip()) for _, cells in records)
+    unnamed = [
+        width == span - 1 == filled(cells[margin + 1 : margin + span]) > 0
+        for width, (_, cells) in zip(widths, records, strict=True)
+    ]
+    wide = [
+        k
+        for k, width in enumerate(widths)
+        if width >= max(0.6 * usual, min(usual, 2)) or unnamed[k]
+    ]
+    numbers = {
+        k: [j for j, cell in enumerate(records[k].cells) if _NUMBER.fullmatch(cell)] for k in wide
+    }
+    first = next((k for k in wide if numbers[k] and widths[k] + unnamed[k] >= usual), None)
+    if first is None:
+        return wide[0]
+    numeric, length = {j for k in wide if k >= first for j in numbers[k]}, len(records[first].cells)
+
+    def named(k: int) -> int:
+        cells = records[k].cells
+        cells = ["", *cells] if len(cells) == length - 1 else cells
+        return sum(_is_name(cell) for j, cell in enumerate(cells) if j in numeric)
+
+    words = [k for k in wide if k < first and not numbers[k]]
+    best = max(words, key=lambda k: (named(k), widths[k] * bool(named(k))), default=first)
+    if rivals := [k for k in words if k < best and unnamed[k] and named(k) == named(best)]:
+        lines = records[rivals[0]].line, records[best].line
+        warn(
+            DesignWarning(
+                f"line {lines[1]} of {name} was taken as the header, and line {lines[0]} as a title; if that is wrong, give skip="
+            )
+        )
+    return best
+
+
+def header(head: list[Record], name: str, skip: int | None) -> tuple[Record, int]:
+    """The header among the first lines that are not blank, and the number of cells in a row."""
+    if not head:
+        raise DataError(f"{name} is empty" + (f" after line {skip}" if skip else ""))
+    start = 0 if skip is not None else _header_place(head, name)
+    line, cells = head[start]
+    names = [" ".join(cell.lstrip("\ufeff").split()) for cell in cells]
+    lengths = Counter(len(cells) for _, cells in head[start + 1 :] if filled(cells) > 1)
+    usual = max(lengths, key=lengths.__getitem__, default=len(names))
+    return Record(line, names), max(usual, len(names))
+
+
+def _resemblance(sheet: Sheet, place: int, is_total: bool) -> tuple[bool, bool]:
+    """Are the last row's numbers the sums, or means, of those above? And is it unlike a row of data?"""
+    matches, unlike = [], bool(_NUMBER.fullmatch(sheet.row(0)[place]))
+    for column in sheet.columns[:place] + sheet.columns[place + 1 :]:
+        cells = column.to_pandas().str.replace(",", ".")
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(float)
+        above, last, word = values[:-1][np.isfinite(values[:-1])], values[-1], cells.iloc[-1]
+        if len(above) and word:
+            target, digits = above.sum() if is_total else above.mean(), len(word.partition(".")[2])
+            matches.append(abs(last - target) <= 0.51 * 10.0**-digits + 1e-9 * abs(target))
+            unlike |= is_total and not last <= above.max()
+        elif is_total or not word:
+            unlike |= word not in set(cells.iloc[:-1])
+    return (any(matches) or not matches if is_total else all(matches) and bool(matches)), unlike
+
+
+def _without_summary(sheet: Sheet, name: str) -> Sheet:
+    """`total` and `average` are labels too, so a last row that begins so must show that it is none."""
+    place, word = next((k, cell.strip()) for k, cell in enumerate(sheet.row(-1)) if cell.strip())
+    match = _SUMMARY.fullmatch(word) if place < len(sheet.columns) else None
+    if not match or pc.sum(pc.equal(sheet.columns[place], word)).as_py() > 1:
+        return sheet
+    adds_up, unlike = _resemblance(sheet, place, is_total := bool(match[2]))
+    start = f"line {sheet.lines[-1]} of {name} begins {word!r}"
+    if (adds_up or unlike) if is_total else (adds_up and unlike):
+        warn(DesignWarning(f"{start}, and was left out as a summary"))
+        return sheet.take(sheet.lines < sheet.lines[-1])
+    if adds_up:
+        warn(DesignWarning(f"{start}, and was kept; remove it if it holds the columns' means"))
+    return sheet
+
+
+def _without_footer(sheet: Sheet, counts: Index, name: str) -> Sheet:
     """Notes under the table go in silence, and a line of totals with a warning."""
-    end = len(body)
-    while end > 1 and width > 1 and filled(body[end - 1][1]) == 1:
+    lines, end = sheet.lines, len(counts)
+    several = filled(sheet.header.cells) > 1 or counts[0] > 1
+    while end > 1 and several and counts[end - 1] == 1:
         end -= 1
-    apart = end < len(body) and body[end][0] - body[end - 1][0] > 1 and body[1][0] - body[0][0] == 1
-    if end < len(body) and (apart or _NOTE.match("".join(body[end][1]).strip())):
-        body = body[:end]
-    line, last = body[-1]
-    place, word = next((k, cell.strip()) for k, cell in enumerate(last) if cell.strip())
-    if _TOTAL.fullmatch(word) and all(cells[place:][:1] != [last[place]] for _, cells in body[:-1]):
-        warn(DesignWarning(f"line {line} of {name} begins {word!r}, and was left out as a summary"))
-        return body[:-1]
-    return body
+    if end < len(counts):
+        apart = lines[end] - lines[end - 1] > 1 and lines[1] - lines[0] == 1
+        if apart or _NOTE.match("".join(sheet.row(end)).strip()):
+            sheet = sheet.take(np.arange(len(counts)) < end)
+    return _without_summary(sheet, name)
 
 
-def find(records: list[Record], name: str, skip: int | None, row_names: bool = False) -> Sheet:
-    """With `row_names`, rows may have one cell more than the header, as R writes them."""
-    records = [
-        (line, cells) for line, cells in records if line > (skip or 0) and "".join(cells).strip()
-    ]
-    if not records:
-        raise DataError(f"{name} is empty" + f" after line {skip}" * bool(skip))
-    start = 0 if skip is not None else _header_place(records)
-    header = [" ".join(cell.lstrip("\ufeff").split()) for cell in records[start][1]]
-    body = records[start + 1 :]
-    if body:
-        body = _without_footer(body, filled(header), name)
-    body = [
-        (line, cells)
-        for line, cells in body
-        if not (cells[0].startswith("#") and filled(cells) == 1 < len(header))
-    ]
-    if not body:
+def _filled_cells(sheet: Sheet) -> Index:
+    counts = np.sum([pc.binary_length(column).to_numpy() > 0 for column in sheet.columns], axis=0)
+    if odd := {line: filled(cells) for line, cells in sheet.odd.items()}:
+        places = np.flatnonzero(np.isin(sheet.lines, list(odd)))
+        counts[places] = [odd[line] for line in sheet.lines[places]]
+    return counts
+
+
+def _has_row_names(sheet: Sheet) -> bool:
+    """Has every row one cell more than the header, the first of them its own name?"""
+    first, last, width = sheet.columns[0], sheet.columns[-1], len(sheet.columns)
+    if width != len(sheet.header.cells) + 1 or np.isin(sheet.lines, list(sheet.odd)).any():
+        return False
+    return bool(pc.max(pc.binary_length(last)).as_py()) and len(first.unique()) == len(first)
+
+
+def _check_rows(sheet: Sheet, names: list[str], name: str) -> None:
+    """Every row must have the header's cells, but for empty ones at the end; and not be it."""
+    width, places = len(names), list(np.flatnonzero(np.isin(sheet.lines, list(sheet.odd))))
+    for column in sheet.columns[width:]:
+        places += list(np.flatnonzero(pc.binary_length(column).to_numpy())[:1])
+    for place in sorted(places):
+        cells = sheet.row(place)
+        if filled(cells[width:]) or filled(names[len(cells) :]):
+            raise DataError(
+                f"line {sheet.lines[place]} of {name} has {count(len(cells), 'cell')}, but the header "
+                f"(line {sheet.header.line}) has {width}; mend or remove that line, or give sep= or skip="
+            )
+    k = next(k for k, title in enumerate(names) if title)
+    for place in np.flatnonzero(
+        pc.is_in(sheet.columns[k], pa.array([names[k], f"\ufeff{names[k]}"]))
+    ):
+        if all(a.strip("\ufeff ") == b for a, b in zip(sheet.row(place), names, strict=False)):
+            raise DataError(f"line {sheet.lines[place]} of {name} repeats the header; remove it")
+
+
+def trimmed(sheet: Sheet, name: str, row_names: bool = False) -> Sheet:
+    """The rows and columns of data among all that lie under the header, with their cells trimmed.
+
+    With `row_names`, rows may have one cell more than the header, as R writes them.
+    """
+    sheet = replace(sheet, columns=[pc.utf8_trim_whitespace(column) for column in sheet.columns])
+    counts, names = _filled_cells(sheet), sheet.header.cells
+    sheet, counts = sheet.take(counts > 0), counts[counts > 0]
+    if len(counts):
+        sheet = _without_footer(sheet, counts, name)
+    alone = (counts[: len(sheet.lines)] == 1) & (len(names) > 1)
+    sheet = sheet.take(~(alone & np.asarray(pc.starts_with(sheet.columns[0], "#"), bool)))
+    if not len(sheet.lines):
         raise DataError(f"{name} has a header but no rows")
-    longer = row_names and all(len(cells) == len(header) + 1 for _, cells in body)
-    if longer and any(c[-1].strip() for _, c in body) and len({c[0] for _, c in body}) == len(body):
-        header = ["", *header]
-    lines, rows, width = [], [], len(header)
-    for line, cells in body:
-        if len(cells) != width:
-            if filled(cells[width:]) or filled(header[len(cells) :]):
-                raise DataError(
-                    f"line {line} of {name} has {count(len(cells), 'cell')}, but the header (line "
-                    f"{records[start][0]}) has {width}; mend or remove that line, or give sep= or "
-                    "skip="
-                )
-            cells = (cells + [""] * width)[:width]
-        if cells[0].strip("\ufeff ") == header[0] and [c.strip("\ufeff ") for c in cells] == header:
-            raise DataError(f"line {line} of {name} repeats the header; remove it")
-        lines.append(line)
-        rows.append(cells)
-    table = np.array(rows, object).reshape(len(rows), width)
+    names = ["", *names] if row_names and _has_row_names(sheet) else names
+    _check_rows(sheet, names, name)
     used = [
-        bool(title or "".join(column).strip())
-        for title, column in zip(header, table.T, strict=True)
+        k
+        for k, (title, column) in enumerate(zip(names, sheet.columns, strict=False))
+        if title or pc.max(pc.binary_length(column)).as_py()
     ]
     return Sheet(
-        [title for title, keep in zip(header, used, strict=True) if keep], table[:, used], lines
+        Record(sheet.header.line, [names[k] for k in used]),
+        [sheet.columns[k] for k in used],
+        sheet.lines,
+        numbers={j: sheet.numbers[k] for j, k in enumerate(used) if k in sheet.numbers},
+        faults={j: sheet.faults[k] for j, k in enumerate(used) if k in sheet.faults},
     )

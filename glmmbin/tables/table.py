@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from glmmbin._arrays import Index, Mask
-from glmmbin.errors import DataError
+from glmmbin.errors import DataError, DesignWarning, warn
 from glmmbin.tables import columns, files, frames
+from glmmbin.tables.contents import RANKED
 
 
 class Table:
@@ -21,12 +22,15 @@ class Table:
         """A file's columns that are named in `labels` stay text, even if they look like numbers."""
         self._row_word, self._polars = "row", False
         self._unusable: dict[str, str] = {}
+        self._doubts: dict[str, str] = {}
         self._ranked: set[str] = set()  # the columns whose order can grade a response
         package = type(data).__module__.partition(".")[0]
         if isinstance(data, str | os.PathLike | files.File):
             source, options = data if isinstance(data, files.File) else files.File(data)
             file = files.File(source, replace(options, labels=tuple(labels)))
-            data, self._unusable, self._row_word = files.read(file)
+            found = files.read(file)
+            data, self._row_word = found.frame, found.row_word
+            self._unusable, self._doubts = found.faults, dict(found.doubts)
         elif package == "polars" and hasattr(data, "lazy"):
             data, self._polars = data.lazy().collect(), True
             self._ranked = {column.name for column in data if frames.is_enum(column)}
@@ -43,6 +47,8 @@ class Table:
                 f"path of a file, not {type(data).__name__}"
             )
         self._data = data
+        if not self._polars:
+            self._ranked |= set(data.attrs.get(RANKED, ()))
         self.names = [str(name) for name in data.columns]
         self.n_rows = len(data)
         if not self.n_rows:
@@ -54,6 +60,8 @@ class Table:
             raise DataError(f"the table has several columns called {name!r}; rename all but one")
         if name in self._unusable:
             raise DataError(self._unusable[name])
+        if doubt := self._doubts.pop(name, None):
+            warn(DesignWarning(doubt))
         if self._polars:
             return frames.from_polars(self._data[name])
         series = self._data.iloc[:, self.names.index(name)]
@@ -72,7 +80,7 @@ class Table:
     def column(self, name: str, rows: Index) -> columns.Column:
         series = self.series(name)
         column = columns.convert(series if len(rows) == self.n_rows else series.iloc[rows], name)
-        if name in self._ranked and isinstance(column, columns.Factor):
+        if name in self._ranked and isinstance(column, columns.Factor) and not column.from_text:
             return replace(column, ranked=True)
         return column
 

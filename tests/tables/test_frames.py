@@ -40,8 +40,8 @@ FORMS = {
     "intervals as groups": lambda d: d.assign(
         g=pd.cut(d.g.str[1:].astype(int), np.arange(-1, 20)).astype("interval")
     ),
-    "arrow dictionary": lambda d: d.astype(
-        {"f": pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))}
+    "arrow dictionary": lambda d: d.assign(
+        f=pd.arrays.ArrowExtensionArray(pa.array(d.f.astype("category")))
     ),
     "arrow decimals": lambda d: d.assign(
         k=pd.array([Decimal(int(v)) for v in d.k], pd.ArrowDtype(pa.decimal128(9, 2)))

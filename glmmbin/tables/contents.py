@@ -1,0 +1,35 @@
+"""What reading a file gives."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from glmmbin.errors import DataError, DesignWarning, listing, suggest, warn
+
+# The key in a frame's `attrs` of the columns whose order can grade a response, though not `ordered`.
+RANKED = "glmmbin.ranked"
+
+
+@dataclass(frozen=True)
+class Contents:
+    frame: pd.DataFrame  # indexed by line, where the file has lines
+    row_word: str = "row"
+    faults: dict[str, str] = field(default_factory=dict)  # why some columns must not be used
+    doubts: dict[str, str] = field(default_factory=dict)  # a warning for whoever uses a column
+    alike: dict[str, list[str]] = field(default_factory=dict)  # two labels that look like one
+
+
+def chosen(
+    titles: list[str], tables: list[str], asked: str | int | None, name: str, what: str
+) -> str:
+    """The title of the sheet or data frame to read: that asked for, or the first of the `tables`."""
+    if isinstance(asked, str) and asked in titles:
+        return asked
+    if isinstance(asked, int) and 0 <= asked < len(titles):
+        return titles[asked]
+    if asked is not None:
+        raise DataError(f"{name} has no {what} {asked!r}; {suggest(asked, titles)}")
+    if len(tables) > 1:
+        message = f"{name} has the {what}s {listing(tables)}, and the first was read"
+        warn(DesignWarning(f"{message}; choose one with sheet="))
+    return tables[0]
