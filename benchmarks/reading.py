@@ -6,6 +6,7 @@ import tempfile
 import timeit
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ import pandas as pd
 import glmmbin as gb
 
 
-def tables(rows: int) -> dict[str, tuple[pd.DataFrame, dict[str, int]]]:
+def tables(rows: int) -> dict[str, tuple[pd.DataFrame, dict[str, Any]]]:
     """Each with the options under which it is written."""
     rng = np.random.default_rng(0)
     trial = pd.DataFrame(
@@ -29,9 +30,10 @@ def tables(rows: int) -> dict[str, tuple[pd.DataFrame, dict[str, int]]]:
         patient=[f"P{k:07}" for k in rng.permutation(rows)],
         arm=trial.arm.replace("control", "témoin"),
     )
+    windows = {"quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\r\n"}
     return {
         "a trial": (trial, {}),
-        "the same, quoted": (trial, {"quoting": csv.QUOTE_NONNUMERIC}),
+        "the same, as R writes it on Windows": (trial, windows),
         "with a name for each row": (named, {}),
         "ten columns of decimals": (pd.DataFrame(rng.normal(size=(rows, 10))).add_prefix("x"), {}),
         "ten columns of digits": (pd.DataFrame(rng.integers(9, size=(rows, 10))).add_prefix("x"), {}),
@@ -47,10 +49,9 @@ def main() -> None:
         for name, (table, options) in tables(parser.parse_args().rows).items():
             table.to_csv(path, index=False, **options)
             pd.testing.assert_frame_equal(gb.read_table(path), table)
-            found[name] = [
-                np.median(timeit.repeat(partial(read, path), number=1, repeat=5))
-                for read in (gb.read_table, pd.read_csv)
-            ]
+            readers = [partial(read, path) for read in (gb.read_table, pd.read_csv)]
+            turns = [[timeit.timeit(read, number=1) for read in readers] for _ in range(15)]
+            found[name] = np.median(turns, axis=0)  # in turns, since the machine's speed drifts
     seconds = pd.DataFrame(found, ["read_table", "pandas.read_csv"]).T
     print(seconds.assign(ratio=seconds.iloc[:, 0] / seconds.iloc[:, 1]).round(2))
 

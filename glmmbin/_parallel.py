@@ -26,11 +26,16 @@ def _cores() -> int:
     return os.cpu_count() or 1
 
 
+def threads() -> int:
+    """How many threads the caller may start: one, if it is already on one of ours."""
+    return 1 if getattr(_worker, "busy", False) else min(_cores(), 8)
+
+
 def map_blocks(work: Callable[[T], R], blocks: Iterable[T], threaded: bool = True) -> list[R]:
     """`[work(b) for b in blocks]`, on threads unless the caller is already on one of ours."""
     blocks = list(blocks)
-    workers = min(_cores(), len(blocks), 8)
-    if not threaded or workers < 2 or getattr(_worker, "busy", False):
+    workers = min(threads(), len(blocks)) if threaded else 1
+    if workers < 2:
         return [work(block) for block in blocks]
 
     def run(block: T) -> R:
@@ -83,6 +88,11 @@ def _shared_blas_limit() -> Iterator[None]:
                 _holding.close()
 
 
+def keep_memory() -> None:
+    """Freeing one large block makes glibc keep later ones, instead of faulting them in afresh."""
+    np.empty(31 << 20, np.uint8)
+
+
 @contextmanager
 def numerics() -> Iterator[None]:
     """The setting in which fits run: one BLAS thread, and no floating-point warnings.
@@ -91,7 +101,6 @@ def numerics() -> Iterator[None]:
     libraries that keep one for each thread. Trial steps overflow as a matter of course, so
     results are checked for NaN instead.
     """
-    # Freeing one large block makes glibc keep later ones, instead of faulting them in afresh.
-    np.empty(31 << 20, np.uint8)
+    keep_memory()
     with _shared_blas_limit(), _one_blas_thread(), np.errstate(all="ignore"):
         yield

@@ -1,9 +1,9 @@
 """A column of a file's cells as numbers, booleans or labels."""
 
 import re
+import string
 import unicodedata
-from collections import defaultdict
-from functools import cached_property
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from glmmbin._arrays import Array, Mask
+from glmmbin.tables import strings
 from glmmbin.tables.columns import MISSING_WORDS, Factor
 from glmmbin.tables.levels import look_alikes, plain
 from glmmbin.tables.options import Options
@@ -20,8 +21,7 @@ from glmmbin.tables.options import Options
 MISSING_LABELS = frozenset(
     ["", "NA", "N/A", "n/a", "n.a.", "N.A.", "#N/A", "<NA>", "NaN", "nan", "NULL", r"\N", "."]
 )
-_TRUTH = {"true": True, "false": False}
-_INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff]")
+_UNSEEN = str.maketrans("\xa0\u2009\u202f", "   ", "\u200b\u200e\u200f\ufeff")
 SAMPLE = 200  # cells, which rule out most readings of a column at once
 EXACT = 2**53  # a float holds every whole number below this
 
@@ -36,9 +36,17 @@ def _pattern(decimal: str, thousands: str) -> str:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", r"\.")}
 
 
-def _cleaned(cell: str) -> str:
-    visible = _INVISIBLE.sub("", unicodedata.normalize("NFC", cell))
-    return re.sub("[\xa0\u2009\u202f]", " ", visible).strip()
+def _cleaned(words: Any, distinct: Any) -> Any:
+    """The cells in one Unicode form, with plain spaces and no invisible marks."""
+    if strings.all_within(distinct, "\0", "\x7f"):
+        return words
+    text = str(strings.joined(distinct), "utf-8")
+    if unicodedata.is_normalized("NFC", text) and not any(chr(k) in text for k in _UNSEEN):
+        return words
+    coded = words.dictionary_encode()
+    composed = (unicodedata.normalize("NFC", cell) for cell in coded.dictionary.to_pylist())
+    cells = [cell.translate(_UNSEEN).strip() for cell in composed]
+    return pa.array(cells, pa.string()).take(coded.indices)
 
 
 def _all(flags: Any) -> bool:
@@ -47,8 +55,9 @@ def _all(flags: Any) -> bool:
 
 def _floats(words: Any) -> Array | None:
     """The words as numbers, if they are all written as Python writes them."""
+    short_digits = strings.all_within(words, "0", "9") and strings.lengths(words).max(initial=0) < 16
     try:
-        return words.cast(pa.float64()).to_numpy()
+        return words.cast(pa.int64() if short_digits else pa.float64()).to_numpy()
     except pa.ArrowInvalid:
         return None
 
@@ -64,117 +73,135 @@ def _under(words: Any, mark: str) -> Array | None:
     other = "," if mark == "." else "."
     for old, new in {other: "", " ": "", "'": "", "\u2019": "", "\u2212": "-", mark: "."}.items():
         words = pc.replace_substring(words, old, new)
-    return _floats(words)
+    return None if (found := _floats(words)) is None else found.astype(float)
+
+
+def _kinds(words: Any) -> Any:
+    """Every word at least once: only once, if they are a few labels that recur."""
+    sample = words[:SAMPLE]
+    few = 2 * len(sample.unique()) < len(sample) and not strings.all_within(sample, "+", "9")
+    return words.unique() if few else words
 
 
 class Cells:
     """`typed` holds the cells that a workbook stores as numbers, which no mark can change."""
 
     def __init__(self, name: str, words: Any, typed: Array | None, options: Options) -> None:
-        self.name, self.options = name, options
-        if not _all(pc.string_is_ascii(words)):
-            coded = words.dictionary_encode()
-            words = pa.array(map(_cleaned, coded.dictionary.to_pylist()), pa.string()).take(
-                coded.indices
-            )
-        self.words = words
-        self._typed = np.full(len(words), np.nan) if typed is None else typed
-        short = np.flatnonzero(pc.binary_length(words).to_numpy() <= max(map(len, MISSING_WORDS)))
-        self.present: Mask = np.ones(len(words), bool)
-        self.present[short] = pc.invert(
-            pc.is_in(pc.ascii_lower(words.take(short)), pa.array(MISSING_WORDS))
-        )
+        self.name, self.options, self._typed = name, options, typed
+        self._kinds = _kinds(words)
+        self.words = _cleaned(words, self._kinds)
+        if self.words is not words:
+            self._kinds = self.words
+        self.present = ~self._among(MISSING_WORDS, any_case=True)
         if options.na_values:
-            self.present &= ~np.asarray(pc.is_in(words, pa.array(options.na_values)))
-        self._written = self.present & np.isnan(self._typed)
-        self.given = words if self._written.all() else words.filter(self._written)
+            self.present &= ~self._among(options.na_values)
+        self._written = self.present if typed is None else self.present & np.isnan(typed)
+        self.given = self.words if self._written.all() else self.words.filter(self._written)
+        self.readings = self._readings()
 
-    @cached_property
-    def readings(self) -> dict[str, Array]:
+    def _among(self, wanted: Collection[str], any_case: bool = False) -> Mask:
+        if self._kinds is self.words or strings.among(self._kinds, wanted, any_case).any():
+            return strings.among(self.words, wanted, any_case)
+        return np.zeros(len(self.words), bool)
+
+    def _readings(self) -> dict[str, Array]:
         """The `given` words as numbers, under each decimal mark that makes numbers of them all."""
         if self.name in self.options.text + self.options.labels:
             return {}
         asked = self.options.decimal_mark
-        marks = [asked] if asked else [".", ","] if self.first_with(".,") else ["."]
-        found = {mark: _under(self.given, mark) for mark in marks}
+        found = {mark: _under(self.given, mark) for mark in (asked or ".")}
+        if not asked and (found["."] is None or self.first_with(".,")):
+            found[","] = _under(self.given, ",")
         return {mark: values for mark, values in found.items() if values is not None}
 
     def first_with(self, marks: str) -> str | None:
         """The first of the `given` words that holds one of the marks."""
         for words in (self.given[:SAMPLE], self.given):
             for mark in marks:
-                if (place := pc.index(pc.match_substring(words, mark), True).as_py()) >= 0:
-                    return str(words[place].as_py())
+                if (strings.joined(words) == ord(mark)).any():
+                    return str(words[pc.index(pc.match_substring(words, mark), True).as_py()])
         return None
 
     def row_of(self, word: str) -> int:
         return int(np.argmax(np.asarray(pc.equal(self.words, word)) & self._written))
 
+    def _merges_identifiers(self, column: np.ndarray) -> bool:
+        padded = (strings.lengths(self.words) > 1) & ~((column > 0) & (column < 1))
+        if padded.any():
+            padded &= strings.begin_within(self.words, "0", "0")
+        if not (padded.any() or (column >= EXACT).any()):
+            return False
+        whole = np.asarray(pc.ascii_is_decimal(self.words)) & ~np.isnan(column)
+        return bool((column[whole] >= EXACT).any()) or (
+            (padded & whole).any()
+            and len(self.words.filter(whole).unique()) > len(pd.unique(column[whole]))
+        )
+
     def numbers(self, mark: str) -> np.ndarray | None:
         """None for identifiers that numbers would merge, such as 007 and 7."""
-        column = np.where(self.present, self._typed, np.nan)
-        column[self._written] = self.readings[mark]
-        column[np.isin(column, self.options.na_numbers)] = np.nan  # -99 also stands for -99.0
-        whole = np.asarray(pc.ascii_is_decimal(self.words)) & ~np.isnan(column)
-        if column.max(initial=0, where=whole) >= EXACT:
+        column = self.readings[mark]
+        if not self._written.all():
+            column = np.where(self.present, np.nan if self._typed is None else self._typed, np.nan)
+            column[self._written] = self.readings[mark]
+        if (absent := np.isin(column, self.options.na_numbers)).any():  # -99 stands for -99.0 too
+            column = np.where(absent, np.nan, column)
+        if self._merges_identifiers(column):
             return None
-        padded = (
-            whole
-            & np.asarray(pc.starts_with(self.words, "0"))
-            & (pc.binary_length(self.words).to_numpy() > 1)
+        integers = column.dtype.kind == "i" or (
+            np.array_equal(column[:SAMPLE], column[:SAMPLE].round())
+            and np.abs(column).max() < EXACT
+            and _all(pc.ascii_is_decimal(pc.ascii_ltrim(self.words, "+-")))
         )
-        if padded.any() and len(self.words.filter(whole).unique()) > len(pd.unique(column[whole])):
+        return column.astype(np.int64 if integers else float)
+
+    def _truths(self) -> np.ndarray | None:
+        if self.name in self.options.text + self.options.labels or not len(self.given):
             return None
-        integers = np.abs(column).max() < EXACT and (
-            whole.all()
-            or (
-                not (column[:SAMPLE] % 1).any()
-                and _all(pc.ascii_is_decimal(pc.ascii_ltrim(self.words, "+-")))
-            )
-        )
-        return column.astype(np.int64) if integers else column
+        for words in (self.given[:SAMPLE], self.given):
+            if not strings.among(words, ["true", "false"], any_case=True).all():
+                return None
+        if (self.present != self._written).any():
+            return None
+        truths = strings.among(self.words, ["true"], any_case=True)
+        return truths if self.present.all() else np.where(self.present, truths.astype(object), None)
 
     def others(self) -> tuple[Any, list[str]]:
         """Booleans, or else labels; and two of those that look alike, unless an option settles that."""
-        options, as_written = self.options, self.name in self.options.text
-        coded = self.words.dictionary_encode()
-        words, codes = coded.dictionary, coded.indices.to_numpy()
-        present = np.zeros(len(words), bool)
-        present[codes] = self.present
-        free = not as_written and self.name not in options.labels
-        lower = pc.ascii_lower(words)
-        if free and present.any() and _all(pc.is_in(lower.filter(present), pa.array(_TRUTH))):
-            truths = [_TRUTH.get(word) for word in lower.to_pylist()]
-            return np.array(truths, object if None in truths else bool)[codes], []
-        absent = pc.is_in(
-            words, pa.array({"", *options.na_values, *(() if as_written else MISSING_LABELS)})
-        )
+        if (truths := self._truths()) is not None:
+            return truths, []
+        options, labels = self.options, self.words
+        blanks = [""] if self.name in options.text else MISSING_LABELS
+        absent = self._among([*blanks, *options.na_values])
         if self.readings:  # identifiers, among which "-" is no label
-            absent = pc.or_(absent, ~present)
-        labels = pc.if_else(absent, None, words)
-        pair = _look_alikes(labels.drop_null())
+            absent |= ~self.present
+        pair = _look_alikes(labels.filter(~absent) if absent.any() else self._kinds)
+        labels = pc.if_else(absent, None, labels) if absent.any() else labels
         if pair and options.case == "merge":
-            labels = pa.array(_merged(labels.to_pylist(), np.bincount(codes)), pa.string())
-        values = labels.take(codes).to_pandas()
+            coded = labels.dictionary_encode()
+            sizes = np.bincount(coded.indices.drop_null())
+            labels = pa.array(_merged(coded.dictionary.to_pylist(), sizes)).take(coded.indices)
+        values = labels.to_pandas()
         if pair and options.case == "keep":
-            levels = Factor.of(np.array(labels.drop_null().to_pylist(), object)).levels
+            levels = Factor.of(np.array(labels.unique().drop_null().to_pylist(), object)).levels
             values = pd.Series(pd.Categorical(values, levels))  # which a model takes as it stands
         return values, [] if options.case else pair
 
 
 def _look_alikes(labels: Any) -> list[str]:
     """As `levels.look_alikes`, but quick where there are none among many labels."""
-    if _all(pc.ascii_is_printable(labels)):
+    if strings.all_within(labels, "!", "~"):
+        text = strings.joined(labels).tobytes().decode()
+        if "." not in text and not any(c in text and c.upper() in text for c in string.ascii_lowercase):
+            return []
+    labels = labels.unique()
+    if strings.all_within(labels, " ", "~"):
         bare = pc.ascii_rtrim(pc.replace_substring(pc.ascii_lower(labels), " ", ""), ".")
         if bare.equals(labels) or len(bare.unique()) == len(labels):
             return []
     return look_alikes(labels.to_pylist())
 
 
-def _merged(labels: list[str | None], sizes: np.ndarray) -> list[str | None]:
-    """Each label in the commonest of its spellings."""
-    totals: dict[str, int] = defaultdict(int)
-    for label, size in zip(labels, sizes, strict=True):
-        totals[label or ""] += size
-    commonest = {plain(label): label for label in sorted(totals, key=lambda n: (totals[n], n))}
-    return [label and commonest[plain(label)] for label in labels]
+def _merged(labels: list[str], sizes: np.ndarray) -> list[str]:
+    """Each of the distinct labels in the commonest of its spellings."""
+    commonest = {plain(label): label for _, label in sorted(zip(sizes, labels, strict=True))}
+    return [commonest[plain(label)] for label in labels]

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmmbin._parallel import keep_memory
 from glmmbin.errors import DataError, DesignWarning, listing, suggest, warn
 from glmmbin.tables import frames, statistical
 from glmmbin.tables.contents import Contents
@@ -87,17 +88,16 @@ def _typed(sheet: "Sheet", options: Options, separator: str) -> Contents:
     for name in options.text:
         if name not in header:
             raise DataError(f"text: the file has no column {name!r}; {suggest(name, header)}")
-    columns = [
-        Cells(name, words, sheet.numbers.get(k), options)
-        for k, (name, words) in enumerate(zip(header, sheet.columns, strict=True))
-    ]
+    columns = sheet.for_columns(
+        lambda k: Cells(header[k], sheet.columns[k], sheet.numbers.get(k), options)
+    )
     proven = {m for c in columns if len(c.readings) == 1 for m in c.readings if c.first_with(m)}
     # Where the cells could be read either way, a mark is decimal if the file speaks for that.
     believed = {
         ".": "." in proven or (separator != ";" and "," not in proven),
         ",": "." not in proven and (separator == ";" or "," in proven),
     }
-    typed, faults, alike = {}, {}, {}
+    marks, faults = [], {}
     for k, column in enumerate(columns):
         mark = next(iter(column.readings), None)
         if len(column.readings) > 1 and (word := column.first_with(".,")):
@@ -108,10 +108,16 @@ def _typed(sheet: "Sheet", options: Options, separator: str) -> Contents:
             faults |= {
                 column.name: own[line] for line in np.intersect1d(list(own), sheet.lines)[:1]
             }
-        typed[k] = column.numbers(mark) if mark else None
-        if typed[k] is None:
-            typed[k], alike[column.name] = column.others()
-    frame = pd.DataFrame(typed, copy=False).set_axis(header, axis=1).set_axis(sheet.lines, axis=0)
+        marks.append(mark)
+
+    def values(k: int) -> tuple[Any, list[str]]:
+        numbers = columns[k].numbers(mark) if (mark := marks[k]) else None
+        return columns[k].others() if numbers is None else (numbers, [])
+
+    typed, pairs = zip(*sheet.for_columns(values), strict=True)
+    frame = pd.DataFrame(dict(enumerate(typed)), copy=False)
+    frame.index, frame.columns = sheet.lines, header
+    alike = dict(zip(header, pairs, strict=True))
     return Contents(frame, "line" if separator else "row", faults, alike=alike)
 
 
@@ -119,6 +125,7 @@ def read(file: File) -> Contents:
     """The kind of file is told from its first bytes, whatever its name."""
     from glmmbin.tables import delimited, workbooks  # Arrow's parsers are slow to import
 
+    keep_memory()
     (raw, name), options = _bytes(file.source), file.options
     if isinstance(raw, bytes):
         if raw.startswith((b"PAR1\x15", b"ARROW1\0")):
@@ -129,8 +136,9 @@ def read(file: File) -> Contents:
             raise DataError(f"{name} is an old or encrypted workbook; save it as xlsx or CSV")
         if kind := statistical.format_of(raw):
             return statistical.read(raw, kind, name, file.source, options)
-        raw = delimited.decode(raw, name, options.encoding)
-    sheet, separator = delimited.read(raw.lstrip("\ufeff"), name, options)
+        raw = delimited.as_utf8(raw, name, options.encoding)
+    data = raw.encode(errors="replace") if isinstance(raw, str) else raw
+    sheet, separator = delimited.read(data, name, options)
     return _typed(sheet, options, separator)
 
 

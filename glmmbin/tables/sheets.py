@@ -2,18 +2,22 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from statistics import median
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from glmmbin._arrays import Array, Index, Mask
+from glmmbin._parallel import map_blocks
 from glmmbin.errors import DataError, DesignWarning, count, warn
+from glmmbin.tables import strings
 from glmmbin.tables.columns import MISSING_WORDS
+
+R = TypeVar("R")
 
 HEAD_ROWS = 200  # among which the header is sought
 _NUMBER = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
@@ -35,6 +39,12 @@ class Sheet:
     odd: dict[int, list[str]] = field(default_factory=dict)  # by line: rows of another width
     numbers: dict[int, Array] = field(default_factory=dict)  # by column: NaN where a cell is text
     faults: dict[int, dict[int, str]] = field(default_factory=dict)  # by column and line
+
+    def for_columns(self, work: Callable[[int], R]) -> list[R]:
+        """`work` for each column's place. The largest go first, so that threads end together."""
+        places = sorted(range(len(self.columns)), key=lambda k: -self.columns[k].nbytes)
+        found = dict(zip(places, map_blocks(work, places, len(self.lines) > 20_000), strict=True))
+        return [found[k] for k in sorted(found)]
 
     def row(self, place: int) -> list[str]:
         return self.odd.get(int(self.lines[place])) or [c[place].as_py() for c in self.columns]
@@ -156,7 +166,9 @@ def _without_footer(sheet: Sheet, counts: Index, name: str) -> Sheet:
 
 
 def _filled_cells(sheet: Sheet) -> Index:
-    counts = np.sum([pc.binary_length(column).to_numpy() > 0 for column in sheet.columns], axis=0)
+    counts = np.zeros(len(sheet.lines), np.int32)
+    for column in sheet.columns:
+        counts += strings.lengths(column) > 0
     if odd := {line: filled(cells) for line, cells in sheet.odd.items()}:
         places = np.flatnonzero(np.isin(sheet.lines, list(odd)))
         counts[places] = [odd[line] for line in sheet.lines[places]]
@@ -168,14 +180,14 @@ def _has_row_names(sheet: Sheet) -> bool:
     first, last, width = sheet.columns[0], sheet.columns[-1], len(sheet.columns)
     if width != len(sheet.header.cells) + 1 or np.isin(sheet.lines, list(sheet.odd)).any():
         return False
-    return bool(pc.max(pc.binary_length(last)).as_py()) and len(first.unique()) == len(first)
+    return len(strings.joined(last)) > 0 and len(first.unique()) == len(first)
 
 
 def _check_rows(sheet: Sheet, names: list[str], name: str) -> None:
     """Every row must have the header's cells, but for empty ones at the end; and not be it."""
     width, places = len(names), list(np.flatnonzero(np.isin(sheet.lines, list(sheet.odd))))
     for column in sheet.columns[width:]:
-        places += list(np.flatnonzero(pc.binary_length(column).to_numpy())[:1])
+        places += list(np.flatnonzero(strings.lengths(column))[:1])
     for place in sorted(places):
         cells = sheet.row(place)
         if filled(cells[width:]) or filled(names[len(cells) :]):
@@ -184,9 +196,7 @@ def _check_rows(sheet: Sheet, names: list[str], name: str) -> None:
                 f"(line {sheet.header.line}) has {width}; mend or remove that line, or give sep= or skip="
             )
     k = next(k for k, title in enumerate(names) if title)
-    for place in np.flatnonzero(
-        pc.is_in(sheet.columns[k], pa.array([names[k], f"\ufeff{names[k]}"]))
-    ):
+    for place in np.flatnonzero(strings.among(sheet.columns[k], [names[k], f"\ufeff{names[k]}"])):
         if all(a.strip("\ufeff ") == b for a, b in zip(sheet.row(place), names, strict=False)):
             raise DataError(f"line {sheet.lines[place]} of {name} repeats the header; remove it")
 
@@ -196,13 +206,13 @@ def trimmed(sheet: Sheet, name: str, row_names: bool = False) -> Sheet:
 
     With `row_names`, rows may have one cell more than the header, as R writes them.
     """
-    sheet = replace(sheet, columns=[pc.utf8_trim_whitespace(column) for column in sheet.columns])
+    sheet = replace(sheet, columns=sheet.for_columns(lambda k: strings.stripped(sheet.columns[k])))
     counts, names = _filled_cells(sheet), sheet.header.cells
     sheet, counts = sheet.take(counts > 0), counts[counts > 0]
     if len(counts):
         sheet = _without_footer(sheet, counts, name)
-    alone = (counts[: len(sheet.lines)] == 1) & (len(names) > 1)
-    sheet = sheet.take(~(alone & np.asarray(pc.starts_with(sheet.columns[0], "#"), bool)))
+    if len(names) > 1 and (alone := counts[: len(sheet.lines)] == 1).any():
+        sheet = sheet.take(~(alone & strings.begin_within(sheet.columns[0], "#", "#")))
     if not len(sheet.lines):
         raise DataError(f"{name} has a header but no rows")
     names = ["", *names] if row_names and _has_row_names(sheet) else names
@@ -210,7 +220,7 @@ def trimmed(sheet: Sheet, name: str, row_names: bool = False) -> Sheet:
     used = [
         k
         for k, (title, column) in enumerate(zip(names, sheet.columns, strict=False))
-        if title or pc.max(pc.binary_length(column)).as_py()
+        if title or len(strings.joined(column))
     ]
     return Sheet(
         Record(sheet.header.line, [names[k] for k in used]),
