@@ -36,7 +36,10 @@ def tables(rows: int) -> dict[str, tuple[pd.DataFrame, dict[str, Any]]]:
         "the same, as R writes it on Windows": (trial, windows),
         "with a name for each row": (named, {}),
         "ten columns of decimals": (pd.DataFrame(rng.normal(size=(rows, 10))).add_prefix("x"), {}),
-        "ten columns of digits": (pd.DataFrame(rng.integers(9, size=(rows, 10))).add_prefix("x"), {}),
+        "ten columns of digits": (
+            pd.DataFrame(rng.integers(9, size=(rows, 10))).add_prefix("x"),
+            {},
+        ),
     }
 
 

@@ -1,20 +1,43 @@
 """Writing a file whole, or not at all."""
 
+import io
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
+def _stream(path: Path) -> Path | int | None:
+    """The pipe, device or open descriptor that the path names; None for an ordinary file."""
+    if not path.exists() or path.is_dir():
+        return None
+    for descriptor in (1, 2):
+        with suppress(OSError):  # it is closed
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    if path.name.isdecimal() and path.parent.resolve() == Path("/dev/fd").resolve():
+        return int(path.name)
+    return None if path.is_file() else path
+
+
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once all of it is on the disk."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
+def _through(stream: Path | int) -> Iterator[BinaryIO]:
+    yield (whole := io.BytesIO())
+    for printed in filter(None, (sys.stdout, sys.stderr)):
+        with suppress(OSError, ValueError):
+            printed.flush()  # what was printed first comes out first
+    with open(stream, "wb", closefd=isinstance(stream, Path)) as file:
+        file.write(whole.getbuffer())
+
+
+@contextmanager
+def _beside(target: Path) -> Iterator[BinaryIO]:
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
         with draft.open("xb") as file:
@@ -24,9 +47,21 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
-    except OSError as error:
-        message = f"{error.strerror or error}; nothing was written. Check the folder and its space"
-        raise type(error)(error.errno, message, os.fspath(path)) from None
     finally:
         if os.path.lexists(draft):
             draft.unlink()
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once it is whole. A pipe or device is written to."""
+    target, stream = Path(path).expanduser(), None
+    try:
+        stream = _stream(target)
+        with _through(stream) if stream else _beside(Path(os.path.realpath(target))) as file:
+            yield file
+    except OSError as error:
+        outcome = "" if stream else "; nothing was written. Check the folder and its space"
+        raise type(error)(
+            error.errno, f"{error.strerror or error}{outcome}", os.fspath(path)
+        ) from None

@@ -1,10 +1,11 @@
 """Threads for independent blocks of work. Results keep their order, so sums are reproducible."""
 
+import concurrent.futures.process  # noqa: F401  (joblib needs it, and after the main script ends it cannot be imported)
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from typing import TypeVar
 
@@ -20,31 +21,61 @@ _holding = ExitStack()
 _running = 0
 
 
+@cache
+def _quota() -> int:
+    import joblib  # it knows of containers' quotas
+
+    return int(joblib.cpu_count())
+
+
 def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The fewest that the machine, a container or OpenMP's variables allow."""
+    given = (os.environ.get(f"OMP_{name}", "") for name in ("NUM_THREADS", "THREAD_LIMIT"))
+    limits = [int(n) for text in given if (n := text.partition(",")[0].strip()).isdecimal()]
+    limits += [len(os.sched_getaffinity(0))] if hasattr(os, "sched_getaffinity") else []
+    return min(filter(None, [*limits, _quota()]))
 
 
 def threads() -> int:
-    """How many threads the caller may start: one, if it is already on one of ours."""
-    return 1 if getattr(_worker, "busy", False) else min(_cores(), 8)
+    """How many threads the caller may use: one, if it is already one of several."""
+    return 1 if getattr(_worker, "busy", False) else _cores()
+
+
+def _started(work: Callable[[], object]) -> threading.Thread | None:
+    """A plain thread, since Python's pools refuse work once the main script has ended."""
+    thread = threading.Thread(target=work, daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:  # the system allows no more
+        return None
+    return thread
 
 
 def map_blocks(work: Callable[[T], R], blocks: Iterable[T], threaded: bool = True) -> list[R]:
     """`[work(b) for b in blocks]`, on threads unless the caller is already on one of ours."""
-    blocks = list(blocks)
-    workers = min(threads(), len(blocks)) if threaded else 1
+    pending = deque(enumerate(blocks))
+    workers = min(threads(), len(pending), 8) if threaded and len(pending) > 1 else 1
     if workers < 2:
-        return [work(block) for block in blocks]
+        return [work(block) for _, block in pending]
+    done: dict[int, R] = {}
+    failed: dict[int, BaseException] = {}
 
-    def run(block: T) -> R:
-        _worker.busy = True
-        with np.errstate(all="ignore"):
-            return work(block)
+    def drain() -> None:
+        with one_thread(), np.errstate(all="ignore"), suppress(IndexError):  # when none is left
+            while not failed:
+                k, block = pending.popleft()
+                try:
+                    done[k] = work(block)
+                except BaseException as error:
+                    failed[k] = error
 
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(run, blocks))
+    helpers = [_started(drain) for _ in range(workers - 1)]
+    drain()
+    for helper in filter(None, helpers):
+        helper.join()
+    if failed:
+        raise failed[min(failed)]
+    return [done[k] for k in range(len(done))]
 
 
 @contextmanager
@@ -59,11 +90,28 @@ def one_thread() -> Iterator[None]:
 
 @cache
 def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _one_blas_thread() -> AbstractContextManager[object]:
-    return _controller().limit(limits=1, user_api="blas")
+    return _controller().limit(limits=1)
+
+
+def _hold_blas_limit() -> None:
+    held, released = threading.Event(), threading.Event()
+
+    def hold() -> None:
+        try:
+            with _one_blas_thread():
+                held.set()
+                released.wait()
+        finally:
+            held.set()
+
+    if holder := _started(hold):
+        _holding.callback(holder.join)
+        _holding.callback(released.set)
+        held.wait()
 
 
 @contextmanager
@@ -74,10 +122,8 @@ def _shared_blas_limit() -> Iterator[None]:
     """
     global _running
     with _lock:
-        if _running == 0:
-            holder, limit = _holding.enter_context(ThreadPoolExecutor(1)), ExitStack()
-            _holding.callback(lambda: holder.submit(limit.close).result())
-            holder.submit(lambda: limit.enter_context(_one_blas_thread())).result()
+        if _running == 0 and any(blas["num_threads"] != 1 for blas in _controller().info()):
+            _hold_blas_limit()
         _running += 1
     try:
         yield

@@ -1,7 +1,5 @@
 """The `glmmbin` command."""
 
-import os
-import sys
 from collections.abc import Sequence
 
 from glmmbin.cli import arguments, commands, output
@@ -18,10 +16,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         output.tell("error", str(error).splitlines()[0])
         return 2
     except KeyboardInterrupt:
-        print("glmmbin: interrupted", file=sys.stderr)
+        output.tell("interrupted")
         return 130
     except BrokenPipeError:  # as in `glmmbin ... | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
     except OSError as error:
         output.tell("error", f"cannot write {error.filename or 'the output'}: {error.strerror}")
         return 2

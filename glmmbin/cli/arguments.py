@@ -129,7 +129,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--thousands", metavar="MARK", help="between thousands")
     add("--encoding", help="for any but UTF-8, UTF-16 and Windows-1252")
     add("--skip", type=int, metavar="N", help="lines above the header")
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--sheet", metavar="NAME", help="of a workbook, or a data frame of an R workspace")
     add(
         "--na-values",
         action="append",
@@ -160,7 +160,9 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"glmmbin {VERSION}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    data = "a CSV, TSV, xlsx or Parquet file; - for standard input; or one of: "
+    data = (
+        "a CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or R file; - for standard input; or one of: "
+    )
     data += ", ".join(datasets.names())
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:

@@ -1,9 +1,11 @@
 """What the commands print: results on standard output, and one-line messages on standard error."""
 
 import json
+import os
 import re
 import sys
-from typing import Any
+from contextlib import suppress
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -25,13 +27,33 @@ def as_flags(message: str) -> str:
     return _KEYWORD.sub(flag, message).replace("read_table has ", "see ")
 
 
-def tell(kind: str, message: str) -> None:
-    print(f"glmmbin: {kind}: {printable(as_flags(message))}", file=sys.stderr)
+def _write(stream: TextIO | None, text: str) -> None:
+    """A stream is None if it was closed before the start, and then nobody is reading."""
+    if stream is None or stream.closed:
+        return
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(
+            text.encode(encoding, "backslashreplace").decode(encoding),
+            end="",
+            file=stream,
+            flush=True,
+        )
+    except OSError:  # Python would try again as it exits, and print a traceback
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        raise
+
+
+def tell(kind: str, message: str = "") -> None:
+    with suppress(OSError):
+        _write(
+            sys.stderr,
+            ": ".join(filter(None, ["glmmbin", kind, printable(as_flags(message))])) + "\n",
+        )
 
 
 def show(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+    _write(sys.stdout, text)
 
 
 def show_tables(tables: list[Printed], kind: str) -> None:

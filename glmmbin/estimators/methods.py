@@ -11,7 +11,8 @@ from glmmbin._arrays import Array, Mask
 from glmmbin._parallel import numerics
 from glmmbin.design import Design
 from glmmbin.design.pivoting import repivot
-from glmmbin.errors import FitError, listing, suggest
+from glmmbin._vocabulary import advice
+from glmmbin.errors import FitError, listing
 from glmmbin.estimators import (
     approximations,
     auto,
@@ -33,18 +34,10 @@ from glmmbin.estimators import (
 from glmmbin.estimators.estimate import Estimate, Run, Step
 
 # Offered for a misspelt option, since `glmm` takes these beside the options.
-_OTHER_KEYWORDS = (
-    "method",
-    "reml",
-    "seed",
-    "start",
-    "family",
-    "link",
-    "weights",
-    "offset",
-    "prior",
-    "contrasts",
-)
+_FIT_KEYWORDS = ("method", "reml", "seed", "start", "progress", "prior")
+_MODEL_KEYWORDS = (
+    "family", "link", "weights", "offset", "scale", "thresholds", "covariance", "missing", "contrasts",
+)  # fmt: skip
 
 HOPELESS_ITERATIONS = 40  # allowed when an estimate is known to be infinite
 
@@ -90,7 +83,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in METHODS:
-            raise FitError(f"unknown method {self.method!r}; {suggest(self.method, METHODS)}")
+            raise FitError(
+                f"unknown method {self.method!r}; {advice(self.method, METHODS, 'method')}"
+            )
         options.one_of(True, False)("reml", self.reml)
         options.whole("seed", self.seed, 0, 2**63 - 1)
         if self.prior is not None and (self.reml or not METHODS[self.method].takes_prior):
@@ -100,11 +95,9 @@ class Settings:
         for name, value in self.options.items():
             if name not in known:
                 owners = [key for key, method in METHODS.items() if name in method.options]
-                hint = (
-                    f"it belongs to {listing(owners)}"
-                    if owners
-                    else suggest(name, [*known, *_OTHER_KEYWORDS])
-                )
+                hint = advice(name, [*known, *_FIT_KEYWORDS, *_MODEL_KEYWORDS], "keyword")
+                if owners or name in _MODEL_KEYWORDS:
+                    hint = f"it belongs to {listing(owners) or 'the model, so give it to GLMM()'}"
                 raise FitError(f"method {self.method!r} has no option {name!r}; {hint}")
             if value is not None or known[name] is not None:
                 options.CHECKS[name](name, value)
@@ -115,6 +108,7 @@ class Outcome(NamedTuple):
     estimate: Estimate
     infinite_effects: Mask  # of the fixed effects, then the thresholds' parameters
     infinite_variances: list[int]  # terms
+    separation_decided: bool
 
 
 def check_support(design: Design, settings: Settings) -> None:
@@ -140,7 +134,8 @@ def estimate(
         marginal = newton.maximise(
             lambda p, _: glm.evaluate(fixed, p), glm.first_guess(fixed), 1e-3, 60
         )
-        infinite = separation.infinite_effects(design, newton.invert(marginal.point.information))
+        covariance = newton.invert(marginal.point.information)
+        infinite, decided = separation.infinite_effects(design, covariance)
         unbounded = separation.infinite_variances(design) if design.penalty is None else []
         if settings.reml and infinite.any():
             raise FitError(
@@ -161,7 +156,7 @@ def estimate(
         found = _with_rounding(run.design, found)
     found = replace(found, converged=found.converged and not hopeless, history=tuple(run.history))
     turned = replace(run.design, y=given.y, offset=given.offset)
-    return Outcome(turned, centring.restored(found, origin), infinite, unbounded)
+    return Outcome(turned, centring.restored(found, origin), infinite, unbounded, decided)
 
 
 def _with_rounding(design: Design, found: Estimate) -> Estimate:

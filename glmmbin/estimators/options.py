@@ -5,7 +5,8 @@ from numbers import Integral
 
 import numpy as np
 
-from glmmbin.errors import FitError, suggest
+from glmmbin._vocabulary import advice
+from glmmbin.errors import FitError
 from glmmbin.integration.hermite import MOST_NODES
 
 
@@ -22,7 +23,7 @@ def one_of(*choices: object) -> Callable[[str, object], None]:
     def check(name: str, value: object) -> None:
         value = bool(value) if isinstance(value, np.bool_) else value
         if not any(type(value) is type(choice) and value == choice for choice in choices):
-            raise FitError(f"unknown {name}={value!r}; {suggest(value, choices)}")
+            raise FitError(f"unknown {name}={value!r}; {advice(value, choices)}")
 
     return check
 

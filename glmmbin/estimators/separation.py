@@ -1,5 +1,7 @@
 """Infinite estimates: where the likelihood rises for ever (Albert and Anderson 1984)."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +9,12 @@ from glmmbin._arrays import Array, Mask, triangle
 from glmmbin.design import Design
 
 
-def infinite_effects(design: Design, covariance: Array) -> Mask:
+class Verdict(NamedTuple):
+    infinite: Mask
+    decided: bool = True  # False if the linear programme failed, so that others may be infinite
+
+
+def infinite_effects(design: Design, covariance: Array) -> Verdict:
     """Which of the user's fixed effects and thresholds are infinite.
 
     `covariance` is from the fit without random terms. Separation leaves that huge in some
@@ -16,20 +23,21 @@ def infinite_effects(design: Design, covariance: Array) -> Mask:
     size = design.beta.stop + design.n_thresholds
     none = np.zeros(size, bool)
     if not size or np.diag(covariance)[:size].max() < 100 or design.family.quadratic:
-        return none
+        return Verdict(none)
     gains, fixed = _constraints(design)
     if design.penalty is not None:  # no direction that a prior holds can run away
         held = design.penalty[:size, :size]
         fixed = np.vstack([fixed, held / np.abs(held).max(initial=1e-300)])
-    separated = _separated_rows(gains, fixed)
+    separated, decided = _separated_rows(gains, fixed)
     if not separated.any():
-        return none
+        return Verdict(none, decided)
     # What the other rows cannot pin down is free to run to infinity.
     rest = np.vstack([gains[~separated], fixed, np.zeros((size, size))])
     _, values, vectors = np.linalg.svd(triangle(rest))
     free = vectors[values <= 1e-8 * max(values.max(), 1)].T
     basis = design.basis[:size, :size]
-    return np.linalg.norm(basis @ free, axis=1) > 1e-6 * np.linalg.norm(basis, axis=1)
+    lengths = np.linalg.norm(basis, axis=1)
+    return Verdict(np.linalg.norm(basis @ free, axis=1) > 1e-6 * lengths, decided)
 
 
 def _constraints(design: Design) -> tuple[Array, Array]:
@@ -45,25 +53,24 @@ def _constraints(design: Design) -> tuple[Array, Array]:
     return np.unique(gains, axis=0), np.unique(design.x[side == 0], axis=0)
 
 
-def _separated_rows(gains: Array, fixed: Array) -> Mask:
-    """The rows that some direction fits perfectly, gathered over repeated linear programmes."""
+def _separated_rows(gains: Array, fixed: Array) -> tuple[Mask, bool]:
+    """The rows that some direction fits perfectly, and whether every linear programme was solved."""
     from scipy.optimize import linprog
 
     separated = np.zeros(len(gains), bool)
     equalities = {"A_eq": fixed, "b_eq": np.zeros(len(fixed))} if len(fixed) else {}
     while not separated.all():
         rest = gains[~separated]
-        result = linprog(
-            -rest.sum(axis=0),
-            sparse.csr_array(-rest),
-            np.zeros(len(rest)),
-            bounds=(-1, 1),
-            **equalities,
-        )
-        if not result.success or not (found := rest @ result.x > 1e-6).any():
+        problem = -rest.sum(axis=0), sparse.csr_array(-rest), np.zeros(len(rest))
+        for method in ("highs", "highs-ipm"):
+            if (result := linprog(*problem, bounds=(-1, 1), method=method, **equalities)).success:
+                break
+        else:
+            return separated, False
+        if not (found := rest @ result.x > 1e-6).any():
             break
         separated[np.flatnonzero(~separated)[found]] = True
-    return separated
+    return separated, True
 
 
 def infinite_variances(design: Design) -> list[int]:

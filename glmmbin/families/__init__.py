@@ -1,6 +1,7 @@
 """Response distributions, and the table that finds one by name."""
 
-from glmmbin.errors import FitError, suggest
+from glmmbin._vocabulary import advice
+from glmmbin.errors import FitError
 from glmmbin.families.base import Family, LinkedFamily
 from glmmbin.families.beta_binomial import BetaBinomial
 from glmmbin.families.binomial import Binomial
@@ -30,7 +31,7 @@ def resolve(family: object, link: object = None) -> Family:
     """The family that the `family` and `link` arguments describe."""
     name = _name(family)
     if name not in FAMILIES:
-        raise FitError(f"unknown family {name!r}; {suggest(name, FAMILIES)}")
+        raise FitError(f"unknown family {name!r}; {advice(name, FAMILIES, 'family')}")
     kind = FAMILIES[name]
     if link is None and not isinstance(family, type):
         link = getattr(family, "link", None)
@@ -40,8 +41,8 @@ def resolve(family: object, link: object = None) -> Family:
         only = kind()
         if link is not None and _name(link) != only.link_name:
             raise FitError(
-                f"the {name} family takes the {only.link_name} link, not {_name(link)!r}; "
-                "leave link out"
+                f"the {name} family takes the {only.link_name} link, not {_name(link)!r}, and "
+                "glmmbin has no other for it; leave link out"
             )
         return only
     if isinstance(link, Link):
@@ -50,5 +51,7 @@ def resolve(family: object, link: object = None) -> Family:
     if link.lower().startswith("pregibon"):
         raise FitError("Pregibon's link needs its skew: write link=gb.links.Pregibon(2)")
     if link not in LINKS:
-        raise FitError(f"unknown link {link!r} for the {name} family; {suggest(link, LINKS)}")
+        raise FitError(
+            f"unknown link {link!r} for the {name} family; {advice(link, LINKS, 'link')}"
+        )
     return kind(LINKS[link])

@@ -39,13 +39,13 @@ def _spelt_out(node: Node, others: Sequence[str]) -> Node:
 
 def bind(text: str, table: Table) -> Formula:
     """A dot becomes the columns that are not in the response, in the formula's text too."""
-    tree = _with_constants(parse(text), set(table.names))
+    tree = _with_constants(parse(text), set(table.columns))
     dots = [node for node in tree.args[-1].walk() if node.is_dot] if tree.is_operator("~") else []
     if not dots:
         return terms.of(tree, text)
     left, right = tree.args
     response = {node.value for node in left.walk() if node.kind == "name"}
-    others = [name for name in table.names if name and name not in response]
+    others = [name for name in table.columns if name and name not in response]
     if not others or any("`" in name for name in others):
         raise FormulaError(
             "a dot needs other columns, with no ` in their names; list them", text, dots[0].position
@@ -53,8 +53,8 @@ def bind(text: str, table: Table) -> Formula:
     formula = terms.of(replace(tree, args=(left, _spelt_out(right, others))), text)
     columns_used(formula, table)  # a misspelt column after a minus would else go unnoticed
     written = formula.written()
-    return replace(terms.of(_with_constants(parse(written), set(table.names)), written), dot=True)
+    return replace(terms.of(_with_constants(parse(written), set(table.columns)), written), dot=True)
 
 
 def bind_scale(text: str, table: Table) -> Formula:
-    return terms.of_scale(_with_constants(parse(text), set(table.names)), text)
+    return terms.of_scale(_with_constants(parse(text), set(table.columns)), text)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from glmmbin._arrays import Array
+from glmmbin._vocabulary import advice
 from glmmbin.errors import suggest
 from glmmbin.formula.arguments import ArgumentError, listed, whole
 from glmmbin.tables.columns import Contrasts
@@ -74,7 +75,7 @@ def named(given: Any) -> Coding:
     if isinstance(given, Coding):
         return given
     if not isinstance(given, str) or given not in NAMES:
-        raise ArgumentError(f"these contrasts are not known; {suggest(given, _PLAIN)}")
+        raise ArgumentError(f"these contrasts are not known; {advice(given, _PLAIN)}")
     return NAMES[given]
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask
+from glmmbin._vocabulary import advice
 from glmmbin.errors import DataError, UnknownColumnError, count, suggest
 from glmmbin.formula.arguments import (
     ArgumentError,
@@ -39,7 +40,7 @@ def columns_used(formula: Formula, table: Table, nodes: list[Node] | None = None
                     continue
                 if name == "cbind":
                     raise formula.error("cbind() can only be the whole response", node)
-                hint = suggest(name, [*FUNCTIONS, *FIELD_OPTIONS])
+                hint = advice(name, [*FUNCTIONS, *FIELD_OPTIONS], "function")
                 message = f"{name}() is not a function that formulas know; {hint}"
                 raise formula.error(message, node)
             if node.kind == "name" and name not in table.names:

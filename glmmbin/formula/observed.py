@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmbin._arrays import Array, Index, Mask
+from glmmbin._vocabulary import advice
 from glmmbin.errors import DataError, UnknownColumnError, count, suggest
 from glmmbin.families import Family
 from glmmbin.formula import contrasts, kinship, sites
@@ -112,7 +113,7 @@ def observe(
     covariance: Any = None,
 ) -> Observed:
     if missing not in ("drop", "raise"):
-        raise DataError(f"unknown missing={missing!r}; {suggest(missing, ['drop', 'raise'])}")
+        raise DataError(f"unknown missing={missing!r}; {advice(missing, ['drop', 'raise'])}")
     formulas, matrices = [formula, *filter(None, [scale])], kinship.read(formula, covariance)
     extras = {
         "weights": argument("weights", weights, table),
@@ -208,7 +209,7 @@ def with_contrasts(observed: Observed, given: Any) -> Observed:
             hint = suggest(asked, factors) if factors else "it has none"
             raise DataError(f"contrasts: {asked!r} is not among the model's factors; {hint}")
         if not isinstance(kind, str) or kind not in contrasts.NAMES:
-            raise DataError(f"contrasts: {kind!r} is not known; {suggest(kind, contrasts.NAMES)}")
+            raise DataError(f"contrasts: {kind!r} is not known; {advice(kind, contrasts.NAMES)}")
         variables[name] = replace(factors[name], contrasts=contrasts.NAMES[kind])
         chosen[name] = kind
     return replace(observed, variables=variables, contrasts=chosen)

@@ -15,6 +15,7 @@ from glmmbin.tables import Factor
 from glmmbin.tables.columns import numbers_in
 
 MOST_CATEGORIES = 100
+_MEASURED = 'for a continuous response use family="gaussian"'
 
 
 class Response(NamedTuple):
@@ -82,11 +83,14 @@ def trials(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
     share = value.astype(float)
     if (bad := (share < 0) | (share > 1)).any():
         two = len(np.unique(share)) == 2
-        remedy = (
-            f"write factor({node}) to make the larger value the event"
-            if two
-            else 'use family="ordinal" for grades, "poisson" for counts, or cbind(k, n - k)'
-        )
+        remedy = _MEASURED
+        if two:
+            remedy = f"write factor({node}) to make the larger value the event"
+        elif not ((share < 0) | (share % 1 != 0)).any():
+            remedy = (
+                'use family="ordinal" for grades, "poisson" for counts, "gaussian" for a '
+                "measurement, or cbind(k, n - k)"
+            )
         found = frame.offenders(bad, share, "not 0 or 1")
         raise DataError(f"the response is not binary: {subject(node)} has {found}; {remedy}")
     if not (between := (share > 0) & (share < 1)).any():
@@ -95,7 +99,7 @@ def trials(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
         found = frame.offenders(between, share, "not 0 or 1")
         raise DataError(
             f"the response is not binary: {subject(node)} has {found}; "
-            "for proportions give the numbers of trials as weights, or write cbind(k, n - k)"
+            f"for proportions give the numbers of trials as weights, or write cbind(k, n - k); {_MEASURED}"
         )
     total = _whole(frame, weights, "weights", "with a proportion they are the numbers of trials")
     events = np.round(share * total)
@@ -132,7 +136,7 @@ def grades(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
     if not isinstance(value, Factor) and (bad := value % 1 != 0).any():
         found = frame.offenders(bad, value, "not whole")
         raise DataError(
-            f"{subject(node)} has {found}; grades are whole numbers, or write ordered({node})"
+            f"{subject(node)} has {found}; grades are whole numbers, or write ordered({node}); {_MEASURED}"
         )
     factor = Factor.of(value)
     if len(factor.levels) > MOST_CATEGORIES:
@@ -165,7 +169,7 @@ def numbers(frame: Frame, formula: Formula, node: Node, weights: Array | None) -
 
 def counts(frame: Frame, formula: Formula, node: Node, weights: Array | None) -> Response:
     y = numbers(frame, formula, node, weights).y
-    remedy = "this family takes counts; for a rate, model the count with offset(log(exposure))"
+    remedy = f"this family takes counts; {_MEASURED}, and for a rate model the count with offset(log(exposure))"
     y[:, 0] = _whole(frame, y[:, 0], subject(node), remedy)
     return Response(y)
 

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from glmmbin.errors import FormulaError, suggest
+from glmmbin._vocabulary import advice, foreign
+from glmmbin.errors import FormulaError
 from glmmbin.formula.syntax import Node, parse
 
 MOST_TERMS = 5_000
@@ -127,6 +128,11 @@ class Expansion:
             self.require_top(top and sign == "+", "a random term", node)
             self.field(node)
             return []
+        if node.kind == "call" and any(_is_random(arg, node) for arg in node.args):
+            hint = (
+                foreign("function", node.value) or f"leave {node.value}() out, as in (1 + x|group)"
+            )
+            raise self.formula.error(f"{node.value}() takes no random term; {hint}", node)
         if node.is_call("offset"):
             self.require_top(top and sign == "+", "an offset", node)
             self.formula.offsets.append(node)
@@ -228,12 +234,22 @@ class Expansion:
         self.formula.random += [Random(effects, g, str(node.value)) for g in groups]
 
 
+def _is_random(arg: Node, call: Node) -> bool:
+    """Is this bar a random term's, as in glmmTMB's exp(pos + 0|g), rather than a logical or?"""
+    if not arg.unwrapped().is_operator("|", "||"):
+        return False
+    left = arg.unwrapped().args[0]
+    parts = left.args if left.kind == "sum" else [left]
+    constant = any(part.kind == "literal" and type(part.value) is float for part in parts)
+    return constant or foreign("function", call.value) is not None
+
+
 def _field_options(formula: Formula, call: Node) -> dict[str, Any]:
     options = dict(FIELD_OPTIONS[str(call.value)])
     for keyword in (arg for arg in call.args if arg.kind == "keyword"):
         name, (given,) = str(keyword.value), keyword.args
         if name not in options:
-            hint = suggest(name, options) if options else "give its matrix in covariance="
+            hint = advice(name, options) if options else "give its matrix in covariance="
             raise formula.error(f"{call.value}() has no option {name!r}; {hint}", keyword)
         if name == "by":
             if given.kind not in ("name", "call"):

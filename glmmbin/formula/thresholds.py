@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array, Index
-from glmmbin.errors import DataError, suggest
+from glmmbin._vocabulary import advice
+from glmmbin.errors import DataError
 from glmmbin.links import Link
 
 
@@ -39,7 +40,7 @@ class Split(NamedTuple):
 def split(y: Array, link: Link, pattern_name: str) -> Split:
     """`y` holds a count for each category, all of which occur, and the weights."""
     if not isinstance(pattern_name, str) or pattern_name not in PATTERNS:
-        raise DataError(f"unknown thresholds={pattern_name!r}; {suggest(pattern_name, PATTERNS)}")
+        raise DataError(f"unknown thresholds={pattern_name!r}; {advice(pattern_name, PATTERNS)}")
     counts, weights = y[:, :-1], y[:, -1]
     last = counts.shape[1] - 1
     pattern = PATTERNS[pattern_name](last)

@@ -35,6 +35,7 @@ class Fit:
     infinite_effects: Mask
     infinite_variances: list[int]
     bias_corrected: bool = False
+    separation_decided: bool = True
     whole: Census | None = None  # of a partitioned table, of which `problem` has a few rows
 
     @staticmethod
@@ -59,8 +60,15 @@ class Fit:
                     "so no variance is identifiable; check that it was not computed from them"
                 )
         design = replace(design, penalty=priors.penalty(problem, settings.prior))
-        design, estimate, effects, variances = methods.estimate(design, settings, start, observer)
-        return Fit(replace(problem, design=design), settings, estimate, effects, variances)
+        found = methods.estimate(design, settings, start, observer)
+        return Fit(
+            replace(problem, design=found.design),
+            settings,
+            found.estimate,
+            found.infinite_effects,
+            found.infinite_variances,
+            separation_decided=found.separation_decided,
+        )
 
     @property
     def design(self) -> Design:
@@ -183,6 +191,12 @@ class Fit:
                 f"of {listing(problem.fixed_labels[k] for k in chosen)} is infinite, and what is "
                 "printed for it means nothing; remove the term or merge its levels, or pass "
                 'prior="weak" for a finite, penalised estimate'
+            )
+        if not self.separation_decided:
+            found.append(
+                "the data may be separated: some effects are barely determined, and the linear "
+                "programme that would tell whether they are infinite could not be solved; distrust "
+                'any effect with a huge standard error, or pass prior="weak"'
             )
         if self.infinite_variances:
             groups = listing(problem.term_labels[k].group for k in self.infinite_variances)

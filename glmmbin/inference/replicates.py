@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from glmmbin._arrays import slices
-from glmmbin._parallel import numerics, one_thread
+from glmmbin._parallel import numerics, one_thread, threads
 from glmmbin.errors import (
     AccuracyWarning,
     ConvergenceWarning,
@@ -61,7 +61,10 @@ class Workers:
         import joblib  # its processes need no __main__ guard, and take a lambda
 
         if self.executor is None:
-            parallel = joblib.Parallel(self.n_jobs, return_as="generator", max_nbytes=None)
+            jobs = threads() if self.n_jobs == -1 else self.n_jobs
+            lazy = joblib.parallel.get_active_backend()[0].supports_return_generator
+            kind = "generator" if lazy else "list"
+            parallel = joblib.Parallel(jobs, return_as=kind, max_nbytes=None)
             yield from parallel(joblib.delayed(_run)(job, batch, True) for batch in batches)
             return
         sent, options = joblib.wrap_non_picklable_objects(job, keep_wrapper=False), {}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmbin._arrays import Array, Mask
+from glmmbin._arrays import Array
 from glmmbin.design import Design, reported
 from glmmbin.errors import FitError
 from glmmbin.estimators import boundary, glm, newton, quadrature, se_error, separation
@@ -84,12 +84,12 @@ def _check(settings: Settings) -> None:
         )
 
 
-def _infinite(design: Design, covariance: Array) -> Mask:
+def _infinite(design: Design, covariance: Array) -> separation.Verdict:
     """The pilot's rows are separated if all the rows are, and `covariance` is that of all."""
-    found = separation.infinite_effects(design, covariance)
+    found, decided = separation.infinite_effects(design, covariance)
     basis, size = design.basis[: len(found)], design.phi.stop
     variances = np.einsum("ij,jk,ik->i", basis, covariance[:size, :size], basis)
-    return found & (variances > (basis**2).sum(axis=1))
+    return separation.Verdict(found & (variances > (basis**2).sum(axis=1)), decided)
 
 
 def _climb(run: Run, rule: Rule, max_iter: int) -> Estimate:
@@ -142,7 +142,7 @@ def fit(
         return Evaluation.total(dask.compute(*each(parts.without_random_terms, calls)))
 
     marginal = newton.maximise(plain, glm.first_guess(design), 1e-3, 60)
-    infinite = _infinite(design, newton.invert(marginal.point.information))
+    infinite, decided = _infinite(design, newton.invert(marginal.point.information))
     hopeless = bool(infinite.any() or table.pure)
     values = glm.starting_values(design, marginal.params) if design.terms else marginal.params
     run = Run(design, start(values) if start else values, observer=observer)
@@ -151,4 +151,12 @@ def fit(
     else:
         found = glm.maximise(run, plain, max_iter)
     found = replace(found, converged=found.converged and not hopeless, history=tuple(run.history))
-    return Fit(table.model, settings, found, infinite, table.pure, whole=table.census), rule
+    return Fit(
+        table.model,
+        settings,
+        found,
+        infinite,
+        table.pure,
+        separation_decided=decided,
+        whole=table.census,
+    ), rule

@@ -26,14 +26,25 @@ def joined(*frames: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([frame for frame in frames if len(frame)] or frames[:1])
 
 
+def _complete_rows(frame: pd.DataFrame) -> Index:
+    if not len(frame):
+        return np.empty(0, int)
+    table = Table(frame)
+    return np.flatnonzero(~np.any([table.is_missing(name) for name in table.columns], axis=0))
+
+
+def complete(frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows with no missing value, of which blank text is one."""
+    return frame.iloc[_complete_rows(frame)]
+
+
 def _sampled(frame: pd.DataFrame, groups: list[str], rows: int) -> Mask:
     """The start of some clusters, and a row with each value of the columns that have few."""
     chosen = np.zeros(len(frame), bool)
     if not len(frame):
         return chosen
-    table = Table(frame)
-    complete = np.flatnonzero(~np.any([table.is_missing(name) for name in table.names], axis=0))
-    frame, cluster = frame.iloc[complete], np.zeros(len(complete), int)
+    whole = _complete_rows(frame)
+    frame, cluster = frame.iloc[whole], np.zeros(len(whole), int)
     if groups:
         cluster = frame.groupby(groups, sort=False, observed=True).ngroup().to_numpy()
     found = [np.argsort(cluster, kind="stable")[:rows]]
@@ -44,7 +55,7 @@ def _sampled(frame: pd.DataFrame, groups: list[str], rows: int) -> Mask:
             found.append(first)
         elif pd.api.types.is_numeric_dtype(column) and len(first):
             found.append(np.array([column.argmin(), column.argmax()]))
-    chosen[complete[np.concatenate(found)]] = True
+    chosen[whole[np.concatenate(found)]] = True
     return chosen
 
 

@@ -47,7 +47,7 @@ def kept_and_fetched(pairs: list[Any]) -> tuple[list[Any], tuple]:
 
 
 def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
-    names = Table(pd.DataFrame(0, [0], frame.columns))
+    names = Table(pd.DataFrame(0, pd.Index([0], name=frame.index.name), frame.columns))
     formula, scale = bind(arguments["formula"], names), arguments["scale"]
     used = columns_used(formula, names)
     used += [] if scale is None else columns_used(bind_scale(scale, names), names)
@@ -71,8 +71,10 @@ class Partitions:
 
         frame = frame.rename(columns={name: str(name) for name in frame.columns})
         formula, used = _used(frame, arguments)
+        frame = frame.reset_index(drop=True) if frame.index.name in frame.columns else frame
+        frame = frame.reset_index() if frame.index.name in used else frame
         frame, arguments = frame[used], arguments | {"formula": formula.text}
-        groups = clusters.outermost(formula, frame.dropna())
+        groups = clusters.outermost(formula, frame.map_partitions(pilot.complete, meta=frame._meta))
         for name, dtype in frame.dtypes.items():
             if isinstance(dtype, pd.CategoricalDtype) and not frame[name].cat.known:
                 frame = frame.assign(**{name: frame[name].cat.as_known()})

@@ -17,14 +17,16 @@ class _Step(Protocol):
     def size(self) -> float: ...
 
 
-def _interactive() -> bool:
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+def _wanted(show: bool | str) -> bool:
+    if sys.stderr is None or sys.stderr.closed:
+        return False
+    return "ipykernel" in sys.modules or sys.stderr.isatty() if show == "auto" else bool(show)
 
 
 @contextmanager
 def progress_bar(show: bool | str) -> Iterator[Any]:
     """Yields a function to call at each iteration, or None. The bar goes when the fit ends."""
-    if not (_interactive() if show == "auto" else show):
+    if not _wanted(show):
         yield None
         return
     due, steps, bar = time.monotonic() + QUIET_SECONDS * (show == "auto"), 0, None
@@ -53,7 +55,7 @@ def progress_bar(show: bool | str) -> Iterator[Any]:
 @contextmanager
 def counter(show: bool | str, total: int | None) -> Iterator[Callable[[int], Any]]:
     """The same for refits, of which the function is told how many more are done."""
-    if not (_interactive() if show == "auto" else show):
+    if not _wanted(show):
         yield lambda done: None
         return
     from tqdm import tqdm

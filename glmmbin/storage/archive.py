@@ -1,5 +1,6 @@
 """A zip file of one JSON document and plain arrays. Nothing in it is ever run."""
 
+import io
 import json
 import zipfile
 import zlib
@@ -60,7 +61,7 @@ def read(path: PathLike) -> dict[str, Any]:
     except OSError as error:
         raise DataError(f"cannot open {str(path)!r}: {error.strerror}; check the path") from None
     try:
-        with file, zipfile.ZipFile(file) as archive:
+        with file, zipfile.ZipFile(file if file.seekable() else io.BytesIO(file.read())) as archive:
             manifest = archive.read(MANIFEST)
             kind, version = (json.loads(manifest)[key] for key in ("format", "version"))
             if kind != FORMAT or type(version) is not int or version < 1:

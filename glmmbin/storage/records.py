@@ -24,6 +24,7 @@ from glmmbin.storage import archive, tables, version1
 from glmmbin.tables import levels
 
 _OBSERVED = "rows", "n_missing", "n_empty", "weights_name", "offset_name"
+_FIT = ("infinite_effects", "infinite_variances", "separation_decided", "bias_corrected")
 _ESTIMATE = "method", "description", "llf", "converged", "remedy", "exact"
 _RULES = {rules.version: rules for rules in (version1.RULES, levels.CURRENT)}
 
@@ -111,9 +112,7 @@ def save(fit: Fit, path: PathLike) -> None:
                 estimate.accuracy.llf,
                 estimate.accuracy.errors,
             ],
-            "infinite_effects": fit.infinite_effects,
-            "infinite_variances": fit.infinite_variances,
-            "bias_corrected": fit.bias_corrected,
+            **{name: getattr(fit, name) for name in _FIT},
         },
         "history": {
             name: [step.stage for step in steps]
@@ -161,7 +160,7 @@ def _restore(record: dict[str, Any]) -> Fit:
         replace(model, design=replace(design, terms=terms, penalty=priors.penalty(model, prior))),
         Settings(**record["settings"] | {"prior": prior}),
         estimate,
-        *(saved[name] for name in ("infinite_effects", "infinite_variances", "bias_corrected")),
+        **{name: saved[name] for name in _FIT},
     )
     if not np.allclose(
         _fingerprint(fit), record["fingerprint"], 1e-6, 1e-6 * design.unit, equal_nan=True

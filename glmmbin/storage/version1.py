@@ -44,6 +44,7 @@ def migrate(record: dict[str, Any]) -> None:
     model["level_rules"] = RULES.version
     estimate["llf"] += _constant(model["family"], model["response"]["y"])
     estimate["accuracy"].append(np.nan)  # that of the standard errors was not measured
+    estimate["separation_decided"] = True
     for level in model["table"]["index"]:
         if level.get("zone"):
             level["zone"] = next(iter(dates.dateutil_name(level["zone"])), level["zone"])

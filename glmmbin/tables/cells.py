@@ -55,7 +55,9 @@ def _all(flags: Any) -> bool:
 
 def _floats(words: Any) -> Array | None:
     """The words as numbers, if they are all written as Python writes them."""
-    short_digits = strings.all_within(words, "0", "9") and strings.lengths(words).max(initial=0) < 16
+    short_digits = (
+        strings.all_within(words, "0", "9") and strings.lengths(words).max(initial=0) < 16
+    )
     try:
         return words.cast(pa.int64() if short_digits else pa.float64()).to_numpy()
     except pa.ArrowInvalid:
@@ -191,7 +193,9 @@ def _look_alikes(labels: Any) -> list[str]:
     """As `levels.look_alikes`, but quick where there are none among many labels."""
     if strings.all_within(labels, "!", "~"):
         text = strings.joined(labels).tobytes().decode()
-        if "." not in text and not any(c in text and c.upper() in text for c in string.ascii_lowercase):
+        if "." not in text and not any(
+            c in text and c.upper() in text for c in string.ascii_lowercase
+        ):
             return []
     labels = labels.unique()
     if strings.all_within(labels, " ", "~"):

@@ -82,7 +82,9 @@ def _unpadded(data: bytes, start: int, separator: str) -> bytes | memoryview:
     if separator == " " and re.search(b"(?<![^ \r\n]) ", rows):
         return re.sub(rf"(?<![^ \r\n]){_QUOTED}|(?<![^ \r\n]) +".encode(), rb"\1", data[start:])
     if separator != " " and data.find(b'"', start) >= 0 and _spaced_quote(rows):
-        return re.sub(rf"(?<![^{re.escape(separator)}\r\n]) *{_QUOTED}".encode(), rb"\1", data[start:])
+        return re.sub(
+            rf"(?<![^{re.escape(separator)}\r\n]) *{_QUOTED}".encode(), rb"\1", data[start:]
+        )
     return rows
 
 
@@ -113,11 +115,13 @@ def _parse(
                 ignore_empty_lines=False,
                 invalid_row_handler=handler,
             ),
-            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
         )
 
     try:
-        table = parsed(None, use_threads=long and _parallel.threads() > 1)
+        table = parsed(None, use_threads=long and pa.cpu_count() <= _parallel.threads())
     except pa.ArrowInvalid:  # only on one thread does Arrow number the odd rows
         table = parsed(set_aside, use_threads=False, block_size=1 << 30)
     if odd:
@@ -136,7 +140,9 @@ def _whole(pieces: Any) -> Any:
     return pc.replace_substring_regex(column, "\r\n?", "\n")
 
 
-def _breaks(columns: list[Any], odd: dict[int, list[str]], separator: str) -> tuple[Index, int | None]:
+def _breaks(
+    columns: list[Any], odd: dict[int, list[str]], separator: str
+) -> tuple[Index, int | None]:
     """The line breaks inside each row's quotes; and a row whose quotes seem to hold other rows."""
     breaks, swollen = np.zeros(len(columns[0]), int), None
     for column in columns:

@@ -16,7 +16,10 @@ from glmmbin.tables.contents import RANKED
 
 
 class Table:
-    """Reads columns on demand, and never writes to the caller's data."""
+    """Reads columns on demand, and never writes to the caller's data.
+
+    `names` has the `columns`, and then the levels of the index, which a formula may name too.
+    """
 
     def __init__(self, data: Any, labels: Iterable[str] = ()) -> None:
         """A file's columns that are named in `labels` stay text, even if they look like numbers."""
@@ -49,7 +52,11 @@ class Table:
         self._data = data
         if not self._polars:
             self._ranked |= set(data.attrs.get(RANKED, ()))
-        self.names = [str(name) for name in data.columns]
+        self.columns = [str(name) for name in data.columns]
+        levels = () if self._polars else data.index.names
+        self.names = self.columns + [
+            n for n in levels if isinstance(n, str) and n not in self.columns
+        ]
         self.n_rows = len(data)
         if not self.n_rows:
             raise DataError("the table has no rows")
@@ -64,7 +71,10 @@ class Table:
             warn(DesignWarning(doubt))
         if self._polars:
             return frames.from_polars(self._data[name])
-        series = self._data.iloc[:, self.names.index(name)]
+        if name in self.columns:
+            series = self._data.iloc[:, self.columns.index(name)]
+        else:
+            series = pd.Series(self._index.get_level_values(name), self._index)
         if isinstance(series.dtype, pd.ArrowDtype):
             return frames.without_arrow(series)
         return series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
@@ -125,6 +135,7 @@ class Kept(Table):
         self._rows = np.arange(len(index)) if rows is None else rows
         self._row_word, self.n_rows = whole._row_word if whole else "row", len(index)
         self.names = list(dict.fromkeys([*(whole.names if whole else []), *converted]))
+        self.columns = whole.columns if whole else self.names
 
     def __reduce__(self) -> tuple:
         return Kept, (self.converted, self._index)

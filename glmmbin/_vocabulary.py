@@ -1,0 +1,147 @@
+"""What to say of a name that is not ours.
+
+The nearest string is often another model: `log` is not `logit`, nor `cs()` `bs()`. So other
+packages' names are looked up, and beyond them only a slip of the keyboard is corrected.
+"""
+
+import re
+from collections.abc import Iterable
+from string import digits
+
+from glmmbin.errors import listing
+
+_OVERDISPERSED = 'for overdispersion use family="negative_binomial" or "beta_binomial"'
+_POSITIVE = 'for a positive measurement, fit log(y) with family="gaussian"'
+_NO_ZEROS = "glmmbin has no zero-inflated, hurdle or truncated models"
+_NOT_BAYESIAN = "glmmbin maximises the likelihood, and draws no posterior of the parameters"
+_BARS = "write the random terms in the formula, as in y ~ x + (1 + x|group)"
+_SERIES = "for a correlation that fades with time, write exponential(1|time, by=subject)"
+_MATRIX = "write known(1|group), and give the matrix in covariance="
+_THRESHOLDS = 'thresholds= takes "flexible", "symmetric" or "equidistant"'
+
+# By the kind of name: patterns of names, in lower case and without punctuation. The first wins.
+_FOREIGN: dict[str, dict[str, str]] = {
+    "family": {
+        "z(i|ero|t|a).*|hurdle.*|trunc.*|pos(poisson|negbin).*": _NO_ZEROS,
+        "quasi.*|q(binomial|poisson)": f"a quasi-likelihood is no likelihood; {_OVERDISPERSED}",
+        "(nbinom|nb|negbin)12?": "glmmbin has only the negative binomial whose variance is "
+        'quadratic in the mean (nbinom2), as family="negative_binomial"',
+        "(nb|nbinom(ial)?|negbin(om(ial)?)?|negativebinomial|glmernb)2?": 'write family="negative_binomial"',
+        "betabin(om(ial)?)?|bb": 'write family="beta_binomial"',
+        "(ord|ordered)?beta(family|reg)?": "glmmbin has no beta regression; for events out of "
+        'trials use family="beta_binomial", and for a continuous share fit qlogis(y) with family="gaussian"',
+        "bernoulli|binary|logistic|logit": 'write family="binomial"',
+        "probit|cloglog": 'that is a link: write family="binomial", and give it as link=',
+        "normal|linear|lmer?|lmm": 'write family="gaussian"',
+        "log(normal|norm)": 'fit log(y) with family="gaussian"',
+        "gamma|inv(erse)?gauss(ian)?|exponential|weibull|tweedie": f"glmmbin has no such family; {_POSITIVE}",
+        "cumulative|cumlogit|clmm?|polr|ordered|ocat|propodds": 'write family="ordinal"',
+        "multinom(ial)?|categorical|nominal|acat|[cs]ratio": "glmmbin has no such family; ordered "
+        'categories have the cumulative model, family="ordinal"',
+        "(com|gen|generali[sz]ed)pois(son)?|cmp|geometric": f"glmmbin has no such family; {_OVERDISPERSED}",
+    },
+    "link": {
+        "log": "glmmbin has no log link for probabilities; for ratios of risks, take them from "
+        'the means, with emmeans(...).pairwise(ratios=True); for counts, use family="poisson"',
+        "identity": "glmmbin has no identity link for probabilities; for differences of risks, take "
+        'them from the means, with emmeans(...).pairwise(); for a measurement, use family="gaussian"',
+        "logc|inverse.*|sqrt|1mu2|power|logloga|loggamma|arandaordaz|probitapprox|softit": "glmmbin has no such link",
+        "logistic|cumlogit": 'write link="logit"',
+        "normal|cumprobit": 'write link="probit"',
+        "cauchy": 'write link="cauchit"',
+        "cll|cumcll|complementaryloglog|gompit": 'write link="cloglog"',
+    },
+    "method": {
+        "reml": "write reml=True",
+        "ml|mle": "that is the default; leave method out",
+        "n?agq|a?ghq?|aghq|quad|gausshermite": 'write method="quadrature"',
+        "mcmc|nuts|hmc|bayes(ian)?|vb|inla": _NOT_BAYESIAN,
+        "mspl|glmmpql": 'write method="pql"',
+        "rspl": 'write method="pql", reml=True',
+        "mql|[mr]mpl|gee|hl|pql2": "glmmbin has no such approximation",
+        "l?bfgsb?|bobyqa|neldermead|nm|nlminb|newton|powell|cg": "glmmbin has no choice of optimiser; leave method out",
+    },
+    "keyword": {
+        "nagq|qpoints|intpoints": 'write method="quadrature", nodes=25; for nAGQ=1, method="laplace"',
+        "zi(formula|fixed|random)?|hurdle|hu": _NO_ZEROS,
+        "disp(formula)?|dispersion|sigmaformula": "glmmbin has one dispersion for all rows; only an "
+        "ordinal model has a formula for its scale=",
+        "nominal": "glmmbin has no nominal effects; scale= relaxes proportional odds in another way",
+        "groups?|random|reformula|vcformula|exogre|exogvc|subject": _BARS,
+        "correlation|corstruct|covstruct": _SERIES,
+        "data2|covranef|ginverse|relmat|corrmatrix": _MATRIX,
+        "exposure": "add offset(log(exposure)) to the formula",
+        "freqweights|freq|weight|wt|priorweights|trials|size": "write weights=",
+        "varweights|aweights|pweights": "glmmbin has no such weights; weights= counts repeated rows",
+        "subset": "select the rows first, and pass them as the data",
+        "naaction": 'write missing="drop" or "raise"',
+        "threshold": _THRESHOLDS,
+        "max(iter|it|fun)|iter": "write max_iter=",
+        "randomstate|randomseed|rng": "write seed=",
+        "startparams|inits?": "write start=",
+        "verbose|trace": "write progress=True",
+        "control|optimizer|optctrl|tol|hess": "glmmbin needs none; leave it out",
+        "chains|warmup|tune|cores": _NOT_BAYESIAN,
+    },
+    "function": {
+        "us": "write (1 + x|group), which is unstructured",
+        "diag|idh": "write (1 + x||group)",
+        "(hom)?cs|compsymm?|cosy": "glmmbin has no such structure; (1|group) + (1|group:level) gives "
+        "equal variances and one positive correlation",
+        "(het)?ar1?|ou|car1|corar1|corcar1": _SERIES,
+        "exp|corexp": "write exponential(1|east, north)",
+        "mat|matern|gp": "write matern(1|east, north)",
+        "gau|corgaus": "glmmbin has no Gaussian correlation; the smoothest is matern(1|east, north, nu=10)",
+        "(hom)?toep|rr|homdiag|arma|ma|car|sar|adjacency|mm|mmc": "glmmbin has no such structure",
+        "gr|propto|equalto|corrmatrix|vm": _MATRIX,
+        "numfactor": "give the coordinates as columns, as in exponential(1|east, north)",
+        "s|te|ti|t2|lo|pspline": "glmmbin has no penalised smooths; ns(x, 4) is a regression spline",
+        "rcs|cr|nsk": "write ns(x, 4) for a natural spline",
+        "error|strata|cluster|re|random|frailty": _BARS,
+        "trials": "write k/n or cbind(k, n - k) as the response",
+        "weights": "give them as weights=",
+        "mo|me|mi|cens|surv|trunc|se": "glmmbin has no such term",
+        "center|centre": "write scale(x, scale=FALSE)",
+        "standardi[sz]e|zscore": "write scale(x)",
+        "logit": "write qlogis()",
+        "expit|invlogit": "write plogis()",
+        "ln": "write log()",
+        "q": "put the column's name in backticks",
+    },
+}  # fmt: skip
+
+
+def _bare(name: object) -> str:
+    return re.sub(r"[\W_]", "", str(name).casefold())
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """Is one letter swapped with the next; or, in a longer word, missing, added or wrong?"""
+    if typed == meant or typed[:1] != meant[:1] or typed.rstrip(digits) == meant.rstrip(digits):
+        return False
+    k = next(k for k, (a, b) in enumerate(zip(f"{typed} ", f"{meant} ", strict=False)) if a != b)
+    a, b = typed[k:], meant[k:]
+    edited = a[1:] in (b, b[1:]) or a == b[1:]
+    return a[1::-1] + a[2:] == b or (edited and min(len(typed), len(meant)) > 3)
+
+
+def foreign(kind: str, name: object) -> str | None:
+    """Our spelling of another package's name, or that there is none."""
+    return next(
+        (
+            said
+            for names, said in _FOREIGN.get(kind, {}).items()
+            if re.fullmatch(names, _bare(name))
+        ),
+        None,
+    )
+
+
+def advice(name: object, choices: Iterable[object], kind: str = "") -> str:
+    """The end of a message about a name that is not among the choices."""
+    names = list(map(str, choices))
+    same = [choice for choice in names if _bare(name) == _bare(choice)]
+    slips = same or [choice for choice in names if _is_slip(_bare(name), _bare(choice))]
+    if not same and (said := foreign(kind, name)):
+        return said
+    return f"did you mean {slips[0]!r}?" if len(slips) == 1 else f"choose from {listing(names, 12)}"
