@@ -100,7 +100,8 @@ class Model:
         y, n, w = (self.data[name].to_numpy(float).reshape(shape) for name in "ynw")
         if self.family == "gaussian":
             return w * (-np.log(own) - ((y - eta) / own) ** 2 / 2)
-        if self.family == "poisson":
+        at_limit = own.size == 1 and np.isinf(own[0])  # of no overdispersion
+        if self.family == "poisson" or (at_limit and not self.link):
             return w * (y * (eta - np.log1p(y)) + y - np.exp(eta))
         if self.family == "negative_binomial":
             rise = gammaln(y + own) - gammaln(y + 1) - gammaln(own)
@@ -110,7 +111,7 @@ class Model:
             counts = self.data[["c1", "c2", "c3"]].to_numpy(float).reshape(*shape, 3)
             return w * xlogy(counts, np.maximum(self.mean(params, eta), 1e-300)).sum(axis=-1)
         p, q = (np.maximum(side(eta), 1e-300) for side in LINKS[str(self.link)][:2])
-        if self.family == "binomial":
+        if self.family == "binomial" or at_limit:
             return w * (xlogy(y, p) + xlogy(n - y, q))
         return w * (
             betaln(y + own * p, n - y + own * q) - betaln(y + 1, n - y + 1) - betaln(own * p, own * q)
@@ -173,11 +174,11 @@ class Model:
         return np.einsum("rko,k->ro", self.mean(params, eta), masses)
 
     def conditional(self, params: Array) -> Array:
-        """Each fitted row's mean, at the posterior means of the effects."""
+        """Each fitted row's linear predictor, at the posterior means of the effects."""
         _, nodes, masses = self.posterior(params)
         effects = np.einsum("gik,gk->gi", nodes, masses)[self.data.g]
         shift = (self.loadings(params, self.data) * effects).sum(axis=1)
-        return self.mean(params, self.eta(params, self.data) + shift)
+        return self.eta(params, self.data) + shift
 
     @property
     def shares(self) -> Array:

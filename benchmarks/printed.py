@@ -28,7 +28,7 @@ FIXED = {
     "f + x + I(x^2)": ["fb", "fc", "x", "I(x^2)"],
     "f + x + log(dose)": ["fb", "fc", "x", "log(dose)"],
 }
-GROUPS, ROWS = 12, 8
+GROUPS, ROWS, SINGLE = 12, 8, "one outcome to a row"
 # The largest gaps allowed: in standard errors; of a standard error; and of a share of variance.
 LIMITS = {"estimate": 0.05, "se": 0.03, "share": 0.01}
 
@@ -96,7 +96,13 @@ def _new_rows(model: Model) -> pd.DataFrame:
     return model.data.iloc[::19].assign(x=lambda d: d.x + 0.3)
 
 
-def printed(fit: gb.GLMMResults, model: Model) -> Numbers:
+def _held(model: Model) -> dict[str, float]:
+    """Where means are taken: as in R's emmeans, a row counts once however many trials it has."""
+    names = ["x", "o", *["dose"] * ("log(dose)" in model.labels)]
+    return {name: np.average(model.data[name], weights=model.data.w) for name in names}
+
+
+def printed(fit: gb.GLMMResults, model: Model, at: dict[str, float] | None = None) -> Numbers:
     def pair(table: Any) -> Array:
         frame = table if isinstance(table, pd.DataFrame) else table.to_frame()
         return np.column_stack([np.ravel(frame[name]) for name in ("estimate", "se")])
@@ -108,16 +114,16 @@ def printed(fit: gb.GLMMResults, model: Model) -> Numbers:
         "variances": pair(components[components.group != "Residual"]),
         "icc": fit.icc()[["latent", "observed"]].to_numpy().ravel(),
         "r2": fit.r2().to_numpy().ravel(),
-        "fitted": pair(fit.predict(model.data, interval=True)),
+        "fitted": pair(fit.predict(model.data, scale="link", interval=True)),
     }
     covariates = ["x", "dose"][: 1 + ("log(dose)" in model.labels)]
     for kind in ("typical", "marginal"):
         found[f"{kind} predictions"] = pair(fit.predict(_new_rows(model), kind=kind, interval=True))
         found[f"{kind} slopes"] = pair(fit.marginal_effects(covariates, kind=kind))
         found[f"{kind} changes"] = pair(fit.marginal_effects("f", kind=kind))
-    means = fit.emmeans("f")
+    means = fit.emmeans("f", at=at)
     found["means"], found["contrasts"] = pair(means), pair(means.pairwise())
-    found["link contrasts"] = pair(fit.emmeans("f", scale="link").pairwise())
+    found["link contrasts"] = pair(fit.emmeans("f", at=at, scale="link").pairwise())
     if model.family != "ordinal":  # its tests are for each category
         z = means.pairwise().to_frame()["z"]
         found["tests"] = np.column_stack([z, np.maximum(1, z.abs() * 0.6)])
@@ -129,7 +135,7 @@ def _functions(model: Model) -> dict[str, Callable[[Array], Array]]:
     data, shares = model.data, model.shares
     covariates = ["x", "dose"][: 1 + ("log(dose)" in model.labels)]
     grid = pd.DataFrame({"f": list("aabbcc"), "sex": list("fmfmfm"), "h": 0})
-    grid = grid.assign(**{name: np.average(data[name], weights=shares) for name in ("x", "dose", "o")})
+    grid = grid.assign(**_held(model))
     first, second = [0, 0, 1], [1, 2, 2]
 
     def link_means(p: Array) -> Array:
@@ -192,7 +198,8 @@ def worked_out(model: Model, seen: Numbers) -> tuple[Numbers, float]:
     for name, function in _functions(model).items():
         slopes = [np.ravel(function(params + step) - function(params - step)) / 2e-2 for step in steps]
         found[name] = np.column_stack([np.ravel(function(params)), np.linalg.norm(slopes, axis=0)])
-    found["variances"][~free[len(free) - len(found["variances"]) :], 1] = np.nan
+    for name, estimated in zip(("family", "variances"), model.split(free)[1:], strict=True):
+        found[name][~estimated] = seen[name][~estimated]  # on a boundary
     found["fitted"] = np.column_stack([model.conditional(params).ravel(), seen["fitted"][:, 1]])
     for name in ("means", "fitted", "typical predictions", "marginal predictions"):
         found[name][:, 0] += origin
@@ -219,7 +226,7 @@ def respelt(asked: Case, fit: gb.GLMMResults) -> Iterator[tuple[str, gb.GLMMResu
     if model.family in ("binomial", "ordinal"):
         counts = [d.n - d.y, d.y] if model.family == "binomial" else [d.c1, d.c2, d.c3]
         single = pd.concat(d.assign(y=k, w=d.w * count) for k, count in enumerate(counts))
-        yield "one outcome to a row", asked.fit(single, "y")
+        yield SINGLE, asked.fit(single, "y")
 
 
 def gaps(one: Numbers, other: Numbers) -> Iterator[tuple[str, str, float]]:
@@ -252,7 +259,7 @@ def examine(seed: int) -> pd.DataFrame:
             check("by hand", [*gaps(seen, right), ("maximum", "estimate", distance)], before)
         since = len(caught)
         for way, other in respelt(asked, fit):
-            check(way, list(gaps(printed(other, model), seen)), since)
+            check(way, list(gaps(printed(other, model, _held(model) if way == SINGLE else None), seen)), since)
             since = len(caught)
     found = pd.DataFrame(rows, columns=["seed", "model", "way", "quantity", "kind", "gap", "warned"])
     return found.assign(missed=found.gap > found.kind.map(LIMITS))

@@ -116,13 +116,14 @@ def _bare(name: object) -> str:
 
 
 def _is_slip(typed: str, meant: str) -> bool:
-    """Is one letter swapped with the next; or, in a longer word, missing, added or wrong?"""
+    """Is one letter swapped with the next? Or, in a longer word, is one letter or the ending amiss?"""
     if typed == meant or typed[:1] != meant[:1] or typed.rstrip(digits) == meant.rstrip(digits):
         return False
     k = next(k for k, (a, b) in enumerate(zip(f"{typed} ", f"{meant} ", strict=False)) if a != b)
     a, b = typed[k:], meant[k:]
     edited = a[1:] in (b, b[1:]) or a == b[1:]
-    return a[1::-1] + a[2:] == b or (edited and min(len(typed), len(meant)) > 3)
+    ending = k > 3 and len(meant) > 6 and max(len(a), len(b)) < 3
+    return a[1::-1] + a[2:] == b or ending or (edited and min(len(typed), len(meant)) > 3)
 
 
 def foreign(kind: str, name: object) -> str | None:

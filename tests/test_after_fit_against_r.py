@@ -85,10 +85,14 @@ def test_marginal_means_and_their_contrasts(case):
         "tukey": link.pairwise(),
         "bonferroni": link.pairwise("bonferroni"),
         "holm": link.against_control("ctl"),
-        "differences": response.pairwise(),
     }
     for name, table in tables.items():
         close(table.to_frame(), expected[name], 10 * tolerance(case))
+    differences = response.pairwise().to_frame().to_numpy()
+    close(differences[:, :2], np.array(expected["differences"])[:, :2], 10 * tolerance(case))
+    close(differences[:, 4:], np.array(expected["tukey"])[:, 4:], 10 * tolerance(case))
+    ratios = response.pairwise(ratios=True).to_frame()[["estimate", "lower", "upper"]]
+    close(np.log(ratios), np.array(expected["tukey"])[:, [0, 2, 3]], 10 * tolerance(case))
 
 
 @GLMER

@@ -82,7 +82,8 @@ DENSITIES = {
 def test_other_families_with_weights_and_an_offset(family):
     data = simulate(5, family, groups=25, sd=0.7)
     data = data.assign(w=1 + data.item % 2 / 2, o=data.item / 10)
-    fit = gb.glmm(f"{left_side(family)} ~ x + (1|g)", data, family, weights="w", offset="o")
+    with pytest.warns(gb.DesignWarning, match="read as frequencies"):
+        fit = gb.glmm(f"{left_side(family)} ~ x + (1|g)", data, family, weights="w", offset="o")
     y, x, w, o = (data[name].to_numpy() for name in "yxwo")
 
     def llf(p):

@@ -65,6 +65,21 @@ def test_the_fit_equals_that_in_memory(family, terms, arguments):
     assert_same(*(gb.glmm(formula, d, family, **arguments) for d in (scattered(data), data)))
 
 
+@pytest.mark.parametrize("drop", [True, False])
+def test_a_frame_that_is_indexed_by_its_grouping(drop):
+    data, formula = table(), "y ~ x + (1|g/h)"
+    indexed = scattered(data).set_index("g", drop=drop)
+    assert_same(gb.glmm(formula, indexed), gb.glmm(formula, data))
+
+
+@pytest.mark.parametrize("kind", [str, "category"])
+def test_blank_labels_are_missing_and_cross_no_groupings(kind):
+    data, formula = table().astype({"g": str, "h": str}), "y ~ x + f + (1|g) + (1|h)"
+    data.loc[::50, "h"], data.loc[7::90, "g"], data.loc[3::70, "f"] = "", " ", ""
+    data = data.astype(dict.fromkeys("ghf", kind))
+    assert_same(gb.glmm(formula, scattered(data)), gb.glmm(formula, data))
+
+
 def test_rare_levels_cells_and_gaps_are_agreed_among_the_partitions():
     data = table("poisson").assign(
         k=lambda d: d.g % 250, c=lambda d: pd.Categorical(d.f, ["d", "c", "b"])

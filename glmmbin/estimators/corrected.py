@@ -101,17 +101,19 @@ def fit(run: Run, draws: int | None, max_iter: int) -> Estimate:
     loose = newton.invert(start.point.information + np.eye(design.n_params))
     params = boundary.snap(design, params, loose, 0.05)
     first, most = (power_of_two(2 * draws - 1),) * 2 if draws else noise.default_draws(design)
+    limit = most if draws else noise.last_resort(design)
     while True:
         found = polish(run, correction.evaluate, params, first, most, max_iter)
         effects, flat = correction.effects()
         error, in_se = max(found.error, flat.estimates), max(found.se_error, flat.errors)
-        if (
-            not found.converged
-            or found.draws >= most
-            or Accuracy(flat[0], 0, flat[1]).shortfall < 1
-        ):
+        shortfall, more = Accuracy(error, 0, in_se).shortfall, min(4 * found.draws, limit)
+        if found.draws < most:
+            wanted = Accuracy(flat.estimates, 0, flat.errors).shortfall >= 1
+        else:  # the last resort is slow, so it is kept for a promise that it may yet keep
+            wanted = 1 < shortfall < np.sqrt(more / most)
+        if not (found.converged and wanted):
             break
-        params, first = found.params, min(4 * found.draws, most)
+        params, first, most = found.params, more, max(more, most)
     effort = 0 if run.rough_llf else llf_effort(design, draws)
     llf, llf_error = correction.llf(LLF_TARGET, effort)
     chains = "hamiltonian" in correction.samplers
@@ -124,6 +126,6 @@ def fit(run: Run, draws: int | None, max_iter: int) -> Estimate:
         llf + found.rise,
         found.converged,
         Accuracy(error, 2 * llf_error, in_se),
-        effects,
+        correction.carry(effects, found.params),
         remedy=f"draws={4 * found.draws} would halve it",
     )

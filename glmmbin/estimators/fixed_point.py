@@ -117,14 +117,15 @@ def iterate(
         params, retreat = (after, None) if leap is None else (leap, (after, point.llf))
     covariance = newton.invert(point.information)
     accuracy: Accuracy = quadrature.check(design, params, point.llf, covariance)[0]
+    params = boundary.snap(design, params, covariance, 4 * tolerance)
     return Estimate(
         method,
         f"{description}, {quadrature.describe(rule.counts, rule.adaptive)}",
-        boundary.snap(design, params, covariance, 4 * tolerance),
+        params,
         covariance,
         point.llf,
         converged,
         accuracy,
-        rule.effects(),
+        rule.effects_at(params),
         remedy='raise nodes=, or use method="iwls" with adaptive nodes of its own choosing',
     )

@@ -116,7 +116,7 @@ class Gauge:
             effects = integrator.effects()
         elif isinstance(integrator, Restricted):
             params = np.append(integrator.marginal.mean, params[integrator.size :])
-            effects, llf_error = integrator.marginal.effects, 2 * integrator.marginal.llf_error
+            effects, llf_error = integrator.effects(params), 2 * integrator.marginal.llf_error
         else:
             effort = 0 if rough_llf else corrected.llf_effort(self.design, None)
             llf, llf_sd = integrator.llf(corrected.LLF_TARGET, effort)

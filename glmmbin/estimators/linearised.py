@@ -101,6 +101,7 @@ def _fit(
     measured = Gauge(design, run.seed).estimate(method, description, params, change <= 1e-5, remedy)
     effects = layout.join(design, parts, [model.gaussian.effects() for model in models])
     in_se = se_error.between(design, (params, covariance), (measured.params, measured.covariance))
+    in_se = float(np.hypot(in_se, measured.accuracy.errors))  # NaN far from the exact maximum
     accuracy = replace(measured.accuracy, errors=in_se)
     if design.is_restricted:  # beta is an estimate too, so its distance counts
         basis, pair = design.terms[-1].basis, (effects[-1], measured.effects[-1])
@@ -109,7 +110,7 @@ def _fit(
         accuracy = Accuracy(
             max(accuracy.estimates, float(np.abs(gaps).max())),
             accuracy.llf,
-            max(in_se, float(np.abs(ours / exact - 1).max())),
+            float(np.maximum(in_se, np.abs(ours / exact - 1).max())),
         )
     return replace(
         measured,

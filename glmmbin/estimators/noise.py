@@ -56,6 +56,11 @@ def default_draws(design: Design) -> tuple[int, int]:
     return first, power_of_two(np.clip(6e7 / design.n_rows, 256, 32768))
 
 
+def last_resort(design: Design) -> int:
+    """The draws that a small table can afford, where the usual largest number is too few."""
+    return power_of_two(np.clip(6e7 / design.n_rows, 256, 4 * default_draws(design)[1]))
+
+
 def more_draws(draws: int, excess: float) -> int:
     """Toward an error smaller by the factor `excess`, which is itself noisy."""
     return power_of_two(draws * min(2.2 * excess**2, 4))

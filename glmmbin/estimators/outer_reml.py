@@ -8,7 +8,7 @@ from glmmbin._arrays import Array, symmetric_inverse
 from glmmbin.design import Design
 from glmmbin.estimators import approximations, corrected, glm, newton, quadrature
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run
-from glmmbin.integration.louis import Effects, Evaluation, NoisyEvaluation
+from glmmbin.integration.louis import Effects, Evaluation, NoisyEvaluation, carried
 from glmmbin.integration.marginal import Marginal
 from glmmbin.integration.quadrature.integrator import Quadrature
 from glmmbin.integration.sampling.correction import Correction, power_of_two
@@ -36,6 +36,9 @@ class _NoRandomTerms:
     def exact(self, params: Array, number: int) -> tuple[Evaluation, list[Effects]]:
         return self.smooth(params, 0.0), []
 
+    def smooth_effects(self, params: Array) -> list[Effects]:
+        return []
+
 
 class _Nested(_NoRandomTerms):
     method = "quadrature+importance"
@@ -55,6 +58,9 @@ class _Nested(_NoRandomTerms):
 
     def exact(self, params: Array, number: int) -> tuple[Evaluation, list[Effects]]:
         return self.rule.evaluate(params), self.rule.effects()
+
+    def smooth_effects(self, params: Array) -> list[Effects]:
+        return self.exact(params, 0)[1]
 
 
 class _Crossed(_NoRandomTerms):
@@ -79,6 +85,9 @@ class _Crossed(_NoRandomTerms):
         if not np.isfinite(glm.evaluate(self.design, params).llf):  # thresholds out of order
             return Evaluation(-np.inf, params * 0, np.outer(params, params)), []
         return self.correction.glance(params, INNER_DRAWS, number)
+
+    def smooth_effects(self, params: Array) -> list[Effects]:
+        return self.correction.approximate_effects(params)
 
 
 def _centre(likelihood: _NoRandomTerms, size: int, params: Array) -> tuple[Array, Array]:
@@ -127,6 +136,11 @@ class Restricted:
         self.llf = point.llf
         return point
 
+    def effects(self, params: Array) -> list[Effects]:
+        """Those of the last evaluation, moved to agree with the estimates `params`."""
+        ends = map(self.likelihood.smooth_effects, (self.marginal.effects_centre, params))
+        return carried(self.marginal.effects, *ends)
+
 
 def fit(run: Run, rule: Quadrature | None, draws: int | None, max_iter: int) -> Estimate:
     outer = Restricted(run.design, rule, run.seed)
@@ -138,6 +152,10 @@ def fit(run: Run, rule: Quadrature | None, draws: int | None, max_iter: int) -> 
     if found.converged and found.draws < most // 4:
         # The estimates need few draws; the likelihood and the standard errors gain from more.
         found = corrected.polish(run, outer.evaluate, found.params, most // 4, most, max_iter)
+    shortfall = Accuracy(found.error, 0, found.se_error).shortfall
+    affordable = not draws and 4 * most * run.design.n_rows < likelihood.cells
+    if found.converged and affordable and 0.8 < shortfall < 2:  # the nodes' error is to come
+        found = corrected.polish(run, outer.evaluate, found.params, 4 * most, 4 * most, max_iter)
     params = found.params
     params[: outer.size] = marginal.mean
     rough = quadrature.se_gap(rule, params, rule.evaluate(params)) if rule else 0.0
@@ -149,6 +167,6 @@ def fit(run: Run, rule: Quadrature | None, draws: int | None, max_iter: int) -> 
         outer.llf + found.rise,
         found.converged,
         Accuracy(found.error + likelihood.error, 2 * marginal.llf_error, found.se_error + rough),
-        marginal.effects,
+        outer.effects(params),
         remedy=f'method="auto" with draws={4 * found.draws} would halve it',
     )

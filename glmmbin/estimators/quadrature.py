@@ -10,7 +10,7 @@ from glmmbin.design import Design, reported
 from glmmbin.design.structure import chain
 from glmmbin.errors import FitError
 from glmmbin.estimators import approximations, boundary, newton, se_error
-from glmmbin.estimators.estimate import PROMISED_ACCURACY, Accuracy, Estimate, Run
+from glmmbin.estimators.estimate import Accuracy, Estimate, Run
 from glmmbin.integration.louis import Evaluation
 from glmmbin.integration.quadrature import refinement
 from glmmbin.integration.quadrature.forest import Nesting
@@ -194,7 +194,7 @@ def fit_automatic(run: Run, rule: Quadrature, max_iter: int) -> Estimate:
         found.llf,
         found.converged and not error.raised,
         Accuracy(error.step, error.llf, gap + position),
-        rule.effects(),
+        rule.effects_at(params),
         remedy='the nodes have run out, and method="auto" can sample instead',
     )
 
@@ -227,7 +227,7 @@ def _fit_fixed(run: Run, nodes: int, max_iter: int) -> Estimate:
         found.llf,
         found.converged,
         accuracy,
-        rule.effects(),
+        rule.effects_at(params),
     )
     return replace(estimate, remedy="raise nodes=, or leave it out")
 
@@ -242,11 +242,10 @@ def check(
     exact, error = settle(rule, params)
     step = newton.distance(design, params, exact)
     top = exact.llf + newton.ascent(exact.information, exact.score)[1] ** 2 / 2
-    best, in_se = (params, newton.invert(exact.information)), 0.0
-    if step < 2 * PROMISED_ACCURACY:  # further off, the estimates are the greater fault
-        found = fit_automatic(Run(design, params), rule, 25)
-        best, in_se = (found.params, found.covariance), found.accuracy.errors
-    in_se += se_error.between(design, (params, covariance), best)
+    in_se = np.nan
+    if step < 5 and (best := fit_automatic(Run(design, params), rule, 25)).converged:
+        gap = se_error.between(design, (params, covariance), (best.params, best.covariance))
+        in_se = gap + best.accuracy.errors
     return Accuracy(float(step + error.step), float(abs(top - llf) + error.llf), in_se), exact
 
 

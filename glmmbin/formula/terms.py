@@ -130,9 +130,9 @@ class Expansion:
             return []
         if node.kind == "call" and any(_is_random(arg, node) for arg in node.args):
             hint = (
-                foreign("function", node.value) or f"leave {node.value}() out, as in (1 + x|group)"
+                advice(node.value, FIELD_OPTIONS, "function")
             )
-            raise self.formula.error(f"{node.value}() takes no random term; {hint}", node)
+            raise self.formula.error(f"{node.value}() is no kind of random term; {hint}", node)
         if node.is_call("offset"):
             self.require_top(top and sign == "+", "an offset", node)
             self.formula.offsets.append(node)

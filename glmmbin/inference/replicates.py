@@ -60,14 +60,14 @@ class Workers:
             return
         import joblib  # its processes need no __main__ guard, and take a lambda
 
+        sent, options = joblib.wrap_non_picklable_objects(job, keep_wrapper=False), {}
         if self.executor is None:
             jobs = threads() if self.n_jobs == -1 else self.n_jobs
             lazy = joblib.parallel.get_active_backend()[0].supports_return_generator
             kind = "generator" if lazy else "list"
             parallel = joblib.Parallel(jobs, return_as=kind, max_nbytes=None)
-            yield from parallel(joblib.delayed(_run)(job, batch, True) for batch in batches)
+            yield from parallel(joblib.delayed(_run)(sent, batch, True) for batch in batches)
             return
-        sent, options = joblib.wrap_non_picklable_objects(job, keep_wrapper=False), {}
         if hasattr(self.executor, "scheduler_info"):  # Dask would take like calls for one
             options = {"pure": False}
         futures = [self.executor.submit(_run, sent, batch, True, **options) for batch in batches]

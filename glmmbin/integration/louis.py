@@ -92,6 +92,14 @@ def hessian_from_lower(blocks: Array) -> Array:
     return np.tril(blocks) + np.tril(blocks, -1).T
 
 
+def carried(effects: list[Effects], before: list[Effects], after: list[Effects]) -> list[Effects]:
+    """`effects`, with their means moved as those of an approximation to them have."""
+    return [
+        Effects(own.mean + new.mean - old.mean, own.covariance)
+        for own, old, new in zip(effects, before, after, strict=True)
+    ]
+
+
 def mix(posteriors: Sequence[list[Effects]], weights: Array) -> list[Effects]:
     """The moments of a mixture of posteriors, term by term."""
     mixed = []

@@ -45,6 +45,7 @@ class Marginal:
         self.covariance_noise: Array = np.empty(0)  # as an evaluation's `information_noise`
         self.llf_error = np.nan
         self.effects: list[Effects] = []
+        self.effects_centre: Array = np.empty(0)  # the mean of the draws that made them
 
     def _points(self, draws: int) -> tuple[Array, Array]:
         """Mirrored pairs of multivariate t points, by replicate, and their log density."""
@@ -113,6 +114,8 @@ class Marginal:
         self.mean_noise, self.covariance_noise = noise(excess), unevenness(changes)
         self.llf_error = float(np.sqrt(REPLICATES) * mass.std(ddof=1))
         self.effects = louis.mix([found[k][1] for k in used], weights[used])
+        self.effects_centre = centre.copy()
+        self.effects_centre[gamma] += weights @ deviations
         llf = float(total - np.log(len(points)) + np.log(np.diag(root)).sum())
         information, changes = informations.sum(axis=0), unevenness(informations)
         return NoisyEvaluation(llf, steadied @ weights, information, noise(steadied), changes)

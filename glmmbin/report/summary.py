@@ -167,10 +167,9 @@ def _remarks(fit: Fit) -> Section:
         lines = ["Integration error: none, the likelihood has a closed form."]
     else:
         estimates, llf = _size(accuracy.estimates, 0.001), _size(accuracy.llf, 0.001)
-        parts = [f"{estimates} standard errors in estimates", f"{llf} in logLik"]
+        lines = [f"Integration error: {estimates} standard errors in estimates, {llf} in logLik."]
         if not np.isnan(accuracy.errors):
-            parts.append(f"{_size(100 * accuracy.errors, 0.1)}% in standard errors")
-        lines = [f"Integration error: {', '.join(parts)}."]
+            lines.append(f"Error of the standard errors: {_size(100 * accuracy.errors, 0.1)}%.")
     if edges := parameters.boundaries(fit):
         lines.append(f"The fit is on a boundary: {'; '.join(edges)}.")
     if fit.settings.prior is not None:

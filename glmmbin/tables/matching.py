@@ -92,6 +92,8 @@ def near_misses(known: Levels, new: Levels, found: Index) -> list[tuple[str, str
         if place >= 0 and (same_type or not _is_text(known)):
             continue
         others = [k for k in alike.get(_roughly(level, zone, by_day), []) if k != place]
+        if place >= 0 and not isinstance(level, float | np.floating):  # it has lost no digits
+            others = [k for k in others if len(set(_values([known[k], level], zone))) == 1]
         if not others and place < 0 and _is_other_form_of_date(level, known[0]):
             others = [0]
         pairs += [(value_label(level), value_label(known[k])) for k in others[:1]]

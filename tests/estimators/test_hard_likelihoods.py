@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,10 +19,11 @@ def alike_groups():
 @pytest.mark.parametrize("method", ["auto", "laplace", "ep", "iwls", "em", "saem", "mcem", "pql"])
 def test_a_variance_of_zero_is_an_ordinary_result(method):
     data = alike_groups()
-    fit, plain = (
-        gb.glmm("y ~ x + (1|g)", data, link="probit", method=method),
-        gb.glmm("y ~ x", data, link="probit"),
-    )
+    plain = gb.glmm("y ~ x", data, link="probit")
+    # PQL takes the expected information, which here is 3% from the observed.
+    with pytest.warns(gb.AccuracyWarning, match="standard errors") if method == "pql" else nullcontext():
+        fit = gb.glmm("y ~ x + (1|g)", data, link="probit", method=method)
+    assert not np.abs(fit.bse / plain.bse - 1).max() > max(fit.accuracy.errors + 0.002, 0.01)
     assert fit.converged
     assert fit.variance_components.estimate[0] == 0
     assert distance_in_beta(fit, plain) < 0.05

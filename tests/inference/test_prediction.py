@@ -328,8 +328,10 @@ def test_a_weighted_row_is_simulated_as_that_many():
     fit = gb.glmm("y ~ x", table, weights="w")
     assert len(fit.simulate()) == 160
     np.testing.assert_allclose(fit.bootstrap(n=150).se, fit.bse, rtol=0.2)
+    with pytest.warns(gb.DesignWarning, match="read as frequencies"):
+        fractional = gb.glmm("y ~ x", table, weights=table.w / 7)
     with pytest.raises(gb.FitError, match="whole numbers"):
-        gb.glmm("y ~ x", table, weights=table.w / 7).simulate()
+        fractional.simulate()
 
 
 def test_average_marginal_effects_are_statsmodels():
@@ -373,7 +375,6 @@ def test_standard_errors_of_differences_and_ratios(counts):
         (lambda: means.against_control(adjust="tukey"), "all pairs"),
         (lambda: counts.emmeans("x"), "choose its values"),
         (lambda: counts.emmeans("ff"), "did you mean 'f'"),
-        (lambda: counts.emmeans("f").pairwise(ratios=True), 'scale="link"'),
     ]:
         with pytest.raises(gb.FitError, match=message):
             call()
@@ -395,7 +396,7 @@ def test_the_observed_icc_is_the_correlation_of_two_simulated_observations():
         0.003,
     )
     close(fit.icc().latent, np.append(sds**2, sds @ sds) / (sds @ sds + np.pi**2 / 3), 1e-9)
-    close(fit.r2(), [[0, 0], fit.icc().loc["total"]], 1e-9)
+    close(fit.r2(), [[0, 0], fit.icc().loc["total", ["latent", "observed"]]], 1e-9)
 
 
 def test_the_observed_r2_of_counts_has_a_closed_form(counts):

@@ -1,3 +1,4 @@
+import datetime
 import json
 import os
 import pickle
@@ -6,6 +7,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -42,7 +44,42 @@ def test_a_stored_file_opens(path):
     fit, expected = gb.load(path), json.loads(path.with_suffix(".json").read_text())
     assert fit.tidy().term.tolist() == expected["terms"]
     np.testing.assert_allclose(numbers(fit), expected["numbers"], rtol=1e-6, atol=1e-8)
+    levels = fit.ranef().to_frame().level.astype(str).tolist()
+    assert levels == expected.get("levels", levels)  # the oldest samples have no such record
     assert fit.update(method="auto").converged
+
+
+@pytest.mark.parametrize("name", ["accents", "dates", "trials"])
+def test_an_old_fit_that_would_now_come_out_otherwise_is_unchanged_by_use(name, tmp_path):
+    old, (new, data) = gb.load(FOLDER / "version-1" / f"{name}.glmm"), SAMPLES[name]()
+    assert not old.tidy().round(3).equals(new.tidy().round(3))
+    close(old.predict(data), old.predict(), 1e-9)
+    old.save(tmp_path / "fit")
+    assert gb.load(tmp_path / "fit").tidy().equals(old.tidy())
+    assert np.isnan(old.accuracy.errors)
+
+
+ZONES = {
+    "named": "Asia/Kathmandu",
+    "dateutil": "dateutil/America/St_Johns",
+    "fixed": datetime.timezone(datetime.timedelta(hours=-3, minutes=-17)),
+    "dateutil's fixed": tz.tzoffset("ship", 7200),
+    "dateutil's UTC": tz.tzutc(),
+    "local": tz.tzlocal(),
+}
+
+
+@pytest.mark.parametrize("zone", ZONES)
+def test_times_in_any_zone_are_saved_and_opened(zone, tmp_path):
+    data = simulate(1, "gaussian", groups=8)
+    times = pd.date_range("2021-03-20", periods=len(data), freq="13h", tz=ZONES[zone])
+    data = data.assign(g=times[data.g * 5]).set_axis(times)
+    fit = gb.glmm("y ~ x + (1|g)", data, "gaussian")
+    fit.save(tmp_path / "fit")
+    again = gb.load(tmp_path / "fit")
+    assert (again.predict().index == times).all()
+    assert str(again.ranef()) == str(fit.ranef())
+    close(again.predict(data), fit.predict(), 1e-9)
 
 
 def test_only_the_columns_in_use_are_saved_and_none_is_a_pickle(tmp_path):

@@ -58,7 +58,7 @@ class Quadrature:
         self.counts = np.full((self.forest.depth, len(kept)), nodes)
         self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
         self.expected_hessian = np.empty((0, 0))  # of the complete data, likewise
-        self._moments = np.empty((0, 0, 0))
+        self._moments, self._evaluated = np.empty((0, 0, 0)), np.empty(0)
         self._batches = []
         work = float(self.tree_rows.sum()) * nodes ** (self.forest.depth - 1)
         # Even a small table is worth two threads when its grid is large.
@@ -88,7 +88,7 @@ class Quadrature:
     def evaluate(self, params: Array) -> Evaluation:
         """The likelihood, score and information under the current node counts."""
         self.place(params)
-        size = self.forest.depth + 1
+        size, self._evaluated = self.forest.depth + 1, params.copy()
         self._moments = np.empty((size, size, self.forest.n_leaves))
         self.per_tree, (self.expected_hessian, observed) = self._integrate(self.counts, None, True)
         totals = self.per_tree @ self.copies
@@ -181,6 +181,13 @@ class Quadrature:
             rule = tuple(int(count) for count in counts[:, trees[0]])
             for run in runs(sizes[trees] * np.prod(rule), 2 * CACHE_SIZE):
                 yield trees[run], rule
+
+    def effects_at(self, params: Array) -> list[Effects]:
+        """`effects` at a point near the last evaluation. Only pinned levels need a new one."""
+        step = params - self._evaluated
+        if abs(step @ self.expected_hessian @ step) > 1e-4 * self.copies.sum():  # squared sds
+            self.evaluate(params)
+        return self.effects()
 
     def effects(self) -> list[Effects]:
         """The posterior of each term's levels at the last evaluation."""

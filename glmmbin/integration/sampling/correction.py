@@ -8,6 +8,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
+from glmmbin.integration import louis
 from glmmbin.integration.gaussian import layout
 from glmmbin.integration.gaussian.ep import ExpectationPropagation
 from glmmbin.integration.gaussian.posterior import Gaussian
@@ -30,7 +31,7 @@ class Correction:
         self.parts = [ExpectationPropagation(part, precise=False) for part in layout.split(design)]
         self.samplers = [""] * len(self.parts)
         self._samples: list[transport.Sample] = []
-        self._log_prior = 0.0  # at the last move
+        self._log_prior, self._params = 0.0, np.empty(0)  # at the last move
 
     def _each(self, job: int, work: Callable[[int, Gaussian, np.random.Generator], T]) -> list[T]:
         def run(k: int) -> T:
@@ -44,7 +45,7 @@ class Correction:
         """Fit the Gaussians at `params`, choose each part's sampler, and return EP's likelihood."""
         llf = sum(map_blocks(lambda part: part.evaluate(params, 0.3).llf, self.parts))
         self.samplers = self._each(0, lambda k, *rest: self._choose(self.samplers[k], *rest))
-        self._log_prior = self.design.log_prior(params)
+        self._log_prior, self._params = self.design.log_prior(params), params.copy()
         return llf + self._log_prior
 
     @staticmethod
@@ -117,6 +118,20 @@ class Correction:
         parts, errors = zip(*found, strict=True)
         joined = layout.join(self.design, [part.layout for part in self.parts], list(parts))
         return joined, errors[0]  # a flat term makes the design one part
+
+    def approximate_effects(self, params: Array | None = None) -> list[Effects]:
+        """EP's own: at `params`, or where it was last."""
+        if params is not None:
+            map_blocks(lambda part: part.evaluate(params, 0.3), self.parts)
+        found = [part.gaussian.effects() for part in self.parts if part.gaussian]
+        return layout.join(self.design, [part.layout for part in self.parts], found)
+
+    def carry(self, effects: list[Effects], params: Array) -> list[Effects]:
+        """The effects of the last evaluation, at `params`. The draws are of no use afterwards."""
+        least = min(part.gaussian.variance.min() for part in self.parts if part.gaussian)
+        if np.abs(params - self._params).max(initial=0) ** 2 < 0.05**2 * least:  # too little to matter
+            return effects
+        return louis.carried(effects, self.approximate_effects(), self.approximate_effects(params))
 
 
 def _louis(part: ExpectationPropagation, sample: transport.Sample) -> transport.Derivatives:
