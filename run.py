@@ -60,7 +60,7 @@ def main(arguments: list[str]) -> int:
     # Ctrl-C reaches the child too, which stops in its own way and gives the exit status.
     signal.signal(signal.SIGINT, lambda *_: None)
     command = arguments[0] if arguments else ""
-    install("test" if command in TOOLS else "lint" if command == "lint" else "parquet")
+    install("test" if command in TOOLS else "lint" if command == "lint" else "formats")
     if command in TOOLS:
         return in_root(["python", *TOOLS[command], *arguments[1:]])
     if command == "lint":

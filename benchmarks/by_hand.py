@@ -114,7 +114,9 @@ class Model:
         if self.family == "binomial" or at_limit:
             return w * (xlogy(y, p) + xlogy(n - y, q))
         return w * (
-            betaln(y + own * p, n - y + own * q) - betaln(y + 1, n - y + 1) - betaln(own * p, own * q)
+            betaln(y + own * p, n - y + own * q)
+            - betaln(y + 1, n - y + 1)
+            - betaln(own * p, own * q)
         )
 
     def posterior(self, params: Array) -> tuple[float, Array, Array]:
@@ -187,7 +189,7 @@ class Model:
         return sizes / sizes.sum()
 
     def variances(self, params: Array, rows: pd.DataFrame, common: Array) -> dict[str, Array]:
-        """On each scale: that of the fixed effects, of the `common` sd, of all effects, the rest."""
+        """On each scale: of the fixed effects, the `common` sd, all effects, and the rest."""
         points, masses = normal_rule(60)
         eta, whole, shares = self.eta(params, rows), self.spread(params, rows), self.shares
         rest = np.sqrt(np.maximum(whole**2 - common**2, 0))

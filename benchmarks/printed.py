@@ -41,12 +41,16 @@ class Case:
     fixed: str
     reml: bool
 
-    def fit(self, data: Any = None, left: str = "", more: str = "", **changes: Any) -> gb.GLMMResults:
+    def fit(
+        self, data: Any = None, left: str = "", more: str = "", **changes: Any
+    ) -> gb.GLMMResults:
         model = self.model
         usual = {"ordinal": "cbind(c1, c2, c3)"}.get(model.family, "cbind(y, n - y)")
         formula = f"{left or (usual if model.link else 'y')} ~ {self.fixed}{more} + {model.random}"
         options = {"weights": "w", "offset": "o", "reml": self.reml, "progress": False} | changes
-        return gb.glmm(formula, model.data if data is None else data, model.family, model.link, **options)
+        return gb.glmm(
+            formula, model.data if data is None else data, model.family, model.link, **options
+        )
 
     def __str__(self) -> str:
         model = self.model
@@ -58,7 +62,11 @@ def case(seed: int) -> Case:
     rng = np.random.default_rng([seed, 12])
     family, size = FAMILIES[seed % 6], SIZES[seed % 5]
     link = str(rng.choice(list(by_hand.LINKS))) if family in LINKED else None
-    fixed, random, rows = str(rng.choice(list(FIXED))), str(rng.choice(RANDOM)), np.arange(GROUPS * ROWS)
+    fixed, random, rows = (
+        str(rng.choice(list(FIXED))),
+        str(rng.choice(RANDOM)),
+        np.arange(GROUPS * ROWS),
+    )
     size = max(size, 6) if family == "beta_binomial" else size
     d = pd.DataFrame(
         {
@@ -150,7 +158,11 @@ def _functions(model: Model) -> dict[str, Callable[[Array], Array]]:
         for name in covariates:
             step = 1e-3 * (data.dose if name == "dose" else 0 * data.x + 1)
             up, down = (data.assign(**{name: data[name] + side * step}) for side in (1, -1))
-            yield shares / (2 * step.to_numpy()) @ (model.predict(p, up, kind) - model.predict(p, down, kind))
+            yield (
+                shares
+                / (2 * step.to_numpy())
+                @ (model.predict(p, up, kind) - model.predict(p, down, kind))
+            )
 
     def changes(p: Array, kind: str) -> Array:
         found = np.array([shares @ model.predict(p, data.assign(f=level), kind) for level in "abc"])
@@ -174,7 +186,9 @@ def _functions(model: Model) -> dict[str, Callable[[Array], Array]]:
 def _shares(model: Model, params: Array) -> Numbers:
     data = model.data
     whole, level = model.spread(params, data), data.assign(o=model.shares @ data.o)
-    commons = [model.split(params)[2][0] + 0 * whole, whole, whole] if "/" in model.random else [whole]
+    commons = (
+        [model.split(params)[2][0] + 0 * whole, whole, whole] if "/" in model.random else [whole]
+    )
     parts = [model.variances(params, data, common).values() for common in commons]
     icc = [common / (every + rest) for scales in parts for _, common, every, rest in scales]
     scales = np.array(list(model.variances(params, level, whole).values()))
@@ -188,15 +202,27 @@ def worked_out(model: Model, seen: Numbers) -> tuple[Numbers, float]:
     own = seen["family"][:, 0]
     own = np.diff(own, prepend=0) if model.family == "ordinal" else np.log(own)
     params = np.concatenate([seen["effects"][:, 0], own, seen["variances"][:, 0]])
-    origin = model.data.y.min() if model.family == "gaussian" else 0.0  # differences need the digits
-    model = Model(model.family, model.link, model.labels, model.random, model.data.assign(y=model.data.y - origin))
+    origin = (
+        model.data.y.min() if model.family == "gaussian" else 0.0
+    )  # differences need the digits
+    model = Model(
+        model.family,
+        model.link,
+        model.labels,
+        model.random,
+        model.data.assign(y=model.data.y - origin),
+    )
     params[0] -= origin
-    free = np.isfinite(np.concatenate([seen[name][:, 1] for name in ("effects", "family", "variances")]))
+    free = np.isfinite(
+        np.concatenate([seen[name][:, 1] for name in ("effects", "family", "variances")])
+    )
     root, distance = model.errors(np.nan_to_num(params), free)
     params, found = np.nan_to_num(params), _shares(model, np.nan_to_num(params))
     steps = root.T * 1e-2
     for name, function in _functions(model).items():
-        slopes = [np.ravel(function(params + step) - function(params - step)) / 2e-2 for step in steps]
+        slopes = [
+            np.ravel(function(params + step) - function(params - step)) / 2e-2 for step in steps
+        ]
         found[name] = np.column_stack([np.ravel(function(params)), np.linalg.norm(slopes, axis=0)])
     for name, estimated in zip(("family", "variances"), model.split(free)[1:], strict=True):
         found[name][~estimated] = seen[name][~estimated]  # on a boundary
@@ -205,7 +231,9 @@ def worked_out(model: Model, seen: Numbers) -> tuple[Numbers, float]:
         found[name][:, 0] += origin
     found["effects"][0, 0] += origin
     if "tests" in seen:
-        found["tests"] = np.column_stack([np.divide(*found["link contrasts"].T), seen["tests"][:, 1]])
+        found["tests"] = np.column_stack(
+            [np.divide(*found["link contrasts"].T), seen["tests"][:, 1]]
+        )
     return found, float(np.abs(distance).max())
 
 
@@ -214,7 +242,10 @@ def respelt(asked: Case, fit: gb.GLMMResults) -> Iterator[tuple[str, gb.GLMMResu
     model, d = asked.model, asked.model.data
     repeated = d.loc[d.index.repeat(d.w)].sample(frac=1, random_state=0)
     yield "repeated rows, shuffled", asked.fit(repeated, weights=None)
-    yield "offset() and text levels", asked.fit(d.assign(g=d.g.map("{:03}".format)), more=" + offset(o)", offset=None)
+    yield (
+        "offset() and text levels",
+        asked.fit(d.assign(g=d.g.map("{:03}".format)), more=" + offset(o)", offset=None),
+    )
     with tempfile.TemporaryDirectory() as folder:
         fit.save(f"{folder}/fit")
         yield "saved and opened", gb.load(f"{folder}/fit")
@@ -235,7 +266,10 @@ def gaps(one: Numbers, other: Numbers) -> Iterator[tuple[str, str, float]]:
         seen = one[name]
         found = {"share": seen - right}
         if right.ndim > 1:
-            found = {"estimate": (seen - right)[:, 0] / right[:, 1], "se": seen[:, 1] / right[:, 1] - 1}
+            found = {
+                "estimate": (seen - right)[:, 0] / right[:, 1],
+                "se": seen[:, 1] / right[:, 1] - 1,
+            }
         unmatched = (np.isnan(seen) != np.isnan(right)).reshape(len(seen), right.ndim)[:, -1].any()
         for kind, gap in found.items():
             yield name, kind, np.inf if unmatched else np.nan_to_num(np.abs(gap)).max(initial=0)
@@ -249,7 +283,9 @@ def examine(seed: int) -> pd.DataFrame:
         warnings.simplefilter("always")
 
         def check(way: str, found: list[tuple[str, str, float]], since: int) -> None:
-            said = [w for w in [*caught[:before], *caught[since:]] if w.category is not gb.DesignWarning]
+            said = [
+                w for w in [*caught[:before], *caught[since:]] if w.category is not gb.DesignWarning
+            ]
             rows.extend((seed, str(asked), way, *gap, bool(said)) for gap in found)
 
         fit = asked.fit()
@@ -259,9 +295,15 @@ def examine(seed: int) -> pd.DataFrame:
             check("by hand", [*gaps(seen, right), ("maximum", "estimate", distance)], before)
         since = len(caught)
         for way, other in respelt(asked, fit):
-            check(way, list(gaps(printed(other, model, _held(model) if way == SINGLE else None), seen)), since)
+            check(
+                way,
+                list(gaps(printed(other, model, _held(model) if way == SINGLE else None), seen)),
+                since,
+            )
             since = len(caught)
-    found = pd.DataFrame(rows, columns=["seed", "model", "way", "quantity", "kind", "gap", "warned"])
+    found = pd.DataFrame(
+        rows, columns=["seed", "model", "way", "quantity", "kind", "gap", "warned"]
+    )
     return found.assign(missed=found.gap > found.kind.map(LIMITS))
 
 
@@ -277,7 +319,9 @@ def main() -> None:
     silent = checks[~checks.warned]
     print(fits.join(silent.pivot_table("gap", "way", "kind", "max")).round(4).to_string())
     worst = silent[silent.missed].sort_values("gap").drop_duplicates(["seed", "way"], keep="last")
-    print(worst.sort_index().iloc[:, :6].to_string(index=False) if len(worst) else "No silent miss.")
+    print(
+        worst.sort_index().iloc[:, :6].to_string(index=False) if len(worst) else "No silent miss."
+    )
     print("With a warning:", *checks[checks.warned].seed.unique())
 
 

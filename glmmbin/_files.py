@@ -54,7 +54,7 @@ def _beside(target: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once it is whole. A pipe or device is written to."""
+    """A new file that replaces `path` once it is whole. A pipe or a device is written to."""
     target, stream = Path(path).expanduser(), None
     try:
         stream = _stream(target)

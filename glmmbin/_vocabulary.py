@@ -24,28 +24,48 @@ _FOREIGN: dict[str, dict[str, str]] = {
     "family": {
         "z(i|ero|t|a).*|hurdle.*|trunc.*|pos(poisson|negbin).*": _NO_ZEROS,
         "quasi.*|q(binomial|poisson)": f"a quasi-likelihood is no likelihood; {_OVERDISPERSED}",
-        "(nbinom|nb|negbin)12?": "glmmbin has only the negative binomial whose variance is "
-        'quadratic in the mean (nbinom2), as family="negative_binomial"',
-        "(nb|nbinom(ial)?|negbin(om(ial)?)?|negativebinomial|glmernb)2?": 'write family="negative_binomial"',
+        "(nbinom|nb|negbin)12?": (
+            "glmmbin has only the negative binomial whose variance is quadratic in the mean "
+            '(nbinom2), as family="negative_binomial"'
+        ),
+        "(nb|nbinom(ial)?|negbin(om(ial)?)?|negativebinomial|glmernb)2?": (
+            'write family="negative_binomial"'
+        ),
         "betabin(om(ial)?)?|bb": 'write family="beta_binomial"',
-        "(ord|ordered)?beta(family|reg)?": "glmmbin has no beta regression; for events out of "
-        'trials use family="beta_binomial", and for a continuous share fit qlogis(y) with family="gaussian"',
+        "(ord|ordered)?beta(family|reg)?": (
+            "glmmbin has no beta regression; for events out of trials use "
+            'family="beta_binomial", and for a continuous share fit qlogis(y) with '
+            'family="gaussian"'
+        ),
         "bernoulli|binary|logistic|logit": 'write family="binomial"',
         "probit|cloglog": 'that is a link: write family="binomial", and give it as link=',
         "normal|linear|lmer?|lmm": 'write family="gaussian"',
         "log(normal|norm)": 'fit log(y) with family="gaussian"',
-        "gamma|inv(erse)?gauss(ian)?|exponential|weibull|tweedie": f"glmmbin has no such family; {_POSITIVE}",
+        "gamma|inv(erse)?gauss(ian)?|exponential|weibull|tweedie": (
+            f"glmmbin has no such family; {_POSITIVE}"
+        ),
         "cumulative|cumlogit|clmm?|polr|ordered|ocat|propodds": 'write family="ordinal"',
-        "multinom(ial)?|categorical|nominal|acat|[cs]ratio": "glmmbin has no such family; ordered "
-        'categories have the cumulative model, family="ordinal"',
-        "(com|gen|generali[sz]ed)pois(son)?|cmp|geometric": f"glmmbin has no such family; {_OVERDISPERSED}",
+        "multinom(ial)?|categorical|nominal|acat|[cs]ratio": (
+            "glmmbin has no such family; ordered categories have the cumulative model, "
+            'family="ordinal"'
+        ),
+        "(com|gen|generali[sz]ed)pois(son)?|cmp|geometric": (
+            f"glmmbin has no such family; {_OVERDISPERSED}"
+        ),
     },
     "link": {
-        "log": "glmmbin has no log link for probabilities; for ratios of risks, take them from "
-        'the means, with emmeans(...).pairwise(ratios=True); for counts, use family="poisson"',
-        "identity": "glmmbin has no identity link for probabilities; for differences of risks, take "
-        'them from the means, with emmeans(...).pairwise(); for a measurement, use family="gaussian"',
-        "logc|inverse.*|sqrt|1mu2|power|logloga|loggamma|arandaordaz|probitapprox|softit": "glmmbin has no such link",
+        "log": (
+            "glmmbin has no log link for probabilities; for ratios of risks, take them from the "
+            'means, with emmeans(...).pairwise(ratios=True); for counts, use family="poisson"'
+        ),
+        "identity": (
+            "glmmbin has no identity link for probabilities; for differences of risks, take "
+            "them from the means, with emmeans(...).pairwise(); for a measurement, use "
+            'family="gaussian"'
+        ),
+        "logc|inverse.*|sqrt|1mu2|power|logloga|loggamma|arandaordaz|probitapprox|softit": (
+            "glmmbin has no such link"
+        ),
         "logistic|cumlogit": 'write link="logit"',
         "normal|cumprobit": 'write link="probit"',
         "cauchy": 'write link="cauchit"',
@@ -59,20 +79,30 @@ _FOREIGN: dict[str, dict[str, str]] = {
         "mspl|glmmpql": 'write method="pql"',
         "rspl": 'write method="pql", reml=True',
         "mql|[mr]mpl|gee|hl|pql2": "glmmbin has no such approximation",
-        "l?bfgsb?|bobyqa|neldermead|nm|nlminb|newton|powell|cg": "glmmbin has no choice of optimiser; leave method out",
+        "l?bfgsb?|bobyqa|neldermead|nm|nlminb|newton|powell|cg": (
+            "glmmbin has no choice of optimiser; leave method out"
+        ),
     },
     "keyword": {
-        "nagq|qpoints|intpoints": 'write method="quadrature", nodes=25; for nAGQ=1, method="laplace"',
+        "nagq|qpoints|intpoints": (
+            'write method="quadrature", nodes=25; for nAGQ=1, method="laplace"'
+        ),
         "zi(formula|fixed|random)?|hurdle|hu": _NO_ZEROS,
-        "disp(formula)?|dispersion|sigmaformula": "glmmbin has one dispersion for all rows; only an "
-        "ordinal model has a formula for its scale=",
-        "nominal": "glmmbin has no nominal effects; scale= relaxes proportional odds in another way",
+        "disp(formula)?|dispersion|sigmaformula": (
+            "glmmbin has one dispersion for all rows; only an ordinal model has a formula for "
+            "its scale="
+        ),
+        "nominal": (
+            "glmmbin has no nominal effects; scale= relaxes proportional odds in another way"
+        ),
         "groups?|random|reformula|vcformula|exogre|exogvc|subject": _BARS,
         "correlation|corstruct|covstruct": _SERIES,
         "data2|covranef|ginverse|relmat|corrmatrix": _MATRIX,
         "exposure": "add offset(log(exposure)) to the formula",
         "freqweights|freq|weight|wt|priorweights|trials|size": "write weights=",
-        "varweights|aweights|pweights": "glmmbin has no such weights; weights= counts repeated rows",
+        "varweights|aweights|pweights": (
+            "glmmbin has no such weights; weights= counts repeated rows"
+        ),
         "subset": "select the rows first, and pass them as the data",
         "naaction": 'write missing="drop" or "raise"',
         "threshold": _THRESHOLDS,
@@ -86,16 +116,22 @@ _FOREIGN: dict[str, dict[str, str]] = {
     "function": {
         "us": "write (1 + x|group), which is unstructured",
         "diag|idh": "write (1 + x||group)",
-        "(hom)?cs|compsymm?|cosy": "glmmbin has no such structure; (1|group) + (1|group:level) gives "
-        "equal variances and one positive correlation",
+        "(hom)?cs|compsymm?|cosy": (
+            "glmmbin has no such structure; (1|group) + (1|group:level) gives equal variances "
+            "and one positive correlation"
+        ),
         "(het)?ar1?|ou|car1|corar1|corcar1": _SERIES,
         "exp|corexp": "write exponential(1|east, north)",
         "mat|matern|gp": "write matern(1|east, north)",
-        "gau|corgaus": "glmmbin has no Gaussian correlation; the smoothest is matern(1|east, north, nu=10)",
+        "gau|corgaus": (
+            "glmmbin has no Gaussian correlation; the smoothest is matern(1|east, north, nu=10)"
+        ),
         "(hom)?toep|rr|homdiag|arma|ma|car|sar|adjacency|mm|mmc": "glmmbin has no such structure",
         "gr|propto|equalto|corrmatrix|vm": _MATRIX,
         "numfactor": "give the coordinates as columns, as in exponential(1|east, north)",
-        "s|te|ti|t2|lo|pspline": "glmmbin has no penalised smooths; ns(x, 4) is a regression spline",
+        "s|te|ti|t2|lo|pspline": (
+            "glmmbin has no penalised smooths; ns(x, 4) is a regression spline"
+        ),
         "rcs|cr|nsk": "write ns(x, 4) for a natural spline",
         "error|strata|cluster|re|random|frailty": _BARS,
         "trials": "write k/n or cbind(k, n - k) as the response",
@@ -108,7 +144,7 @@ _FOREIGN: dict[str, dict[str, str]] = {
         "ln": "write log()",
         "q": "put the column's name in backticks",
     },
-}  # fmt: skip
+}
 
 
 def _bare(name: object) -> str:

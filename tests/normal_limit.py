@@ -37,7 +37,9 @@ def pinned(design, family, size, seed):
     """The formula and the table, which has the normal model's response `z` and its `precision`."""
     rng = np.random.default_rng(seed)
     g, item = np.divmod(np.flatnonzero(rng.uniform(size=GROUPS * ROWS) < 0.85), ROWS)
-    data = pd.DataFrame({"g": g, "item": item, "h": 3 * g + item % 3, "row": range(len(g)), "n": size})
+    data = pd.DataFrame(
+        {"g": g, "item": item, "h": 3 * g + item % 3, "row": range(len(g)), "n": size}
+    )
     data = data.assign(
         x=rng.normal(size=len(g)), w=rng.normal(size=GROUPS)[g], t=rng.uniform(0, 10, GROUPS)[g]
     )
@@ -62,10 +64,18 @@ def gaps(fit, design, data, reml):
     residual, free = data.z - x @ fit.params.to_numpy(), np.flatnonzero(np.isfinite(errors))
 
     def solved(s):
-        root = np.sqrt(data.precision.to_numpy()) / (s[-1] if "Residual" in set(components.group) else 1)
+        root = np.sqrt(data.precision.to_numpy()) / (
+            s[-1] if "Residual" in set(components.group) else 1
+        )
         q = (b := loadings(design, data, s)).shape[1]
-        r = np.linalg.qr(np.vstack([root[:, None] * np.column_stack([b, x, residual]), np.eye(q, q + 4)]), "r")
-        return np.log(root).sum() - np.log(np.abs(np.diag(r)[:q])).sum(), r[q:, q:], (root, b, r[:q])
+        r = np.linalg.qr(
+            np.vstack([root[:, None] * np.column_stack([b, x, residual]), np.eye(q, q + 4)]), "r"
+        )
+        return (
+            np.log(root).sum() - np.log(np.abs(np.diag(r)[:q])).sum(),
+            r[q:, q:],
+            (root, b, r[:q]),
+        )
 
     _, triangle, (root, b, top) = solved(estimates)
     fitted = x @ fit.params + b @ np.linalg.solve(top[:, :-4], top[:, -1])
@@ -81,7 +91,9 @@ def gaps(fit, design, data, reml):
         return constant - ((r @ np.append(-spread @ shift[len(free) :], 1)) ** 2).sum() / 2
 
     steps = 0.01 * np.eye(len(free) + 3 * (not reml))
-    information = [[llf(a - b) + llf(b - a) - llf(a + b) - llf(-a - b) for a in steps] for b in steps]
+    information = [
+        [llf(a - b) + llf(b - a) - llf(a + b) - llf(-a - b) for a in steps] for b in steps
+    ]
     covariance = np.linalg.inv(information) * 4e-4
     step = covariance @ [(llf(a) - llf(-a)) / 0.02 for a in steps]
     own, rest = slice(len(free)), slice(len(free), None)

@@ -87,7 +87,8 @@ def working_threads():
 
 
 @pytest.mark.parametrize(
-    ("variable", "quota", "most"), [("1", 8, 1), ("1,4", 8, 1), ("", 1, 1), ("2", 8, 2), ("0", 2, 2)]
+    ("variable", "quota", "most"),
+    [("1", 8, 1), ("1,4", 8, 1), ("", 1, 1), ("2", 8, 2), ("0", 2, 2)],
 )
 def test_no_more_threads_work_than_are_allowed(variable, quota, most, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
@@ -146,7 +147,9 @@ def test_a_bootstrap_is_the_same_under_each_of_joblibs_back_ends(backend):
 
 def test_a_separation_programme_that_fails_is_not_taken_for_no_separation(monkeypatch, tmp_path):
     data = simulate(1).assign(z=lambda d: d.y * (np.arange(len(d)) < 30))
-    monkeypatch.setattr(optimize, "linprog", lambda *_, **__: optimize.OptimizeResult(success=False))
+    monkeypatch.setattr(
+        optimize, "linprog", lambda *_, **__: optimize.OptimizeResult(success=False)
+    )
     with pytest.warns(gb.GLMMWarning) as caught:
         gb.glmm("y ~ z", data).save(tmp_path / "fit")
     assert any(w.category is gb.SeparationWarning for w in caught)

@@ -1,7 +1,7 @@
 """Starting values of the right order of magnitude, for a normal response.
 
-Far above its estimate, the likelihood is a straight line in the log of an sd, and quasi-Newton steps
-along it are wild. The multiplicative updates of Schall (1991) cross any distance in a few steps.
+Far above its estimate, the likelihood is a straight line in the log of an sd, and quasi-Newton
+steps along it are wild. The multiplicative updates of Schall (1991) cross any distance in a few.
 """
 
 from collections.abc import Sequence

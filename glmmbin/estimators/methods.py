@@ -9,9 +9,9 @@ import numpy as np
 
 from glmmbin._arrays import Array, Mask
 from glmmbin._parallel import numerics
+from glmmbin._vocabulary import advice
 from glmmbin.design import Design
 from glmmbin.design.pivoting import repivot
-from glmmbin._vocabulary import advice
 from glmmbin.errors import FitError, listing
 from glmmbin.estimators import (
     approximations,
@@ -36,7 +36,8 @@ from glmmbin.estimators.estimate import Estimate, Run, Step
 # Offered for a misspelt option, since `glmm` takes these beside the options.
 _FIT_KEYWORDS = ("method", "reml", "seed", "start", "progress", "prior")
 _MODEL_KEYWORDS = (
-    "family", "link", "weights", "offset", "scale", "thresholds", "covariance", "missing", "contrasts",
+    "family", "link", "weights", "offset", "scale", "thresholds",
+    "covariance", "missing", "contrasts",
 )  # fmt: skip
 
 HOPELESS_ITERATIONS = 40  # allowed when an estimate is known to be infinite

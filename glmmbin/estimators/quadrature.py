@@ -96,7 +96,7 @@ def settle(rule: Quadrature, params: Array) -> tuple[Evaluation, refinement.Refi
 
 
 def se_gap(rule: Quadrature, params: Array, point: Evaluation) -> float:
-    """The relative error of the standard errors at the last evaluation, by the next coarser rule."""
+    """The relative error of the standard errors at the last evaluation, by a coarser rule."""
     coarse = replace(point, information=rule.information(refinement.coarser(rule.counts)))
     return se_error.of_information(rule.design, params, coarse, point)
 

@@ -54,7 +54,7 @@ def _constraints(design: Design) -> tuple[Array, Array]:
 
 
 def _separated_rows(gains: Array, fixed: Array) -> tuple[Mask, bool]:
-    """The rows that some direction fits perfectly, and whether every linear programme was solved."""
+    """The rows that some direction fits perfectly, and whether every programme was solved."""
     from scipy.optimize import linprog
 
     separated = np.zeros(len(gains), bool)

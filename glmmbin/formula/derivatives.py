@@ -42,7 +42,7 @@ SAMPLE_ROWS, GRID, HALVINGS = 20, 400, 40  # of the search for a jump
 
 
 class Derivative:
-    """Takes expressions' derivatives in the column `name`, from above or below as `side` is 1 or -1.
+    """Takes derivatives in the column `name`, from above or below as `side` is 1 or -1.
 
     A step counts as flat. `stepped` records that one was met, and `jumps` whether it shows.
     """
@@ -134,7 +134,7 @@ class Derivative:
         return [lambda k=k: self._difference(node, values, k) for k in range(len(values))]  # type: ignore[misc]
 
     def _difference(self, node: Node, values: list[Any], k: int) -> Array:
-        """For a polynomial, a spline or `scale`, which are smooth on the scale of their argument."""
+        """For a polynomial, a spline or `scale`, which are smooth on their argument's scale."""
         x = numeric(values[k])
         h = self.side * 1e-5 * (np.ptp(x) or 1.0)
 

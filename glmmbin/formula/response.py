@@ -99,7 +99,8 @@ def trials(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
         found = frame.offenders(between, share, "not 0 or 1")
         raise DataError(
             f"the response is not binary: {subject(node)} has {found}; "
-            f"for proportions give the numbers of trials as weights, or write cbind(k, n - k); {_MEASURED}"
+            "for proportions give the numbers of trials as weights, or write cbind(k, n - k); "
+            f"{_MEASURED}"
         )
     total = _whole(frame, weights, "weights", "with a proportion they are the numbers of trials")
     events = np.round(share * total)
@@ -136,7 +137,8 @@ def grades(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
     if not isinstance(value, Factor) and (bad := value % 1 != 0).any():
         found = frame.offenders(bad, value, "not whole")
         raise DataError(
-            f"{subject(node)} has {found}; grades are whole numbers, or write ordered({node}); {_MEASURED}"
+            f"{subject(node)} has {found}; grades are whole numbers, or write ordered({node}); "
+            f"{_MEASURED}"
         )
     factor = Factor.of(value)
     if len(factor.levels) > MOST_CATEGORIES:
@@ -169,7 +171,10 @@ def numbers(frame: Frame, formula: Formula, node: Node, weights: Array | None) -
 
 def counts(frame: Frame, formula: Formula, node: Node, weights: Array | None) -> Response:
     y = numbers(frame, formula, node, weights).y
-    remedy = f"this family takes counts; {_MEASURED}, and for a rate model the count with offset(log(exposure))"
+    remedy = (
+        f"this family takes counts; {_MEASURED}, and for a rate, model the count with "
+        "offset(log(exposure))"
+    )
     y[:, 0] = _whole(frame, y[:, 0], subject(node), remedy)
     return Response(y)
 

@@ -33,7 +33,7 @@ def _derivative(problem: Problem, frame: Frame, node: Node, name: str) -> Array:
         np.where((column == end)[:, None], other, own)
         for end, own, other in ((column.max(), above, below), (column.min(), below, above))
     )
-    if (bad := ~np.isfinite(above + below).all(axis=1)).any():
+    if (bad := np.asarray(~np.isfinite(above + below).all(axis=1))).any():
         found = frame.offenders(bad, column, f"where {node} has no finite slope")
         raise FitError(f"{name!r} has {found}, so it has no average slope; {_REMEDY}")
     if (bent := (np.abs(above - below) > 1e-4 * np.abs(above).max(axis=0)).any(axis=1)).any():

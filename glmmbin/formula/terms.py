@@ -129,9 +129,7 @@ class Expansion:
             self.field(node)
             return []
         if node.kind == "call" and any(_is_random(arg, node) for arg in node.args):
-            hint = (
-                advice(node.value, FIELD_OPTIONS, "function")
-            )
+            hint = advice(node.value, FIELD_OPTIONS, "function")
             raise self.formula.error(f"{node.value}() is no kind of random term; {hint}", node)
         if node.is_call("offset"):
             self.require_top(top and sign == "+", "an offset", node)

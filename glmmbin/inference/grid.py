@@ -82,7 +82,7 @@ class Covariates:
         )
 
     def typical(self, name: str) -> Column:
-        """The levels of a factor, or the mean of a covariate over the rows as weights repeat them."""
+        """The levels of a factor, or a covariate's mean over the rows as weights repeat them."""
         if self.is_discrete(name) or len(self.distinct(name)) == 1:
             return self.distinct(name)
         column, weights = self.columns[name], self.problem.spec.observed.response.y[:, -1]

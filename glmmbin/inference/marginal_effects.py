@@ -1,4 +1,4 @@
-"""Average marginal effects: each row's slope in a covariate, or its change with a factor, averaged."""
+"""Average marginal effects: the rows' mean slope in a covariate, or change with a factor."""
 
 from typing import Any
 

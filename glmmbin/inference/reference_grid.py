@@ -162,7 +162,7 @@ def _short_cut(covariates: Covariates, others: list[Cells]) -> dict[tuple[int, .
         return [some for size in range(len(members) + 1) for some in combinations(members, size)]
 
     counts: Counter[tuple[int, ...]] = Counter()
-    for members in sorted({some for members in widest for some in subsets(members)}):
+    for members in sorted({some for term in widest for some in subsets(term)}):
         for some in subsets(members):
             counts[some] += (-1) ** (len(members) - len(some))
     return {members: times for members, times in counts.items() if times}

@@ -27,7 +27,7 @@ class _Population:
     def __init__(self, fit: Fit, level: bool = False) -> None:
         self.family, y, params = fit.design.family, fit.problem.y, fit.estimate.params
         rows = encoder.fitted_rows(fit.problem)
-        self.weights = y[:, -1] * self.family.totals(y)[1]
+        self.weights: Array = y[:, -1] * self.family.totals(y)[1]
         self.weights = self.weights / self.weights.sum()
         if level:
             rows = rows._replace(offset=np.full(len(y), self.weights @ rows.offset))

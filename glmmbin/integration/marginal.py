@@ -80,7 +80,7 @@ class Marginal:
         llfs = np.nan_to_num([point.llf for point, _ in found], nan=-np.inf, neginf=-np.inf)
         weights, total = hermite.normalise(llfs - log_density)
         raw = np.nan_to_num([point.score for point, _ in found]).T * (weights > 0)
-        used = np.flatnonzero(weights)
+        used = np.flatnonzero(weights).tolist()
         slopes = -np.nan_to_num([point.information[:, gamma] for point, _ in found])
         control = _stein_terms(deviations, raw[gamma], slopes, weights, spread)
         scores = carry.T @ raw
@@ -117,8 +117,8 @@ class Marginal:
         self.effects_centre = centre.copy()
         self.effects_centre[gamma] += weights @ deviations
         llf = float(total - np.log(len(points)) + np.log(np.diag(root)).sum())
-        information, changes = informations.sum(axis=0), unevenness(informations)
-        return NoisyEvaluation(llf, steadied @ weights, information, noise(steadied), changes)
+        information, uneven = informations.sum(axis=0), unevenness(informations)
+        return NoisyEvaluation(llf, steadied @ weights, information, noise(steadied), uneven)
 
 
 def _stein_terms(

@@ -91,8 +91,8 @@ class MarginalMeans(Table):
             )
         if fit.design.n_thresholds and (self._kind == "marginal" or spec.scale):
             raise FitError(
-                'an ordinal model has one odds ratio for all its thresholds only with kind="typical" '
-                "and no scale effects; leave ratios out"
+                "an ordinal model has one odds ratio for all its thresholds only with "
+                'kind="typical" and no scale effects; leave ratios out'
             )
         return f"{RATIOS[link].capitalize()} ratios", 1.0, link
 

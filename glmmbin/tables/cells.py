@@ -28,7 +28,8 @@ EXACT = 2**53  # a float holds every whole number below this
 
 def _pattern(decimal: str, thousands: str) -> str:
     mark = re.escape(decimal)
-    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '{chr(0x2019)}]\d{{3}})+|[1-9]\d?(?:{thousands}\d\d)+,\d{{3}}"
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '{chr(0x2019)}]\d{{3}})+"
+    grouped += rf"|[1-9]\d?(?:{thousands}\d\d)+,\d{{3}}"
     number = rf"(?:(?:{grouped}|\d+)(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
     return rf"^[-+{chr(0x2212)}]?(?:{number}|[iI]nf)$"
 
@@ -40,7 +41,7 @@ def _cleaned(words: Any, distinct: Any) -> Any:
     """The cells in one Unicode form, with plain spaces and no invisible marks."""
     if strings.all_within(distinct, "\0", "\x7f"):
         return words
-    text = str(strings.joined(distinct), "utf-8")
+    text = strings.joined(distinct).tobytes().decode()
     if unicodedata.is_normalized("NFC", text) and not any(chr(k) in text for k in _UNSEEN):
         return words
     coded = words.dictionary_encode()
@@ -165,10 +166,14 @@ class Cells:
         if (self.present != self._written).any():
             return None
         truths = strings.among(self.words, ["true"], any_case=True)
-        return truths if self.present.all() else np.where(self.present, truths.astype(object), None)
+        return (
+            truths
+            if self.present.all()
+            else np.array([False, True, None])[truths + 2 * ~self.present]
+        )
 
     def others(self) -> tuple[Any, list[str]]:
-        """Booleans, or else labels; and two of those that look alike, unless an option settles that."""
+        """Booleans, or else labels; and two that look alike, unless an option settles that."""
         if (truths := self._truths()) is not None:
             return truths, []
         options, labels = self.options, self.words

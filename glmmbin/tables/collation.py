@@ -20,9 +20,9 @@ _ACCENTS = (
 )
 # Letters that Unicode does not decompose, as they sort. The last code point follows every letter.
 _SPELT = {
-    "æ": "a\u036fe", "œ": "o\u036fe", "ß": "s\u036fs", "ø": "o\u0338", "đ": "d\u0335", "ð": "d\u036f",
-    "ħ": "h\u0335", "ł": "l\u0335", "\u0131": "i\U0010ffff", "ŋ": "n\U0010ffff", "ŧ": "t\U0010ffff",
-    "й": "и\U0010ffff",
+    "æ": "a\u036fe", "œ": "o\u036fe", "ß": "s\u036fs", "ø": "o\u0338", "đ": "d\u0335",
+    "ð": "d\u036f", "ħ": "h\u0335", "ł": "l\u0335", "\u0131": "i\U0010ffff", "ŋ": "n\U0010ffff",
+    "ŧ": "t\U0010ffff", "й": "и\U0010ffff",
 }  # fmt: skip
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from glmmbin.errors import DataError, DesignWarning, listing, suggest, warn
 
-# The key in a frame's `attrs` of the columns whose order can grade a response, though not `ordered`.
+# In a frame's `attrs`: the columns whose order can grade a response, though not `ordered`.
 RANKED = "glmmbin.ranked"
 
 
@@ -22,7 +22,7 @@ class Contents:
 def chosen(
     titles: list[str], tables: list[str], asked: str | int | None, name: str, what: str
 ) -> str:
-    """The title of the sheet or data frame to read: that asked for, or the first of the `tables`."""
+    """The title of the sheet or frame to read: that asked for, or the first of the `tables`."""
     if isinstance(asked, str) and asked in titles:
         return asked
     if isinstance(asked, int) and 0 <= asked < len(titles):

@@ -179,7 +179,8 @@ def _body(data: bytes, name: str, separator: str, header: Record, width: int) ->
     if swollen is not None:
         message = (
             f"a quote that opens on line {lines[swollen]} of {name} holds the next "
-            f"{count(int(breaks[swollen]), 'line')} too, as one cell; if they are rows, remove the quote"
+            f"{count(int(breaks[swollen]), 'line')} too, as one cell; if they are rows, "
+            "remove the quote"
         )
         warn(DesignWarning(message))
     return Sheet(header, columns, lines, {int(lines[place]): cells for place, cells in odd.items()})

@@ -99,19 +99,18 @@ def _typed(sheet: "Sheet", options: Options, separator: str) -> Contents:
     }
     marks, faults = [], {}
     for k, column in enumerate(columns):
-        mark = next(iter(column.readings), None)
+        mark = next(iter(column.readings), "")
         if len(column.readings) > 1 and (word := column.first_with(".,")):
             mark = "," if "," in word else "."
             if not believed[mark]:
                 faults[column.name] = _ambiguity(column, word, sheet.lines[column.row_of(word)])
         if own := sheet.faults.get(k):
-            faults |= {
-                column.name: own[line] for line in np.intersect1d(list(own), sheet.lines)[:1]
-            }
+            for line in np.intersect1d(list(own), sheet.lines)[:1]:
+                faults[column.name] = own[line]
         marks.append(mark)
 
     def values(k: int) -> tuple[Any, list[str]]:
-        numbers = columns[k].numbers(mark) if (mark := marks[k]) else None
+        numbers = columns[k].numbers(marks[k]) if marks[k] else None
         return columns[k].others() if numbers is None else (numbers, [])
 
     typed, pairs = zip(*sheet.for_columns(values), strict=True)

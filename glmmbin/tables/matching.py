@@ -60,7 +60,7 @@ def positions(known: Levels, new: Levels) -> Index:
     found = np.array([places.get(value_label(level), -1) for level in new], int)
     if found.min(initial=0) >= 0 or (_is_text(known) and _is_text(new)):
         return found
-    zone, rest = _zone(known, new), np.flatnonzero(found < 0)
+    zone, rest = _zone(known, new), np.flatnonzero(found < 0).tolist()
     values = _values(known, zone)
     counts = Counter(values)
     by_value = {value: k for k, value in enumerate(values) if value and counts[value] == 1}

@@ -46,7 +46,7 @@ class Sheet:
         found = dict(zip(places, map_blocks(work, places, len(self.lines) > 20_000), strict=True))
         return [found[k] for k in sorted(found)]
 
-    def row(self, place: int) -> list[str]:
+    def row(self, place: int | np.integer) -> list[str]:
         return self.odd.get(int(self.lines[place])) or [c[place].as_py() for c in self.columns]
 
     def take(self, rows: Mask) -> "Sheet":
@@ -102,7 +102,8 @@ def _header_place(records: list[Record], name: str) -> int:
         lines = records[rivals[0]].line, records[best].line
         warn(
             DesignWarning(
-                f"line {lines[1]} of {name} was taken as the header, and line {lines[0]} as a title; if that is wrong, give skip="
+                f"line {lines[1]} of {name} was taken as the header, and line {lines[0]} as a "
+                "title; if that is wrong, give skip="
             )
         )
     return best
@@ -121,7 +122,7 @@ def header(head: list[Record], name: str, skip: int | None) -> tuple[Record, int
 
 
 def _resemblance(sheet: Sheet, place: int, is_total: bool) -> tuple[bool, bool]:
-    """Are the last row's numbers the sums, or means, of those above? And is it unlike a row of data?"""
+    """Are the last row's numbers the sums, or means, of those above? Is it unlike the data?"""
     matches, unlike = [], bool(_NUMBER.fullmatch(sheet.row(0)[place]))
     for column in sheet.columns[:place] + sheet.columns[place + 1 :]:
         cells = column.to_pandas().str.replace(",", ".")
@@ -137,7 +138,7 @@ def _resemblance(sheet: Sheet, place: int, is_total: bool) -> tuple[bool, bool]:
 
 
 def _without_summary(sheet: Sheet, name: str) -> Sheet:
-    """`total` and `average` are labels too, so a last row that begins so must show that it is none."""
+    """`total` and `average` are labels too, so such a last row must show that it is a summary."""
     place, word = next((k, cell.strip()) for k, cell in enumerate(sheet.row(-1)) if cell.strip())
     match = _SUMMARY.fullmatch(word) if place < len(sheet.columns) else None
     if not match or pc.sum(pc.equal(sheet.columns[place], word)).as_py() > 1:
@@ -192,8 +193,9 @@ def _check_rows(sheet: Sheet, names: list[str], name: str) -> None:
         cells = sheet.row(place)
         if filled(cells[width:]) or filled(names[len(cells) :]):
             raise DataError(
-                f"line {sheet.lines[place]} of {name} has {count(len(cells), 'cell')}, but the header "
-                f"(line {sheet.header.line}) has {width}; mend or remove that line, or give sep= or skip="
+                f"line {sheet.lines[place]} of {name} has {count(len(cells), 'cell')}, but the "
+                f"header (line {sheet.header.line}) has {width}; mend or remove that line, or "
+                "give sep= or skip="
             )
     k = next(k for k, title in enumerate(names) if title)
     for place in np.flatnonzero(strings.among(sheet.columns[k], [names[k], f"\ufeff{names[k]}"])):

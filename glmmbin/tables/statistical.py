@@ -1,4 +1,4 @@
-"""The data files of Stata, SAS, SPSS and R, with their value labels and the order of their levels."""
+"""The data files of Stata, SAS, SPSS and R, with their value labels and levels' order."""
 
 import importlib
 import io
@@ -68,7 +68,7 @@ def _by_readstat(
 
 
 def _r_times(values: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-    seconds = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    seconds: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
     if "Date" in attributes["class"]:
         return pd.to_datetime(seconds, unit="D")
     zone = "".join(attributes.get("tzone", [])[:1])
@@ -81,7 +81,8 @@ def _by_rdata(raw: bytes, name: str, options: Options) -> tuple[pd.DataFrame, di
 
     def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
         """A column of haven's, which is how R holds another program's value labels."""
-        if hasattr(codes := attributes.get("labels"), "coords"):
+        codes: Any = attributes.get("labels")
+        if hasattr(codes, "coords"):
             names = next(iter(codes.coords.values())).values
             sets[id(values)] = values, dict(zip(codes.values.tolist(), names.tolist(), strict=True))
         return values
@@ -119,7 +120,7 @@ def _by_rdata(raw: bytes, name: str, options: Options) -> tuple[pd.DataFrame, di
 
 
 def _with_labels(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series | str:
-    """A factor in the order of the codes; or, if some codes lack a label, a sentence that says so."""
+    """A factor in the order of the codes; or, if some lack a label, a sentence that says so."""
     codes = sorted(column.dropna().unique())
     if not (named := [code for code in codes if code in labels]):
         return column
@@ -146,7 +147,8 @@ def read(raw: bytes, kind: str, name: str, source: Any, options: Options) -> Con
         raise
     except Exception as error:  # neither library has one class for a bad file
         raise DataError(
-            f"{name} is damaged, cut short or in another encoding ({error}); write it again, or give encoding="
+            f"{name} is damaged, cut short or in another encoding ({error}); write it again, or "
+            "give encoding="
         ) from None
     doubts = {}
     absent = [*options.na_values, *options.na_numbers]

@@ -21,7 +21,11 @@ def test_a_variance_of_zero_is_an_ordinary_result(method):
     data = alike_groups()
     plain = gb.glmm("y ~ x", data, link="probit")
     # PQL takes the expected information, which here is 3% from the observed.
-    with pytest.warns(gb.AccuracyWarning, match="standard errors") if method == "pql" else nullcontext():
+    with (
+        pytest.warns(gb.AccuracyWarning, match="standard errors")
+        if method == "pql"
+        else nullcontext()
+    ):
         fit = gb.glmm("y ~ x + (1|g)", data, link="probit", method=method)
     assert not np.abs(fit.bse / plain.bse - 1).max() > max(fit.accuracy.errors + 0.002, 0.01)
     assert fit.converged

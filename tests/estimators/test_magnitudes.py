@@ -25,7 +25,12 @@ def check(design, family, size, seed=0, reml=False, **options):
 @pytest.mark.parametrize(
     ("family", "size", "seed"),
     [
-        thorough(family, size, seed, when=(family, size, seed) not in [("poisson", 1e10, 0), ("binomial", 1e5, 1)])
+        thorough(
+            family,
+            size,
+            seed,
+            when=(family, size, seed) not in [("poisson", 1e10, 0), ("binomial", 1e5, 1)],
+        )
         for family, size, seed in product(["poisson", "binomial"], [1e5, 1e7, 1e10], range(3))
     ],
 )
@@ -50,7 +55,9 @@ def test_a_residual_sd_of_a_ten_millionth(design, reml):
 def test_a_normal_response_may_have_any_origin_and_unit(formula, origin, unit):
     data = simulate(2, "gaussian", inner_sd=0.7, item_sd=0.5)
     data["y"] = np.round(data.y * 2**12) / 2**12  # so that moving it loses nothing
-    plain, moved = (gb.glmm(formula, data.assign(y=y), "gaussian") for y in (data.y, origin + unit * data.y))
+    plain, moved = (
+        gb.glmm(formula, data.assign(y=y), "gaussian") for y in (data.y, origin + unit * data.y)
+    )
     found = all_estimates(moved)
     found[0, 0] -= origin
     close(found / unit, all_estimates(plain), 1e-4)
@@ -84,7 +91,9 @@ def test_counts_from_none_to_millions_in_one_crossed_table():
     rng = np.random.default_rng(4)
     site, taxon = np.divmod(np.arange(40 * 50), 50)
     y = rng.poisson(np.exp(5 + rng.normal(size=40)[site] + rng.normal(0, 3, 50)[taxon]))
-    model = gb.GLMM("y ~ 1 + (1|site) + (1|taxon)", {"y": y, "site": site, "taxon": taxon}, "poisson")
+    model = gb.GLMM(
+        "y ~ 1 + (1|site) + (1|taxon)", {"y": y, "site": site, "taxon": taxon}, "poisson"
+    )
     exact, laplace = model.fit(), model.fit("laplace")
     assert distance(exact, laplace) < 0.05
     np.testing.assert_allclose(all_estimates(exact)[1], all_estimates(laplace)[1], rtol=0.03)

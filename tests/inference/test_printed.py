@@ -12,7 +12,9 @@ from tests.support import all_estimates, close, mapped, simulate, thorough
 
 def trial(family="binomial", **arguments):
     data = simulate(4, family, groups=20, size=12, **arguments)
-    return data.assign(f=np.array(list("abc"))[data.item % 3], sex=np.array(list("fm"))[data.item // 6])
+    return data.assign(
+        f=np.array(list("abc"))[data.item % 3], sex=np.array(list("fm"))[data.item // 6]
+    )
 
 
 def words(table):
@@ -30,7 +32,11 @@ def test_a_slice_of_the_sweep_over_printed_numbers(seed):
 def test_a_ratio_weighted_by_its_own_trials_is_lme4s_spelling_of_cbind(family):
     data = trial("beta_binomial").assign(n=lambda d: d.n + d.item)
     ratio = gb.glmm("y/n ~ x + (1|g)", data, family, weights="n")
-    close(all_estimates(ratio), all_estimates(gb.glmm("cbind(y, n - y) ~ x + (1|g)", data, family)), 1e-9)
+    close(
+        all_estimates(ratio),
+        all_estimates(gb.glmm("cbind(y, n - y) ~ x + (1|g)", data, family)),
+        1e-9,
+    )
     assert "Weights: n, as numbers of trials" in words(ratio.summary())
     with pytest.warns(gb.DesignWarning, match="trials"):
         gb.glmm("cbind(y, n - y) ~ x + (1|g)", data, family, weights="n")
@@ -40,7 +46,14 @@ def test_every_table_says_what_weights_and_offset_it_used():
     data = trial("poisson").assign(w=lambda d: 1 + d.item % 2, area=lambda d: d.item / 9)
     fit = gb.glmm("y ~ f + (1|g)", data, "poisson", weights="w", offset="area")
     means = fit.emmeans("f")
-    for table in (fit.summary(), fit.anova(), fit.rate_ratios(), means, means.pairwise(), fit.marginal_effects()):
+    for table in (
+        fit.summary(),
+        fit.anova(),
+        fit.rate_ratios(),
+        means,
+        means.pairwise(),
+        fit.marginal_effects(),
+    ):
         assert "Weights: w, as frequencies" in words(table)
         assert "Offset: area" in words(table)
 
@@ -61,10 +74,14 @@ def test_a_slope_is_the_analytic_derivative_at_any_size_of_the_covariate(term, d
     fit = gb.glmm(f"y ~ {term} + (1|g)", data)
     p = fit.predict(kind="typical")
     expected = (p * (1 - p) * fit.params.iloc[1] * derivative(data.dose)).mean()
-    assert fit.marginal_effects(kind="typical").to_frame().estimate.item() == pytest.approx(expected, 1e-6)
+    assert fit.marginal_effects(kind="typical").to_frame().estimate.item() == pytest.approx(
+        expected, 1e-6
+    )
 
 
-@pytest.mark.parametrize("term", ["poly(x, 3)", "ns(x, 3)", "bs(x, 4)", "f * I(x^2)", "pmin(x, 0.5)"])
+@pytest.mark.parametrize(
+    "term", ["poly(x, 3)", "ns(x, 3)", "bs(x, 4)", "f * I(x^2)", "pmin(x, 0.5)"]
+)
 def test_a_slope_through_a_basis_is_that_of_the_predictions(term):
     data = trial("gaussian")
     fit = gb.glmm(f"y ~ {term}", data, "gaussian")
@@ -91,7 +108,9 @@ def test_means_near_certainty_are_tested_on_the_link_scale(near_one):
     found = fit.emmeans("f").pairwise("none").to_frame()
     first, second = [0, 0, 1], [1, 2, 2]
     logit, variance = np.log(p / (1 - p)), 1 / (200 * p * (1 - p))
-    close(found.z, (logit[first] - logit[second]) / np.sqrt(variance[first] + variance[second]), 1e-4)
+    close(
+        found.z, (logit[first] - logit[second]) / np.sqrt(variance[first] + variance[second]), 1e-4
+    )
     # Zou and Donner (2008), for independent means
     down, up = (np.abs(expit(logit + side * 1.959964 * np.sqrt(variance)) - p) for side in (-1, 1))
     close(found.lower, p[first] - p[second] - np.hypot(down[first], up[second]), 1e-6)
@@ -103,7 +122,9 @@ def test_means_near_certainty_are_tested_on_the_link_scale(near_one):
 def test_ratios_come_from_any_scale_and_are_called_so(near_one, scale):
     fit, p = near_one
     ratios, odds = fit.emmeans("f", scale=scale).against_control(ratios=True), p / (1 - p)
-    assert ratios.to_frame().estimate.to_dict() == pytest.approx({"b / a": odds[1] / odds[0], "c / a": odds[2] / odds[0]}, 1e-5)
+    assert ratios.to_frame().estimate.to_dict() == pytest.approx(
+        {"b / a": odds[1] / odds[0], "c / a": odds[2] / odds[0]}, 1e-5
+    )
     assert words(ratios).startswith("Odds ratios")
     assert "made on the logit scale" in words(ratios)
     assert "On the" not in words(ratios)
@@ -115,13 +136,17 @@ def test_means_under_weights_are_those_of_the_repeated_table():
     weighted = gb.glmm(formula, data, "poisson", weights="w", offset="o")
     repeated = gb.glmm(f"{formula} + offset(o)", data.loc[data.index.repeat(data.w)], "poisson")
     for at in (None, {"o": 0}):
-        close(weighted.emmeans("f", at=at).to_frame(), repeated.emmeans("f", at=at).to_frame(), 1e-3)
+        close(
+            weighted.emmeans("f", at=at).to_frame(), repeated.emmeans("f", at=at).to_frame(), 1e-3
+        )
     zero = weighted.emmeans("f", at={"o": 0, "x": 0}).to_frame().estimate
     close(zero["a"], np.exp(weighted.params.iloc[0]), 1e-9)
 
 
 def test_a_nested_factor_is_averaged_within_its_nest():
-    data = trial("gaussian").assign(line=lambda d: d.f + (d.g % np.where(d.f == "a", 2, 3)).astype(str))
+    data = trial("gaussian").assign(
+        line=lambda d: d.f + (d.g % np.where(d.f == "a", 2, 3)).astype(str)
+    )
     cells = data.groupby(["f", "line"]).y.mean()
     for formula in ("y ~ f/line", "y ~ f + line"):
         with pytest.warns(gb.DesignWarning):
@@ -134,7 +159,11 @@ def test_many_binary_covariates_need_no_grid_of_them_all():
     data, names = trial("gaussian"), [f"q{k}" for k in range(40)]
     data[names] = np.random.default_rng(0).integers(2, size=(len(data), 40))
     fit = gb.glmm(f"y ~ f + {' + '.join(names)}", data, "gaussian")
-    close(fit.emmeans("f").to_frame().estimate["a"], fit.params.iloc[0] + fit.params[names].sum() / 2, 1e-9)
+    close(
+        fit.emmeans("f").to_frame().estimate["a"],
+        fit.params.iloc[0] + fit.params[names].sum() / 2,
+        1e-9,
+    )
 
 
 def test_a_mean_over_an_interaction_says_so():
@@ -146,7 +175,10 @@ def test_a_mean_over_an_interaction_says_so():
 @pytest.mark.parametrize("response", ["log(mass)", "log10(mass)"])
 def test_means_of_a_logarithm_are_called_so_and_turn_back_to_geometric_means(response):
     data = trial("gaussian").assign(mass=lambda d: np.exp(d.y))
-    fit, geometric = gb.glmm(f"{response} ~ f", data, "gaussian"), np.exp(data.groupby("f").y.mean())
+    fit, geometric = (
+        gb.glmm(f"{response} ~ f", data, "gaussian"),
+        np.exp(data.groupby("f").y.mean()),
+    )
     assert f"On the scale of {response}" in words(fit.emmeans("f"))
     close(fit.emmeans("f", scale="original").to_frame().estimate, geometric, 1e-7)
     ratios = fit.emmeans("f").against_control(ratios=True)
@@ -156,7 +188,9 @@ def test_means_of_a_logarithm_are_called_so_and_turn_back_to_geometric_means(res
 
 def test_two_rows_of_an_inner_level_share_the_outer_one_too():
     fit = gb.glmm("y ~ x + (1|g) + (1|h)", trial(inner_sd=1))
-    outer, inner = fit.variance_components.estimate**2 / (sum(fit.variance_components.estimate**2) + np.pi**2 / 3)
+    outer, inner = fit.variance_components.estimate**2 / (
+        sum(fit.variance_components.estimate**2) + np.pi**2 / 3
+    )
     close(fit.icc().latent[["g", "h"]], [outer, outer + inner], 1e-9)
     close(fit.icc().latent_share[["g", "h"]], [outer, inner], 1e-9)
     close(fit.icc().observed_share[["g", "h"]].sum(), fit.icc().observed["h"], 1e-9)
@@ -192,7 +226,11 @@ def test_a_singular_covariance_of_three_effects_is_called_singular():
     data = data.assign(x=data.item - 3.5, z=(-1) ** (data.item // 2))
     a, b = rng.normal(size=(2, 20))[:, data.g]
     noise = rng.normal(size=8)[data.item]  # the same in every group, so it adds no variance to them
-    fit = gb.glmm("y ~ x + z + (x + z|g)", data.assign(y=a + b * data.x + (a + b) * data.z + noise), "gaussian")
+    fit = gb.glmm(
+        "y ~ x + z + (x + z|g)",
+        data.assign(y=a + b * data.x + (a + b) * data.z + noise),
+        "gaussian",
+    )
     assert "singular" in words(fit.summary())
     assert "perfectly" not in words(fit.summary())
 
@@ -206,6 +244,8 @@ def test_an_update_may_start_elsewhere():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_profile_through_a_weakly_known_slope_is_silent(seed):
-    data = simulate(seed, "gaussian", groups=12, size=4, sd=1.5, slope_sd=0.1).assign(x=lambda d: 2 + 2 * d.item)
+    data = simulate(seed, "gaussian", groups=12, size=4, sd=1.5, slope_sd=0.1).assign(
+        x=lambda d: 2 + 2 * d.item
+    )
     ends = gb.glmm("y ~ x + (x|g)", data, "gaussian").conf_int(method="profile")
     assert (ends.iloc[:, 0] < ends.iloc[:, 1]).all()

@@ -70,7 +70,14 @@ def test_identifiers_that_are_one_number_stay_two_levels():
     close(fit.predict(DATA.assign(g=names[G])), fit_with(G).predict(), 1e-6)
 
 
-@given(st.lists(st.floats(allow_nan=False, allow_infinity=False).map(lambda v: v + 0), min_size=8, max_size=8, unique=True))
+@given(
+    st.lists(
+        st.floats(allow_nan=False, allow_infinity=False).map(lambda v: v + 0),
+        min_size=8,
+        max_size=8,
+        unique=True,
+    )
+)
 @pytest.mark.filterwarnings("ignore:.*digits")
 def test_any_distinct_numbers_are_distinct_levels(values):
     levels = np.array(values)[G]

@@ -33,7 +33,9 @@ def workbook(fill):
 )
 def test_a_header_with_an_empty_first_cell_is_the_header(gaps, separator, blank):
     rows = [("k", "f", 30.0)]
-    rows = [(f"p{k}", None if a else "f", None if b else 20.5 + k) for k, (a, b) in enumerate(gaps)] + rows
+    rows = [
+        (f"p{k}", None if a else "f", None if b else 20.5 + k) for k, (a, b) in enumerate(gaps)
+    ] + rows
     table = pd.DataFrame(rows, columns=["", "sex", "age"]).set_index("").rename_axis(None)
     found = read(table.to_csv(sep=separator, na_rep=blank))
     assert found.columns[1:].tolist() == ["sex", "age"]
@@ -77,7 +79,10 @@ def test_a_long_file_is_read_as_a_short_one_is(ending):
 @pytest.mark.parametrize("options", [{}, {"decimal": ","}, {"thousands": "."}])
 def test_a_workbooks_number_stays_that_number_beside_typed_commas(options):
     file = workbook(lambda _, sheet: sheet.write_column(1, 1, ["0,5", 1.375, "2,25"]))
-    assert gb.read_table(file, **options).T.to_numpy().tolist() == [[1.234, 2.5, 3.125], [0.5, 1.375, 2.25]]
+    assert gb.read_table(file, **options).T.to_numpy().tolist() == [
+        [1.234, 2.5, 3.125],
+        [0.5, 1.375, 2.25],
+    ]
 
 
 UNCOMPUTED = {

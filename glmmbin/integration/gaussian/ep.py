@@ -90,7 +90,7 @@ class ExpectationPropagation:
         # Beyond these bounds the nodes have not covered the tilted distribution.
         ratio = np.clip(square - mean**2, 0.25, 4)
         precision, slope = (1 / ratio - 1) / sd**2, mean / (ratio * sd)
-        # A row counts as at least an average one, but for no more than all that is known of its eta.
+        # A row counts as at least an average one, but for no more than is known of its eta.
         weight = np.abs(gaussian.weight)
         scale = (weight + np.minimum(weight.mean(), sd**-2) + 1e-12) ** -0.5
         scaled = np.concatenate([slope * scale, precision * sd * scale])

@@ -6,10 +6,10 @@ is sparse, so only L2, the factor of the Schur complement, is dense.
 A field has inv(R) in place of I. With R = C C' and the data's part S of the Schur complement,
 inv(L2) = inv(chol(C' S C + I)) C'. That needs no inverse of R, and is still lower triangular.
 
-P is *stiff* where the data's part dwarfs the prior's. Forming it then rounds away the directions that
-only the prior holds, such as one grouping up and another down. So the first factor serves only to
-whiten P, which is formed again from the rows in those coordinates, and factored a second time (the
-shifted Cholesky QR of Fukaya et al. 2020).
+P is *stiff* where the data's part dwarfs the prior's. Forming it then rounds away the directions
+that only the prior holds, such as one grouping up and another down. So the first factor serves only
+to whiten P, which is formed again from the rows in those coordinates, and factored a second time
+(the shifted Cholesky QR of Fukaya et al. 2020).
 """
 
 from copy import copy
@@ -112,7 +112,7 @@ class Factor:
             shift = size * ROUNDING * self.stiffness * np.eye(size)
             rough = _block_inverses(products(first) + prior + shift)
             blocks = products(whitened(rough)) + rough @ prior @ rough.transpose(0, 2, 1)
-            self._inverse1 = _block_inverses(blocks) @ rough
+            self._inverse1: Array = _block_inverses(blocks) @ rough
         else:
             self._inverse1 = _block_inverses(products(first) + prior)
         self._first, pattern = whitened(self._inverse1), np.arange(len(self._starts) + 1)
@@ -177,7 +177,7 @@ class Factor:
         return _inverse_root(whitened)
 
     def whitened_covariance(self, left: slice, right: slice) -> Array:
-        """Of two axes of a field, where its prior is the identity. It is kept only if `is_stiff`."""
+        """Of two axes of a field, where its prior is the identity. Kept only if `is_stiff`."""
         assert self._white is not None
         return self._white[:, self._in_rest(left)].T @ self._white[:, self._in_rest(right)]
 

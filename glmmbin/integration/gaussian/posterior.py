@@ -134,7 +134,7 @@ class Gaussian:
         return matrix[self.design.entries]
 
     def _variance_lost(self, k: int) -> Array:
-        """The prior covariance of a term's whitened effects less the posterior's, over its levels."""
+        """A term's whitened prior covariance less its posterior one, over its levels."""
         term, spans = self.design.terms[k], self.layout.spans[self.design.term_axes[k]]
         if term.field:
             left = [[np.trace(self.factor.whitened_covariance(a, b)) for b in spans] for a in spans]

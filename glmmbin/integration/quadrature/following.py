@@ -2,8 +2,8 @@
 
 With u held fixed, both terms of the formula grow with a level's counts while their difference does
 not, and rounding swamps it. The formula holds for any missing data, so here those are the standard
-nodes z in u = placement(parameters) @ (1, z). A level that its data pin down then keeps its eta when
-a parameter moves, and each term stays as small as the result.
+nodes z in u = placement(parameters) @ (1, z). A level that its data pin down then keeps its eta
+when a parameter moves, and each term stays as small as the result.
 """
 
 import numpy as np
@@ -29,7 +29,8 @@ class Following:
     """How a block's nodes move, per unit of each parameter. Any motion leaves the formula exact.
 
     An affine function of the nodes is held as its coefficients on (1, z). `velocity` is that of u,
-    (parameters, depths, 1 + depths, leaves), and `drift` that of eta, (parameters, 1 + depths, rows).
+    (parameters, depths, 1 + depths, leaves), and `drift` that of eta,
+    (parameters, 1 + depths, rows).
     """
 
     def __init__(self, block: Block) -> None:
@@ -95,7 +96,9 @@ class Following:
             moments = np.einsum(
                 "ak,bk,nk->abn", block.grid, block.grid, node_weights, optimize=True
             )
-            return np.tensordot(np.einsum("jan,abn->jbn", left, moments), left, axes=[(1, 2)] * 2)
+            return np.tensordot(
+                np.einsum("jan,abn->jbn", left, moments), left, axes=((1, 2), (1, 2))
+            )
 
         hessian = quadratic(self.drift, on_rows * curvature)
         for depth, owns in enumerate(self.owns):

@@ -58,7 +58,8 @@ class Quadrature:
         self.counts = np.full((self.forest.depth, len(kept)), nodes)
         self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
         self.expected_hessian = np.empty((0, 0))  # of the complete data, likewise
-        self._moments, self._evaluated = np.empty((0, 0, 0)), np.empty(0)
+        self._moments = np.empty((0, 0, 0))
+        self._evaluated: Array = np.empty(0)
         self._batches = []
         work = float(self.tree_rows.sum()) * nodes ** (self.forest.depth - 1)
         # Even a small table is worth two threads when its grid is large.

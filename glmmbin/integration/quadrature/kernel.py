@@ -84,7 +84,7 @@ def integrate(block: Block, full: bool) -> Pass:
 
 
 def _leaf_sums(block: Block, features: Array, values: Array) -> Array:
-    """(features, leaves, nodes): each leaf's sums of the design's features times its rows' values."""
+    """(features, leaves, nodes): each leaf's sums of the features times its rows' values."""
     width, n_leaves = features.shape[1], block.forest.n_leaves
     targets = block.leaf_codes()[:, None] + n_leaves * np.arange(width)
     sums = scatter(features.take(block.forest.rows, 0), targets, width * n_leaves)

@@ -31,7 +31,8 @@ class Correction:
         self.parts = [ExpectationPropagation(part, precise=False) for part in layout.split(design)]
         self.samplers = [""] * len(self.parts)
         self._samples: list[transport.Sample] = []
-        self._log_prior, self._params = 0.0, np.empty(0)  # at the last move
+        self._log_prior = 0.0  # at the last move
+        self._params: Array = np.empty(0)
 
     def _each(self, job: int, work: Callable[[int, Gaussian, np.random.Generator], T]) -> list[T]:
         def run(k: int) -> T:
@@ -69,7 +70,7 @@ class Correction:
         samples, scores, informations, deviations, uneven = zip(*self._each(1, work), strict=True)
         self._samples = list(samples)
         pairs = transport.REPLICATES * (transport.REPLICATES - 1)
-        noise = sum(part.T @ part for part in deviations) / pairs
+        noise = np.sum([part.T @ part for part in deviations], axis=0) / pairs
         score, information, changes = (np.sum(a, axis=0) for a in (scores, informations, uneven))
         point = NoisyEvaluation(llf, score, information, noise, changes / np.sqrt(pairs))
         return point.penalised(self.design.penalty, params)
@@ -129,7 +130,9 @@ class Correction:
     def carry(self, effects: list[Effects], params: Array) -> list[Effects]:
         """The effects of the last evaluation, at `params`. The draws are of no use afterwards."""
         least = min(part.gaussian.variance.min() for part in self.parts if part.gaussian)
-        if np.abs(params - self._params).max(initial=0) ** 2 < 0.05**2 * least:  # too little to matter
+        if (
+            np.abs(params - self._params).max(initial=0) ** 2 < 0.05**2 * least
+        ):  # too little to matter
             return effects
         return louis.carried(effects, self.approximate_effects(), self.approximate_effects(params))
 

@@ -42,7 +42,7 @@ class _RoughForce:
         self.bt = gaussian.bt.astype(self.dtype)
         self.b = self.bt.T
         rows = gaussian.obs, *(a[:, None] for a in (gaussian.eta, gaussian.slope, gaussian.weight))
-        self.rows = [np.asfortranarray(a, self.dtype) for a in rows]
+        self.rows: list[Array] = [np.asfortranarray(a, self.dtype) for a in rows]
 
     def at(self, position: Array) -> Array:
         image = self.b @ self.factor.backward(position.astype(self.dtype))

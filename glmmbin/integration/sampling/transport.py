@@ -78,7 +78,7 @@ def replicate_deviations(scores: Array, mean: Array, mass: Array, replicates: in
 def replicate_information(shares: Array, layout: Layout, weights: Array) -> Array:
     """How each replicate's information differs from the whole, given its share of the sum.
 
-    A replicate with more of the weight has more of the sum for that reason alone, which is no error.
+    A replicate with more of the weight has more of the sum for that alone, which is no error.
     """
     sizes = np.bincount(layout.row_component) / len(layout.rows)
     mass = (sizes @ weights).reshape(len(shares), -1).sum(axis=1)
