@@ -152,7 +152,7 @@ def _bare(name: object) -> str:
 
 
 def _is_slip(typed: str, meant: str) -> bool:
-    """Is one letter swapped with the next? Or, in a longer word, is one letter or the ending amiss?"""
+    """Are two letters swapped? Or, in a longer word, is one letter or the ending amiss?"""
     if typed == meant or typed[:1] != meant[:1] or typed.rstrip(digits) == meant.rstrip(digits):
         return False
     k = next(k for k, (a, b) in enumerate(zip(f"{typed} ", f"{meant} ", strict=False)) if a != b)

@@ -51,6 +51,10 @@ def _catalogue(source: Any) -> Path | None:
     )
 
 
+def _unsized(sas_format: str | None) -> str:
+    return (sas_format or "").rstrip(".0123456789").upper()
+
+
 def _by_readstat(
     raw: bytes, kind: str, name: str, file: Any, options: Options
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -59,12 +63,10 @@ def _by_readstat(
     labels = dict(about.variable_value_labels)
     if kind in ("sas7bdat", "xport") and (path := _catalogue(file)):
         formats = library.read_sas7bcat(path, encoding=options.encoding)[1].value_labels
-        names = {
-            column: (own or "").rstrip(".0123456789")
-            for column, own in about.original_variable_types.items()
-        }
+        formats = {_unsized(key): codes for key, codes in formats.items()}
+        names = {column: _unsized(own) for column, own in about.original_variable_types.items()}
         labels = {column: formats[own] for column, own in names.items() if own in formats}
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), labels
+    return frame.infer_objects().set_axis(pd.RangeIndex(1, len(frame) + 1)), labels
 
 
 def _r_times(values: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
@@ -73,6 +75,15 @@ def _r_times(values: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
         return pd.to_datetime(seconds, unit="D")
     zone = "".join(attributes.get("tzone", [])[:1])
     return pd.to_datetime(seconds, unit="s", utc=True).tz_convert(zone or "UTC")
+
+
+def _vectors(title: str, values: Any) -> list[tuple[str, Any]]:
+    """A column; or those of a matrix, such as scale() gives, named as R prints them."""
+    if getattr(values, "ndim", 1) != 2:
+        return [(title, values)]
+    parts = np.ma.asarray(getattr(values, "values", values)).T
+    names = [f"{title}.{k + 1}" for k in range(len(parts))] if len(parts) > 1 else [title]
+    return [(name, pd.Series(part).to_numpy()) for name, part in zip(names, parts, strict=True)]
 
 
 def _by_rdata(raw: bytes, name: str, options: Options) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -88,7 +99,8 @@ def _by_rdata(raw: bytes, name: str, options: Options) -> tuple[pd.DataFrame, di
         return values
 
     def table(columns: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
-        frame = plain["data.frame"](columns, attributes).rename(columns=str)
+        flat = dict(part for pair in dict(columns).items() for part in _vectors(*pair))
+        frame = plain["data.frame"](flat, attributes).rename(columns=str)
         frame.attrs["labels"] = {
             str(k): sets[id(v)][1] for k, v in dict(columns).items() if id(v) in sets
         }

@@ -3,6 +3,8 @@
 import gzip
 import io
 import sys
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -49,6 +51,15 @@ def test_a_sas_transport_file(version, tmp_path):
     close(gb.read_table(path), CODED, 1e-12)
 
 
+def test_sas_labels_come_from_the_catalogue_beside_the_data(tmp_path):
+    """Written with ReadStat: y is 3, 1, 2, 1 in the format GRADE, of none, mild and bad."""
+    with zipfile.ZipFile(Path(__file__).with_name("sas.zip")) as files:
+        files.extractall(tmp_path)
+    column = gb.read_table(tmp_path / "graded.sas7bdat").y
+    assert column.tolist() == ["bad", "none", "mild", "none"]
+    assert column.cat.categories.tolist() == ["none", "mild", "bad"]
+
+
 def test_the_missing_codes_that_spss_declares_are_missing(tmp_path):
     pyreadstat.write_sav(
         pd.DataFrame({"y": [1.0, 2, 9, 1]}),
@@ -67,6 +78,13 @@ def test_a_column_with_labels_for_some_values_keeps_its_numbers_and_says_so(tmp_
     with pytest.warns(gb.DesignWarning, match="99 = refused.*na_values="):
         assert gb.read_table(path).age.tolist() == [31, 99, 45]
     np.testing.assert_equal(gb.read_table(path, na_values=99).age.tolist(), [31, np.nan, 45])
+
+
+def test_a_matrix_in_an_r_frame_becomes_its_columns():
+    """R's saveRDS(d, ascii=TRUE), where d has y = 0:1, z = scale(c(1, 3)) and m = matrix(1:4, 2)."""
+    frame = gb.read_table(Path(__file__).with_name("matrices.rds"))
+    assert frame.columns.tolist() == ["y", "z", "m.1", "m.2"]
+    close(frame, [[0, -(0.5**0.5), 1, 3], [1, 0.5**0.5, 2, 4]], 1e-12)
 
 
 def test_a_workspace_of_several_frames_says_which_was_read(tmp_path):
