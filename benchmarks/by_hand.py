@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaln, expit, gammaln, logsumexp, ndtr, xlogy
+from scipy.special import betaln, expit, logsumexp, ndtr, xlogy
 
 Array = np.ndarray
 
@@ -104,7 +104,7 @@ class Model:
         if self.family == "poisson" or (at_limit and not self.link):
             return w * (y * (eta - np.log1p(y)) + y - np.exp(eta))
         if self.family == "negative_binomial":
-            rise = gammaln(y + own) - gammaln(y + 1) - gammaln(own)
+            rise = -betaln(y + 1, own) - np.log(y + own)
             odds = eta - np.log(own)
             return w * (rise - own * np.logaddexp(0, odds) - y * np.logaddexp(0, -odds))
         if self.family == "ordinal":
@@ -154,7 +154,8 @@ class Model:
         for k in np.flatnonzero(free):
             step = 1e-2 * np.eye(len(params))[k]
             correlation = self.random == "(1 + x|g)" and k == len(params) - 1
-            longest = (1 - abs(params[k])) / 3 if correlation else 0.05
+            is_sd = k >= len(params) - len(self.split(params)[2]) and not correlation
+            longest = (1 - abs(params[k])) / 3 if correlation else params[k] / 10 if is_sd else 0.05
             for _ in range(3):  # to a twentieth of the standard error that it has alone
                 step *= min(1, longest / step[k])
                 step *= 0.05 / np.sqrt(max(abs(2 * top - llf(step) - llf(-step)), 1e-12))
