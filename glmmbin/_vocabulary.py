@@ -24,7 +24,7 @@ _FOREIGN: dict[str, dict[str, str]] = {
     "family": {
         "z(i|ero|t|a).*|hurdle.*|trunc.*|pos(poisson|negbin).*": _NO_ZEROS,
         "quasi.*|q(binomial|poisson)": f"a quasi-likelihood is no likelihood; {_OVERDISPERSED}",
-        "(nbinom|nb|negbin)12?": (
+        "(nbinom|nb|negbin|negativebinomial)12?": (
             "glmmbin has only the negative binomial whose variance is quadratic in the mean "
             '(nbinom2), as family="negative_binomial"'
         ),
@@ -55,8 +55,8 @@ _FOREIGN: dict[str, dict[str, str]] = {
     },
     "link": {
         "log": (
-            "glmmbin has no log link for probabilities; for ratios of risks, take them from the "
-            'means, with emmeans(...).pairwise(ratios=True); for counts, use family="poisson"'
+            "glmmbin has no log link for probabilities; emmeans() gives the risks under any link, "
+            'and for counts use family="poisson"'
         ),
         "identity": (
             "glmmbin has no identity link for probabilities; for differences of risks, take "
@@ -87,7 +87,7 @@ _FOREIGN: dict[str, dict[str, str]] = {
         "nagq|qpoints|intpoints": (
             'write method="quadrature", nodes=25; for nAGQ=1, method="laplace"'
         ),
-        "zi(formula|fixed|random)?|hurdle|hu": _NO_ZEROS,
+        "zi(formula|fixed|random)?|zero.*|hurdle|hu|trunc.*": _NO_ZEROS,
         "disp(formula)?|dispersion|sigmaformula": (
             "glmmbin has one dispersion for all rows; only an ordinal model has a formula for "
             "its scale="
