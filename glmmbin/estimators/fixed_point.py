@@ -116,7 +116,7 @@ def iterate(
         leap = accelerator.propose(params, after)
         params, retreat = (after, None) if leap is None else (leap, (after, point.llf))
     covariance = newton.invert(point.information)
-    accuracy: Accuracy = quadrature.check(design, params, point.llf, covariance)[0]
+    accuracy: Accuracy = quadrature.check(design, params, point.llf, covariance, converged)[0]
     params = boundary.snap(design, params, covariance, 4 * tolerance)
     return Estimate(
         method,

@@ -205,7 +205,7 @@ def _fit_fixed(run: Run, nodes: int, max_iter: int) -> Estimate:
     rule.mode_tolerance = 1e-8  # its likelihood may be differenced twice
     found = _search(run, rule, run.start, 1e-4, max_iter if nodes > 4 else 0)
     covariance = newton.invert(found.point.information)
-    accuracy, exact = check(design, found.params, found.llf, covariance)
+    accuracy, exact = check(design, found.params, found.llf, covariance, found.converged)
     if accuracy.estimates > 0.003 or not found.converged:
         # Fisher's identity gives the gradient of an exact integral, which this rule's is not.
         objective = _differenced(rule, exact.information)
@@ -216,7 +216,7 @@ def _fit_fixed(run: Run, nodes: int, max_iter: int) -> Estimate:
         covariance = newton.invert(
             newton.differenced_information(objective, found.params, found.point)
         )
-        accuracy, _ = check(design, found.params, found.llf, covariance)
+        accuracy, _ = check(design, found.params, found.llf, covariance, found.converged)
         rule.evaluate(found.params)
     params = boundary.snap(design, found.params, covariance, 1e-3)
     estimate = Estimate(
@@ -233,17 +233,19 @@ def _fit_fixed(run: Run, nodes: int, max_iter: int) -> Estimate:
 
 
 def check(
-    design: Design, params: Array, llf: float, covariance: Array
+    design: Design, params: Array, llf: float, covariance: Array, converged: bool
 ) -> tuple[Accuracy, Evaluation]:
     """How far an estimate, its `llf` and its errors are from the exact maximum's; and the exact
-    likelihood at the estimate. The automatic rule is the judge.
+    likelihood at the estimate. The automatic rule is the judge, and it seeks that maximum only
+    beside a fit that `converged`: no other has standard errors to judge.
     """
     rule = make_rule(design)
     exact, error = settle(rule, params)
     step = newton.distance(design, params, exact)
     top = exact.llf + newton.ascent(exact.information, exact.score)[1] ** 2 / 2
     in_se = np.nan
-    if step < 5 and (best := fit_automatic(Run(design, params), rule, 25)).converged:
+    near = converged and step < 5
+    if near and (best := fit_automatic(Run(design, params), rule, 25)).converged:
         gap = se_error.between(design, (params, covariance), (best.params, best.covariance))
         in_se = gap + best.accuracy.errors
     return Accuracy(float(step + error.step), float(abs(top - llf) + error.llf), in_se), exact
