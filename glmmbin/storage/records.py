@@ -23,9 +23,6 @@ from glmmbin.links import LINKS, Pregibon
 from glmmbin.storage import archive, tables, version1
 from glmmbin.tables import levels
 
-_OBSERVED = "rows", "n_missing", "n_empty", "weights_name", "offset_name"
-_FIT = ("infinite_effects", "infinite_variances", "separation_decided", "bias_corrected")
-_ESTIMATE = "method", "description", "llf", "converged", "remedy", "exact"
 _RULES = {rules.version: rules for rules in (version1.RULES, levels.CURRENT)}
 
 
@@ -51,11 +48,18 @@ def _dump_model(spec: Specification) -> dict[str, Any]:
         "contrasts": list(seen.contrasts.items()),
         "weights": seen.weights,
         "offset": seen.given_offset,
-        "covariance": [{"group": g, **matrix._asdict()} for g, matrix in seen.matrices.items()],
+        "covariance": [
+            {"group": group, "labels": known.labels, "matrix": known.matrix}
+            for group, known in seen.matrices.items()
+        ],
         "table": tables.dump(seen.table),
         "level_rules": seen.rules.version,
-        "response": seen.response._asdict(),
-        **{name: getattr(seen, name) for name in _OBSERVED},
+        "response": {"y": seen.response.y, "categories": seen.response.categories},
+        "rows": seen.rows,
+        "n_missing": seen.n_missing,
+        "n_empty": seen.n_empty,
+        "weights_name": seen.weights_name,
+        "offset_name": seen.offset_name,
     }
 
 
@@ -71,8 +75,15 @@ def _load_model(record: dict[str, Any]) -> Problem:
         **{name: record[name] for name in ("weights", "offset", "scale", "thresholds")},
         contrasts=dict(record["contrasts"]),
     )
-    response = Response(record["response"]["y"], tuple(record["response"]["categories"]))
-    seen = replace(spec.observed, response=response, **{name: record[name] for name in _OBSERVED})
+    seen = replace(
+        spec.observed,
+        response=Response(record["response"]["y"], tuple(record["response"]["categories"])),
+        rows=record["rows"],
+        n_missing=record["n_missing"],
+        n_empty=record["n_empty"],
+        weights_name=record["weights_name"],
+        offset_name=record["offset_name"],
+    )
     return problem.build(replace(spec, observed=seen))
 
 
@@ -87,7 +98,7 @@ def save(fit: Fit, path: PathLike) -> None:
     options = {name: value for name, value in settings.options.items() if not callable(value)}
     for name in set(settings.options) - set(options):
         warn(GLMMWarning(f"{name} is a function, which is not saved; refits will use the default"))
-    steps = estimate.history
+    steps, accuracy = estimate.history, estimate.accuracy
     record = {
         "model": _dump_model(fit.problem.spec),
         "settings": {
@@ -102,23 +113,30 @@ def save(fit: Fit, path: PathLike) -> None:
         "labels": {"fixed": fit.problem.fixed_labels, "family": fit.problem.family_labels},
         "basis": fit.design.basis,
         "terms": [
-            {"basis": term.basis, **effects._asdict()}
+            {"basis": term.basis, "mean": effects.mean, "covariance": effects.covariance}
             for term, effects in zip(fit.design.terms, estimate.effects, strict=True)
         ],
         "estimate": {
-            **{name: getattr(estimate, name) for name in (*_ESTIMATE, "params", "covariance")},
-            "accuracy": [
-                estimate.accuracy.estimates,
-                estimate.accuracy.llf,
-                estimate.accuracy.errors,
-            ],
-            **{name: getattr(fit, name) for name in _FIT},
+            "method": estimate.method,
+            "description": estimate.description,
+            "llf": estimate.llf,
+            "converged": estimate.converged,
+            "remedy": estimate.remedy,
+            "exact": estimate.exact,
+            "params": estimate.params,
+            "covariance": estimate.covariance,
+            "accuracy": [accuracy.estimates, accuracy.llf, accuracy.errors],
+            "infinite_effects": fit.infinite_effects,
+            "infinite_variances": fit.infinite_variances,
+            "separation_decided": fit.separation_decided,
+            "bias_corrected": fit.bias_corrected,
         },
         "history": {
-            name: [step.stage for step in steps]
-            if name == "stage"
-            else np.array([getattr(s, name) for s in steps])
-            for name in Step._fields
+            "stage": [step.stage for step in steps],
+            "params": np.array([step.params for step in steps]),
+            "llf": np.array([step.llf for step in steps]),
+            "size": np.array([step.size for step in steps]),
+            "draws": np.array([step.draws for step in steps]),
         },
         "fingerprint": _fingerprint(fit),
     }
@@ -143,11 +161,15 @@ def _restore(record: dict[str, Any]) -> Fit:
     def converted(params: Array) -> Array:
         return np.where(np.isnan(params), np.nan, change @ np.where(np.isnan(params), 0, params))
 
-    steps = [
-        Step(*step) for step in zip(*(record["history"][k] for k in Step._fields), strict=True)
-    ]
+    history = (record["history"][key] for key in ("stage", "params", "llf", "size", "draws"))
+    steps = [Step(*step) for step in zip(*history, strict=True)]
     estimate = Estimate(
-        **{name: saved[name] for name in _ESTIMATE},
+        method=saved["method"],
+        description=saved["description"],
+        llf=saved["llf"],
+        converged=saved["converged"],
+        remedy=saved["remedy"],
+        exact=saved["exact"],
         params=converted(saved["params"]),
         covariance=change @ saved["covariance"] @ change.T,
         accuracy=Accuracy(*saved["accuracy"]),
@@ -160,7 +182,10 @@ def _restore(record: dict[str, Any]) -> Fit:
         replace(model, design=replace(design, terms=terms, penalty=priors.penalty(model, prior))),
         Settings(**record["settings"] | {"prior": prior}),
         estimate,
-        **{name: saved[name] for name in _FIT},
+        infinite_effects=saved["infinite_effects"],
+        infinite_variances=saved["infinite_variances"],
+        separation_decided=saved["separation_decided"],
+        bias_corrected=saved["bias_corrected"],
     )
     if not np.allclose(
         _fingerprint(fit), record["fingerprint"], 1e-6, 1e-6 * design.unit, equal_nan=True
