@@ -26,7 +26,7 @@ TERMS = [
     "exponential(1|east, north)",
     "known(1|g)",
 ]
-MOST_SITES = 60
+MAX_SITES = 60
 
 
 class Problem(NamedTuple):
@@ -61,7 +61,7 @@ def problem(seed: int, choices: list[str] = TERMS, most_rows: int = 2_000) -> Pr
     family, terms = str(rng.choice(FAMILIES)), str(rng.choice(choices))
     n = int(np.exp(rng.uniform(np.log(20), np.log(most_rows))))
     groups, correlated = max(4, int(n / rng.uniform(2, 25))), terms[0] != "("
-    groups = min(groups, MOST_SITES) if correlated else groups
+    groups = min(groups, MAX_SITES) if correlated else groups
     g = rng.choice(groups, n, p=rng.dirichlet(np.full(groups, 3.0)))
     h, item = rng.integers(3, size=n), rng.integers(rng.integers(4, 20), size=n)
     x, places, litter = rng.normal(size=n), rng.uniform(size=(groups, 2)), np.arange(groups) // 4

@@ -15,7 +15,7 @@ from glmmbin.errors import (
 from glmmbin.model import GLMM, glmm
 from glmmbin.results import GLMMResults, anova, load, side_by_side
 from glmmbin.study import simulation_study
-from glmmbin.tables.files import read_table
+from glmmbin.tables.read.files import read_table
 
 __all__ = [
     "GLMM",

@@ -4,14 +4,13 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from glmmbin import families
+from glmmbin import families, specification
 from glmmbin._parallel import numerics
 from glmmbin.errors import DesignWarning, warn
-from glmmbin.estimators.methods import Settings
 from glmmbin.estimators.options import one_of
-from glmmbin.formula import problem
-from glmmbin.inference import priors
-from glmmbin.inference.fit import Fit
+from glmmbin.estimators.registry import Settings
+from glmmbin.inference.fitted import priors
+from glmmbin.inference.fitted.fit import Fit
 from glmmbin.partitioned import Partitions, fitting, is_dask
 from glmmbin.report.progress import progress_bar
 from glmmbin.results import GLMMResults
@@ -40,7 +39,7 @@ class GLMM:
             by name. By default an ordered factor has the last, and any other the first.
     """
 
-    __slots__ = ("_partitions", "_problem")
+    __slots__ = ("_model", "_partitions")
 
     def __init__(
         self,
@@ -70,16 +69,16 @@ class GLMM:
         }
         with numerics():
             self._partitions = Partitions(data, arguments) if is_dask(data) else None
-            self._problem = (
+            self._model = (
                 self._partitions.model
                 if self._partitions
-                else problem.build(problem.specify(data=data, **arguments))
+                else specification.build(specification.specify(data=data, **arguments))
             )
-        for sentence in self._problem.remarks:
+        for sentence in self._model.remarks:
             warn(DesignWarning(sentence))
 
     def __repr__(self) -> str:
-        spec = self._problem.spec
+        spec = self._model.spec
         return f"<GLMM {spec.formula.text!r}, {spec.family.name} ({spec.family.link_name})>"
 
     def fit(
@@ -109,14 +108,14 @@ class GLMM:
         """
         settings = Settings(method, reml, seed, options, priors.checked(prior))
         one_of("auto", True, False)("progress", progress)
-        begin = starting_point(self._problem, start)
+        begin = starting_point(self._model, start)
         with progress_bar(progress) as observer:
             if self._partitions:
                 with numerics():
                     found = fitting.fit(self._partitions, settings, begin, observer)
                 results: GLMMResults = PartitionedResults(*found)
             else:
-                results = GLMMResults(Fit.of(self._problem, settings, begin, observer))
+                results = GLMMResults(Fit.of(self._model, settings, begin, observer))
         for warning in results._fit.warnings():
             warn(warning)
         return results

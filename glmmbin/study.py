@@ -6,10 +6,11 @@ import pandas as pd
 
 from glmmbin import families
 from glmmbin.errors import FitError
-from glmmbin.inference import quantities, simulation, study, truth
+from glmmbin.inference.fitted import quantities
+from glmmbin.inference.simulation import simulate, study, true_values
 from glmmbin.model import GLMM
-from glmmbin.report import checks, frames
-from glmmbin.report.table import Section, Table
+from glmmbin.report import diagnostic_plots, format_frame
+from glmmbin.report.printed import Section, Table
 from glmmbin.results import GLMMResults
 from glmmbin.results.base import numerical, percent, workers
 from glmmbin.results.partitioned import PartitionedResults
@@ -36,9 +37,9 @@ class SimulationStudy(Table):
                 [
                     f"{method}: {first['boundary']:,.0f} on a boundary, {first['failures']:,.0f} "
                     "failed",
-                    *frames.grid(rows[measures], digits=2),
+                    *format_frame.grid(rows[measures], digits=2),
                     "Monte Carlo standard errors:",
-                    *frames.grid(errors, digits=1),
+                    *format_frame.grid(errors, digits=1),
                     *(f"{name} is defined in {n:,} fits." for name, n in short.items()),
                 ]
             )
@@ -48,7 +49,7 @@ class SimulationStudy(Table):
     def plot(self, ax: Any = None) -> Any:
         """For each parameter, a box plot of each method's estimates about the true value."""
         true: pd.Series = self._frame["true"].groupby(level="parameter", sort=False).first()
-        return checks.study(self.replicates, true, ax)
+        return diagnostic_plots.study(self.replicates, true, ax)
 
 
 @numerical
@@ -88,11 +89,13 @@ def simulation_study(
         n_jobs: The number of processes; -1 for one on each core.
         executor: Instead, a `concurrent.futures` executor or a Dask client.
     """
-    simulation.check_counts(n, seed, least=2)
+    simulate.check_counts(n, seed, least=2)
     quantities.critical(alpha)
     if isinstance(design, str):
         family = "binomial" if family is None else family
-        table = truth.with_response(design, data, families.resolve(family, link), family_params)
+        table = true_values.with_response(
+            design, data, families.resolve(family, link), family_params
+        )
         design = GLMM(design, table, family, link, **arguments)
     elif not isinstance(design, GLMM | GLMMResults):
         raise FitError(f"design must be a formula, a model or a fit, not {type(design).__name__}")
@@ -101,8 +104,8 @@ def simulation_study(
     if isinstance(design, PartitionedResults) or getattr(design, "_partitions", None):
         raise FitError("a study needs its design in memory; give data.compute(), or a sample")
     base = design._fit if isinstance(design, GLMMResults) else None
-    model = design._fit.problem if isinstance(design, GLMMResults) else design._problem
-    true = truth.truth(model, base, params, cov_re, ranges, family_params)
+    model = design._fit.model if isinstance(design, GLMMResults) else design._model
+    true = true_values.truth(model, base, params, cov_re, ranges, family_params)
     with workers(n_jobs, executor, progress, n) as pool:
         found = study.run(true, study.named_settings(methods, reml), n, seed, alpha, pool)
     return SimulationStudy(found, " ".join(model.spec.formula.text.split()), alpha)

@@ -39,7 +39,7 @@ def fitted(formula, name, family="binomial", link=None, **arguments):
 
 
 def design_of(formula, data, family="binomial", link=None, **arguments):
-    return gb.GLMM(formula, data, family, link, **arguments)._problem.design
+    return gb.GLMM(formula, data, family, link, **arguments)._model.design
 
 
 def simulate(

@@ -11,7 +11,7 @@ import glmmbin as gb
 from glmmbin.cli import main
 from glmmbin.cli.arguments import parser
 from glmmbin.cli.commands import COMMANDS
-from glmmbin.estimators.methods import METHODS
+from glmmbin.estimators.registry import METHODS
 from tests.support import APPLE, TOENAIL, close, fitted, load, pedigree, simulate
 
 

@@ -99,7 +99,7 @@ def test_rare_levels_cells_and_gaps_are_agreed_among_the_partitions():
         assert "3 rows with missing values dropped" in str(ours.summary())
         assert "1 row with no weight" in str(ours.summary())
         assert "Number of obs: 1796, groups:  g, 300" in str(ours.summary())
-        assert ours._fit.problem.nobs < len(data) / 2
+        assert ours._fit.model.nobs < len(data) / 2
 
 
 def test_what_needs_no_rows_works_and_the_rest_is_refused():

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import glmmbin as gb
 from glmmbin.estimators import quadrature
-from glmmbin.estimators.methods import METHODS, Method
+from glmmbin.estimators.registry import METHODS, Method
 from glmmbin.families import FAMILIES, NegativeBinomial, Poisson
 from glmmbin.families.base import Own, columns
 from glmmbin.links import LINKS, Link, Logit
@@ -76,7 +76,7 @@ def test_a_family(monkeypatch):
 
 
 def test_a_back_end(monkeypatch):
-    monkeypatch.setitem(METHODS, "simplex", Method(simplex, quadrature.objection))
+    monkeypatch.setitem(METHODS, "simplex", Method(simplex, quadrature.unsupported_reason))
     model = gb.GLMM("y ~ x + (1|g)", simulate(1))
     fit = model.fit("simplex", max_iter=500)
     assert (fit.method, fit.converged) == ("simplex", True)

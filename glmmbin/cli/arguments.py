@@ -6,9 +6,9 @@ from typing import Any, NoReturn
 
 from glmmbin import datasets
 from glmmbin._version import VERSION
-from glmmbin.estimators.methods import METHODS
+from glmmbin.estimators.registry import METHODS
 from glmmbin.families import FAMILIES
-from glmmbin.formula.thresholds import PATTERNS
+from glmmbin.families.thresholds import PATTERNS
 from glmmbin.links import LINKS
 from glmmbin.report.escapes import printable
 
@@ -52,7 +52,7 @@ OPTIONS: dict[str, tuple[Any, str]] = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
@@ -153,7 +153,7 @@ def _output(parser: argparse.ArgumentParser, default: str = "text") -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(
+    top = _ArgumentParser(
         prog="glmmbin",
         description="Mixed models for yes/no, graded and count data, by exact likelihood.",
         epilog=_examples(*EXAMPLES) + "\n\n'glmmbin COMMAND --help' lists a command's options.",

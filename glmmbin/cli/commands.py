@@ -14,12 +14,12 @@ from glmmbin import datasets
 from glmmbin._version import VERSION
 from glmmbin.cli import inputs, output
 from glmmbin.errors import FitError, GLMMWarning
-from glmmbin.inference import parameters
+from glmmbin.inference.fitted import parameters
 from glmmbin.model import glmm
-from glmmbin.report import frames
-from glmmbin.report.table import Printed, Table
+from glmmbin.report import format_frame
+from glmmbin.report.printed import Printed, Table
 from glmmbin.results import GLMMResults, anova, load
-from glmmbin.tables import Table as Data
+from glmmbin.tables import DataSource as Data
 
 
 @contextmanager
@@ -36,7 +36,7 @@ def _collected(told: bool) -> Iterator[list[str]]:
 
 def _table(name: str, args: Namespace) -> Data:
     with _collected(told=True):
-        return Data(inputs.data(name, args))
+        return DataSource(inputs.data(name, args))
 
 
 def _check_target(args: Namespace) -> None:
@@ -53,9 +53,9 @@ def _described(fitted: GLMMResults) -> dict[str, Any]:
     fit = fitted._fit
     return {
         "version": VERSION,
-        "formula": fit.problem.spec.formula.text,
+        "formula": fit.model.spec.formula.text,
         **fitted.glance().to_dict("records")[0],
-        "rows_dropped": fit.census.n_missing + fit.census.n_empty,
+        "rows_dropped": fit.counts.n_missing + fit.counts.n_empty,
         "boundaries": parameters.boundaries(fit),
         "parameters": fitted.tidy(),
     }
@@ -123,7 +123,7 @@ def predict(args: Namespace) -> None:
         output.show_json(frame)
     else:
         table: Printed = Table(
-            frame, [frames.grid(frame.set_index("row"))] if args.format != "csv" else []
+            frame, [format_frame.grid(frame.set_index("row"))] if args.format != "csv" else []
         )
         output.show_tables([table], args.format)
 

@@ -12,8 +12,8 @@ from glmmbin.cli.arguments import OPTIONS
 from glmmbin.errors import DataError, FitError, suggest
 from glmmbin.links import Pregibon
 from glmmbin.results import load
-from glmmbin.tables import files
-from glmmbin.tables.options import Options, names
+from glmmbin.tables.read import files
+from glmmbin.tables.read.options import Options, names
 
 
 def _reading(args: Namespace) -> Options:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from glmmbin.cli.arguments import OPTIONS
 from glmmbin.report.escapes import printable
-from glmmbin.report.table import Printed
+from glmmbin.report.printed import Printed
 
 _KEYWORDS = "sep decimal thousands encoding skip sheet case na_values prior method family missing"
 _KEYWORD = re.compile(rf"\b({'|'.join([*_KEYWORDS.split(), *OPTIONS])})=(\"[^\"]*\"|\d+)?")

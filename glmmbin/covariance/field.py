@@ -24,7 +24,7 @@ class Places(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Field(ABC):
-    """Across the levels, each axis of the term's u is N(0, `matrix`) in place of N(0, I).
+    """Across the levels, each column of the term's u is N(0, `matrix`) in place of N(0, I).
 
     `rho` holds the field's own parameters. The matrix is `scale` times the one that users know,
     so that an sd of 1 is a large effect whatever `rho` is.

@@ -53,11 +53,11 @@ class Kernel:
 
 
 @dataclass(frozen=True)
-class Ruler:
+class RangeTransform:
     """From the unconstrained rho to a range.
 
     In the middle rho is about log(range). The likelihood is even about 0, where the range is zero,
-    and about `top`, where it is `longest`; so both limits are interior points, as an sd of zero is.
+    and about `upper`, where it is `longest`; so both limits are interior points, as an sd of zero is.
     """
 
     nearest: float  # the least distance between two sites
@@ -66,7 +66,7 @@ class Ruler:
     longest: float
 
     @staticmethod
-    def of(places: Places, kernel: Kernel) -> "Ruler":
+    def of(places: Places, kernel: Kernel) -> "RangeTransform":
         from scipy.optimize import brentq
 
         neighbours, squares, pairs, farthest = [], 0.0, 0, 0.0
@@ -80,28 +80,32 @@ class Ruler:
             pairs += len(block) * (len(block) - 1)
         gaps = np.concatenate(neighbours)
         ratio = np.exp(brentq(lambda t: kernel(np.exp(t)) - CLOSEST_CORRELATION, -40, 2))
-        return Ruler(gaps.min(), float(np.median(gaps)), np.sqrt(squares / pairs), farthest / ratio)
+        return RangeTransform(
+            gaps.min(), float(np.median(gaps)), np.sqrt(squares / pairs), farthest / ratio
+        )
 
     def _stretched(self, length: float) -> float:
         return 2 * np.arcsinh(np.expm1(min(self.nearest / length, 500)) ** -0.5)
 
     @cached_property
-    def top(self) -> float:
+    def upper(self) -> float:
         return np.pi / 2 * self._stretched(self.longest)
 
-    def folded(self, rho: float) -> float:
-        """The value between 0 and `top` that gives the same range."""
-        rho = abs(rho) % (2 * self.top)
-        return rho if rho <= self.top else 2 * self.top - rho
+    def reflect(self, rho: float) -> float:
+        """The value between 0 and `upper` that gives the same range."""
+        rho = abs(rho) % (2 * self.upper)
+        return rho if rho <= self.upper else 2 * self.upper - rho
 
     def range(self, rho: float) -> float:
-        x = self._stretched(self.longest) * np.sin(np.pi / 2 * rho / self.top)
+        x = self._stretched(self.longest) * np.sin(np.pi / 2 * rho / self.upper)
         return self.nearest / np.log1p(1 / max(np.sinh(x / 2) ** 2, 1e-300))
 
     def rho(self, length: float) -> float:
         if length <= 0 or length >= self.longest:
-            return self.top * (length > 0)
-        return 2 / np.pi * self.top * np.arcsin(self._stretched(length) / (2 / np.pi * self.top))
+            return self.upper * (length > 0)
+        return (
+            2 / np.pi * self.upper * np.arcsin(self._stretched(length) / (2 / np.pi * self.upper))
+        )
 
     def start(self) -> float:
         """A middling range."""
@@ -117,11 +121,11 @@ class Spatial(Field):
     """u is scaled to vary by 1 within the region. A long range and its sd then part company."""
 
     kernel: Kernel
-    ruler: Ruler
+    transform: RangeTransform
     n_params = 1
 
     def scale(self, rho: Array) -> float:
-        return float(1 / (1 - self.kernel(self.ruler.typical / self.ruler.range(rho[0]))))
+        return float(1 / (1 - self.kernel(self.transform.typical / self.transform.range(rho[0]))))
 
     def _distances(self, others: Places) -> Array:
         distances = self.kernel.distances(others.positions, self.places.positions)
@@ -133,7 +137,7 @@ class Spatial(Field):
         return self._distances(self.places)
 
     def _covariance(self, distances: Array, rho: Array) -> Array:
-        return self.scale(rho) * self.kernel(distances / self.ruler.range(rho[0]))
+        return self.scale(rho) * self.kernel(distances / self.transform.range(rho[0]))
 
     def between(self, others: Places, rho: Array) -> Array:
         return self._covariance(self._distances(others), rho)

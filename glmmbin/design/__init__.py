@@ -1,5 +1,5 @@
-"""The frozen arrays of one problem, and the structure that they reveal."""
+"""The frozen arrays of one model, and the structure that they reveal."""
 
-from glmmbin.design.arrays import Design, RandomTerm
+from glmmbin.design.design import Design, RandomTerm
 
 __all__ = ["Design", "RandomTerm"]

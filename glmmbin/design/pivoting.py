@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.design import reported
-from glmmbin.design.arrays import Design, RandomTerm
+from glmmbin.design import variance_components
+from glmmbin.design.design import Design, RandomTerm
 
 SMALL_PIVOT = 0.3  # relative to the largest that the remaining columns offer
 
@@ -37,7 +37,9 @@ def repivot(design: Design, params: Array) -> tuple[Design, Callable[[Array], Ar
     def convert(old: Array) -> Array:
         new = old.copy()
         for before, after, place in zip(design.terms, terms, design.term_params, strict=True):
-            new[place] = reported.from_covariance(after, reported.covariance(before, old[place]))
+            new[place] = variance_components.from_covariance(
+                after, variance_components.covariance(before, old[place])
+            )
         return new
 
     return replace(design, terms=terms), convert

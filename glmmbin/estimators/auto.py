@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from glmmbin.design.merging import merged
+from glmmbin.design.aggregate import merged
 from glmmbin.errors import FitError
-from glmmbin.estimators import approximations, corrected, glm, outer_reml, quadrature
-from glmmbin.estimators.estimate import Estimate, Run, restricted
+from glmmbin.estimators import glm, laplace_ep, quadrature, reml_outer, sampled
+from glmmbin.estimators.estimate import Estimate, Run, fit_reml
 
 # With this many rows per fixed effect their posterior is so near normal that a few draws do.
 OUTER_ROWS = 5_000
@@ -22,22 +22,22 @@ def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
     integrated = design.beta.stop + design.n_thresholds if run.reml else 0
     if not design.terms and not integrated:
         return glm.fit(run, max_iter)
-    if design.family.quadratic:
-        return approximations.closed_form(run, max_iter)
+    if design.family.is_gaussian:
+        return laplace_ep.closed_form(run, max_iter)
 
     def sample(run: Run) -> Estimate:
-        return restricted(run, lambda inner: corrected.fit(inner, draws, max_iter))
+        return fit_reml(run, lambda inner: sampled.fit(inner, draws, max_iter))
 
     rule = quadrature.cheap_rule(design)
     if integrated:
         quick = (rule or not design.terms) and design.n_rows > OUTER_ROWS * integrated
         if design.n_thresholds or quick:
-            return outer_reml.fit(run, rule, draws, max_iter)
+            return reml_outer.fit(run, rule, draws, max_iter)
         estimate = sample(run)
         if (
             rule and not draws and not _keeps_promise(estimate)
         ):  # a level with no events can defeat the sampler
-            second = outer_reml.fit(run, rule, None, max_iter)
+            second = reml_outer.fit(run, rule, None, max_iter)
             return second if _keeps_promise(second) else estimate
         return estimate
     if rule is None:
@@ -61,4 +61,4 @@ def by_quadrature(run: Run, *, nodes: int | None = None, max_iter: int = 100) ->
         return quadrature.fit(run, nodes=nodes, max_iter=max_iter)
     if nodes:
         raise FitError("nodes= cannot be fixed under REML; leave it out, and the count is chosen")
-    return outer_reml.fit(run, quadrature.make_rule(run.design), None, max_iter)
+    return reml_outer.fit(run, quadrature.make_rule(run.design), None, max_iter)

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
-from glmmbin.integration.louis import Effects
+from glmmbin.likelihood.louis import Effects
 
 PROMISED_ACCURACY = 0.05  # of an estimate, in standard errors
 PROMISED_ERRORS = 0.03  # of a standard error, relative to it
@@ -79,12 +79,12 @@ class Estimate:
     history: tuple[Step, ...] = ()
 
 
-def restricted(run: Run, fit: Callable[[Run], Estimate]) -> Estimate:
+def fit_reml(run: Run, fit: Callable[[Run], Estimate]) -> Estimate:
     """Fit `run`; under REML, with beta among the random effects and read off their posterior."""
     p = run.design.beta.stop
     if not run.reml or not p:
         return fit(run)
-    inner = replace(run, design=run.design.restricted(), start=run.start[p:], history=[])
+    inner = replace(run, design=run.design.with_beta_random(), start=run.start[p:], history=[])
     estimate = fit(inner)
     *effects, flat = estimate.effects
     blank = np.full(p, np.nan)

@@ -5,10 +5,10 @@ import numpy as np
 from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
-from glmmbin.estimators import newton
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run
-from glmmbin.integration import louis
-from glmmbin.integration.louis import Evaluation
+from glmmbin.likelihood import louis
+from glmmbin.likelihood.louis import Evaluation
+from glmmbin.optimise import newton
 
 
 def evaluate(design: Design, params: Array) -> Evaluation:
@@ -17,13 +17,13 @@ def evaluate(design: Design, params: Array) -> Evaluation:
     beta, phi = design.beta, design.phi
 
     def work(rows: slice) -> Evaluation:
-        x, matrices = design.x[rows], design.auxiliary[:, rows]
+        x, matrices = design.x[rows], design.extra[:, rows]
         value, slope, curvature = design.family.log_density(obs[rows], fixed[rows], 2)
-        first, cross, second = design.family.auxiliary_derivatives(obs[rows], fixed[rows])
+        first, cross, second = design.family.extra_derivatives(obs[rows], fixed[rows])
         hessian = np.zeros((phi.stop, phi.stop))
         hessian[beta, beta] = (x * curvature).T @ x
         hessian[phi, beta] = (matrices * cross).sum(axis=0).T @ x
-        hessian[phi, phi] = louis.auxiliary_block(matrices, second[..., 0])
+        hessian[phi, phi] = louis.phi_hessian(matrices, second[..., 0])
         score = np.append(slope[:, 0] @ x, (matrices * first).sum(axis=(0, 1)))
         return Evaluation(float(value.sum()), score, -louis.hessian_from_lower(hessian))
 
@@ -40,14 +40,14 @@ def first_guess(design: Design) -> Array:
 
 def starting_values(design: Design, marginal: Array) -> Array:
     """Moderate variances, beside the beta and phi of the fit without random terms."""
-    sd = 0.6 / np.sqrt(max(len(design.axis_terms), 1))
+    sd = 0.6 / np.sqrt(max(len(design.column_terms), 1))
     theta = [t.structure.from_covariance(sd**2 * np.eye(t.structure.size)) for t in design.terms]
-    located = marginal.copy()
+    coefficients = marginal.copy()
     if design.family.dispersion:
         # Without random terms a dispersion may have run to its limit, where it cannot come back.
-        located[-1] = min(located[-1], design.phi_start[-1] + 2)
-    rho = [ranged.field.ruler.start() for ranged in design.ranged]
-    return np.concatenate([located, *theta, rho])
+        coefficients[-1] = min(coefficients[-1], design.phi_start[-1] + 2)
+    rho = [spatial.field.transform.start() for spatial in design.spatial_terms]
+    return np.concatenate([coefficients, *theta, rho])
 
 
 def fit(run: Run, max_iter: int = 100) -> Estimate:

@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmbin._vocabulary import advice
 from glmmbin.errors import FitError
-from glmmbin.integration.hermite import MOST_NODES
+from glmmbin.likelihood.hermite import MAX_NODES
 
 
 def whole(name: str, value: object, low: int, high: int) -> None:
@@ -35,7 +35,7 @@ def _gain(name: str, value: object) -> None:
 
 CHECKS: dict[str, Callable[[str, object], None]] = {
     "max_iter": _between(1, 10**7),
-    "nodes": _between(1, MOST_NODES),
+    "nodes": _between(1, MAX_NODES),
     "draws": _between(2, 2**20),
     "anchors": _between(1, 64),
     "adaptive": one_of(True, False),

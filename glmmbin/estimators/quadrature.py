@@ -6,15 +6,16 @@ from functools import partial
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.design import Design, reported
-from glmmbin.design.structure import chain
+from glmmbin.design import Design, variance_components
+from glmmbin.design.nesting import chain
 from glmmbin.errors import FitError
-from glmmbin.estimators import approximations, boundary, newton, se_error
+from glmmbin.estimators import laplace_ep
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run
-from glmmbin.integration.louis import Evaluation
-from glmmbin.integration.quadrature import refinement
-from glmmbin.integration.quadrature.forest import Nesting
-from glmmbin.integration.quadrature.integrator import MOST_CELLS, Quadrature
+from glmmbin.likelihood.louis import Evaluation
+from glmmbin.likelihood.quadrature import node_counts
+from glmmbin.likelihood.quadrature.forest import Nesting
+from glmmbin.likelihood.quadrature.integrator import MAX_CELLS, Quadrature
+from glmmbin.optimise import boundary, newton, se_error
 
 SUBSAMPLE_ROWS = 30_000
 SE_ROUNDS = 4  # of measuring the standard errors, between which every count is raised
@@ -22,7 +23,7 @@ SE_ROUNDS = 4  # of measuring the standard errors, between which every count is 
 
 def nesting_of(design: Design) -> Nesting | None:
     """The design as a forest, or None if its groupings are crossed."""
-    levels = None if design.is_restricted or not design.terms else chain(design)
+    levels = None if design.has_random_beta or not design.terms else chain(design)
     return None if levels is None else Nesting.of(design, levels)
 
 
@@ -34,7 +35,7 @@ def fits_in_memory(nesting: Nesting, nodes: int) -> bool:
     forest = nesting.forest
     grid = float(nodes) ** forest.depth
     largest = forest.to_trees(np.ones(len(forest.rows))).max()
-    return bool(grid <= 10 * refinement.MOST_GRID and grid * largest <= 2 * MOST_CELLS)
+    return bool(grid <= 10 * node_counts.MAX_GRID and grid * largest <= 2 * MAX_CELLS)
 
 
 def cheap_rule(design: Design) -> Quadrature | None:
@@ -47,7 +48,7 @@ def cheap_rule(design: Design) -> Quadrature | None:
     return Quadrature(design, nesting, first_count(nesting)) if cheap else None
 
 
-def objection(design: Design, reml: bool = False) -> str | None:
+def unsupported_reason(design: Design, reml: bool = False) -> str | None:
     if design.has_fields:
         return "a spatial or known term ties its levels together, and quadrature needs them apart"
     nesting = nesting_of(design)
@@ -72,23 +73,25 @@ def make_rule(design: Design, nodes: int | None = None, adaptive: bool = True) -
 
 def limits(n_rows: int) -> tuple[float, float]:
     """The errors allowed: in estimates, in standard errors, which small data have large; in llf."""
-    step = float(np.clip(4e-5 * np.sqrt(n_rows), 0.001, refinement.LOOSEST_STEP))
+    step = float(np.clip(4e-5 * np.sqrt(n_rows), 0.001, node_counts.LOOSEST_STEP))
     return step, max(0.001, 2e-7 * n_rows)
 
 
-def refine(rule: Quadrature, params: Array, point: Evaluation) -> refinement.Refinement:
+def refine(rule: Quadrature, params: Array, point: Evaluation) -> node_counts.Refinement:
     """Raise the node counts until they suffice at `params`, where `rule` was last evaluated."""
-    sensitivity = reported.sensitivity(rule.design, params, newton.invert(point.information))
-    return refinement.refine(rule, sensitivity, *limits(rule.design.n_rows))
+    sensitivity = variance_components.sensitivity(
+        rule.design, params, newton.invert(point.information)
+    )
+    return node_counts.refine(rule, sensitivity, *limits(rule.design.n_rows))
 
 
 def refine_llf(rule: Quadrature) -> bool:
     """The same for the likelihood alone. Were any counts raised?"""
     none = np.empty((0, rule.design.n_params))
-    return refinement.refine(rule, none, *limits(rule.design.n_rows)).raised
+    return node_counts.refine(rule, none, *limits(rule.design.n_rows)).raised
 
 
-def settle(rule: Quadrature, params: Array) -> tuple[Evaluation, refinement.Refinement]:
+def settle(rule: Quadrature, params: Array) -> tuple[Evaluation, node_counts.Refinement]:
     """Evaluate at `params` with as many nodes as it takes."""
     point = rule.evaluate(params)
     error = refine(rule, params, point)
@@ -97,7 +100,7 @@ def settle(rule: Quadrature, params: Array) -> tuple[Evaluation, refinement.Refi
 
 def se_gap(rule: Quadrature, params: Array, point: Evaluation) -> float:
     """The relative error of the standard errors at the last evaluation, by a coarser rule."""
-    coarse = replace(point, information=rule.information(refinement.coarser(rule.counts)))
+    coarse = replace(point, information=rule.information(node_counts.coarser(rule.counts)))
     return se_error.of_information(rule.design, params, coarse, point)
 
 
@@ -109,7 +112,7 @@ def describe(counts: np.ndarray, adaptive: bool = True) -> str:
 
 def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
     if nodes == 1:  # one node at the mode is Laplace's approximation
-        return approximations.laplace(run, max_iter=max_iter)
+        return laplace_ep.laplace(run, max_iter=max_iter)
     if nodes:
         return _fit_fixed(run, nodes, max_iter)
     return fit_automatic(run, make_rule(run.design), max_iter)
@@ -117,10 +120,10 @@ def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
 
 def _is_slight(design: Design, step: Array) -> bool:
     """On a large table a step may be long in standard errors, and move no row's eta to speak of."""
-    if design.n_rows < SUBSAMPLE_ROWS or design.auxiliary.size:
+    if design.n_rows < SUBSAMPLE_ROWS or design.extra.size:
         return False
     moved = np.abs(design.x @ step[design.beta]) + np.abs(design.loadings(step)).sum(axis=1)
-    return bool(moved.max() < 0.003 * design.unit)
+    return bool(moved.max() < 0.003 * design.eta_scale)
 
 
 def _search(
@@ -183,7 +186,7 @@ def fit_automatic(run: Run, rule: Quadrature, max_iter: int) -> Estimate:
         )
         if not rounds_left or not found.converged or not gap + position > se_error.TARGET:
             break
-        if gap > position and not refinement.raise_all(rule):
+        if gap > position and not node_counts.raise_all(rule):
             break
         found = _search(run, rule, found.params, tolerance, 25)
     return Estimate(

@@ -12,8 +12,8 @@ from glmmbin.links import Link
 SHORT_STEP = 1e-3  # in eta: over it the rule of `Family.rise` is exact to rounding
 
 
-class AuxiliaryDerivatives(NamedTuple):
-    """Derivatives of the log-density in the m auxiliary predictors."""
+class ExtraDerivatives(NamedTuple):
+    """Derivatives of the log-density in the m extra predictors."""
 
     first: Array  # (m, n, nodes)
     cross: Array  # (m, n, nodes), once more in eta
@@ -35,7 +35,7 @@ class Family(ABC):
     """The distribution of one row given its linear predictor eta.
 
     `y` is an (n, columns) array whose last column holds the weights. A family's own parameters
-    (thresholds, a dispersion) reach each row through auxiliary linear predictors, and `obs` is
+    (thresholds, a dispersion) reach each row through extra linear predictors, and `obs` is
     `y` with those appended. `eta` is (n, nodes) throughout.
     """
 
@@ -43,7 +43,7 @@ class Family(ABC):
     reads: ClassVar[str]  # the kind of response: "trials", "grades", "counts" or "numbers"
     dispersion: ClassVar[str | None] = None  # the name of a parameter fitted on the log scale
     no_dispersion: ClassVar[float] = np.nan  # the limit of that parameter at which it vanishes
-    quadratic: ClassVar[bool] = False  # is the log-density a quadratic in eta?
+    is_gaussian: ClassVar[bool] = False  # is the log-density a quadratic in eta?
 
     @property
     @abstractmethod
@@ -75,10 +75,10 @@ class Family(ABC):
         """The weight of IWLS: the expected curvature where a family has it, else the observed."""
         return np.maximum(-self.log_density(obs, eta, 2)[2], 0)
 
-    def auxiliary_derivatives(self, obs: Array, eta: Array) -> AuxiliaryDerivatives:
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         """Overridden by the families that have parameters of their own."""
         none = np.empty((0, *eta.shape))
-        return AuxiliaryDerivatives(none, none, none[None][:0])
+        return ExtraDerivatives(none, none, none[None][:0])
 
     @abstractmethod
     def constant(self, y: Array) -> float:
@@ -149,11 +149,11 @@ class Family(ABC):
         """The size of a large random effect, on the scale of eta."""
         return 1.0
 
-    def escapes(self, y: Array) -> Array:
+    def separation_direction(self, y: Array) -> Array:
         """+1 or -1 where a row's density rises all the way to eta = +-infinity, else 0."""
         return np.zeros(len(y))
 
-    def replicates(self, y: Array) -> Array:
+    def n_trials(self, y: Array) -> Array:
         """Below 2 where a row cannot tell its own random effect from the family's noise."""
         return np.ones(len(y))
 

@@ -1,13 +1,13 @@
 """Overdispersed trials: each row's probability is beta with mean F(eta) and precision phi.
 
-Two trials of a row have correlation 1 / (1 + phi). The auxiliary predictor is log phi.
+Two trials of a row have correlation 1 / (1 + phi). The extra predictor is log phi.
 """
 
 import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_multiset
-from glmmbin.families.base import AuxiliaryDerivatives, Family, Own, columns
+from glmmbin.families.base import ExtraDerivatives, Family, Own, columns
 from glmmbin.families.binomial import Binomial
 
 
@@ -41,11 +41,11 @@ class BetaBinomial(Binomial):
             terms.append(a[2] * p[1] ** 2 + a[1] * p[2] + b[2] * q[1] ** 2 + b[1] * q[2])
         return [weight * term for term in terms]
 
-    def auxiliary_derivatives(self, obs: Array, eta: Array) -> AuxiliaryDerivatives:
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         hits, misses, weight, log_phi = columns(obs)
         (p, a), (q, b) = self._sides(obs, eta, 2)
         total = log_multiset(np.exp(log_phi), hits + misses, 2)
-        return AuxiliaryDerivatives(
+        return ExtraDerivatives(
             (weight * (a[1] + b[1] - total[1]))[None],
             (weight * (a[2] * p[1] + b[2] * q[1]))[None],
             (weight * (a[2] + b[2] - total[2]))[None, None],

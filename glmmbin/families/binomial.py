@@ -65,10 +65,10 @@ class Binomial(LinkedFamily):
     def guess(self, y: Array) -> Array:
         return self.link.quantile((y[:, 0] + 0.5) / (y[:, 0] + y[:, 1] + 1))
 
-    def escapes(self, y: Array) -> Array:
+    def separation_direction(self, y: Array) -> Array:
         return (y[:, 1] == 0) * 1.0 - (y[:, 0] == 0)
 
-    def replicates(self, y: Array) -> Array:
+    def n_trials(self, y: Array) -> Array:
         return y[:, 0] + y[:, 1]
 
     def expected(self, eta: Array, own: Own) -> Array:

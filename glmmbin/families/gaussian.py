@@ -1,9 +1,9 @@
-"""Normal responses. `y` holds values and weights; the auxiliary predictor is log sd."""
+"""Normal responses. `y` holds values and weights; the extra predictor is log sd."""
 
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import AuxiliaryDerivatives, Family, Own, columns
+from glmmbin.families.base import ExtraDerivatives, Family, Own, columns
 from glmmbin.links import LOG_ROOT_2PI
 
 
@@ -12,7 +12,7 @@ class Gaussian(Family):
     reads = "numbers"
     dispersion = "sd"
     no_dispersion = 0.0
-    quadratic = True
+    is_gaussian = True
 
     @property
     def link_name(self) -> str:
@@ -25,13 +25,11 @@ class Gaussian(Family):
         terms = [-0.5 * slope * (value - eta) - weight * log_sd, slope]
         return [*terms, -precision * np.ones_like(eta)] if order == 2 else terms[: order + 1]
 
-    def auxiliary_derivatives(self, obs: Array, eta: Array) -> AuxiliaryDerivatives:
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         value, weight, log_sd = columns(obs)
         slope = weight * np.exp(-2 * log_sd) * (value - eta)
         square = slope * (value - eta)
-        return AuxiliaryDerivatives(
-            (square - weight)[None], -2 * slope[None], -2 * square[None, None]
-        )
+        return ExtraDerivatives((square - weight)[None], -2 * slope[None], -2 * square[None, None])
 
     def constant(self, y: Array) -> float:
         return -LOG_ROOT_2PI * float(y[:, 1].sum())

@@ -1,11 +1,11 @@
-"""Overdispersed counts with variance mu + mu^2 / theta. The auxiliary predictor is log theta."""
+"""Overdispersed counts with variance mu + mu^2 / theta. The extra predictor is log theta."""
 
 import numpy as np
 from scipy.special import xlogy
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_multiset
-from glmmbin.families.base import AuxiliaryDerivatives, Own, columns
+from glmmbin.families.base import ExtraDerivatives, Own, columns
 from glmmbin.families.poisson import Poisson
 from glmmbin.links import Logit
 
@@ -29,13 +29,13 @@ class NegativeBinomial(Poisson):
         terms[0] += log_multiset(theta, count, 0)[0]
         return [weight * term for term in terms]
 
-    def auxiliary_derivatives(self, obs: Array, eta: Array) -> AuxiliaryDerivatives:
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         count, weight, log_theta = columns(obs)
         theta = np.exp(log_theta)
         p, q = self._tails(obs, eta, 2)
         rising = log_multiset(theta, count, 2)
         curvature = (count + theta) * p[2]
-        return AuxiliaryDerivatives(
+        return ExtraDerivatives(
             (weight * (rising[1] + theta * (q[0] - q[1]) - count * p[1]))[None],
             (weight * (theta * q[1] - curvature))[None],
             (weight * (rising[2] + theta * (q[0] - 2 * q[1]) + curvature))[None, None],

@@ -2,7 +2,7 @@
 
 A table's row holds a count for each category, and a weight; `constant` and `saturated` read that.
 For fitting it is split, and a row of `y` stands for one category: has it a threshold above,
-has it one below, how many observations fell in it, and their weight. The auxiliary predictors are
+has it one below, how many observations fell in it, and their weight. The extra predictors are
 those two thresholds and, in a model with scale effects, the log scale.
 """
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import AuxiliaryDerivatives, LinkedFamily, Own, columns
+from glmmbin.families.base import ExtraDerivatives, LinkedFamily, Own, columns
 from glmmbin.families.binomial import (
     multinomial_constant,
     multinomial_deviances,
@@ -79,7 +79,7 @@ class Ordinal(LinkedFamily):
             terms.append(shrink**2 * (second[0][0] + 2 * second[0][1] + second[1][1]))
         return [count * weight * term for term in terms]
 
-    def auxiliary_derivatives(self, obs: Array, eta: Array) -> AuxiliaryDerivatives:
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         _, _, count, weight, _, _, *log_scale = columns(obs)
         shrink = np.exp(-log_scale[0]) if log_scale else 1.0
         (a, b), _, d, dd = self._interval(obs, eta, 2)
@@ -94,7 +94,7 @@ class Ordinal(LinkedFamily):
             last = [shrink * turn[0], shrink * turn[1], -(turn[0] * a + turn[1] * b)]
             second = [[*second[0], last[0]], [*second[1], last[1]], last]
         size = count * weight
-        return AuxiliaryDerivatives(*(size * np.array(part) for part in (first, cross, second)))
+        return ExtraDerivatives(*(size * np.array(part) for part in (first, cross, second)))
 
     def constant(self, y: Array) -> float:
         return multinomial_constant(y[:, :-1], y[:, -1])
@@ -108,10 +108,10 @@ class Ordinal(LinkedFamily):
     def guess(self, y: Array) -> Array:
         return np.zeros(len(y))
 
-    def escapes(self, y: Array) -> Array:
+    def separation_direction(self, y: Array) -> Array:
         return y[:, 1] - y[:, 0]
 
-    def replicates(self, y: Array) -> Array:
+    def n_trials(self, y: Array) -> Array:
         return y[:, 2]
 
     def expected(self, eta: Array, own: Own) -> Array:

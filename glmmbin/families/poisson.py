@@ -42,10 +42,10 @@ class Poisson(Family):
     def guess(self, y: Array) -> Array:
         return np.log(y[:, 0] + 0.5)
 
-    def escapes(self, y: Array) -> Array:
+    def separation_direction(self, y: Array) -> Array:
         return -1.0 * (y[:, 0] == 0)
 
-    def replicates(self, y: Array) -> Array:
+    def n_trials(self, y: Array) -> Array:
         return np.full(len(y), np.inf)
 
     def expected(self, eta: Array, own: Own) -> Array:

@@ -1,1 +1,1 @@
-"""From a formula and a table to a design. Only columns, literals and listed functions are run."""
+"""The formula language: its syntax, its term algebra, and the functions that it may call."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from glmmbin.errors import FormulaError
 
-MOST_CHARACTERS, MOST_DEPTH = 100_000, 60
+MAX_CHARACTERS, MAX_DEPTH = 100_000, 60
 
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*"
 _TOKEN = re.compile(
@@ -144,8 +144,8 @@ class _Parser:
         return Node(kind, value, position, args, depth)
 
     def check_depth(self, depth: int, position: int) -> None:
-        if depth > MOST_DEPTH:
-            raise self.error(f"the formula nests over {MOST_DEPTH} deep; simplify it", position)
+        if depth > MAX_DEPTH:
+            raise self.error(f"the formula nests over {MAX_DEPTH} deep; simplify it", position)
 
     def expression(self, floor: int) -> Node:
         self.level += 1
@@ -232,8 +232,8 @@ def parse(formula: str) -> Node:
         raise FormulaError(
             f"a formula is text such as 'y ~ x + (1|g)', not {type(formula).__name__}"
         )
-    if len(formula) > MOST_CHARACTERS:
-        raise FormulaError(f"the formula is over {MOST_CHARACTERS:,} characters long; shorten it")
+    if len(formula) > MAX_CHARACTERS:
+        raise FormulaError(f"the formula is over {MAX_CHARACTERS:,} characters long; shorten it")
     parser = _Parser(formula)
     tree = parser.expression(0)
     if parser.peek().kind != "end":

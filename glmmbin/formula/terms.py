@@ -8,7 +8,7 @@ from glmmbin._vocabulary import advice, foreign
 from glmmbin.errors import FormulaError
 from glmmbin.formula.syntax import Node, parse
 
-MOST_TERMS = 5_000
+MAX_TERMS = 5_000
 _SPATIAL = {"nugget": False, "lonlat": False, "by": None}
 FIELD_OPTIONS: dict[str, dict[str, Any]] = {
     "exponential": _SPATIAL,
@@ -31,7 +31,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Sites:
+class SpatialOptions:
     """What the grouping of a spatial term means."""
 
     nu: float
@@ -45,7 +45,7 @@ class Random:
     group: Term
     bar: str
     kind: str = ""  # or "exponential", "matern", "known" or "nugget"
-    sites: Sites | None = None
+    sites: SpatialOptions | None = None
 
     def __str__(self) -> str:
         effects = " + ".join([str(int(self.effects.intercept)), *map(":".join, self.effects.terms)])
@@ -114,8 +114,8 @@ class Expansion:
         found: dict[frozenset[int], None] = {}
         for term in terms:
             found[term] = None
-            if len(found) > MOST_TERMS:
-                raise self.formula.error(f"this makes over {MOST_TERMS:,} terms; use fewer", node)
+            if len(found) > MAX_TERMS:
+                raise self.formula.error(f"this makes over {MAX_TERMS:,} terms; use fewer", node)
         return list(found)
 
     def expand(self, node: Node, top: bool = False, sign: str = "+") -> list[frozenset[int]]:
@@ -220,7 +220,7 @@ class Expansion:
             raise error("a column is named twice here; name each once", node)
         if options["lonlat"] and len(group) != 2:
             raise error("lonlat=TRUE needs two coordinates: longitude, then latitude", node)
-        sites = Sites(options.get("nu", 0.5), options["lonlat"], by[0] if by else None)
+        sites = SpatialOptions(options.get("nu", 0.5), options["lonlat"], by[0] if by else None)
         for role in [kind] + ["nugget"] * options["nugget"]:
             self.formula.random.append(Random(effects, group + by, bar, role, sites))
 

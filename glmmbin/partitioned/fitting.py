@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from glmmbin._arrays import Array
-from glmmbin.design import Design, reported
+from glmmbin.design import Design, variance_components
 from glmmbin.errors import FitError
-from glmmbin.estimators import boundary, glm, newton, quadrature, se_error, separation
+from glmmbin.estimators import glm, quadrature
 from glmmbin.estimators.estimate import Accuracy, Estimate, Run, Step
-from glmmbin.estimators.methods import HOPELESS_ITERATIONS, Settings
-from glmmbin.inference.fit import Fit
-from glmmbin.integration.louis import Evaluation
-from glmmbin.integration.quadrature.refinement import Refinement
+from glmmbin.estimators.registry import HOPELESS_ITERATIONS, Settings
+from glmmbin.estimators.start import separation
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.likelihood.louis import Evaluation
+from glmmbin.likelihood.quadrature.node_counts import Refinement
+from glmmbin.optimise import boundary, newton, se_error
 from glmmbin.partitioned import parts
 from glmmbin.partitioned.table import Partitions, each, kept_and_fetched
 
@@ -41,8 +43,8 @@ class Rule:
 
     def refine(self, found: newton.Optimum) -> Refinement:
         table, covariance = self.table, newton.invert(found.point.information)
-        sensitivity = reported.sensitivity(table.model.design, found.params, covariance)
-        per_row = np.array(quadrature.limits(table.census.nobs)) / table.census.nobs
+        sensitivity = variance_components.sensitivity(table.model.design, found.params, covariance)
+        per_row = np.array(quadrature.limits(table.counts.nobs)) / table.counts.nobs
         calls = (
             (part, found.params, sensitivity, per_row * size, counts)
             for part, size, counts in zip(table.parts, table.sizes, self.counts, strict=True)
@@ -158,5 +160,5 @@ def fit(
         infinite,
         table.pure,
         separation_decided=decided,
-        whole=table.census,
+        partitioned_counts=table.counts,
     ), rule

@@ -9,24 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmmbin import specification
 from glmmbin._arrays import Array, Index
 from glmmbin.design import Design
 from glmmbin.errors import DataError, FitError
-from glmmbin.estimators import glm, quadrature, separation
-from glmmbin.formula import problem
-from glmmbin.formula.problem import Problem
-from glmmbin.formula.random_terms import TermLabels
-from glmmbin.inference import parameters
-from glmmbin.inference.census import Census
-from glmmbin.inference.fit import Fit
-from glmmbin.integration.louis import Evaluation
-from glmmbin.integration.quadrature import refinement
-from glmmbin.integration.quadrature.integrator import Quadrature
+from glmmbin.estimators import glm, quadrature
+from glmmbin.estimators.start import separation
+from glmmbin.inference.fitted import parameters
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.sample_counts import SampleCounts
+from glmmbin.likelihood.louis import Evaluation
+from glmmbin.likelihood.quadrature import node_counts
+from glmmbin.likelihood.quadrature.integrator import Quadrature
 from glmmbin.partitioned import pilot
+from glmmbin.specification.model import Model
+from glmmbin.specification.random_terms import TermLabels
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Partition:
     design: Design
     labels: list[TermLabels]
     change: Array  # the part's parameters are this @ the pilot's
@@ -42,19 +43,19 @@ class Part:
 
 
 class Survey(NamedTuple):
-    census: Census
+    counts: SampleCounts
     constant: float
     pure: set[int]  # the terms within whose levels the response never varies
     remarks: list[str]
 
 
 def build(
-    frame: pd.DataFrame, rows: pd.DataFrame, model: Problem, arguments: dict[str, Any]
-) -> tuple[Part | None, Survey]:
+    frame: pd.DataFrame, rows: pd.DataFrame, model: Model, arguments: dict[str, Any]
+) -> tuple[Partition | None, Survey]:
     """`model` is that of the pilot's `rows`."""
-    spec = problem.specify(data=pilot.joined(rows, frame), **arguments)
+    spec = specification.specify(data=pilot.joined(rows, frame), **arguments)
     pilot.require_row_by_row(model.spec, spec)
-    both = problem.build(spec)
+    both = specification.build(spec)
     names = [
         (p.fixed_labels, p.family_labels, [t.columns for t in p.term_labels]) for p in (both, model)
     ]
@@ -63,63 +64,63 @@ def build(
             "the partitions disagree on the model's columns, of which some are nearly aliased; "
             "centre the covariates or drop a term, and give each column one type throughout"
         )
-    own, seen = np.flatnonzero(both.source_rows >= model.nobs), spec.observed
+    own, seen = np.flatnonzero(both.source_rows >= model.nobs), spec.frame
     seen = replace(
         seen.take(np.arange(model.nobs, both.nobs)),
-        n_empty=seen.n_empty - model.spec.observed.n_empty,
+        n_empty=seen.n_empty - model.spec.frame.n_empty,
     )
     pure = set(separation.infinite_variances(both.design))
     if not len(own):
-        census = Census(0, seen.n_missing, seen.n_empty, 0, 0.0, (0,) * len(both.term_labels))
-        return None, Survey(census, 0.0, pure, both.remarks)
+        counts = SampleCounts(0, seen.n_missing, seen.n_empty, 0, 0.0, (0,) * len(both.term_labels))
+        return None, Survey(counts, 0.0, pure, both.remarks)
     design, common = both.design.take(own), model.design
     terms = tuple(
         term.rebased(other.basis) for term, other in zip(design.terms, common.terms, strict=True)
     )
     design, change = replace(design, terms=terms), np.eye(design.n_params)
-    if terms and (reason := quadrature.objection(design)):
+    if terms and (reason := quadrature.unsupported_reason(design)):
         raise FitError(f"a Dask frame is fitted by quadrature, and here {reason}")
     change[: design.phi.stop, : design.phi.stop] = np.linalg.solve(design.basis, common.basis)
     labels = [
         replace(names, factors=[factor[np.unique(term.codes[own])] for factor in names.factors])
         for names, term in zip(both.term_labels, both.design.terms, strict=True)
     ]
-    census = Census.of(replace(both, spec=replace(spec, observed=seen), design=design))
+    counts = SampleCounts.of(replace(both, spec=replace(spec, frame=seen), design=design))
     constant = design.family.constant(seen.response.y)
-    return Part(design, labels, change), Survey(census, constant, pure, both.remarks)
+    return Partition(design, labels, change), Survey(counts, constant, pure, both.remarks)
 
 
-def without_random_terms(part: Part, params: Array) -> Evaluation:
+def without_random_terms(part: Partition, params: Array) -> Evaluation:
     size = len(params)
-    fixed = Part(part.design.without_random_terms(), [], part.change[:size, :size])
+    fixed = Partition(part.design.without_random_terms(), [], part.change[:size, :size])
     return fixed.pulled_back(glm.evaluate(fixed.design, fixed.change @ params))
 
 
-def evaluate(part: Part, params: Array, coarser: bool, counts: Index | None) -> Evaluation:
+def evaluate(part: Partition, params: Array, coarser: bool, counts: Index | None) -> Evaluation:
     rule = part.rule(counts)
     if coarser:
-        rule.counts = refinement.coarser(rule.counts)
+        rule.counts = node_counts.coarser(rule.counts)
     return part.pulled_back(rule.evaluate(part.change @ params))
 
 
 def refine(
-    part: Part, params: Array, sensitivity: Array, limits: Array, counts: Index | None
-) -> tuple[Index, refinement.Refinement]:
+    part: Partition, params: Array, sensitivity: Array, limits: Array, counts: Index | None
+) -> tuple[Index, node_counts.Refinement]:
     """The node counts under which the part's errors keep within its share of the `limits`."""
     rule = part.rule(counts)
     rule.evaluate(part.change @ params)
     rows = sensitivity @ part.change.T
-    error = refinement.refine(rule, rows, limits[0], limits[1], loosest=limits[0])
+    error = node_counts.refine(rule, rows, limits[0], limits[1], loosest=limits[0])
     return rule.counts, error
 
 
-def random_effects(part: Part, fit: Fit, counts: Index | None) -> tuple[dict, dict]:
+def random_effects(part: Partition, fit: Fit, counts: Index | None) -> tuple[dict, dict]:
     rule, params = part.rule(counts), part.change @ fit.estimate.params
     rule.evaluate(params)
     return parameters.random_effects(
         replace(
             fit,
-            problem=replace(fit.problem, design=part.design, term_labels=part.labels),
+            model=replace(fit.model, design=part.design, term_labels=part.labels),
             estimate=replace(fit.estimate, params=params, effects=rule.effects()),
         )
     )

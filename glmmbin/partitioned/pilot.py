@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
+from glmmbin import specification
 from glmmbin._arrays import Array, Index, Mask, slices
 from glmmbin.errors import FormulaError
-from glmmbin.formula import problem
-from glmmbin.formula.arguments import Matrix, text
-from glmmbin.formula.frame import Variable
-from glmmbin.formula.matrix import as_factor, model_matrix
-from glmmbin.formula.problem import Specification
-from glmmbin.tables import Factor, Table
+from glmmbin.formula.functions.arguments import Matrix, text
+from glmmbin.specification.design_matrix import as_factor, model_matrix
+from glmmbin.specification.evaluate import Variable
+from glmmbin.specification.model import Specification, fixed_terms
+from glmmbin.tables import DataSource, Factor
 
 SAMPLE_ROWS, FEW_VALUES, FEW_CLUSTERS = 500, 200, 8
 
@@ -29,7 +29,7 @@ def joined(*frames: pd.DataFrame) -> pd.DataFrame:
 def _complete_rows(frame: pd.DataFrame) -> Index:
     if not len(frame):
         return np.empty(0, int)
-    table = Table(frame)
+    table = DataSource(frame)
     return np.flatnonzero(~np.any([table.is_missing(name) for name in table.columns], axis=0))
 
 
@@ -82,9 +82,9 @@ def witnesses(
 ) -> pd.DataFrame:
     """A partition's other rows that may hold what the samples, `first`, lack."""
     frame = frame[~_sampled(frame, groups, size)]
-    spec = problem.specify(data=joined(first, frame), **arguments)
-    seen = spec.observed
-    sets = [problem.fixed_terms(spec), spec.scale, *(r.effects for r in spec.formula.random)]
+    spec = specification.specify(data=joined(first, frame), **arguments)
+    seen = spec.frame
+    sets = [fixed_terms(spec), spec.scale, *(r.effects for r in spec.formula.random)]
     rows = [np.argmax(seen.response.y != 0, axis=0)]
     for terms in filter(None, sets):
         rows.append(_spanning(model_matrix(terms, seen.variables, len(seen.rows)).values))
@@ -106,7 +106,7 @@ def _same(one: Variable, other: Variable) -> bool:
 
 def require_row_by_row(alone: Specification, together: Specification) -> None:
     """The pilot's values must not change when a partition's rows join it."""
-    old, new = alone.observed, together.observed.take(np.arange(len(alone.observed.rows)))
+    old, new = alone.frame, together.frame.take(np.arange(len(alone.frame.rows)))
     pairs = {name: (value, new.variables[name]) for name, value in old.variables.items()}
     pairs |= {
         "the offset": (old.offset, new.offset),

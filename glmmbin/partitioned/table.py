@@ -7,15 +7,16 @@ from typing import Any
 
 import pandas as pd
 
+from glmmbin import specification
 from glmmbin._parallel import numerics, one_thread
 from glmmbin.errors import DataError
-from glmmbin.formula import observed, problem
-from glmmbin.formula.binding import bind, bind_scale
-from glmmbin.formula.frame import columns_used
 from glmmbin.formula.terms import Formula
-from glmmbin.inference.census import Census
+from glmmbin.inference.fitted.sample_counts import SampleCounts
 from glmmbin.partitioned import clusters, parts, pilot
-from glmmbin.tables import Table
+from glmmbin.specification import model_frame
+from glmmbin.specification.binding import bind, bind_scale
+from glmmbin.specification.evaluate import columns_used
+from glmmbin.tables import DataSource
 
 
 def is_dask(data: Any) -> bool:
@@ -47,7 +48,7 @@ def kept_and_fetched(pairs: list[Any]) -> tuple[list[Any], tuple]:
 
 
 def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
-    names = Table(pd.DataFrame(0, pd.Index([0], name=frame.index.name), frame.columns))
+    names = DataSource(pd.DataFrame(0, pd.Index([0], name=frame.index.name), frame.columns))
     formula, scale = bind(arguments["formula"], names), arguments["scale"]
     used = columns_used(formula, names)
     used += [] if scale is None else columns_used(bind_scale(scale, names), names)
@@ -56,7 +57,7 @@ def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
             continue
         if not isinstance(name, str):
             raise DataError(f"with a Dask frame, {key} must be a column's name; assign it one")
-        observed.argument(key, name, names)
+        model_frame.argument(key, name, names)
         used.append(name)
     for name in used:
         names.series(name)  # refuses a name that two columns have
@@ -64,7 +65,7 @@ def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
 
 
 class Partitions:
-    """`arguments` are those of `problem.specify`, but for the data."""
+    """`arguments` are those of `model.specify`, but for the data."""
 
     def __init__(self, frame: Any, arguments: dict[str, Any]) -> None:
         import dask
@@ -90,13 +91,13 @@ class Partitions:
             raise DataError("no row has a value in every column of the model; use fewer columns")
         more = each(pilot.witnesses, ((f, groups, share, rows, arguments) for f in frames))
         rows = pilot.joined(rows, *dask.compute(*more))
-        model = problem.build(problem.specify(data=rows, **arguments))
+        model = specification.build(specification.specify(data=rows, **arguments))
 
         built = each(parts.build, ((f, rows, model, arguments) for f in frames))
         kept, surveys = kept_and_fetched(built)
-        self.parts = [p for p, s in zip(kept, surveys, strict=True) if s.census.nobs]
-        self.sizes = [survey.census.nobs for survey in surveys if survey.census.nobs]
-        self.census = Census.total([survey.census for survey in surveys])
+        self.parts = [p for p, s in zip(kept, surveys, strict=True) if s.counts.nobs]
+        self.sizes = [survey.counts.nobs for survey in surveys if survey.counts.nobs]
+        self.counts = SampleCounts.total([survey.counts for survey in surveys])
         self.pure = sorted(set.intersection(*(survey.pure for survey in surveys)))
         self.model = replace(
             model,

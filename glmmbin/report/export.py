@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from glmmbin.inference import comparison, parameters, quantities
-from glmmbin.inference.fit import Fit
+from glmmbin.inference.anova import comparison
+from glmmbin.inference.fitted import parameters, quantities
+from glmmbin.inference.fitted.fit import Fit
 from glmmbin.report import model_lines, numbers
-from glmmbin.report.table import Column, Grid, Table
+from glmmbin.report.printed import Column, Grid, Table
 
 
 def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
@@ -19,7 +20,7 @@ def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
     # Zero is no hypothesis for a threshold, and is on the boundary for a variance.
     tests = parameters.wald_table(estimate.where([q.kind in ("fixed", "scale") for q in found]), se)
     ends = np.reshape([quantities.wald(fit, q, z) for q in found], (-1, 2))
-    groups = [fit.problem.term_labels[q.component.term].group if q.component else "" for q in found]
+    groups = [fit.model.term_labels[q.component.term].group if q.component else "" for q in found]
     return pd.DataFrame(
         {
             "term": [q.name for q in found],
@@ -38,7 +39,7 @@ def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
 def glance(fit: Fit) -> pd.DataFrame:
     estimate, family = fit.estimate, fit.design.family
     row = {
-        "nobs": fit.census.nobs,
+        "nobs": fit.counts.nobs,
         "npar": fit.design.n_params,
         "df_resid": fit.df_resid,
         **{name: getattr(fit, name) for name in ("llf", "aic", "bic", "deviance")},
@@ -85,7 +86,7 @@ def side_by_side(fits: Mapping[str, Fit]) -> Table:
         if obstacle:
             criteria = ["" if fit.settings.reml else criteria[0], "", ""]
         columns.append(
-            Column(name, [*cells, family.name, family.link_name, str(fit.census.nobs), *criteria])
+            Column(name, [*cells, family.name, family.link_name, str(fit.counts.nobs), *criteria])
         )
         columns.append(Column("", numbers.stars(frame["p"]) + [""] * len(footer), left=True))
         notes += [f"{name} is fitted by REML."] * fit.settings.reml

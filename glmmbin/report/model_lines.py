@@ -1,11 +1,11 @@
 """What a fit's tables say of its weights and offset, which its formula does not show."""
 
-from glmmbin.inference.fit import Fit
+from glmmbin.inference.fitted.fit import Fit
 
 
 def weights(fit: Fit) -> str:
     """Such as `n, as numbers of trials`; empty if there are none."""
-    seen = fit.problem.spec.observed
+    seen = fit.model.spec.frame
     if seen.weights is None:
         return ""
     reading = "numbers of trials" if seen.weights_are_trials else "frequencies"
@@ -14,15 +14,15 @@ def weights(fit: Fit) -> str:
 
 def offset(fit: Fit) -> str:
     """Such as `log(area) + effort`; empty if there is none."""
-    spec = fit.problem.spec
+    spec = fit.model.spec
     parts = [str(node.args[0] if node.is_call("offset") else node) for node in spec.formula.offsets]
-    if spec.observed.given_offset is not None:
-        parts.append(spec.observed.offset_name or "an array")
+    if spec.frame.given_offset is not None:
+        parts.append(spec.frame.offset_name or "an array")
     return " + ".join(parts)
 
 
 def lines(fit: Fit, name: str = "Formula") -> list[str]:
     """The formula, and under it any weights and offset."""
-    text = " ".join(fit.problem.spec.formula.text.split())
+    text = " ".join(fit.model.spec.formula.text.split())
     pairs = (name, text), ("Weights", weights(fit)), ("Offset", offset(fit))
     return [f"{title:>{len(name)}}: {value}" for title, value in pairs if value]

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmbin.inference.surface import Surface
+from glmmbin.inference.prediction.maps import Map
 from glmmbin.report import canvas
 from glmmbin.report.canvas import COLOURS, DASHES, GUIDE, text, texts
 
-MOST_LABELS = 40
+MAX_LABELS = 40
 
 
 def _whiskers(axes: Any, frame: pd.DataFrame, named: bool) -> None:
@@ -48,10 +48,10 @@ def coefficients(frame: pd.DataFrame, xlabel: str, ratios: bool, ax: Any) -> Any
 
 def caterpillars(frames: Mapping[tuple[str, str], pd.DataFrame], level: str, ax: Any) -> Any:
     """A panel for each effect of each group, with the levels in order of their effects."""
-    tallest = max(min(len(frame), MOST_LABELS) for frame in frames.values())
+    tallest = max(min(len(frame), MAX_LABELS) for frame in frames.values())
     made = canvas.panels(ax, len(frames), (4.2, max(3, 1.2 + 0.17 * tallest)))
     for axes, ((group, term), frame) in zip(made, frames.items(), strict=True):
-        named = len(frame) <= MOST_LABELS
+        named = len(frame) <= MAX_LABELS
         _whiskers(axes, frame.sort_values("estimate"), named)
         axes.axvline(0, **GUIDE)
         axes.tick_params("y", labelsize="small")
@@ -116,7 +116,7 @@ def profiles(curves: pd.DataFrame, z: float, level: str, ax: Any) -> Any:
     return canvas.returned(made)
 
 
-def surface(found: Surface, column: Any, title: str, ax: Any) -> Any:
+def surface(found: Map, column: Any, title: str, ax: Any) -> Any:
     """A line with its band along one coordinate, or an image over two."""
     names, values = list(found.axes), list(found.axes.values())
     if len(names) == 1:

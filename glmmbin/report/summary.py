@@ -3,17 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from glmmbin.design import reported
+from glmmbin.design import variance_components
 from glmmbin.errors import count
-from glmmbin.inference import parameters, priors
-from glmmbin.inference.fit import Fit
+from glmmbin.inference.fitted import parameters, priors
+from glmmbin.inference.fitted.fit import Fit
 from glmmbin.report import model_lines, numbers
-from glmmbin.report.table import Column, Grid, Section, Table
+from glmmbin.report.printed import Column, Grid, Section, Table
 
 
 def _heading(fit: Fit) -> Section:
-    spec, estimate = fit.problem.spec, fit.estimate
-    kind = "Linear" if spec.family.quadratic else "Generalized linear"
+    spec, estimate = fit.model.spec, fit.estimate
+    kind = "Linear" if spec.family.is_gaussian else "Generalized linear"
     kind = "Cumulative link" if fit.design.n_thresholds else kind
     criterion = "REML" if fit.settings.reml else "maximum likelihood"
     criterion = criterion if fit.settings.prior is None else "penalised likelihood"
@@ -30,10 +30,10 @@ def _heading(fit: Fit) -> Section:
         *model_lines.lines(fit),
     ]
     if fit.settings.prior is not None:
-        lines.append(f"  Prior: {priors.describe(fit.problem, fit.settings.prior)}")
+        lines.append(f"  Prior: {priors.describe(fit.model, fit.settings.prior)}")
     if spec.scale:
         lines.append(f"  Scale: ~ {' + '.join(map(':'.join, spec.scale.terms)) or 1}")
-    if spec.family.reads == "trials" and (labels := spec.observed.response.categories):
+    if spec.family.reads == "trials" and (labels := spec.frame.response.categories):
         lines.append(f"  Event: {spec.formula.response} = {labels[1]!r}, against {labels[0]!r}")
     return lines
 
@@ -45,7 +45,7 @@ def _criteria(fit: Fit) -> Section:
 
 
 def _residuals(fit: Fit) -> Section:
-    if fit.whole:
+    if fit.partitioned_counts:
         return []
     residuals = fit.design.family.pearson(fit.design.observations(fit.estimate.params), fit.eta())
     if np.isnan(residuals).any():
@@ -56,18 +56,18 @@ def _residuals(fit: Fit) -> Section:
 
 
 def _random_effects(fit: Fit) -> Section:
-    design, problem, census = fit.design, fit.problem, fit.census
-    components = parameters.variance_components(fit)
+    design, model, sample = fit.design, fit.model, fit.counts
+    components = parameters.component_table(fit)
     sds = components[components["kind"] == "sd"]
     blocks, position = [], 0
-    found = reported.components(design, fit.estimate.params)
-    for number, (term, labels) in enumerate(zip(design.terms, problem.term_labels, strict=True)):
+    found = variance_components.components(design, fit.estimate.params)
+    for number, (term, labels) in enumerate(zip(design.terms, model.term_labels, strict=True)):
         pairs = [c for c in found if c.term == number and c.kind == "corr"]
         rows = []
         for k in range(term.structure.size):
             corr = numbers.fixed([c.estimate for c in pairs if c.second == k], 2, "NA")
             rows.append((labels.group * (k == 0), position + k, " ".join(c.rjust(5) for c in corr)))
-        blocks.append((census.levels[number], labels.group, rows))
+        blocks.append((sample.levels[number], labels.group, rows))
         position += term.structure.size
     blocks.sort(key=lambda block: -block[0])  # as lme4 does
     rows = [row for block in blocks for row in block[2]] + [("Residual", position, "")] * (
@@ -75,8 +75,8 @@ def _random_effects(fit: Fit) -> Section:
     )
 
     sizes = "; ".join(dict.fromkeys(f"{group}, {levels}" for levels, group, _ in blocks))
-    counts = [f"Number of obs: {census.nobs}" + f", groups:  {sizes}" * bool(sizes)]
-    reasons = (census.n_missing, "missing values"), (census.n_empty, "no weight or no trials")
+    counts = [f"Number of obs: {sample.nobs}" + f", groups:  {sizes}" * bool(sizes)]
+    reasons = (sample.n_missing, "missing values"), (sample.n_empty, "no weight or no trials")
     counts += [f"  ({count(n, 'row')} with {reason} dropped)" for n, reason in reasons if n]
     if not rows:
         return counts
@@ -101,8 +101,8 @@ def _ranges(fit: Fit, ranges: pd.DataFrame) -> Section:
     if ranges.empty:
         return []
     kinds = []
-    for ranged in fit.design.ranged:
-        kernel = ranged.field.kernel
+    for spatial in fit.design.spatial_terms:
+        kernel = spatial.field.kernel
         kind = "exponential" if kernel.nu == 0.5 else f"Matern {kernel.nu:g}"
         kinds.append(kind + ", km" * kernel.spherical)
     estimate, se = ranges["estimate"], ranges["se"]
@@ -139,12 +139,12 @@ def _coefficients(frame: pd.DataFrame) -> Grid:
 def _family(fit: Fit) -> list[Section]:
     frame, family = parameters.family_parameters(fit), fit.design.family
     if family.dispersion:
-        return [] if family.quadratic else [["Dispersion:", _coefficients(frame)]]
+        return [] if family.is_gaussian else [["Dispersion:", _coefficients(frame)]]
     if frame.empty:
         return []
-    n_thresholds = fit.problem.n_cuts
+    n_thresholds = fit.model.n_cuts
     tests = parameters.wald_table(frame["estimate"], frame["se"])
-    pattern = fit.problem.spec.thresholds
+    pattern = fit.model.spec.thresholds
     title = "Threshold coefficients" + f" ({pattern})" * (pattern != "flexible")
     scale = tests.iloc[n_thresholds:].rename(lambda name: name.removeprefix("scale:"))
     thresholds: Section = [f"{title}:", _coefficients(tests.iloc[:n_thresholds, :3])]
@@ -177,7 +177,7 @@ def _remarks(fit: Fit) -> Section:
             "The estimates and their errors are penalised, and depend on the prior. logLik is the "
             "plain one at these estimates."
         )
-    lines += [f"Note: {sentence}." for sentence in fit.problem.remarks]
+    lines += [f"Note: {sentence}." for sentence in fit.model.remarks]
     return lines + [f"Warning: {warning}." for warning in fit.warnings()]
 
 

@@ -10,11 +10,11 @@ import pandas as pd
 from glmmbin._parallel import numerics
 from glmmbin.errors import GLMMWarning, warn
 from glmmbin.estimators.options import one_of
-from glmmbin.inference.fit import Fit
-from glmmbin.inference.replicates import Workers
-from glmmbin.report import frames, model_lines
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.simulation.replicates import Workers
+from glmmbin.report import format_frame, model_lines
+from glmmbin.report.printed import Section, Table
 from glmmbin.report.progress import counter
-from glmmbin.report.table import Section, Table
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -35,7 +35,7 @@ class Base:
         notes += ("The estimates are penalised by a prior.",) * (
             self._fit.settings.prior is not None
         )
-        return Table(frame, frames.sections(frame, heading, notes, self._fit.warnings()))
+        return Table(frame, format_frame.sections(frame, heading, notes, self._fit.warnings()))
 
 
 def numerical(function: Callable[P, R]) -> Callable[P, R]:
@@ -55,7 +55,7 @@ def announced(
     """A table's sections, once its warnings are issued."""
     for warning in warnings:
         warn(warning)
-    return frames.sections(frame, heading, notes, warnings)
+    return format_frame.sections(frame, heading, notes, warnings)
 
 
 @contextmanager

@@ -8,11 +8,13 @@ import pandas as pd
 from glmmbin._arrays import Array
 from glmmbin.errors import warn
 from glmmbin.estimators.options import one_of
-from glmmbin.inference import adequacy, overdispersion, residuals, simulation
-from glmmbin.inference.bootstrap import Draws
-from glmmbin.inference.deviance import Analysis
-from glmmbin.report import checks
-from glmmbin.report.table import Section
+from glmmbin.inference.anova.lrt import Analysis
+from glmmbin.inference.diagnostics import goodness_of_fit, residuals
+from glmmbin.inference.fitted import bias_correction
+from glmmbin.inference.simulation import simulate
+from glmmbin.inference.simulation.bootstrap import Draws
+from glmmbin.report import diagnostic_plots
+from glmmbin.report.printed import Section
 from glmmbin.results.base import Base, numerical, workers
 from glmmbin.results.hypotheses import Tests
 
@@ -25,16 +27,14 @@ class GoodnessOfFit(Tests):
         self.samples, self._observed = draws.samples, draws.estimate
 
     def plot(self, ax: Any = None) -> Any:
-        return checks.simulated_deviances(self.samples, self._observed, ax)
+        return diagnostic_plots.simulated_deviances(self.samples, self._observed, ax)
 
 
 class Diagnostics(Base):
     __slots__ = ()
 
     def _by_row(self, values: Array) -> pd.Series:
-        return pd.Series(
-            values, self._fit.problem.spec.observed.table.labels(np.arange(len(values)))
-        )
+        return pd.Series(values, self._fit.model.spec.frame.table.labels(np.arange(len(values))))
 
     @numerical
     def residuals(self, kind: str = "deviance", *, n: int = 1000, seed: int = 0) -> pd.Series:
@@ -42,7 +42,7 @@ class Diagnostics(Base):
         `"quantile"` ones, from `n` simulations, which are uniform on (0, 1) under the model.
         """
         one_of(*residuals.KINDS)("kind", kind)
-        simulation.check_counts(n, seed)
+        simulate.check_counts(n, seed)
         fit = self._fit
         return self._by_row(
             residuals.quantile(fit, n, seed) if kind == "quantile" else residuals.plain(fit, kind)
@@ -69,9 +69,9 @@ class Diagnostics(Base):
         progress: bool | str = "auto",
     ) -> GoodnessOfFit:
         """Jansen's test: the deviance among those of `n` refits, made as in `bootstrap`."""
-        simulation.check_counts(n, seed, least=10)
+        simulate.check_counts(n, seed, least=10)
         with workers(n_jobs, executor, progress, n) as pool:
-            found = adequacy.goodness_of_fit(self._fit, n, seed, pool)
+            found = goodness_of_fit.goodness_of_fit(self._fit, n, seed, pool)
         return GoodnessOfFit(*found, self._heading("Goodness of fit"))
 
     @numerical
@@ -85,9 +85,9 @@ class Diagnostics(Base):
         progress: bool | str = "auto",
     ) -> Tests:
         """Pearson's statistic against chi-square, and among `n` refitted simulations if n > 0."""
-        simulation.check_counts(n, seed, least=0)
+        simulate.check_counts(n, seed, least=0)
         with workers(n_jobs, executor, progress, n) as pool:
-            found = adequacy.dispersion_test(self._fit, n, seed, pool)
+            found = goodness_of_fit.dispersion_test(self._fit, n, seed, pool)
         return Tests(found, self._heading("Test of overdispersion"))
 
     @numerical
@@ -106,7 +106,7 @@ class Diagnostics(Base):
         its presence moves each parameter, in standard errors.
         """
         with workers(n_jobs, executor, progress, None) as pool:
-            frame, warnings = adequacy.influence(self._fit, group, levels, pool)
+            frame, warnings = goodness_of_fit.influence(self._fit, group, levels, pool)
         for warning in warnings:
             warn(warning)
         return frame
@@ -117,11 +117,11 @@ class Diagnostics(Base):
         The entries are the iterated `variance` and Jansen's `one_step` one, both on the scale of
         the linear predictor, and the `pearson` statistic with its `df`.
         """
-        return overdispersion.moment_estimate(self._fit)
+        return bias_correction.moment_estimate(self._fit)
 
     def bias_corrected(self) -> Self:
         """The fit with Jansen's correction of the ML variance of a single random intercept.
 
         The fixed effects and their standard errors are those at the corrected variance.
         """
-        return type(self)(overdispersion.bias_corrected(self._fit))
+        return type(self)(bias_correction.bias_corrected(self._fit))

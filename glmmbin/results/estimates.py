@@ -3,10 +3,10 @@
 import pandas as pd
 
 from glmmbin.estimators.estimate import Accuracy
-from glmmbin.inference import parameters
+from glmmbin.inference.fitted import parameters
 from glmmbin.report import export, summary
-from glmmbin.report.effects import RandomEffects
-from glmmbin.report.table import Table
+from glmmbin.report.printed import Table
+from glmmbin.report.ranef import RandomEffects
 from glmmbin.results.base import Base
 
 
@@ -47,9 +47,9 @@ class Estimates(Base):
         return parameters.covariance_matrices(self._fit)
 
     @property
-    def variance_components(self) -> pd.DataFrame:
+    def component_table(self) -> pd.DataFrame:
         """Sds, correlations and ranges: `group`, `term`, `kind`, `estimate` and `se`."""
-        return parameters.variance_components(self._fit)
+        return parameters.component_table(self._fit)
 
     @property
     def family_params(self) -> pd.DataFrame:
@@ -79,7 +79,7 @@ class Estimates(Base):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._fit.census.nobs
+        return self._fit.counts.nobs
 
     @property
     def df_resid(self) -> int:

@@ -7,16 +7,16 @@ from glmmbin import storage
 from glmmbin._files import PathLike
 from glmmbin.errors import DesignWarning, FitError, warn
 from glmmbin.estimators.options import one_of
-from glmmbin.formula.problem import Problem
-from glmmbin.inference import refit
-from glmmbin.inference.fit import Fit
-from glmmbin.inference.start import Start, from_relative, from_values, start_of
+from glmmbin.inference.fitted import update
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.start import Start, from_relative, from_values, start_of
 from glmmbin.report import export
+from glmmbin.report.printed import Table
 from glmmbin.report.progress import progress_bar
-from glmmbin.report.table import Table
 from glmmbin.results.base import numerical
 from glmmbin.results.hypotheses import Hypotheses
 from glmmbin.results.plotting import Plotting
+from glmmbin.specification.model import Model
 
 
 class GLMMResults(Plotting, Hypotheses):
@@ -28,7 +28,7 @@ class GLMMResults(Plotting, Hypotheses):
     __slots__ = ()
 
     def __repr__(self) -> str:
-        formula = self._fit.problem.spec.formula.text
+        formula = self._fit.model.spec.formula.text
         return f"<GLMMResults of {formula!r} by {self.method}, llf={self.llf:.3f}>"
 
     def __reduce__(self) -> tuple:
@@ -50,9 +50,9 @@ class GLMMResults(Plotting, Hypotheses):
         those of `glmm`.
         """
         one_of("auto", True, False)("progress", progress)
-        model, settings = refit.changed(self._fit, formula, data, changes)
+        model, settings = update.changed(self._fit, formula, data, changes)
         for sentence in model.remarks:
-            if sentence not in self._fit.problem.remarks:
+            if sentence not in self._fit.model.remarks:
                 warn(DesignWarning(sentence))
         begin = starting_point(model, start)
         if not begin and data is None and model.spec.family == self._fit.design.family:
@@ -69,11 +69,11 @@ class GLMMResults(Plotting, Hypotheses):
         storage.save(self._fit, path)
 
 
-def starting_point(problem: Problem, given: Any) -> Start | None:
+def starting_point(model: Model, given: Any) -> Start | None:
     """What the argument `start` asks for."""
     if isinstance(given, GLMMResults):
-        return from_values(problem, start_of(given._fit), lenient=True)
-    return None if given is None else from_values(problem, given, lenient=False)
+        return from_values(model, start_of(given._fit), lenient=True)
+    return None if given is None else from_values(model, given, lenient=False)
 
 
 @numerical

@@ -9,23 +9,17 @@ import pandas as pd
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError
 from glmmbin.estimators.options import one_of, whole
-from glmmbin.inference import (
-    comparison,
-    deviance,
-    hypotheses,
-    link_test,
-    parameters,
-    quantities,
-    wald,
-)
-from glmmbin.inference.deviance import Analysis
-from glmmbin.inference.deviance_ratio import deviance_ratios
-from glmmbin.report import frames, model_lines
-from glmmbin.report.table import Section, Table
+from glmmbin.inference.anova import comparison, hypotheses, lrt, wald
+from glmmbin.inference.anova.deviance_ratio import deviance_ratios
+from glmmbin.inference.anova.lrt import Analysis
+from glmmbin.inference.diagnostics import link_test
+from glmmbin.inference.fitted import parameters, quantities
+from glmmbin.report import format_frame, model_lines
+from glmmbin.report.printed import Section, Table
 from glmmbin.results.base import Base, announced, numerical, workers
 
 _TESTS = {
-    "lrt": ("likelihood-ratio tests", deviance.likelihood_ratios),
+    "lrt": ("likelihood-ratio tests", lrt.likelihood_ratios),
     "wald": ("Wald tests", wald.by_term),
     "F": ("deviance ratios", deviance_ratios),
 }
@@ -62,10 +56,10 @@ class WaldTest(Table):
         self.statistic, self.df, self.pvalue = (
             statistic,
             df,
-            deviance.chi_square_tail(statistic, df),
+            lrt.chi_square_tail(statistic, df),
         )
         frame = pd.DataFrame({"Df": df, "Chisq": statistic, "Pr(>Chisq)": self.pvalue}, ["Wald"])
-        super().__init__(frame, frames.sections(frame, heading, (), warnings))
+        super().__init__(frame, format_frame.sections(frame, heading, (), warnings))
 
 
 class Hypotheses(Base):
@@ -96,8 +90,8 @@ class Hypotheses(Base):
             heading = self._heading("Likelihood-ratio tests of the random terms")
             return Tests(comparison.random_terms(self._fit), heading)
         kind, (name, analyse) = hypotheses.TYPES[type], _TESTS[test]
-        found = analyse(self._fit, hypotheses.of(self._fit.problem, kind, split))
-        if kind == 3 and any(len(term) > 1 for term in self._fit.problem.spec.fixed.terms):
+        found = analyse(self._fit, hypotheses.of(self._fit.model, kind, split))
+        if kind == 3 and any(len(term) > 1 for term in self._fit.model.spec.fixed.terms):
             found.notes.append(
                 "A term within another is averaged over its factors, with its covariates at 0."
             )
@@ -109,7 +103,7 @@ class Hypotheses(Base):
         Give text such as `"crossRW = crossWR, 2 * x = 1"`, a matrix with a column for each fixed
         effect, a dict of weights by label, or a pair of a matrix and the values to test against.
         """
-        given = wald.constraints(r_matrix, self._fit.problem.fixed_labels)
+        given = wald.constraints(r_matrix, self._fit.model.fixed_labels)
         effect, covariance = wald.contrasts(self._fit, given)
         frame = parameters.tested(
             pd.Index(given.names),
@@ -119,11 +113,11 @@ class Hypotheses(Base):
         )
         frame[["estimate", "lower", "upper"]] += given.values[:, None]
         heading = self._heading("Tests of linear hypotheses, with 95% intervals")
-        return TTest(frame, frames.sections(frame, heading, (), self._fit.warnings()))
+        return TTest(frame, format_frame.sections(frame, heading, (), self._fit.warnings()))
 
     def wald_test(self, r_matrix: Any) -> WaldTest:
         """Test such hypotheses, written as for `t_test`, all at once."""
-        given = wald.constraints(r_matrix, self._fit.problem.fixed_labels)
+        given = wald.constraints(r_matrix, self._fit.model.fixed_labels)
         heading = self._heading("Joint test of:", *(f"  {name}" for name in given.names))
         return WaldTest(*wald.joint(self._fit, given), heading, self._fit.warnings())
 

@@ -9,10 +9,12 @@ import pandas as pd
 
 from glmmbin.errors import FitError, warn
 from glmmbin.estimators.options import one_of
-from glmmbin.inference import bootstrap, parameters, profile, quantities, simulation
-from glmmbin.inference.fit import Fit
+from glmmbin.inference.fitted import parameters, quantities
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.profile import walk
+from glmmbin.inference.simulation import bootstrap, simulate
 from glmmbin.report import plots
-from glmmbin.report.table import Section, Table
+from glmmbin.report.printed import Section, Table
 from glmmbin.results.base import Base, announced, numerical, percent, workers
 
 RATIOS = {"logit": "odds", "log": "rate"}
@@ -23,7 +25,7 @@ class Profile(Table):
     `deviance`, and its signed root `zeta`.
     """
 
-    def __init__(self, found: profile.Profiles, alpha: float, heading: Section) -> None:
+    def __init__(self, found: walk.Profiles, alpha: float, heading: Section) -> None:
         self._intervals, self._alpha = found.intervals, alpha
         shown = found.intervals.set_axis(["lower", "upper"], axis=1)
         super().__init__(found.curves, announced(shown, heading, found.notes, found.warnings))
@@ -113,7 +115,7 @@ class Intervals(Base):
         if method == "bootstrap":
             return self.bootstrap(**options).conf_int(alpha).loc[index]
         if method == "profile":
-            found = profile.profile(self._fit, names, alpha, curves=False)
+            found = walk.profile(self._fit, names, alpha, curves=False)
             for warning in found.warnings:
                 warn(warning)
             return found.intervals
@@ -125,7 +127,7 @@ class Intervals(Base):
     def profile(self, parameters: Any = None, alpha: float = 0.05) -> Profile:
         """The profile likelihood of each parameter, chosen as for `conf_int`."""
         heading = self._heading(f"{percent(alpha)} profile-likelihood intervals")
-        return Profile(profile.profile(self._fit, parameters, alpha, curves=True), alpha, heading)
+        return Profile(walk.profile(self._fit, parameters, alpha, curves=True), alpha, heading)
 
     @numerical
     def bootstrap(
@@ -150,7 +152,7 @@ class Intervals(Base):
             raise FitError(
                 "statistic must be a function of a fit; for the number of refits write n="
             )
-        simulation.check_counts(n, seed, least=2)
+        simulate.check_counts(n, seed, least=2)
         measure = _OfResults(statistic, type(self)) if statistic else quantities.estimates
         with workers(n_jobs, executor, progress, n) as pool:
             draws = bootstrap.run([self._fit], measure, n, seed, pool)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from glmmbin.inference.fit import Fit
+from glmmbin.inference.fitted.fit import Fit
 from glmmbin.partitioned.fitting import Rule
-from glmmbin.report.effects import RandomEffects
+from glmmbin.report.ranef import RandomEffects
 from glmmbin.results.estimates import Estimates
 from glmmbin.results.fitted import GLMMResults
 

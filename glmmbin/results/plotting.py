@@ -7,8 +7,9 @@ import pandas as pd
 
 from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import one_of
-from glmmbin.inference import grid, quantities, surface, transformed
-from glmmbin.report import canvas, checks, plots
+from glmmbin.inference.fitted import quantities
+from glmmbin.inference.prediction import grid, maps, transformed
+from glmmbin.report import canvas, diagnostic_plots, plots
 from glmmbin.results.base import numerical, percent
 from glmmbin.results.diagnostics import Diagnostics
 from glmmbin.results.estimates import Estimates
@@ -21,10 +22,10 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
     __slots__ = ()
 
     def _axis_name(self, scale: str) -> str:
-        spec = self._fit.problem.spec
+        spec = self._fit.model.spec
         if scale == "original" and (back := transformed.transformation(spec)):
             return back.original
-        if scale == "link" and not spec.family.quadratic:
+        if scale == "link" and not spec.family.is_gaussian:
             return f"linear predictor ({spec.family.link_name})"
         return (
             "probability"
@@ -71,7 +72,9 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
         # Quantile residuals include the random effects, so predictions of those would show a trend.
         fixed = kind == "quantile" and bool(self._fit.design.terms)
         eta = self.predict(kind="typical" if fixed else "conditional", scale="link").to_numpy()
-        return checks.residuals(values, eta, kind, "linear predictor" + ", fixed part" * fixed, ax)
+        return diagnostic_plots.residuals(
+            values, eta, kind, "linear predictor" + ", fixed part" * fixed, ax
+        )
 
     def plot_effects(
         self,
@@ -86,7 +89,7 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
     ) -> Any:
         """The means of `emmeans` along a covariate, with bands, or at a factor's levels."""
         one_of("typical", "marginal")("kind", kind)
-        covariates = grid.Covariates(self._fit.problem, kind)
+        covariates = grid.Covariates(self._fit.model, kind)
         names = covariates.resolve(variable, "plot_effects")
         if len(names) != 1:
             raise FitError("plot_effects takes one column; give a second in by=")
@@ -117,7 +120,7 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
         """The path of the likelihood, where it was followed, and of each parameter."""
         history = self.history.drop(columns=["stage", "step", "draws"]).dropna(axis=1, how="all")
         history = history.rename(
-            columns={"sd": "sd(Residual)"} if self._fit.design.family.quadratic else {}
+            columns={"sd": "sd(Residual)"} if self._fit.design.family.is_gaussian else {}
         )
         if parameters is not None:
             history = history.filter([q.name for q in quantities.chosen(self._fit, parameters)])
@@ -126,7 +129,7 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
                 "the fit did not iterate on those parameters; see its history for those it did"
             )
         final = pd.concat([quantities.estimates(self._fit), pd.Series({"llf": self.llf})])
-        return checks.traces(history, final[~final.index.duplicated()], ax)
+        return diagnostic_plots.traces(history, final[~final.index.duplicated()], ax)
 
     @numerical
     def plot_map(
@@ -149,11 +152,11 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
         """
         one_of("estimate", "se", "lower", "upper")("show", show)
         found, name = (
-            surface.surface(self._fit, group, at, scale, resolution),
+            maps.surface(self._fit, group, at, scale, resolution),
             self._axis_name(scale),
         )
         if found.predictions.columns.nlevels > 1:
-            categories = self._fit.problem.categories
+            categories = self._fit.model.categories
             chosen = categories[-1] if category is None else label(category)
             one_of(*categories)("category", chosen)
             found, name = (

@@ -10,20 +10,20 @@ import pandas as pd
 from glmmbin._parallel import numerics
 from glmmbin.errors import FitError
 from glmmbin.estimators.options import one_of
-from glmmbin.formula import encoder
-from glmmbin.inference import (
+from glmmbin.inference.diagnostics import residuals
+from glmmbin.inference.prediction import (
     contrasts,
+    emmeans,
+    icc_r2,
     marginal_effects,
-    means,
-    prediction,
-    residuals,
-    simulation,
+    predict,
     transformed,
-    variance_shares,
 )
-from glmmbin.report.table import Table
+from glmmbin.inference.simulation import simulate
+from glmmbin.report.printed import Table
 from glmmbin.results.base import Base, numerical, percent
 from glmmbin.results.intervals import RATIOS
+from glmmbin.specification import encoding
 
 _KINDS = {
     "conditional": "given the groups' data",
@@ -39,7 +39,7 @@ _ADJUSTMENTS = {
 
 
 def _on(owner: Base, kind: str, scale: str) -> str:
-    spec = owner._fit.problem.spec
+    spec = owner._fit.model.spec
     where = f"On the {spec.family.link_name if scale == 'link' else 'response'} scale"
     if scale == "original" and (back := transformed.transformation(spec)):
         where = f"Turned back from {spec.formula.response} to {back.original}"
@@ -50,10 +50,10 @@ def _on(owner: Base, kind: str, scale: str) -> str:
 
 def _tested_on(owner: Base) -> str:
     """The note under differences that are shown on one scale and tested on another."""
-    spec = owner._fit.problem.spec
+    spec = owner._fit.model.spec
     scale = (
         f"the scale of {spec.formula.response}"
-        if spec.family.quadratic
+        if spec.family.is_gaussian
         else f"the {spec.family.link_name} scale"
     )
     if owner._fit.design.n_thresholds and spec.family.link_name != "logit":
@@ -65,13 +65,13 @@ class MarginalMeans(Table):
     """Means, with their comparisons. Those are made within each level of `by`."""
 
     def __init__(
-        self, owner: Base, on: Callable[[str], means.Means], kind: str, scale: str, alpha: float
+        self, owner: Base, on: Callable[[str], emmeans.Means], kind: str, scale: str, alpha: float
     ) -> None:
         self._owner, self._on, self._kind, self._alpha = owner, on, kind, alpha
         self._means = found = on(scale)
         self._notes = [_on(owner, kind, scale), *found.notes]
         hints = []
-        if scale != "original" and transformed.transformation(owner._fit.problem.spec):
+        if scale != "original" and transformed.transformation(owner._fit.model.spec):
             hints.append('scale="original" turns them back.')
         title = f"Estimated marginal means, with {percent(alpha)} intervals"
         super().__init__(
@@ -81,7 +81,7 @@ class MarginalMeans(Table):
     def _ratio(self) -> tuple[str, float, str]:
         """What a ratio of these means is called, its `log_base`, and the scale of its logs."""
         fit = self._owner._fit
-        spec, link = fit.problem.spec, fit.design.family.link_name
+        spec, link = fit.model.spec, fit.design.family.link_name
         back = transformed.transformation(spec)
         if back and back.log_base:
             return f"Ratios of geometric means of {back.argument}", back.log_base, "log"
@@ -160,15 +160,15 @@ class Predictions(Base):
             offset: For new rows, if the model's `offset=` was an array.
         """
         fit = self._fit
-        prediction.check_options(fit, kind, scale, tuple(_KINDS))
+        predict.check_options(fit, kind, scale, tuple(_KINDS))
         if newdata is None and offset is not None:
             raise FitError("offset= belongs to new rows; give newdata too")
         rows = (
-            encoder.fitted_rows(fit.problem)
+            encoding.fitted_rows(fit.model)
             if newdata is None
-            else encoder.encode(fit.problem, newdata, kind, offset)
+            else encoding.encode(fit.model, newdata, kind, offset)
         )
-        return prediction.predict(fit, rows, kind, scale, interval)
+        return predict.predict(fit, rows, kind, scale, interval)
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -181,10 +181,10 @@ class Predictions(Base):
 
         `"marginal"` draws new random effects, and `"conditional"` keeps their posterior means.
         """
-        simulation.check_counts(n, seed)
+        simulate.check_counts(n, seed)
         one_of("marginal", "conditional")("kind", kind)
         eta = residuals.conditional(self._fit)[0] if kind == "conditional" else None
-        return simulation.simulate(self._fit, eta, n, seed)
+        return simulate.simulate(self._fit, eta, n, seed)
 
     @numerical
     def emmeans(
@@ -208,7 +208,7 @@ class Predictions(Base):
             scale: `"response"` or `"link"`; or `"original"`, to turn back a response such as
                 `log(y)` or `sqrt(y)`.
         """
-        on = partial(means.marginal_means, self._fit, specs, by, deepcopy(at), kind, alpha=alpha)
+        on = partial(emmeans.marginal_means, self._fit, specs, by, deepcopy(at), kind, alpha=alpha)
         return MarginalMeans(self, on, kind, scale, alpha)
 
     @numerical
@@ -227,7 +227,7 @@ class Predictions(Base):
             [_on(self, kind, scale)],
             frame.index.get_level_values("contrast") != "slope",
         )
-        if changes.any() and scale == "response" and not self._fit.design.family.quadratic:
+        if changes.any() and scale == "response" and not self._fit.design.family.is_gaussian:
             notes.append(_tested_on(self))
         return self._table(title, frame, *notes)
 
@@ -237,9 +237,9 @@ class Predictions(Base):
 
         `latent_share` and `observed_share` leave out the groupings in which that one is nested.
         """
-        return variance_shares.intraclass(self._fit)
+        return icc_r2.intraclass(self._fit)
 
     @numerical
     def r2(self) -> pd.DataFrame:
         """The `marginal` and `conditional` shares of the variance: `latent` and `observed`."""
-        return variance_shares.explained(self._fit)
+        return icc_r2.explained(self._fit)

@@ -5,21 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from glmmbin import families
+from glmmbin import families, specification
 from glmmbin._arrays import Array
 from glmmbin._files import PathLike
 from glmmbin.errors import FitError, GLMMWarning, warn
 from glmmbin.estimators.estimate import Accuracy, Estimate, Step
-from glmmbin.estimators.methods import Settings
+from glmmbin.estimators.registry import Settings
 from glmmbin.families import LinkedFamily
-from glmmbin.formula import problem
-from glmmbin.formula.kinship import Labelled
-from glmmbin.formula.problem import Problem, Specification
-from glmmbin.formula.response import Response
-from glmmbin.inference import priors
-from glmmbin.inference.fit import Fit
-from glmmbin.integration.louis import Effects
+from glmmbin.inference.fitted import priors
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.likelihood.louis import Effects
 from glmmbin.links import LINKS, Pregibon
+from glmmbin.specification.known_matrix import Labelled
+from glmmbin.specification.model import Model, Specification
+from glmmbin.specification.response import Response
 from glmmbin.storage import archive, tables, version1
 from glmmbin.tables import levels
 
@@ -38,7 +37,7 @@ def _link(spec: Specification) -> Any:
 
 
 def _dump_model(spec: Specification) -> dict[str, Any]:
-    seen = spec.observed
+    seen = spec.frame
     return {
         "formula": spec.formula.text,
         "family": spec.family.name,
@@ -63,9 +62,9 @@ def _dump_model(spec: Specification) -> dict[str, Any]:
     }
 
 
-def _load_model(record: dict[str, Any]) -> Problem:
+def _load_model(record: dict[str, Any]) -> Model:
     link = record["link"]
-    spec = problem.specify(
+    spec = specification.specify(
         record["formula"],
         tables.load(record["table"]),
         families.resolve(
@@ -76,7 +75,7 @@ def _load_model(record: dict[str, Any]) -> Problem:
         contrasts=dict(record["contrasts"]),
     )
     seen = replace(
-        spec.observed,
+        spec.frame,
         response=Response(record["response"]["y"], tuple(record["response"]["categories"])),
         rows=record["rows"],
         n_missing=record["n_missing"],
@@ -84,7 +83,7 @@ def _load_model(record: dict[str, Any]) -> Problem:
         weights_name=record["weights_name"],
         offset_name=record["offset_name"],
     )
-    return problem.build(replace(spec, observed=seen))
+    return specification.build(replace(spec, frame=seen))
 
 
 def _fingerprint(fit: Fit) -> Array:
@@ -100,7 +99,7 @@ def save(fit: Fit, path: PathLike) -> None:
         warn(GLMMWarning(f"{name} is a function, which is not saved; refits will use the default"))
     steps, accuracy = estimate.history, estimate.accuracy
     record = {
-        "model": _dump_model(fit.problem.spec),
+        "model": _dump_model(fit.model.spec),
         "settings": {
             "method": settings.method,
             "reml": settings.reml,
@@ -110,7 +109,7 @@ def save(fit: Fit, path: PathLike) -> None:
             if isinstance(settings.prior, dict)
             else settings.prior,
         },
-        "labels": {"fixed": fit.problem.fixed_labels, "family": fit.problem.family_labels},
+        "labels": {"fixed": fit.model.fixed_labels, "family": fit.model.family_labels},
         "basis": fit.design.basis,
         "terms": [
             {"basis": term.basis, "mean": effects.mean, "covariance": effects.covariance}
@@ -188,7 +187,7 @@ def _restore(record: dict[str, Any]) -> Fit:
         bias_corrected=saved["bias_corrected"],
     )
     if not np.allclose(
-        _fingerprint(fit), record["fingerprint"], 1e-6, 1e-6 * design.unit, equal_nan=True
+        _fingerprint(fit), record["fingerprint"], 1e-6, 1e-6 * design.eta_scale, equal_nan=True
     ):
         raise ValueError("its estimates do not belong to its data")
     return fit

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmbin.tables import Column, Factor, Kept, dates
+from glmmbin.tables import Column, Factor, ModelRows, dates
 from glmmbin.tables.dates import Dates
 from glmmbin.tables.levels import label
 
@@ -57,7 +57,7 @@ def _load_column(record: dict[str, Any]) -> Column:
     return Factor(record["codes"], np.array(stored, object), *flags)
 
 
-def dump(table: Kept) -> dict[str, Any]:
+def dump(table: ModelRows) -> dict[str, Any]:
     index = table.labels(np.arange(table.n_rows))
     return {
         "columns": [{"name": name, **_dump_column(c)} for name, c in table.converted.items()],
@@ -68,7 +68,7 @@ def dump(table: Kept) -> dict[str, Any]:
     }
 
 
-def load(record: dict[str, Any]) -> Kept:
+def load(record: dict[str, Any]) -> ModelRows:
     levels = [_load_values(level).rename(level["name"]) for level in record["index"]]
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
-    return Kept({column["name"]: _load_column(column) for column in record["columns"]}, index)
+    return ModelRows({column["name"]: _load_column(column) for column in record["columns"]}, index)

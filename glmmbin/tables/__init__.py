@@ -1,6 +1,6 @@
 """Users' tables, in whatever form, as plain columns."""
 
 from glmmbin.tables.columns import Column, Factor
-from glmmbin.tables.table import Kept, Table
+from glmmbin.tables.table import DataSource, ModelRows
 
-__all__ = ["Column", "Factor", "Kept", "Table"]
+__all__ = ["Column", "DataSource", "Factor", "ModelRows"]

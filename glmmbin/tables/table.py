@@ -11,11 +11,12 @@ import pandas as pd
 
 from glmmbin._arrays import Index, Mask
 from glmmbin.errors import DataError, DesignWarning, warn
-from glmmbin.tables import columns, files, frames
-from glmmbin.tables.contents import RANKED
+from glmmbin.tables import columns, frames
+from glmmbin.tables.read import files
+from glmmbin.tables.read.contents import RANKED
 
 
-class Table:
+class DataSource:
     """Reads columns on demand, and never writes to the caller's data.
 
     `names` has the `columns`, and then the levels of the index, which a formula may name too.
@@ -112,23 +113,23 @@ class Table:
     def labels(self, rows: Index) -> pd.Index:
         return self._index[rows]
 
-    def keep(self, rows: Index, converted: dict[str, columns.Column]) -> "Kept":
+    def keep(self, rows: Index, converted: dict[str, columns.Column]) -> "ModelRows":
         """A private copy of some rows, of which some columns are `converted` already."""
         whole = copy(self)
         # From version 3 on, pandas copies a column only when someone writes to it.
         deep = int(pd.__version__.partition(".")[0]) < 3
         whole._data = self._data.clone() if self._polars else self._data.copy(deep=deep)
-        return Kept(converted, self.labels(rows), whole, rows)
+        return ModelRows(converted, self.labels(rows), whole, rows)
 
 
-class Kept(Table):
+class ModelRows(DataSource):
     """The rows of a model. The other columns are there for `update`, and are not pickled."""
 
     def __init__(
         self,
         converted: dict[str, columns.Column],
         index: pd.Index,
-        whole: Table | None = None,
+        whole: DataSource | None = None,
         rows: Index | None = None,
     ) -> None:
         self.converted, self._index, self._whole = converted, index, whole
@@ -138,7 +139,7 @@ class Kept(Table):
         self.columns = whole.columns if whole else self.names
 
     def __reduce__(self) -> tuple:
-        return Kept, (self.converted, self._index)
+        return ModelRows, (self.converted, self._index)
 
     def series(self, name: str) -> pd.Series:
         if self._whole and name not in self.converted:
@@ -156,6 +157,6 @@ class Kept(Table):
             return self._whole.column(name, self._rows[rows])
         return self.converted[name][rows]
 
-    def keep(self, rows: Index, converted: dict[str, columns.Column]) -> "Kept":
+    def keep(self, rows: Index, converted: dict[str, columns.Column]) -> "ModelRows":
         earlier = {name: column[rows] for name, column in self.converted.items()}
-        return Kept(earlier | converted, self.labels(rows), self._whole, self._rows[rows])
+        return ModelRows(earlier | converted, self.labels(rows), self._whole, self._rows[rows])

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from glmmbin.covariance import STRUCTURES
-from glmmbin.design import RandomTerm, reported
+from glmmbin.design import RandomTerm, variance_components
 from tests.support import close, design_of, gradient, simulate
 
 CASES = given(size=st.integers(1, 4), seed=st.integers(0, 999))
@@ -30,6 +30,6 @@ def test_gradients_of_sds_and_correlations_match_differences(kind, size, seed):
     term = RandomTerm(np.arange(20), z, structure, structure.basis(z))
     design = replace(design_of("y ~ 0 + (1|g)", simulate(1, groups=4, size=5)), terms=(term,))
     numeric = gradient(
-        lambda t: np.array([c.estimate for c in reported.components(design, t)]), theta
+        lambda t: np.array([c.estimate for c in variance_components.components(design, t)]), theta
     )
-    close([c.gradient for c in reported.components(design, theta)], numeric, 1e-7)
+    close([c.gradient for c in variance_components.components(design, theta)], numeric, 1e-7)

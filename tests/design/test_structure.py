@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from glmmbin.design import structure
-from glmmbin.design.columns import orthogonalise
+from glmmbin.design import nesting
+from glmmbin.design.orthogonal import orthogonalise
 from tests.support import SALAMANDER, close, design_of, salamander, simulate
 
 
@@ -17,12 +17,12 @@ from tests.support import SALAMANDER, close, design_of, salamander, simulate
     ],
 )
 def test_nesting_is_found_from_the_data(terms, expected):
-    assert structure.chain(design_of(f"y ~ {terms}", simulate(1))) == expected
+    assert nesting.chain(design_of(f"y ~ {terms}", simulate(1))) == expected
 
 
 def test_the_salamanders_are_six_separate_problems():
     assert (
-        np.bincount(structure.components(design_of(SALAMANDER, salamander()))).tolist() == [60] * 6
+        np.bincount(nesting.components(design_of(SALAMANDER, salamander()))).tolist() == [60] * 6
     )
 
 

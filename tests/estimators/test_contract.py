@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import glmmbin as gb
-from glmmbin.estimators.methods import METHODS
+from glmmbin.estimators.registry import METHODS
 from glmmbin.families import FAMILIES
 from tests.support import all_estimates, close, distance, left_side, simulate, thorough
 
@@ -45,7 +45,7 @@ def reference(response, design, reml):
 
 
 def supported(method, response, design, reml):
-    return METHODS[method].objection(model(response, design)._problem.design, reml) is None
+    return METHODS[method].unsupported_reason(model(response, design)._model.design, reml) is None
 
 
 def is_slow(method, response, design, reml):

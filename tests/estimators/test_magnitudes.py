@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import glmmbin as gb
-from glmmbin.integration.quadrature import following
+from glmmbin.likelihood.quadrature import following
 from tests import normal_limit
 from tests.support import all_estimates, close, distance, left_side, simulate, thorough
 

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import glmmbin as gb
-from glmmbin.estimators import auto, corrected, quadrature, saem
+from glmmbin.estimators import auto, quadrature, sampled
+from glmmbin.estimators.em import saem
 from tests.support import (
     ALLIUM,
     SALAMANDER,
@@ -70,8 +71,8 @@ def test_no_back_end_leans_on_the_default_estimator(method, monkeypatch):
     for module, name in (
         (auto, "fit"),
         (quadrature, "fit_automatic"),
-        (corrected, "fit"),
-        (corrected, "polish"),
+        (sampled, "fit"),
+        (sampled, "polish"),
     ):
         monkeypatch.setattr(module, name, forbidden)
     with pytest.warns(gb.ConvergenceWarning):

@@ -10,7 +10,7 @@ from glmmbin.families._gamma import log_multiset
 from tests.support import close, gradient
 
 ETA = np.array([[-2.0, 0.3, 1.7]])
-# family, link, one row of y, auxiliary predictors, the log-density by scipy
+# family, link, one row of y, extra predictors, the log-density by scipy
 CASES = [
     ("binomial", "logit", [3, 4, 2], [], lambda e: stats.binom.logpmf(3, 7, expit(e))),
     ("poisson", None, [4, 2], [], lambda e: stats.poisson.logpmf(4, np.exp(e))),
@@ -43,11 +43,11 @@ def test_derivatives_match_differences(name, link, y, own, _):
     family = families.resolve(name, link)
 
     def derivatives(point):
-        """The value, gradient and Hessian in (eta, auxiliary predictors)."""
+        """The value, gradient and Hessian in (eta, extra predictors)."""
         obs, eta = np.array([[*y, *point[1:]]]), ETA + point[0]
         value, slope, curvature = (term[0] for term in family.log_density(obs, eta, 2))
         close(family.slope(obs, eta)[0], slope, 1e-12)
-        first, cross, second = (part[..., 0, :] for part in family.auxiliary_derivatives(obs, eta))
+        first, cross, second = (part[..., 0, :] for part in family.extra_derivatives(obs, eta))
         hessian = np.array(
             [[curvature, *cross], *([c, *row] for c, row in zip(cross, second, strict=True))]
         )

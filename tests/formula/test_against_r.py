@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import glmmbin as gb
-from glmmbin import families
-from glmmbin.formula import encoder, problem, random_terms
+from glmmbin import families, specification
+from glmmbin.specification import encoding, random_terms
 from tests.support import close
 
 R = json.loads((Path(__file__).parents[1] / "r" / "formulas.json").read_text())
@@ -17,11 +17,11 @@ TABLE, NEW = pd.DataFrame(R["table"]), pd.DataFrame(R["new"])
 
 
 def specify(right, **arguments):
-    return problem.specify(f"y ~ {right}", TABLE, families.resolve("binomial"), **arguments)
+    return specification.specify(f"y ~ {right}", TABLE, families.resolve("binomial"), **arguments)
 
 
 def fixed(right, **arguments):
-    return problem.fixed_matrix(specify(right, **arguments))
+    return specification.fixed_matrix(specify(right, **arguments))
 
 
 def cases(key):
@@ -37,11 +37,11 @@ def test_model_matrix(case):
 
 @cases("matrices")
 def test_one_row_is_encoded_as_it_was_in_the_fit(case):
-    model = problem.build(specify(case["formula"]))
+    model = specification.build(specify(case["formula"]))
     expected = np.array(case["values"])[:, model.fixed_kept]
-    close(encoder.encode(model, TABLE[20:21], "typical").x, expected[20:21], 1e-7)
+    close(encoding.encode(model, TABLE[20:21], "typical").x, expected[20:21], 1e-7)
     if "new" in case:  # beyond the range of the data
-        close(encoder.encode(model, NEW, "typical").x, case["new"], 1e-7)
+        close(encoding.encode(model, NEW, "typical").x, case["new"], 1e-7)
 
 
 @cases("codings")
@@ -65,7 +65,7 @@ def by_effect(group, columns, levels, z):
 def test_random_effect_matrix(case):
     spec, ours, theirs = specify(case["formula"]), {}, {}
     for random in spec.formula.random:
-        term, labels = random_terms.build(random, spec.formula.random, spec.observed, 1.0)
+        term, labels = random_terms.build(random, spec.formula.random, spec.frame, 1.0)
         levels, codes = labels.levels()
         thin = term.z @ np.linalg.inv(term.basis)
         z = np.hstack([(term.codes == code)[:, None] * thin for code in codes])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import glmmbin as gb
-from glmmbin.inference import wald
+from glmmbin.inference.anova import wald
 from tests.support import APPLE, STRAWBERRY, TOENAIL, close, fitted, load, mapped, simulate
 
 DATA = simulate(3, size=10, slope_sd=0.8).assign(f=lambda d: np.array(list("abc"))[d.item % 3])

@@ -1,0 +1,223 @@
+"""One model as arrays: eta = offset + X beta + Z Lambda(theta) u, with u ~ N(0, I)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from glmmbin._arrays import Array, Index
+from glmmbin.covariance import Field, Flat, Spatial, Structure
+from glmmbin.families import Family
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """Integer codes and a thin matrix. Terms that group the rows alike have equal codes."""
+
+    codes: Index  # (n,), every level from 0 to n_levels - 1 occurs
+    z: Array  # (n, effects)
+    structure: Structure
+    basis: Array  # the user's effects are basis @ ours
+    field: Field | None = None  # without one, the levels are independent
+
+    @cached_property
+    def n_levels(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def blocks(self) -> Index:
+        """Codes under which the rows of different values share nothing through this term."""
+        if not self.field:
+            return self.codes
+        return np.unique(self.field.places.blocks, return_inverse=True)[1][self.codes]
+
+    def rebased(self, basis: Array) -> "RandomTerm":
+        """The same term, with its columns in another basis."""
+        if np.array_equal(basis, self.basis):
+            return self
+        return replace(self, z=self.z @ np.linalg.solve(self.basis, basis), basis=basis)
+
+    def take(self, rows: Index) -> "RandomTerm":
+        levels, codes = np.unique(self.codes[rows], return_inverse=True)
+        field = self.field.take(levels) if self.field else None
+        return replace(self, codes=codes, z=self.z[rows], field=field)
+
+
+class SpatialTerm(NamedTuple):
+    term: int
+    field: Spatial
+    theta: slice
+    rho: int
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The parameter vector is (beta, phi, theta, rho): phi is the family's, rho the fields'.
+
+    `z` holds the columns of every term, and Lambda is block-diagonal over them. All columns are
+    scaled so that a parameter of 1 is a large effect.
+    """
+
+    family: Family
+    y: Array  # (n, columns), as the family defines them
+    offset: Array  # (n,)
+    x: Array  # (n, p)
+    extra: Array  # (predictors, n, len(phi)): the family's own linear predictors
+    terms: tuple[RandomTerm, ...]
+    basis: Array  # the user's (beta, phi) is basis @ ours
+    phi_start: Array
+    eta_scale: float  # the size of a large effect on the scale of eta
+    n_thresholds: int = 0  # the first elements of phi, which REML integrates out with beta
+    constant: float = 0.0  # added to the sum of the log-densities to make the log-likelihood
+    penalty: Array | None = None  # the precision matrix of a normal prior, about zero, on params
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.y)
+
+    @property
+    def beta(self) -> slice:
+        return slice(0, self.x.shape[1])
+
+    @property
+    def phi(self) -> slice:
+        return slice(self.beta.stop, self.beta.stop + self.extra.shape[2])
+
+    @property
+    def theta(self) -> slice:
+        return slice(self.phi.stop, self.phi.stop + len(self.entries[0]))
+
+    @property
+    def rho(self) -> slice:
+        return slice(self.theta.stop, self.term_rho[-1].stop if self.terms else self.theta.stop)
+
+    @property
+    def covariance_params(self) -> slice:
+        """theta and rho: all that describes the random effects."""
+        return slice(self.theta.start, self.rho.stop)
+
+    @property
+    def n_params(self) -> int:
+        return self.rho.stop
+
+    @cached_property
+    def term_columns(self) -> list[slice]:
+        """The columns of each term."""
+        return _consecutive(0, [term.structure.size for term in self.terms])
+
+    @cached_property
+    def term_params(self) -> list[slice]:
+        """Each term's place in the parameter vector."""
+        return _consecutive(self.phi.stop, [term.structure.n_params for term in self.terms])
+
+    @cached_property
+    def term_rho(self) -> list[slice]:
+        """The place of each term's field's parameters."""
+        sizes = [term.field.n_params if term.field else 0 for term in self.terms]
+        return _consecutive(self.theta.stop, sizes)
+
+    @property
+    def has_fields(self) -> bool:
+        return any(term.field for term in self.terms)
+
+    @cached_property
+    def spatial_terms(self) -> list["SpatialTerm"]:
+        """The terms that have a range."""
+        return [
+            SpatialTerm(k, term.field, self.term_params[k], self.term_rho[k].start)
+            for k, term in enumerate(self.terms)
+            if isinstance(term.field, Spatial)
+        ]
+
+    @cached_property
+    def column_terms(self) -> list[RandomTerm]:
+        """The term of each column."""
+        return [term for term in self.terms for _ in range(term.structure.size)]
+
+    @cached_property
+    def z(self) -> Array:
+        """(n, columns)."""
+        return np.hstack([np.empty((self.n_rows, 0)), *(term.z for term in self.terms)])
+
+    @cached_property
+    def entries(self) -> tuple[Index, Index]:
+        """The row and column of Lambda that each element of theta fills."""
+        pairs = zip(self.terms, self.term_columns, strict=True)
+        blocks = [np.array(term.structure.entries) + columns.start for term, columns in pairs]
+        rows, cols = np.hstack([np.empty((2, 0), int), *blocks])
+        return rows, cols
+
+    def factors(self, params: Array) -> list[Array]:
+        """Each term's block of Lambda."""
+        pairs = zip(self.terms, self.term_params, strict=True)
+        return [term.structure.factor(params[place]) for term, place in pairs]
+
+    def loadings(self, params: Array) -> Array:
+        """(n, columns): what a unit of u on each column adds to each row's eta."""
+        return self.z @ block_diag(np.empty((0, 0)), *self.factors(params))
+
+    def fixed_part(self, params: Array) -> Array:
+        """eta at u = 0."""
+        return self.offset + self.x @ params[self.beta]
+
+    def observations(self, params: Array) -> Array:
+        """`y` with the family's extra predictors appended."""
+        if not len(self.extra):
+            return self.y
+        return np.hstack([self.y, (self.extra @ params[self.phi]).T])
+
+    def off_the_boundary(self, params: Array) -> Array:
+        """For a start: a pivot of zero is a stationary point, which EM could never leave."""
+        params, theta = params.copy(), params[self.theta]
+        params[self.theta] = np.where(np.equal(*self.entries) & (np.abs(theta) < 0.05), 0.05, theta)
+        for _, field, _, rho in self.spatial_terms:
+            params[rho] = np.clip(
+                field.transform.reflect(params[rho]), 0.2, field.transform.upper - 0.2
+            )
+        return params
+
+    def take(self, rows: Index) -> "Design":
+        """Some rows on their own, without the constant or the penalty. Levels keep their order."""
+        terms = tuple(term.take(rows) for term in self.terms)
+        y, offset, x = self.y[rows], self.offset[rows], self.x[rows]
+        extra = self.extra[:, rows]
+        return replace(
+            self,
+            y=y,
+            offset=offset,
+            x=x,
+            extra=extra,
+            terms=terms,
+            constant=0.0,
+            penalty=None,
+        )
+
+    def without_random_terms(self) -> "Design":
+        coefficients = slice(self.phi.stop)
+        penalty = None if self.penalty is None else self.penalty[coefficients, coefficients]
+        return replace(self, terms=(), penalty=penalty)
+
+    def log_prior(self, params: Array) -> float:
+        """Less its constant."""
+        return 0.0 if self.penalty is None else float(-params @ self.penalty @ params / 2)
+
+    def with_beta_random(self) -> "Design":
+        """The design whose likelihood has beta integrated out: beta becomes a last, flat term."""
+        if not self.x.shape[1]:
+            return self
+        beta, phi = self.beta, self.phi
+        flat = RandomTerm(
+            np.zeros(self.n_rows, int), self.x, Flat(beta.stop), self.basis[beta, beta]
+        )
+        return replace(self, x=self.x[:, :0], basis=self.basis[phi, phi], terms=(*self.terms, flat))
+
+    @property
+    def has_random_beta(self) -> bool:
+        return bool(self.terms) and isinstance(self.terms[-1].structure, Flat)
+
+
+def _consecutive(start: int, sizes: list[int]) -> list[slice]:
+    ends = start + np.cumsum(sizes, dtype=int)
+    return [slice(int(end) - size, int(end)) for end, size in zip(ends, sizes, strict=True)]

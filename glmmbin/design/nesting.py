@@ -1,0 +1,70 @@
+"""How the groupings relate: nested or crossed, and which rows are independent of which."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from glmmbin._arrays import Index, summing
+from glmmbin.design.design import Design, RandomTerm
+
+
+def is_nested(inner: RandomTerm, outer: RandomTerm) -> bool:
+    """Does every level of `inner` lie within one level of `outer`?"""
+    parent = np.empty(inner.n_levels, outer.codes.dtype)
+    parent[inner.codes] = outer.codes
+    return bool(np.array_equal(parent[inner.codes], outer.codes))
+
+
+def groupings(design: Design) -> list[list[int]]:
+    """The columns that share each distinct grouping of the rows. A field shares with no other."""
+    found: list[list[int]] = []
+    terms = design.column_terms
+    for column, term in enumerate(terms):
+        for columns in found:
+            other = terms[columns[0]]
+            plain = not term.field and not other.field
+            if other is term or (plain and np.array_equal(other.codes, term.codes)):
+                columns.append(column)
+                break
+        else:
+            found.append([column])
+    return found
+
+
+def chain(design: Design) -> list[list[int]] | None:
+    """The groupings from outermost to innermost, or None if some are crossed or fields."""
+    if design.has_fields:
+        return None
+    terms = design.column_terms
+    levels = sorted(groupings(design), key=lambda columns: terms[columns[0]].n_levels)
+    nested = all(is_nested(terms[inner[0]], terms[outer[0]]) for outer, inner in pairwise(levels))
+    return levels if nested else None
+
+
+def is_absorbed(term: RandomTerm, design: Design) -> bool:
+    """Can the fixed effects stand in for some effect of this term, at every level?"""
+    if term.n_levels > design.beta.stop + 1:
+        return False
+    x = np.column_stack([design.x, np.ones(design.n_rows)]) if design.n_thresholds else design.x
+    basis, levels = np.linalg.qr(x)[0], summing(term.codes, term.n_levels)
+    for column in (term.z @ np.linalg.inv(term.basis)).T:
+        explained = levels @ (basis * column[:, None])
+        if (explained**2).sum() > (1 - 1e-9) * (column @ column):
+            return True
+    return False
+
+
+def components(design: Design) -> Index:
+    """Each row's connected component. Rows of different components are independent."""
+    first, *others = blocks = [term.blocks for term in design.terms]
+    if not others:
+        return first
+    from scipy.sparse.csgraph import connected_components
+
+    starts = np.cumsum([codes.max() + 1 for codes in blocks])
+    sources = np.tile(first, len(others))
+    targets = np.concatenate([codes + starts[k] for k, codes in enumerate(others)])
+    edges = np.ones(len(sources), bool), (sources, targets)
+    graph = sparse.coo_array(edges, shape=(starts[-1], starts[-1]))
+    return connected_components(graph, directed=False)[1][first]

@@ -1,0 +1,139 @@
+"""From the parameter vector to the quantities that users read, with the Jacobian for errors."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.design.design import Design, RandomTerm, SpatialTerm
+
+FLAT_SE = 30.0  # of the log of a dispersion that is within 0.001 in deviance of its limit
+
+
+class Component(NamedTuple):
+    """A standard deviation, a correlation of two effects, or a range."""
+
+    term: int
+    kind: str  # "sd", "corr" or "range"
+    first: int
+    second: int
+    estimate: float
+    gradient: Array  # in all the parameters; NaN on a boundary
+
+
+def covariance(term: RandomTerm, theta: Array) -> Array:
+    """The covariance matrix of one level's effects, in the user's columns; see `scale`."""
+    factor = term.basis @ term.structure.factor(theta)
+    return factor @ factor.T
+
+
+def from_covariance(term: RandomTerm, matrix: Array) -> Array:
+    """The inverse of `covariance`."""
+    inverse = np.linalg.inv(term.basis)
+    return term.structure.from_covariance(inverse @ matrix @ inverse.T)
+
+
+def rank(term: RandomTerm, theta: Array) -> int:
+    """Below the number of effects when the covariance matrix is on a boundary."""
+    return int(np.count_nonzero(np.diag(term.structure.factor(theta))))
+
+
+def scale(design: Design, k: int, params: Array) -> float:
+    """What a term's `covariance` is multiplied by, to be the one that users know."""
+    field = design.terms[k].field
+    return field.scale(params[design.term_rho[k]]) if field else 1.0
+
+
+def covariances(design: Design, params: Array) -> list[Array]:
+    """Each term's covariance matrix as it is reported."""
+    return [
+        scale(design, k, params) * covariance(term, params[design.term_params[k]])
+        for k, term in enumerate(design.terms)
+    ]
+
+
+def _slope(function: Callable[[Array], float], params: Array, place: slice) -> Array:
+    gradient = np.zeros(len(params))
+    for j in range(place.start, place.stop):
+        step = 1e-6 * (np.arange(len(params)) == j)
+        gradient[j] = (function(params + step) - function(params - step)) / 2e-6
+    return gradient
+
+
+def _within_level(design: Design, k: int, params: Array) -> list[Component]:
+    term, place = design.terms[k], design.term_params[k]
+    matrix = covariance(term, params[place])
+    changes = np.zeros((len(params), *matrix.shape))
+    changes[place] = (
+        term.basis @ term.structure.covariance_derivatives(params[place]) @ term.basis.T
+    )
+    sd = np.sqrt(np.diag(matrix))
+    divisor = np.where(sd > 0, sd, np.nan)
+    log_sd = np.einsum("jaa->aj", changes) / (2 * divisor[:, None] ** 2)
+    shown = sd * np.sqrt(scale(design, k, params))
+    log_scale = _slope(lambda p: np.log(scale(design, k, p)) / 2, params, design.term_rho[k])
+    rows, cols = term.structure.entries
+    found = [
+        Component(k, "sd", a, a, shown[a], shown[a] * (log_sd[a] + log_scale))
+        for a in rows[rows == cols]
+    ]
+    for b, a in zip(rows[rows > cols], cols[rows > cols], strict=True):
+        corr = matrix[a, b] / (divisor[a] * divisor[b])
+        gradient = changes[:, a, b] / (divisor[a] * divisor[b]) - corr * (log_sd[a] + log_sd[b])
+        if abs(corr) > 1 - 1e-12:
+            corr, gradient = np.sign(corr), gradient * np.nan
+        found.append(Component(k, "corr", a, b, corr, gradient))
+    return found
+
+
+def _range(spatial: SpatialTerm, params: Array) -> Component:
+    transform, rho = spatial.field.transform, spatial.rho
+    limits = {0.0: 0.0, transform.upper: np.inf}
+    estimate = limits.get(transform.reflect(params[rho]), transform.range(params[rho]))
+    if not params[spatial.theta].any():  # a field that is not there has no range
+        estimate = np.nan
+    gradient = _slope(lambda p: transform.range(p[rho]), params, slice(rho, rho + 1))
+    inside = 0 < estimate < np.inf
+    return Component(spatial.term, "range", 0, 0, estimate, gradient * (1 if inside else np.nan))
+
+
+def components(design: Design, params: Array) -> list[Component]:
+    """Term by term: the standard deviations, then the correlations, then the range."""
+    found = [c for k in range(len(design.terms)) for c in _within_level(design, k, params)]
+    found += [_range(spatial, params) for spatial in design.spatial_terms]
+    return sorted(found, key=lambda component: component.term)
+
+
+def has_vanished(design: Design, cov: Array) -> bool:
+    """Is the family's dispersion at its limit? The likelihood is then flat in its log."""
+    if np.isnan(design.family.no_dispersion):
+        return False
+    return bool(cov[design.phi.start, design.phi.start] > FLAT_SE**2)
+
+
+def gradients(design: Design, params: Array, cov: Array) -> Array:
+    """(estimates, parameters): the gradient of each reported estimate; NaN on a boundary."""
+    coefficients = np.pad(design.basis, ((0, 0), (0, design.n_params - design.phi.stop)))
+    if has_vanished(design, cov):
+        coefficients[design.phi] = np.nan
+    return np.vstack(
+        [coefficients, *(component.gradient for component in components(design, params))]
+    )
+
+
+def sensitivity(design: Design, params: Array, cov: Array) -> Array:
+    """The matrix from a score to each reported estimate's Newton step, in standard errors."""
+    jacobian = np.eye(design.n_params)  # theta's own rows cover the estimates on a boundary
+    jacobian[: design.phi.stop, : design.phi.stop] = design.basis
+    extra = [
+        component.gradient
+        for k, term in enumerate(design.terms)
+        if term.structure.size > 1 or term.field
+        for component in _within_level(design, k, params)
+    ]
+    jacobian = np.vstack(
+        [jacobian, *(row for row in extra if np.isfinite(row).all() and row.any())]
+    )
+    moved = jacobian @ cov
+    return moved / np.sqrt(np.einsum("ij,ij->i", moved, jacobian))[:, None]

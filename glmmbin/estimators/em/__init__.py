@@ -1,0 +1,1 @@
+"""The papers' EM algorithms: McCulloch's, Jansen's, Monte Carlo EM and SAEM."""

@@ -1,0 +1,138 @@
+"""Approximations that fit a linear mixed model to a working variate, again and again.
+
+`pql` linearises about the joint mode of beta and u (McCulloch 1992, equation 9; Breslow and
+Clayton 1993). `quadratic` linearises about u = 0 (Jansen's thesis, chapter X). Neither maximises a
+likelihood, so `llf` is the exact one at their estimates.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.design import Design
+from glmmbin.estimators import laplace_ep
+from glmmbin.estimators.convergence import ConvergenceCheck
+from glmmbin.estimators.estimate import Accuracy, Estimate, Run, fit_reml
+from glmmbin.likelihood.gaussian import laplace, layout
+from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sites
+from glmmbin.likelihood.louis import Evaluation
+from glmmbin.optimise import boundary, newton, se_error
+
+
+def unsupported_reason(design: Design, reml: bool) -> str | None:
+    if design.family.dispersion:
+        return f"it has no estimating equation for this family's {design.family.dispersion}"
+    return laplace_ep.unsupported_reason(design, reml)
+
+
+class _WorkingModel:
+    """One part's linear mixed model for the working variate at `eta`."""
+
+    def __init__(self, last: GaussianApproximation, params: Array, eta: Array) -> None:
+        self.layout, self.eta, self.origin = last.layout, eta, params
+        family, obs = last.design.family, last.design.observations(params)
+        weight = family.working_weight(obs, eta[:, None])[:, 0]
+        self.sites = Sites(weight, family.log_density(obs, eta[:, None], 1)[1][:, 0] + weight * eta)
+        self.gaussian = GaussianApproximation(self.layout, params, self.sites)
+        self.derivatives = laplace.site_derivatives(self.gaussian, eta)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        gaussian = GaussianApproximation(self.layout, params, self.sites)
+        change = gaussian.eta - self.eta
+        sites = change @ (gaussian.slope + gaussian.weight * change / 2)
+        derivatives = self.derivatives._replace(
+            first=self.derivatives.first + self.derivatives.cross * change
+        )
+        return Evaluation(
+            gaussian.log_volume + sites, gaussian.score(derivatives), gaussian.metric(derivatives)
+        )
+
+
+def _about_mode(last: GaussianApproximation, params: Array) -> _WorkingModel:
+    return _WorkingModel(last, params, laplace.mode(last.layout, params, last.mean, 1e-4).eta)
+
+
+def _about_zero(last: GaussianApproximation, params: Array) -> _WorkingModel:
+    flat = last.z_lambda @ (last.mean * (last.layout.prior == 0))  # beta, under REML
+    return _WorkingModel(last, params, last.design.fixed_part(params) + flat)
+
+
+def _fit(
+    run: Run,
+    method: str,
+    description: str,
+    linearise: Callable[[GaussianApproximation, Array], _WorkingModel],
+    max_iter: int,
+) -> Estimate:
+    design, params, parts = run.design, run.start, layout.split(run.design)
+    coefficients, theta = slice(0, design.phi.stop), design.covariance_params
+    models = [linearise(laplace.mode(part, params, None, 0.1), params) for part in parts]
+
+    def working(at: Array, _: float) -> Evaluation:
+        return Evaluation.total([model.evaluate(at) for model in models])
+
+    for _ in range(max_iter):
+        start, moved = design.off_the_boundary(params)[theta], params.copy()
+        moved[theta] = newton.maximise(
+            newton.hold_fixed(working, params, theta), start, 1e-5, 50, quasi=True
+        ).params
+        point = working(moved, 0)
+        moved[coefficients] += newton.ascent(
+            point.information[coefficients, coefficients], point.score[coefficients]
+        )[0]
+        before, models = models, [linearise(model.gaussian, moved) for model in models]
+        drift = max(
+            np.abs(new.eta - old.eta).max() for new, old in zip(models, before, strict=True)
+        )
+        change, params = max(drift, np.abs(np.abs(moved) - np.abs(params)).max()), moved
+        run.record(method, params)
+        if not change > 1e-5 or newton.runs_away(params[design.theta]):
+            break
+
+    information, variances = (
+        working(params, 0).information,
+        newton.hold_fixed(working, params, theta),
+    )
+    information[theta, theta] = newton.differenced_information(
+        variances, params[theta], variances(params[theta], 0)
+    )
+    covariance = newton.invert(information)
+    params = boundary.on_edges(design, params, covariance, lambda p: working(p, 0).llf, 1e-6)
+    params = boundary.snap(design, params, covariance, 1e-3)
+    remedy = 'that is the bias of this approximation, and method="auto" has none'
+    measured = ConvergenceCheck(design, run.seed).estimate(
+        method, description, params, change <= 1e-5, remedy
+    )
+    effects = layout.join(design, parts, [model.gaussian.effects() for model in models])
+    in_se = se_error.between(design, (params, covariance), (measured.params, measured.covariance))
+    in_se = float(np.hypot(in_se, measured.accuracy.errors))  # NaN far from the exact maximum
+    accuracy = replace(measured.accuracy, errors=in_se)
+    if design.has_random_beta:  # beta is an estimate too, so its distance counts
+        basis, pair = design.terms[-1].basis, (effects[-1], measured.effects[-1])
+        ours, exact = (np.sqrt(np.diag(basis @ e.covariance[0] @ basis.T)) for e in pair)
+        gaps = basis @ (pair[0].mean - pair[1].mean)[0] / exact
+        accuracy = Accuracy(
+            max(accuracy.estimates, float(np.abs(gaps).max())),
+            accuracy.llf,
+            float(np.maximum(in_se, np.abs(ours / exact - 1).max())),
+        )
+    return replace(
+        measured,
+        params=params,
+        covariance=covariance,
+        accuracy=accuracy,
+        effects=effects,
+        exact=False,
+    )
+
+
+def pql(run: Run, *, max_iter: int = 300) -> Estimate:
+    description = "penalised quasi-likelihood, an approximation"
+    return fit_reml(run, lambda inner: _fit(inner, "pql", description, _about_mode, max_iter))
+
+
+def quadratic(run: Run, *, max_iter: int = 300) -> Estimate:
+    description = "quadratic approximation about random effects of zero"
+    return fit_reml(run, lambda inner: _fit(inner, "quadratic", description, _about_zero, max_iter))

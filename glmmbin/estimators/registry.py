@@ -1,0 +1,192 @@
+"""The table of back ends, and the one way in to all of them."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array, Mask
+from glmmbin._parallel import numerics
+from glmmbin._vocabulary import advice
+from glmmbin.design import Design
+from glmmbin.design.pivoting import repivot
+from glmmbin.errors import FitError, listing
+from glmmbin.estimators import auto, glm, laplace_ep, options, pql, quadrature
+from glmmbin.estimators.em import jansen, mcculloch, mcem, saem
+from glmmbin.estimators.estimate import Estimate, Run, Step
+from glmmbin.estimators.start import centring, multistart, separation
+from glmmbin.optimise import boundary, newton, se_error
+
+# Offered for a misspelt option, since `glmm` takes these beside the options.
+_FIT_KEYWORDS = ("method", "reml", "seed", "start", "progress", "prior")
+_MODEL_KEYWORDS = (
+    "family", "link", "weights", "offset", "scale", "thresholds",
+    "covariance", "missing", "contrasts",
+)  # fmt: skip
+
+HOPELESS_ITERATIONS = 40  # allowed when an estimate is known to be infinite
+
+
+class Method(NamedTuple):
+    """`fit` takes its options as keywords. `unsupported_reason` says why a design is beyond it, if it is."""
+
+    fit: Callable[..., Estimate]
+    unsupported_reason: Callable[[Design, bool], str | None] = lambda design, reml: None
+    compares: bool = True  # are its likelihoods precise maxima, fit for likelihood-ratio tests?
+    takes_prior: bool = False
+
+    @property
+    def options(self) -> dict[str, Any]:
+        parameters = inspect.signature(self.fit).parameters.values()
+        return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+METHODS: dict[str, Method] = {
+    "auto": Method(auto.fit, takes_prior=True),
+    "quadrature": Method(auto.by_quadrature, quadrature.unsupported_reason, takes_prior=True),
+    "ep": Method(laplace_ep.ep, laplace_ep.unsupported_reason, takes_prior=True),
+    "laplace": Method(laplace_ep.laplace, laplace_ep.unsupported_reason, takes_prior=True),
+    "iwls": Method(jansen.fit, jansen.unsupported_reason),
+    "em": Method(mcculloch.fit, mcculloch.unsupported_reason, compares=False),
+    "mcem": Method(mcem.fit, laplace_ep.unsupported_reason, compares=False),
+    "saem": Method(saem.fit, compares=False),
+    "pql": Method(pql.pql, pql.unsupported_reason, compares=False),
+    "quadratic": Method(pql.quadratic, pql.unsupported_reason, compares=False),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit`, checked."""
+
+    method: str = "auto"
+    reml: bool = False
+    seed: int = 0
+    options: Mapping[str, Any] = field(default_factory=dict)
+    prior: Any = None
+    rough_llf: bool = False  # for a refit whose likelihood nobody reads
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise FitError(
+                f"unknown method {self.method!r}; {advice(self.method, METHODS, 'method')}"
+            )
+        options.one_of(True, False)("reml", self.reml)
+        options.whole("seed", self.seed, 0, 2**63 - 1)
+        if self.prior is not None and (self.reml or not METHODS[self.method].takes_prior):
+            working = listing(name for name, method in METHODS.items() if method.takes_prior)
+            raise FitError(f"a prior needs reml=False, and one of the methods {working}")
+        known = METHODS[self.method].options
+        for name, value in self.options.items():
+            if name not in known:
+                owners = [key for key, method in METHODS.items() if name in method.options]
+                hint = advice(name, [*known, *_FIT_KEYWORDS, *_MODEL_KEYWORDS], "keyword")
+                if owners or name in _MODEL_KEYWORDS:
+                    hint = f"it belongs to {listing(owners) or 'the model, so give it to GLMM()'}"
+                raise FitError(f"method {self.method!r} has no option {name!r}; {hint}")
+            if value is not None or known[name] is not None:
+                options.CHECKS[name](name, value)
+
+
+class Outcome(NamedTuple):
+    design: Design  # the same model, perhaps with a term's columns turned
+    estimate: Estimate
+    infinite_effects: Mask  # of the fixed effects, then the thresholds' parameters
+    infinite_variances: list[int]  # terms
+    separation_decided: bool
+
+
+def check_support(design: Design, settings: Settings) -> None:
+    if design.terms and (
+        reason := METHODS[settings.method].unsupported_reason(design, settings.reml)
+    ):
+        working = [k for k, m in METHODS.items() if not m.unsupported_reason(design, settings.reml)]
+        raise FitError(
+            f"method {settings.method!r} cannot fit this model: {reason}; use {listing(working)}"
+        )
+
+
+def estimate(
+    design: Design,
+    settings: Settings,
+    start: Callable[[Array], Array] | None = None,
+    observer: Callable[[Step], None] | None = None,
+) -> Outcome:
+    """`start` may change the default starting values, which come from the model without u."""
+    check_support(design, settings)
+    method = METHODS[settings.method]
+    with numerics():
+        given, (design, origin) = design, centring.centred(design)
+        fixed = design.without_random_terms()
+        marginal = newton.maximise(
+            lambda p, _: glm.evaluate(fixed, p), glm.first_guess(fixed), 1e-3, 60
+        )
+        covariance = newton.invert(marginal.point.information)
+        infinite, decided = separation.infinite_effects(design, covariance)
+        unbounded = separation.infinite_variances(design) if design.penalty is None else []
+        if settings.reml and infinite.any():
+            raise FitError(
+                "the data are separated, so some fixed effects are infinite and the REML integral "
+                "over them does not exist; fit by ML to see which"
+            )
+        chosen, values = dict(settings.options), glm.first_guess(design)
+        if design.terms:
+            values = glm.starting_values(design, marginal.params)
+        else:  # every method comes to the same thing
+            method = METHODS["auto"]
+            chosen = {name: value for name, value in chosen.items() if name in method.options}
+        if hopeless := infinite.any() or bool(unbounded):
+            chosen.setdefault("max_iter", HOPELESS_ITERATIONS)
+        values = start(values + origin) - origin if start else values
+        run = Run(design, values, settings.reml, int(settings.seed), observer, settings.rough_llf)
+        run, found = _run(method, run, chosen)
+        found = _with_rounding(run.design, found)
+    found = replace(found, converged=found.converged and not hopeless, history=tuple(run.history))
+    turned = replace(run.design, y=given.y, offset=given.offset)
+    return Outcome(turned, centring.restored(found, origin), infinite, unbounded, decided)
+
+
+def _with_rounding(design: Design, found: Estimate) -> Estimate:
+    """The estimate, with the rounding of its covariance counted among its errors."""
+    rounding = se_error.from_rounding(design, found.params, found.covariance)
+    if not rounding > se_error.NEGLIGIBLE:
+        return found
+    remedy = (
+        "some estimates are known so much better than others that rounding is the cause, so put "
+        "the terms that vary only between the groups first in the formula"
+    )
+    errors = float(np.nansum([found.accuracy.errors, rounding]))
+    return replace(found, accuracy=replace(found.accuracy, errors=errors), remedy=remedy)
+
+
+def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
+    """With many sites, other maxima of a range are sought only if the first lies on an edge."""
+    design = run.design
+
+    def explored() -> Estimate:
+        return method.fit(replace(run, start=multistart.explore(run, method.compares)), **chosen)
+
+    if design.spatial_terms and multistart.is_small(design):
+        return explored()
+    found = method.fit(run, **chosen)
+    if not boundary.pinned(design, found.params)[design.rho].any():
+        return found
+    second = explored()
+    return second if second.converged and second.llf > found.llf else found
+
+
+def _run(method: Method, run: Run, chosen: dict[str, Any]) -> tuple[Run, Estimate]:
+    """Fit; and once more on turned columns, if a covariance term proves badly pivoted."""
+    found = _climb(method, run, chosen)
+    own_grid = chosen.get("nodes") or chosen.get("adaptive") is False  # turning would change it
+    if own_grid or not np.isfinite(found.params).all():
+        return run, found
+    if (turned := repivot(run.design, found.params)) is None:
+        return run, found
+    design, convert = turned
+    history = [step._replace(params=convert(step.params)) for step in run.history]
+    start = design.off_the_boundary(convert(found.params))
+    run = replace(run, design=design, start=start, history=history)
+    return run, method.fit(run, **chosen)

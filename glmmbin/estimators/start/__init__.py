@@ -1,0 +1,1 @@
+"""What comes before a search: starting values, and the check that a maximum exists."""

@@ -1,0 +1,67 @@
+"""Choosing the hill: the likelihood of a range can have several maxima."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.design import Design
+from glmmbin.design.aggregate import merged
+from glmmbin.estimators import laplace_ep
+from glmmbin.estimators.estimate import Run
+from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
+from glmmbin.likelihood.gaussian.laplace import Laplace
+from glmmbin.optimise import newton
+
+FEW_SITES, FEW_ROWS = 300, 20_000
+
+
+def is_small(design: Design) -> bool:
+    """Then several maxima are common, and looking for them is cheap."""
+    sites = sum(design.terms[spatial.term].n_levels for spatial in design.spatial_terms)
+    return sites <= FEW_SITES and design.n_rows <= FEW_ROWS
+
+
+def _scan(
+    design: Design, objective: newton.Objective, params: Array, rho: int, values: list[float]
+) -> Array:
+    """The highest point of a rough profile likelihood over some values of one range."""
+    free, profile = np.arange(len(params)) != rho, []
+    for value in values:
+        params = design.off_the_boundary(params)
+        params[rho] = value
+        found = newton.maximise(
+            newton.hold_fixed(objective, params, free), params[free], 0.1, 8, quasi=True
+        )
+        params[free] = found.params
+        profile.append((found.llf, params.copy()))
+    return design.off_the_boundary(max(profile, key=lambda point: point[0])[1])
+
+
+def explore(run: Run, whole: bool) -> Array:
+    """The start, with the ranges of the best of EP's maxima; or if `whole`, with all of it.
+
+    From the ranges alone a search can slide to another hill, but a paper's algorithm is not to be
+    handed its answer.
+    """
+    restricted = run.reml and not run.design.n_thresholds
+    design = merged(run.design).with_beta_random() if restricted else merged(run.design)
+    start = run.start[len(run.start) - design.n_params :]
+    inner, layouts = Run(design, start), layout.split(design)
+
+    def fresh() -> laplace_ep.Parts:
+        if design.family.is_gaussian:
+            return [Laplace(part) for part in layouts]
+        return [ExpectationPropagation(part, precise=False) for part in layouts]
+
+    def climb(start: Array) -> newton.Optimum:
+        return laplace_ep.search(replace(inner, start=start), fresh(), "", 0.05, 30)
+
+    best = climb(start)
+    for _, field, _, rho in design.spatial_terms:
+        objective = laplace_ep.objective(design, fresh())
+        peak = _scan(design, objective, best.params, rho, field.transform.ladder())
+        best = max(best, climb(peak), key=lambda found: found.llf)
+    known = best.params if whole else best.params[design.rho]
+    return run.design.off_the_boundary(np.append(run.start[: -len(known)], known))

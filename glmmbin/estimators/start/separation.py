@@ -1,0 +1,88 @@
+"""Infinite estimates: where the likelihood rises for ever (Albert and Anderson 1984)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glmmbin._arrays import Array, Mask, triangle
+from glmmbin.design import Design
+
+
+class Verdict(NamedTuple):
+    infinite: Mask
+    decided: bool = True  # False if the linear programme failed, so that others may be infinite
+
+
+def infinite_effects(design: Design, covariance: Array) -> Verdict:
+    """Which of the user's fixed effects and thresholds are infinite.
+
+    `covariance` is from the fit without random terms. Separation leaves that huge in some
+    direction; only then is the linear programme that decides the matter worth solving.
+    """
+    size = design.beta.stop + design.n_thresholds
+    none = np.zeros(size, bool)
+    if not size or np.diag(covariance)[:size].max() < 100 or design.family.is_gaussian:
+        return Verdict(none)
+    gains, fixed = _constraints(design)
+    if design.penalty is not None:  # no direction that a prior holds can run away
+        held = design.penalty[:size, :size]
+        fixed = np.vstack([fixed, held / np.abs(held).max(initial=1e-300)])
+    separated, decided = _separated_rows(gains, fixed)
+    if not separated.any():
+        return Verdict(none, decided)
+    # What the other rows cannot pin down is free to run to infinity.
+    rest = np.vstack([gains[~separated], fixed, np.zeros((size, size))])
+    _, values, vectors = np.linalg.svd(triangle(rest))
+    free = vectors[values <= 1e-8 * max(values.max(), 1)].T
+    basis = design.basis[:size, :size]
+    lengths = np.linalg.norm(basis, axis=1)
+    return Verdict(np.linalg.norm(basis @ free, axis=1) > 1e-6 * lengths, decided)
+
+
+def _constraints(design: Design) -> tuple[Array, Array]:
+    """Distinct rows a with `a @ direction >= 0` if no row is to lose, and those that need 0."""
+    if design.n_thresholds:
+        upper, lower = (
+            np.hstack([-design.x, a[:, : design.n_thresholds]]) for a in design.extra[:2]
+        )
+        gains = np.vstack([upper[design.y[:, 0] > 0], -lower[design.y[:, 1] > 0]])
+        return np.unique(gains, axis=0), gains[:0]
+    side = design.family.separation_direction(design.y)
+    gains = design.x[side != 0] * side[side != 0, None]
+    return np.unique(gains, axis=0), np.unique(design.x[side == 0], axis=0)
+
+
+def _separated_rows(gains: Array, fixed: Array) -> tuple[Mask, bool]:
+    """The rows that some direction fits perfectly, and whether every programme was solved."""
+    from scipy.optimize import linprog
+
+    separated = np.zeros(len(gains), bool)
+    equalities = {"A_eq": fixed, "b_eq": np.zeros(len(fixed))} if len(fixed) else {}
+    while not separated.all():
+        rest = gains[~separated]
+        model = -rest.sum(axis=0), sparse.csr_array(-rest), np.zeros(len(rest))
+        for method in ("highs", "highs-ipm"):
+            if (result := linprog(*model, bounds=(-1, 1), method=method, **equalities)).success:
+                break
+        else:
+            return separated, False
+        if not (found := rest @ result.x > 1e-6).any():
+            break
+        separated[np.flatnonzero(~separated)[found]] = True
+    return separated, True
+
+
+def infinite_variances(design: Design) -> list[int]:
+    """The terms with an intercept in which every level's responses lie at one and the same end."""
+    side = design.family.separation_direction(design.y)
+    if not side.all() or side.min() == side.max():
+        return []
+    found = []
+    for k, term in enumerate(design.terms):
+        if term.field:  # its levels may be single rows, and still have a finite variance
+            continue
+        pure = np.abs(np.bincount(term.codes, side)) == np.bincount(term.codes)
+        if pure.all() and np.ptp(term.z, axis=0).min() < 1e-9:
+            found.append(k)
+    return found

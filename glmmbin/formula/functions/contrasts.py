@@ -1,0 +1,103 @@
+"""R's codings of a factor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin._vocabulary import advice
+from glmmbin.errors import suggest
+from glmmbin.formula.functions.arguments import ArgumentError, listed, whole
+from glmmbin.tables.columns import Contrasts
+from glmmbin.tables.levels import label
+
+MAX_LEVELS = 2_001
+
+
+def polynomial(scores: Array, degree: int) -> Contrasts:
+    """Orthonormal polynomials in the levels' scores."""
+    columns = np.full((degree + 1, len(scores)), len(scores) ** -0.5)
+    for k in range(1, degree + 1):
+        column = (scores - scores.mean()) * columns[k - 1]
+        for _ in range(2):  # once more, for what rounding left
+            column = column - (columns[:k] @ column) @ columns[:k]
+        columns[k] = column / np.linalg.norm(column)
+    names = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, degree + 1))]
+    return Contrasts(columns[1:].T, names[:degree])
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Called with the labels of the levels in use, it gives their contrasts."""
+
+    kind: str  # "treatment", "sum", "helmert" or "poly"
+    base: int | str = 0  # the reference: a position, or a label
+    numbered: bool = False  # are treatment contrasts named by position?
+    size: int | None = None  # the number of levels, if the user gave one
+
+    def __call__(self, labels: list[str]) -> Contrasts:
+        n = len(labels)
+        if n > MAX_LEVELS or self.size not in (None, n):
+            raise ArgumentError(f"the factor has {n:,} levels, which these contrasts do not fit")
+        numbers = [str(k + 1) for k in range(n)]
+        if self.kind == "poly":
+            return polynomial(np.arange(n, dtype=float), n - 1)
+        if self.kind == "sum":
+            return Contrasts(np.vstack([np.eye(n - 1), -np.ones(n - 1)]), numbers[:-1])
+        if self.kind == "helmert":
+            matrix = np.diag(np.arange(n)) - np.triu(np.ones((n, n)), 1)
+            return Contrasts(matrix[:, 1:], numbers[:-1])
+        base = self._base(labels)
+        names = numbers if self.numbered else labels
+        return Contrasts(np.delete(np.eye(n), base, axis=1), names[:base] + names[base + 1 :])
+
+    def _base(self, labels: list[str]) -> int:
+        if self.base in labels:
+            return labels.index(str(self.base))
+        place = str(self.base)  # patsy reads a number that is no label as a position
+        if place.removeprefix("-").isdecimal() and -len(labels) <= int(place) < len(labels):
+            return int(place) % len(labels)
+        raise ArgumentError(f"there is no such reference level; {suggest(self.base, labels)}")
+
+
+_PLAIN = {kind: Coding(kind) for kind in ("treatment", "sum", "helmert", "poly")}
+_PLAIN["SAS"] = Coding("treatment", -1)
+NAMES = {
+    **_PLAIN,
+    **{f"contr.{name}": coding for name, coding in _PLAIN.items()},
+    **{name.capitalize(): coding for name, coding in _PLAIN.items() if name != "SAS"},
+}
+
+
+def named(given: Any) -> Coding:
+    if isinstance(given, Coding):
+        return given
+    if not isinstance(given, str) or given not in NAMES:
+        raise ArgumentError(f"these contrasts are not known; {advice(given, _PLAIN)}")
+    return NAMES[given]
+
+
+def _size(n: Any) -> int | None:
+    return None if n is None else whole(n, "the number of levels", 2, MAX_LEVELS)
+
+
+def r_treatment(n: Any = None, base: Any = 1.0) -> Coding:
+    return Coding("treatment", whole(base, "base", 1, MAX_LEVELS) - 1, True, _size(n))
+
+
+def _patsy_treatment(reference: Any = None) -> Coding:
+    return Coding("treatment", 0 if reference is None else label((*listed(reference), "")[0]))
+
+
+def _sized(kind: str) -> Callable[..., Coding]:
+    return lambda n=None: Coding(kind, size=_size(n))
+
+
+# The same, written as calls.
+CALLS: dict[str, Callable[..., Coding]] = {
+    "contr.treatment": r_treatment,
+    "Treatment": _patsy_treatment,
+    **{n: _sized(k) for k in ("sum", "helmert", "poly") for n in (f"contr.{k}", k.capitalize())},
+}

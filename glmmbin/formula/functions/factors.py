@@ -1,0 +1,185 @@
+"""The functions of a formula that make a factor, or change one."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin.errors import listing, suggest
+from glmmbin.formula.functions import contrasts
+from glmmbin.formula.functions.arguments import (
+    MAX_VALUES,
+    ArgumentError,
+    Matrix,
+    Memory,
+    RowsError,
+    column,
+    flag,
+    listed,
+    numeric,
+    spelt,
+    text,
+    vector,
+    whole,
+)
+from glmmbin.tables import Factor
+from glmmbin.tables.levels import label
+
+
+def _with_levels(made: Factor, wanted: list[str]) -> Factor:
+    made, places = made.used(), {name: k for k, name in enumerate(wanted)}
+    if len(places) < len(wanted):
+        raise ArgumentError("levels repeats a value; list each once")
+    if left_out := [name for name in made.labels if name not in places]:
+        raise ArgumentError(f"levels leaves out {listing(left_out)}; list every value")
+    codes = np.array([places[name] for name in made.labels])[made.codes]
+    return Factor(codes, np.array(wanted, object), made.ordered)
+
+
+def _renamed(made: Factor, labels: Any) -> Factor:
+    """Levels that get the same label become one."""
+    names = np.array([label(name) for name in listed(labels)], object)
+    if len(names) != len(made.levels):
+        raise ArgumentError(f"labels needs {len(made.levels)} values, for {listing(made.labels)}")
+    merged, levels = pd.factorize(names)
+    return replace(made, codes=merged[made.codes], levels=levels)
+
+
+def factor(
+    x: Any, levels: Any = None, labels: Any = None, ordered: Any = None, *, memory: Memory
+) -> Factor:
+    if isinstance(labels, bool):  # `ordered`, given third
+        labels, ordered = None, labels
+    made = Factor.of(column(x))
+    made = replace(made, ordered=made.ordered if ordered is None else ordered is True)
+    if levels is None and labels is not None:
+        levels = memory.setdefault("levels", made.used().labels)
+    if levels is not None:
+        made = _with_levels(made, spelt(levels, made))
+    return made if labels is None else _renamed(made, labels)
+
+
+def ordered(x: Any, levels: Any = None, labels: Any = None, *, memory: Memory) -> Factor:
+    return replace(factor(x, levels, labels, memory=memory), ordered=True)
+
+
+def relevel(x: Any, ref: Any, *, memory: Memory) -> Factor:
+    """A number that is no level's label is a position, as in R."""
+    made = Factor.of(column(x))
+    if len(named := spelt(ref, made)) != 1:
+        raise ArgumentError("ref must be one level")
+    first = named[0]
+    names = memory.setdefault("levels", made.labels)
+    if first not in names and isinstance(ref, float) and ref in range(1, len(names) + 1):
+        first = names[int(ref) - 1]
+    if first not in names:
+        raise ArgumentError(f"there is no level {first!r}; {suggest(first, names)}")
+    moved = _with_levels(made, [first, *(name for name in made.labels if name != first)])
+    return replace(moved, ordered=False)
+
+
+def coded(
+    x: Any, contr: Any = None, base: Any = None, levels: Any = None, *, memory: Memory
+) -> Factor:
+    """R's and patsy's `C`."""
+    made = factor(x, levels, memory=memory)
+    if contr is None and base is None:
+        return made
+    coding = contrasts.named("contr.treatment" if contr is None else contr)
+    if base is not None:
+        if coding.kind != "treatment":
+            raise ArgumentError("base= belongs to treatment contrasts; leave it out")
+        coding = replace(contrasts.r_treatment(None, base), numbered=False)
+    coding(memory.setdefault("fitted", made.used().labels))  # any fault is shown at the call
+    return replace(made, contrasts=coding)
+
+
+def _even_breaks(x: Array, count: int) -> Array:
+    """The outer two move out by a thousandth of the range."""
+    if not (span := np.ptp(x)):
+        raise ArgumentError("the column is constant, so it has no intervals")
+    breaks = np.linspace(x.min(), x.max(), count + 1)
+    breaks[[0, -1]] += np.array([-span, span]) / 1000
+    return breaks
+
+
+def _interval_names(breaks: Array, digits: int, right: bool, closed: bool) -> list[str]:
+    for shown in range(digits, 18):
+        ends = [f"{value + 0:.{shown}g}".replace("inf", "Inf") for value in breaks]
+        if len(set(ends)) == len(ends):
+            break
+    ends = [end.replace("Inf", " Inf") if end == "Inf" else end for end in ends]  # as R pads it
+    names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(ends)]
+    if closed:
+        names[right - 1] = f"[{names[right - 1][1:-1]}]"
+    return names
+
+
+def cut(
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: Any = False,
+    right: Any = True,
+    dig_lab: Any = 3.0,
+    ordered_result: Any = False,
+    *,
+    memory: Memory,
+) -> Factor | Array:
+    """A value in no interval is an error, where R would lose its row."""
+    values, ends = numeric(column(x)), np.sort(vector(breaks, "breaks"))
+    right, closed = flag(right, "right"), flag(include_lowest, "include.lowest")
+    if len(ends) == 1 and "breaks" not in memory:
+        memory["breaks"] = _even_breaks(values, whole(ends[0], "breaks", 2, MAX_VALUES))
+    ends = memory.get("breaks", ends)
+    if not (np.diff(ends) > 0).all():
+        raise ArgumentError("two of the breaks are equal; use fewer")
+    codes = np.searchsorted(ends, values, "left" if right else "right") - 1
+    if closed:
+        codes[values == ends[right - 1]] = 0 if right else len(ends) - 2
+    if (outside := (codes < 0) | (codes >= len(ends) - 1)).any():
+        remedy = "widen the breaks, perhaps to -Inf and Inf, or add include.lowest=TRUE"
+        raise RowsError(outside, values, "in none of the intervals", remedy)
+    if labels is False:
+        return codes + 1.0
+    names = _interval_names(ends, whole(dig_lab, "dig.lab", 1, 17), right, closed)
+    made = Factor(codes, np.array(names, object), flag(ordered_result, "ordered_result"))
+    return made if labels is None else _renamed(made, labels)
+
+
+def interaction(*columns: Any, drop: Any = True, sep: Any = ".", lex_order: Any = False) -> Factor:
+    """Only the combinations that occur, whatever `drop` says: a model has no use for the rest."""
+    factors = [Factor.of(column(x)) for x in columns]
+    if not factors or not isinstance(sep, str):
+        raise ArgumentError('it takes columns, and perhaps text such as sep="_"')
+    codes = np.zeros(len(factors[0]), int)
+    for made in factors if flag(lex_order, "lex.order") else factors[::-1]:
+        _, first, codes = np.unique(
+            codes * len(made.levels) + made.codes, return_index=True, return_inverse=True
+        )
+    parts = [np.array(made.labels, object)[made.codes[first]] for made in factors]
+    names = pd.Index([sep.join(part) for part in zip(*parts, strict=True)], dtype=object)
+    if names.has_duplicates:
+        twice = names[names.duplicated()][0]
+        raise ArgumentError(f"two combinations would both be {twice!r}; give another sep=")
+    return Factor(codes, names.to_numpy())
+
+
+def paste(*values: Any, sep: Any = " ") -> Factor:
+    parts = np.broadcast_arrays(*map(text, values))
+    if not parts or not parts[0].ndim or not isinstance(sep, str):
+        raise ArgumentError('it takes columns, and perhaps text such as sep="_"')
+    return Factor.of(np.array([sep.join(row) for row in zip(*parts, strict=True)], object))
+
+
+def dummy(x: Any, levelstokeep: Any = None, *, memory: Memory) -> Matrix:
+    """lme4's indicators of some levels, by default all but the first."""
+    names = memory.setdefault("levels", Factor.of(column(x)).used().labels)
+    kept = names[1:] if levelstokeep is None else spelt(levelstokeep, x)
+    if not 0 < len(kept) <= 100 or not set(kept) <= set(names):
+        raise ArgumentError(f"give 1 to 100 levels, among {listing(names)}")
+    values = text(x)[:, None] == np.array(kept, object)
+    return Matrix(values.astype(float), kept if len(kept) > 1 else [""])

@@ -1,0 +1,108 @@
+"""Polynomials and splines, with the columns that R gives them."""
+
+from typing import Any
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.formula.functions.arguments import (
+    ArgumentError,
+    Matrix,
+    Memory,
+    column,
+    flag,
+    numeric,
+    vector,
+    whole,
+)
+
+MAX_DEGREE, MAX_KNOTS = 20, 100
+
+
+def scale(x: Any, center: Any = True, scale: Any = True, *, memory: Memory) -> Array:
+    values = numeric(column(x))
+    memory.setdefault("mean", values.mean())
+    values = values - (memory["mean"] if center is True else numeric(center))
+    memory.setdefault("sd", np.sqrt(values @ values / (len(values) - 1)))
+    if scale is True:
+        return values / memory["sd"]
+    return values if scale is False else values / numeric(scale)
+
+
+def poly(x: Any, degree: Any = 1.0, raw: Any = False, *, memory: Memory) -> Matrix:
+    from formulaic.transforms import poly as polynomials
+
+    values = numeric(column(x))
+    most = memory.setdefault("most", min(len(np.unique(values)) - 1, MAX_DEGREE))
+    degree = whole(degree, "the degree", 1, most)
+    if not flag(raw, "raw"):  # the basis is the same in any unit, and rounding is least in this one
+        values = scale(values, memory=memory)
+    state = memory.setdefault("recurrence", {})
+    return Matrix.numbered(np.asarray(polynomials(values, degree, raw=raw, _state=state)))
+
+
+def _knots(x: Array, df: Any, fewest: int, knots: Any, boundary: Any, degree: int) -> Array:
+    """The whole sequence. `fewest` is the df with no interior knot; more put knots at quantiles."""
+    ends = np.sort(vector([x.min(), x.max()] if boundary is None else boundary, "Boundary.knots"))
+    if len(ends) != 2 or not 0 < ends[1] - ends[0] < np.inf:
+        raise ArgumentError("the two boundary knots must differ, so the column must vary")
+    inside = x[(ends[0] <= x) & (x <= ends[1])]
+    count = 0 if df is None or knots is not None else whole(df, "df", fewest, MAX_KNOTS) - fewest
+    interior = np.empty(0) if knots is None else np.sort(vector(knots, "knots"))
+    if count and len(inside):
+        interior = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+        # Ties can put quantiles on an end; R moves them an eighth of the way to the next knot.
+        for end in ends:
+            if len(others := interior[interior != end]):
+                interior[interior == end] += (others[np.abs(others - end).argmin()] - end) / 8
+    if len(interior) > MAX_KNOTS or not ((ends[0] < interior) & (interior < ends[1])).all():
+        raise ArgumentError(
+            f"there can be up to {MAX_KNOTS} knots, all between {ends[0]:g} and {ends[1]:g}; "
+            "lower df, or give knots="
+        )
+    return np.concatenate([np.full(degree + 1, ends[0]), interior, np.full(degree + 1, ends[1])])
+
+
+def _splines(knots: Array, degree: int, intercept: bool) -> Any:
+    from scipy.interpolate import BSpline
+
+    return BSpline(knots, np.eye(len(knots) - degree - 1)[:, not intercept :], degree)
+
+
+def bs(
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    degree: Any = 3.0,
+    intercept: Any = False,
+    boundary_knots: Any = None,
+    *,
+    memory: Memory,
+) -> Matrix:
+    """B-splines. Beyond the boundary the last polynomial goes on."""
+    values, degree = numeric(column(x)), whole(degree, "the degree", 1, MAX_DEGREE)
+    if "knots" not in memory:
+        fewest = degree + flag(intercept, "intercept")
+        memory["knots"] = _knots(values, df, fewest, knots, boundary_knots, degree)
+    return Matrix.numbered(_splines(memory["knots"], degree, intercept)(values))
+
+
+def ns(
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    intercept: Any = False,
+    boundary_knots: Any = None,
+    *,
+    memory: Memory,
+) -> Matrix:
+    """The cubic B-splines that do not bend at the boundary, and are straight beyond it."""
+    values = numeric(column(x))
+    if "knots" not in memory:
+        fewest = 1 + flag(intercept, "intercept")
+        memory["knots"] = _knots(values, df, fewest, knots, boundary_knots, 3)
+    splines, ends = _splines(memory["knots"], 3, intercept), memory["knots"][[0, -1]]
+    within = np.clip(values, *ends)
+    basis = splines(within) + (values - within)[:, None] * splines(within, 1)
+    unbent = np.linalg.qr(splines(ends, 2).T + 0.0, mode="complete")[0][:, 2:]
+    return Matrix.numbered(basis @ unbent)

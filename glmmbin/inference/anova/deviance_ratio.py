@@ -1,0 +1,117 @@
+"""Jansen's deviance ratios (thesis, chapter VII): an analysis of variance made of deviances.
+
+The models have no random terms. Each nested grouping is a stratum, whose mean deviance is that
+which its levels, as a fixed factor, take out. A term is tested in the stratum in which it varies.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from glmmbin import specification
+from glmmbin._arrays import Index
+from glmmbin.design.nesting import chain
+from glmmbin.errors import ConvergenceWarning, FitError, GLMMWarning
+from glmmbin.estimators.registry import Settings
+from glmmbin.inference.anova.hypotheses import Hypothesis
+from glmmbin.inference.anova.lrt import Analysis
+from glmmbin.inference.fitted import parameters
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.specification.design_matrix import ModelMatrix
+
+MAX_LEVELS = 1_000
+
+
+class _Stratum(NamedTuple):
+    name: str
+    codes: Index | None  # None for the rows themselves
+
+
+def _strata(fit: Fit) -> list[_Stratum]:
+    design, family = fit.design, fit.design.family
+    if (family.dispersion and not family.is_gaussian) or fit.model.spec.scale:
+        raise FitError('test="F" measures the dispersion, which this model fits; use test="lrt"')
+    levels = chain(design)
+    if levels is None or any(np.ptp(term.z, axis=0).max() > 1e-9 for term in design.terms):
+        raise FitError('test="F" needs random intercepts that are nested; use test="lrt"')
+    rows, groups = fit.model.design_rows, [labels.group for labels in fit.model.term_labels]
+    found = [_Stratum(f"Between {groups[a]}", design.terms[a].codes[rows]) for a, *_ in levels]
+    return [*found, _Stratum("Residual", None)]
+
+
+def deviance_ratios(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
+    strata, spec = _strata(fit), fit.model.spec
+    spec = replace(spec, formula=replace(spec.formula, random=[]))
+    found: dict[tuple, tuple[float, int]] = {}
+    warnings: list[GLMMWarning] = []
+
+    def residual(matrix: ModelMatrix, depth: int) -> tuple[float, int]:
+        """The deviance and its df, with the first `depth` strata taken out."""
+        codes = strata[depth - 1].codes if depth else np.zeros(0, int)
+        if codes is None or (
+            depth and codes.max() + 1 == len(codes) and not fit.design.n_thresholds
+        ):
+            return 0.0, 0
+        if (key := (depth, *matrix.labels)) not in found:
+            if depth:
+                if (count := codes.max() + 1) > MAX_LEVELS:
+                    raise FitError(
+                        f'test="F" takes up to {MAX_LEVELS:,} levels a grouping; use test="lrt"'
+                    )
+                matrix = matrix.join(ModelMatrix(np.eye(count)[codes], count * [""], count * [()]))
+            plain = Fit.of(specification.build(spec, matrix), Settings(options={"max_iter": 100}))
+            # A plot that is all of one kind has an infinite effect, and still a finite deviance.
+            if not plain.estimate.converged and not plain.infinite_effects.any():
+                warnings[:] = [ConvergenceWarning('a refit stopped short; use test="lrt"')]
+            found[key] = plain.deviance, plain.df_resid
+            if spec.family.is_gaussian:
+                sd, weights = parameters.family_parameters(plain).iloc[0, 0], plain.design.y[:, -1]
+                found[key] = sd**2 * weights.sum(), plain.df_resid + 1
+        return found[key]
+
+    def drop(before: tuple[float, int], after: tuple[float, int]) -> tuple[int, float, float]:
+        df, deviance = before[1] - after[1], max(before[0] - after[0], 0)
+        return df, deviance, deviance / df if df else np.nan
+
+    whole = specification.fixed_matrix(spec)
+    rows: dict[str, tuple] = {}
+    errors = [drop(residual(whole, d), residual(whole, d + 1)) for d in range(len(strata))]
+    single = (
+        spec.family.reads in ("trials", "grades") and spec.family.totals(fit.model.y)[1].max() < 2
+    )
+    for name, smaller, larger in hypotheses:
+        depth = next(
+            d for d, stratum in enumerate(strata) if _confounded(smaller, larger, stratum.codes)
+        )
+        if single and strata[depth].codes is None:
+            raise FitError(
+                f"{name} varies between single observations, whose deviance measures no "
+                'dispersion; use test="lrt"'
+            )
+        df, deviance, mean = drop(residual(smaller, depth), residual(larger, depth))
+        ratio, below = mean / np.float64(errors[depth][2]), errors[depth][0]
+        rows[name] = df, deviance, mean, ratio, below, fdtrc(df, below, ratio)
+    rows |= {s.name: (*e, *3 * [np.nan]) for s, e in zip(strata, errors, strict=True) if e[0]}
+    columns = ["Df", "Deviance", "Mean deviance", "F", "Den Df", "Pr(>F)"]
+    note = (
+        "Deviances are of models without random terms, over the mean deviance of the term's "
+        "stratum."
+    )
+    return Analysis(pd.DataFrame.from_dict(rows, "index", columns=columns), [note], warnings)
+
+
+def _confounded(smaller: ModelMatrix, larger: ModelMatrix, codes: Index | None) -> bool:
+    """Does the term add nothing within the levels?"""
+    if codes is None:
+        return True
+    first = np.unique(codes, return_index=True)[1][codes]
+    sizes = [np.abs(m.values).max(axis=0, initial=1e-300) for m in (smaller, larger)]
+    within = [
+        (m.values - m.values[first]) / s for m, s in zip((smaller, larger), sizes, strict=True)
+    ]
+    ranks = [np.linalg.matrix_rank(w, 1e-8) if w.size else 0 for w in within]
+    return bool(ranks[0] == ranks[1])

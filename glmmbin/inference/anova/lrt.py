@@ -1,0 +1,126 @@
+"""Analysis of deviance: likelihood-ratio tests of the fixed terms."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from glmmbin import specification
+from glmmbin._parallel import numerics
+from glmmbin.errors import GLMMWarning
+from glmmbin.estimators.ratios import rise_between
+from glmmbin.estimators.registry import METHODS, Settings
+from glmmbin.inference.anova.hypotheses import Hypothesis
+from glmmbin.inference.fitted import start
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.specification.design_matrix import ModelMatrix
+
+
+class Analysis(NamedTuple):
+    frame: pd.DataFrame
+    notes: list[str]
+    warnings: list[GLMMWarning]
+    errors: Sequence[float] = ()  # of each row's statistic
+
+
+def chi_square_tail(statistic: float, df: int) -> float:
+    """With no degrees of freedom the distribution is a point at zero."""
+    return float(chdtrc(df, statistic)) if df else float(statistic <= 0)
+
+
+def comparable_settings(given: Settings, keep_reml: bool = False) -> tuple[Settings, list[str]]:
+    """Settings whose likelihoods are a basis for ratios, and a note on each change."""
+    settings, notes = replace(given, reml=given.reml and keep_reml, prior=None), []
+    if settings.reml != given.reml:
+        notes.append("Refitted by ML, since REML cannot compare different fixed effects.")
+    if given.prior is not None:
+        notes.append("Refitted without the prior, since a ratio compares maxima of the likelihood.")
+    if not METHODS[given.method].compares:
+        notes.append(f"Refitted by the default method, which is more precise than {given.method}.")
+        settings = Settings("auto", settings.reml, given.seed)
+    return settings, notes
+
+
+def comparable(fit: Fit, keep_reml: bool = False) -> tuple[Fit, list[str]]:
+    """The fit, refitted if its likelihood is no basis for a ratio; and notes that say so."""
+    settings, notes = comparable_settings(fit.settings, keep_reml)
+    if fit.bias_corrected:
+        notes.append("Refitted without the bias correction, which moves off the maximum.")
+    return (
+        Fit.of(fit.model, settings, start.from_relative(fit, fit.model)) if notes else fit
+    ), notes
+
+
+def error_note(errors: list[float]) -> list[str]:
+    """A note on the statistics' integration error, if it could show in the digits printed."""
+    worst = np.max(errors, initial=0)
+    if np.isnan(worst):
+        return ["The likelihoods are approximations, whose error was not measured."]
+    return [f"Each statistic has an integration error of up to {worst:.2g}."] * bool(worst >= 0.005)
+
+
+def _along_the_score(smaller: Fit, larger: Fit, target: float) -> tuple[float, float] | None:
+    """The ratio by `rise_between`, if the smaller fit is a point of the larger model."""
+    design, small, reml = larger.design, smaller.design, larger.settings.reml
+    randoms = [[(t.random, t.columns) for t in f.model.term_labels] for f in (smaller, larger)]
+    if (
+        not larger.estimate.method.startswith("ep+")
+        or small.family != design.family
+        or not np.array_equal(small.extra, design.extra)
+        or any(random not in randoms[1] for random in randoms[0])
+        or (reml and design.n_thresholds)
+    ):
+        return None
+    end = start.embed(larger, larger.model, larger.estimate.params)
+    absent = end.copy()
+    absent[design.theta] = 0
+    begin = start.embed(smaller, larger.model, absent)
+    if not np.allclose(design.fixed_part(begin), small.fixed_part(smaller.estimate.params)):
+        return None
+    inner = design.with_beta_random() if reml else design
+    with numerics():
+        ends = begin[-inner.n_params :], end[-inner.n_params :]
+        rise, error = rise_between(inner, larger.settings.seed, *ends, target / 2)
+    return 2 * rise, 2 * error
+
+
+def statistic(smaller: Fit, larger: Fit) -> tuple[float, float]:
+    """Twice the log-likelihood ratio of nested models, and its integration error."""
+    error = 2 * float(np.hypot(smaller.estimate.accuracy.llf, larger.estimate.accuracy.llf))
+    ratio = 2 * (larger.llf - smaller.llf)
+    target = max(0.05, 0.02 * ratio)
+    if error > target and (other := _along_the_score(smaller, larger, target)):
+        ratio, error = min((ratio, error), other, key=lambda pair: pair[1])
+    # A ratio below zero by more than the error is a failed fit, and must not pass for a zero.
+    return (max(ratio, 0.0) if ratio > -0.01 - 2 * np.nan_to_num(error) else np.nan), error
+
+
+def likelihood_ratios(given: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
+    full, notes = comparable(given)
+    fits: dict[tuple[str, ...], Fit] = {}
+    warnings = [] if full is given else full.warnings()
+
+    def fitted(matrix: ModelMatrix) -> Fit:
+        if (key := tuple(matrix.labels)) not in fits:
+            reduced = specification.build(full.model.spec, matrix)
+            if reduced.design.n_params == full.design.n_params:
+                return fits.setdefault(key, full)
+            fits[key] = Fit.of(reduced, full.settings, start.from_relative(full, reduced))
+            kept = " + ".join(":".join(t) for t in dict.fromkeys(matrix.terms) if t) or "no terms"
+            warnings.extend(type(w)(f"in the refit with {kept}: {w}") for w in fits[key].warnings())
+        return fits[key]
+
+    rows, errors = {}, []
+    for name, *matrices in hypotheses:
+        smaller, larger = map(fitted, matrices)
+        df = larger.design.n_params - smaller.design.n_params
+        ratio, error = statistic(smaller, larger) if df else (0.0, 0.0)
+        rows[name] = df, ratio, chi_square_tail(ratio, df) if df else np.nan
+        errors.append(error)
+        if np.isnan(ratio):
+            notes.append(f"{name} has no test: the larger model stopped at a lower maximum.")
+    frame = pd.DataFrame.from_dict(rows, orient="index", columns=["Df", "LRT", "Pr(>Chisq)"])
+    return Analysis(frame, notes + error_note(errors), warnings, errors)

@@ -1,0 +1,173 @@
+"""Does the model fit? Tests by simulation, and the pull of each cluster on the estimates."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmbin import specification
+from glmmbin._arrays import Index
+from glmmbin.errors import FitError, GLMMWarning, suggest
+from glmmbin.inference.anova.lrt import Analysis, chi_square_tail
+from glmmbin.inference.diagnostics import residuals
+from glmmbin.inference.fitted import parameters, quantities, start
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.simulation import bootstrap, replicates
+from glmmbin.inference.simulation.replicates import Failure, Workers
+from glmmbin.tables import matching
+from glmmbin.tables.levels import label
+
+
+def _require_replication(fit: Fit, what: str) -> None:
+    family, y = fit.design.family, fit.model.y
+    if family.is_gaussian:
+        raise FitError(
+            f"a normal model fits its own variance, which leaves {what} nothing to find; plot its "
+            "residuals"
+        )
+    if family.reads != "counts" and family.totals(y)[1].max() < 2:
+        raise FitError(
+            f"single trials cannot be overdispersed, so {what} has nothing to find; give counts as "
+            'cbind(...), or look at residuals("quantile")'
+        )
+    if (y[:, -1] != 1).any():
+        raise FitError(f"{what} needs one row for each observed count; fit without weights")
+
+
+def _deviance_and_sds(fit: Fit) -> pd.Series:
+    sds = {q.name: q.estimate for q in quantities.quantities(fit) if q.kind == "sd"}
+    return pd.Series({"deviance": fit.deviance, **sds})
+
+
+def goodness_of_fit(
+    fit: Fit, n: int, seed: int, workers: Workers
+) -> tuple[Analysis, bootstrap.Draws]:
+    """The deviance among those of refitted simulations (Jansen's thesis, chapter IV).
+
+    It rises with the estimated sds, so it is also judged against its regression on them.
+    """
+    _require_replication(fit, "this test")
+    draws = bootstrap.run([fit], _deviance_and_sds, n, seed, workers, of_fit=True)
+    samples, observed = draws.samples.to_numpy(), draws.estimate.to_numpy()
+    regressors = np.column_stack([np.ones(len(samples)), samples[:, 1:] - observed[1:]])
+    rows = {}
+    for name, count in {"deviance": 1, "given the sds": regressors.shape[1]}.items():
+        if name == "deviance" or 1 < count < len(samples) - 1:
+            line = np.linalg.lstsq(regressors[:, :count], samples[:, 0], rcond=None)[0]
+            rest = pd.Series(samples[:, 0] - regressors[:, :count] @ line)
+            tail = bootstrap.upper_tail(rest, observed[0] - line[0])
+            rows[name] = observed[0], line[0], rest.std(ddof=count), tail
+    frame = pd.DataFrame.from_dict(
+        rows, "index", columns=["observed", "expected", "sd", "Pr(>boot)"]
+    )
+    return Analysis(
+        frame, [f"From {len(samples):,} simulated data sets, refitted."], draws.warnings
+    ), draws
+
+
+def _pearson(fit: Fit) -> float:
+    if not fit.design.n_thresholds:
+        return float((residuals.plain(fit, "pearson") ** 2).sum())
+    (eta, own), counts = residuals.conditional(fit), fit.model.y[:, :-1]
+    expected = fit.design.family.expected(eta[:, None], own)[..., 0] * counts.sum(axis=1)
+    return float(((counts.T - expected) ** 2 / np.maximum(expected, 1e-300)).sum())
+
+
+def dispersion_test(fit: Fit, n: int, seed: int, workers: Workers) -> Analysis:
+    _require_replication(fit, "an overdispersion test")
+    statistic, df = _pearson(fit), fit.df_resid
+    if df < 1:
+        raise FitError(
+            "the model leaves no degrees of freedom to measure dispersion; use fewer terms"
+        )
+    row = {
+        "Chisq": statistic,
+        "Df": df,
+        "ratio": statistic / df,
+        "Pr(>Chisq)": chi_square_tail(statistic, df),
+    }
+    notes = ["The random effects use up degrees of freedom too, so Pr(>Chisq) is conservative."]
+    notes *= bool(fit.design.terms)
+    warnings: list[GLMMWarning] = []
+    if n:
+        draws = bootstrap.run([fit], _pearson, n, seed, workers, of_fit=True)
+        row["Pr(>boot)"], warnings = (
+            bootstrap.upper_tail(draws.samples["statistic"], statistic),
+            draws.warnings,
+        )
+        notes.append(f"Pr(>boot) is from {len(draws.samples):,} simulated data sets, refitted.")
+    return Analysis(pd.DataFrame([row], ["Pearson"]), notes, warnings)
+
+
+@dataclass(frozen=True)
+class _Deletion:
+    fit: Fit
+    codes: Index  # of each observed row
+    deleted: Index
+
+    def __call__(self, number: int) -> pd.Series | Failure:
+        fit, spec = self.fit, self.fit.model.spec
+
+        def refit() -> Fit:
+            rows = np.flatnonzero(self.codes != self.deleted[number])
+            model = specification.build(replace(spec, frame=spec.frame.take(rows)))
+            if (model.fixed_labels, model.family_labels) != (
+                fit.model.fixed_labels,
+                fit.model.family_labels,
+            ):
+                raise FitError("the cluster alone has some level or category")
+            return Fit.of(
+                model, replace(fit.settings, rough_llf=True), start.from_relative(fit, model)
+            )
+
+        found = replicates.attempt(refit)
+        return found if isinstance(found, Failure) else quantities.estimates(found)
+
+
+def influence(
+    fit: Fit, group: str | None, levels: Any, workers: Workers
+) -> tuple[pd.DataFrame, list[GLMMWarning]]:
+    """Refit without each level of a grouping; with no random term, without each row."""
+    fit.require_maximum("influence")
+    if fit.bias_corrected:
+        raise FitError("influence refits by maximum likelihood; call it on the uncorrected fit")
+    model, groups = fit.model, [labels.group for labels in fit.model.term_labels]
+    if group is not None and group not in groups:
+        raise FitError(
+            f"the model has no grouping {group!r}; "
+            f"{suggest(group, groups) if groups else 'leave it out'}"
+        )
+    codes: Index = np.arange(model.nobs)
+    order = codes
+    index = model.spec.frame.table.labels(codes)
+    if groups:
+        k = groups.index(group or groups[0])
+        (index, order), codes = (
+            model.term_labels[k].levels(),
+            model.design.terms[k].codes[model.design_rows],
+        )
+    if levels is not None:
+        asked = list(levels) if pd.api.types.is_list_like(levels) else [levels]
+        if ((chosen := matching.positions(list(index), asked)) < 0).any():
+            absent = asked[chosen.argmin()]
+            raise FitError(f"there is no level {absent!r}; {suggest(absent, map(label, index))}")
+        index, order = index[chosen], order[chosen]
+    outcomes = workers.map(_Deletion(fit, codes, order), len(order))
+    whole = quantities.quantities(fit)
+    names, estimate, se = ([getattr(q, key) for q in whole] for key in ("name", "estimate", "se"))
+    without = [
+        np.full(len(whole), np.nan) if isinstance(o, Failure) else o.reindex(names).to_numpy()
+        for o in outcomes
+    ]
+    changes, p = (
+        np.subtract(estimate, np.reshape(without, (-1, len(whole)))),
+        len(model.fixed_labels),
+    )
+    scaled = changes[:, :p] / se[:p]
+    correlation = parameters.fixed_effects(fit).covariance / np.outer(se[:p], se[:p])
+    cook = (scaled @ np.linalg.inv(correlation) * scaled).sum(axis=1) / np.float64(p)
+    frame = pd.DataFrame(changes / se, index, names)
+    frame.insert(0, "cooks_distance", cook, allow_duplicates=True)
+    frame.insert(0, "rows", np.bincount(codes)[order], allow_duplicates=True)
+    return frame, replicates.failure_warnings(outcomes)

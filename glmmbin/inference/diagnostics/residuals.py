@@ -1,0 +1,96 @@
+"""Residuals and leverages, of the rows and of the random effects."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin.design import variance_components
+from glmmbin.families.base import Own
+from glmmbin.inference.fitted import parameters
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.prediction.predict import Predictor
+from glmmbin.inference.simulation.simulate import Simulator, stream
+from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sites
+from glmmbin.specification import encoding
+
+KINDS = "deviance", "pearson", "response", "quantile"
+
+
+def conditional(fit: Fit) -> tuple[Array, Own]:
+    """Each observed row's eta, at the posterior means, and the family's parameters."""
+    predictor = Predictor(fit, encoding.fitted_rows(fit.model), "conditional")
+    eta, _, own = predictor.linear(fit.estimate.params)
+    return eta, own
+
+
+def plain(fit: Fit, kind: str) -> Array:
+    family, y, (eta, own) = fit.design.family, fit.model.y, conditional(fit)
+    (total, size), weight = family.totals(y), y[:, -1]
+    mean, variance = (part[:, 0] for part in family.moments(eta[:, None], own))
+    gap = total / size - mean
+    if kind == "response":
+        return gap
+    if kind == "pearson":
+        return gap * np.sqrt(
+            weight * size / np.maximum(variance * family.inflation(size, own), 1e-300)
+        )
+    return np.copysign(np.sqrt(weight * np.maximum(family.deviances(y, eta, own), 0)), gap)
+
+
+def quantile(fit: Fit, n: int, seed: int) -> Array:
+    """Each response's rank among draws with new random effects, with ties broken at random.
+
+    Under the model the response is one more such draw, so this is exactly uniform.
+    """
+    family = fit.design.family
+    simulator = Simulator(fit.model, fit.estimate.params, repeat=False)
+    observed = family.totals(fit.model.y)[0]
+    below, tied = np.zeros((2, len(observed)))
+    for number in range(n):
+        drawn = family.totals(simulator.draw(stream(seed, number)))[0]
+        below, tied = below + (drawn < observed), tied + (drawn == observed)
+    return (below + stream(seed, n).random(len(observed)) * (tied + 1)) / (n + 1)
+
+
+def hat_values(fit: Fit) -> Array:
+    """The diagonal of the hat matrix of the last weighted regression, on fixed and random effects.
+
+    With no random term that is Jansen's (thesis, chapter VI), and for a GLM the usual one.
+    """
+    family, y, (eta, own) = fit.design.family, fit.model.y, conditional(fit)
+    size = family.totals(y)[1]
+    weight = y[:, -1] * size * family.information(eta, own) / family.inflation(size, own)
+    design = fit.design.take(fit.model.design_rows)
+    x = np.column_stack([design.x, np.ones(len(y))]) if design.n_thresholds else design.x
+    design = replace(design, x=x, extra=design.extra[:0, :, :0], basis=np.eye(x.shape[1]))
+    hat, params = np.zeros(len(y)), fit.estimate.params[fit.design.covariance_params]
+    design = design.with_beta_random()
+    for part in layout.split(design) if design.terms else ():
+        sites = Sites(weight[part.rows], np.zeros(len(part.rows)))
+        hat[part.rows] = sites.precision * GaussianApproximation(part, params, sites).variance
+    return hat
+
+
+def standardised_effects(fit: Fit) -> dict[str, pd.DataFrame]:
+    """Each prediction over its sd in repeated data (Jansen's thesis, chapter VIII).
+
+    The variance of a posterior mean is the prior's less the posterior's.
+    """
+    means, sds = parameters.random_effects(fit)
+    priors: dict[str, list[Array]] = {}
+    for term, place, rho, labels in zip(
+        fit.design.terms,
+        fit.design.term_params,
+        fit.design.term_rho,
+        fit.model.term_labels,
+        strict=True,
+    ):
+        params, field = fit.estimate.params, term.field
+        spread = field.variances(field.places, params[rho]) if field else np.ones(term.n_levels)
+        each = np.diag(variance_components.covariance(term, params[place]))
+        priors.setdefault(labels.group, []).append(np.outer(spread[labels.levels()[1]], each))
+    variances = {group: np.hstack(priors[group]) - sds[group] ** 2 for group in means}
+    return {group: means[group] / np.sqrt(v.where(v > 0)) for group, v in variances.items()}

@@ -1,0 +1,1 @@
+"""A fit: how it is made, and its labelled estimates with their uncertainty."""

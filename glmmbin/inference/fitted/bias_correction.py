@@ -1,0 +1,124 @@
+"""Jansen's simple tools for one variance between plots: a moment estimate and a bias correction."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin._parallel import numerics
+from glmmbin.errors import FitError
+from glmmbin.estimators import glm
+from glmmbin.estimators.convergence import ConvergenceCheck
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.optimise import newton
+
+
+def moment_estimate(fit: Fit) -> pd.Series:
+    """A variance between rows on the scale of eta, from Pearson's statistic (Jansen, chapter II).
+
+    With working weights w, it inflates a row's variance by 1 + variance x w. The rows are
+    reweighted accordingly until the statistic equals its degrees of freedom (Williams 1982).
+    """
+    design = fit.design.without_random_terms()
+    family, df = design.family, design.n_rows - design.n_params
+    if design.phi.stop > design.beta.stop:
+        raise FitError(
+            f"the moment estimate is for the binomial and Poisson families, not {family.name}"
+        )
+    if family.n_trials(design.y).max() < 2:
+        raise FitError(
+            "single trials cannot be overdispersed; give counts for each plot, as cbind(k, n - k)"
+        )
+    if df < 1 or fit.infinite_effects.any():
+        raise FitError("the fixed effects leave no variation to measure; use fewer of them")
+    if (design.y[:, -1] != 1).any():
+        raise FitError("the moment estimate needs one row for each plot; fit without weights")
+
+    def update(shrink: Array) -> tuple[float, float, Array]:
+        weighted = replace(design, y=np.column_stack([design.y[:, :-1], shrink]))
+        params = newton.maximise(
+            lambda p, _: glm.evaluate(weighted, p), glm.first_guess(design), 1e-7, 100
+        ).params
+        eta = design.fixed_part(params)
+        weight = family.working_weight(design.y, eta[:, None])[:, 0]
+        pearson = float(shrink @ family.pearson(design.y, eta) ** 2)
+        hat = (np.linalg.qr(design.x * np.sqrt(shrink * weight)[:, None])[0] ** 2).sum(axis=1)
+        left = shrink * (1 - hat)
+        return max((pearson - left.sum()) / (left @ weight), 0.0), pearson, weight
+
+    with numerics():
+        one_step, pearson, weight = update(np.ones(design.n_rows))
+        variance = one_step
+        for _ in range(200):
+            before = variance
+            variance, _, weight = update(1 / (1 + variance * weight))
+            if abs(variance - before) <= 1e-9 * before:
+                break
+    return pd.Series({"variance": variance, "one_step": one_step, "pearson": pearson, "df": df})
+
+
+def bias_corrected(fit: Fit) -> Fit:
+    """Divide the ML variance by B = mean(1 - P / (I r_i^2)) (Jansen, chapters V and IX).
+
+    I is the number of levels, P that of the fixed effects that compare levels, and r_i^2 the share
+    of level i's variance that lies between levels.
+    """
+    design, estimate = fit.design, fit.estimate
+    if len(design.column_terms) != 1 or np.ptp(design.z) > 1e-9 or design.n_thresholds:
+        raise FitError(
+            "the bias correction is for a single random intercept and no thresholds; use reml=True"
+        )
+    if (
+        fit.settings.reml
+        or fit.settings.prior
+        or fit.bias_corrected
+        or not estimate.exact
+        or not estimate.converged
+    ):
+        raise FitError(
+            "the bias correction needs an exact ML fit that converged and is not yet corrected"
+        )
+    term, (sd,) = design.terms[0], estimate.params[design.theta]
+    if sd == 0:
+        raise FitError(
+            "the variance is estimated as zero, which no factor can correct; use reml=True"
+        )
+    eta = design.fixed_part(estimate.params)[:, None]
+    weight = design.family.working_weight(design.observations(estimate.params), eta)[:, 0]
+    signal = np.bincount(term.codes, weight * (sd * design.z[:, 0]) ** 2)
+    one_row = np.unique(term.codes, return_index=True)[1]
+    within = design.x - design.x[one_row][term.codes]
+    between = design.beta.stop - np.linalg.matrix_rank(
+        within, 1e-8 * design.eta_scale * np.sqrt(len(within))
+    )
+    factor = float(np.mean(1 - between / term.n_levels * (1 + 1 / signal)))
+    if not factor > 0.05:
+        raise FitError(
+            f"the levels say too little for this correction (B = {factor:.2g}); use reml=True"
+        )
+
+    params, covariance = estimate.params.copy(), estimate.covariance.copy()
+    params[design.theta] /= np.sqrt(factor)
+    with numerics():
+        gauge, coefficients = ConvergenceCheck(design, fit.settings.seed), slice(0, design.phi.stop)
+        free = (
+            design.beta if design.family.is_gaussian else coefficients
+        )  # as in the thesis, the residual stays
+        objective = newton.hold_fixed(lambda p, _: gauge.read(p).point, params, free)
+        found = newton.maximise(objective, params[free], 1e-4, 50)
+        params[free] = found.params
+        measured = gauge.estimate("", "", params, True, "")
+    covariance[design.theta, design.theta] /= factor
+    covariance[free], covariance[:, free] = 0, 0
+    covariance[free, free] = newton.invert(found.point.information)
+    corrected = replace(
+        estimate,
+        description=f"{estimate.description}; variance then divided by {factor:.3f} for its bias",
+        params=params,
+        covariance=covariance,
+        llf=measured.llf,
+        converged=found.converged,
+        effects=measured.effects,
+    )
+    return replace(fit, estimate=corrected, bias_corrected=True)

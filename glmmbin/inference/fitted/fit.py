@@ -1,0 +1,208 @@
+"""A model with its estimate, and the single numbers that describe the pair."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from glmmbin._arrays import Array, Mask
+from glmmbin.design import Design, variance_components
+from glmmbin.design.nesting import is_absorbed
+from glmmbin.errors import (
+    AccuracyWarning,
+    ConvergenceWarning,
+    DataError,
+    FitError,
+    GLMMWarning,
+    SeparationWarning,
+    listing,
+)
+from glmmbin.estimators import registry
+from glmmbin.estimators.estimate import PROMISED_ACCURACY, PROMISED_ERRORS, Accuracy, Estimate, Step
+from glmmbin.estimators.registry import Settings
+from glmmbin.inference.fitted import priors
+from glmmbin.inference.fitted.sample_counts import SampleCounts
+from glmmbin.optimise.newton import runs_away
+from glmmbin.specification.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Model
+    settings: Settings
+    estimate: Estimate
+    infinite_effects: Mask
+    infinite_variances: list[int]
+    bias_corrected: bool = False
+    separation_decided: bool = True
+    partitioned_counts: SampleCounts | None = None  # of all rows, where `model` has only a few
+
+    @staticmethod
+    def of(
+        model: Model,
+        settings: Settings,
+        start: Callable[[Array], Array] | None = None,
+        observer: Callable[[Step], None] | None = None,
+    ) -> "Fit":
+        for term, labels in zip(model.design.terms, model.term_labels, strict=True):
+            if settings.reml and is_absorbed(term, model.design):
+                raise FitError(
+                    f"the fixed effects already separate the levels of {labels.group!r}, so under "
+                    "REML its variance is not identifiable; make it fixed or random, not both"
+                )
+        design = model.design
+        if design.family.is_gaussian:
+            resolution = np.spacing(np.abs(design.y[:, 0]).max() + np.abs(design.offset).max())
+            if design.eta_scale <= 2 * resolution:
+                raise DataError(
+                    f"the fixed effects give the response {model.spec.formula.response} exactly, "
+                    "so no variance is identifiable; check that it was not computed from them"
+                )
+        design = replace(design, penalty=priors.penalty(model, settings.prior))
+        found = registry.estimate(design, settings, start, observer)
+        return Fit(
+            replace(model, design=found.design),
+            settings,
+            found.estimate,
+            found.infinite_effects,
+            found.infinite_variances,
+            separation_decided=found.separation_decided,
+        )
+
+    @property
+    def design(self) -> Design:
+        return self.model.design
+
+    @cached_property
+    def counts(self) -> SampleCounts:
+        return self.partitioned_counts or SampleCounts.of(self.model)
+
+    def require_rows(self, what: str) -> None:
+        if self.partitioned_counts:
+            raise FitError(
+                f"{what} needs the rows, and those of this fit are on Dask's workers; fit "
+                "data.compute() instead, or a sample of its clusters"
+            )
+
+    @property
+    def log_jacobian(self) -> float:
+        """REML's flat prior has density 1 in the user's coefficients, not in the design's."""
+        size = (self.design.beta.stop + self.design.n_thresholds) * self.settings.reml
+        return float(np.linalg.slogdet(self.design.basis[:size, :size])[1])
+
+    @property
+    def llf(self) -> float:
+        design, estimate = self.design, self.estimate
+        maximised = estimate.llf + design.constant + self.log_jacobian
+        return float(maximised - design.log_prior(estimate.params))
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """The measured errors; infinite unless there is a maximum for them to be measured from."""
+        return (
+            self.estimate.accuracy if self.estimate.converged else Accuracy(np.inf, np.inf, np.inf)
+        )
+
+    @property
+    def deviance(self) -> float:
+        return 2 * (self.counts.saturated - self.llf)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.design.n_params - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.counts.nobs) * self.design.n_params - 2 * self.llf)
+
+    @property
+    def df_resid(self) -> int:
+        return self.counts.degrees - self.design.n_params
+
+    @property
+    def covariances(self) -> list[Array]:
+        """Each term's covariance matrix."""
+        return variance_components.covariances(self.design, self.estimate.params)
+
+    def eta(self) -> Array:
+        """The linear predictor at the posterior means of the random effects."""
+        design, params = self.design, self.estimate.params
+        means = [
+            e.mean[term.codes] for e, term in zip(self.estimate.effects, design.terms, strict=True)
+        ]
+        u = np.hstack([design.z[:, :0], *means])
+        return design.fixed_part(params) + np.einsum("na,na->n", design.loadings(params), u)
+
+    def require_maximum(self, what: str) -> None:
+        if not self.estimate.converged:
+            raise FitError(f"{what} needs a fit that converged, and here {self.warnings()[0]}")
+
+    def warnings(self) -> list[GLMMWarning]:
+        """The most basic fault only, since the others follow from it."""
+        estimate, model = self.estimate, self.model
+        if separated := self._separation():
+            return separated
+        runaway = [
+            labels.group
+            for labels, place in zip(model.term_labels, self.design.term_params, strict=True)
+            if runs_away(estimate.params[place])
+        ]
+        if runaway:
+            return [
+                SeparationWarning(
+                    f"the variance for {listing(runaway)} keeps growing, and its estimate appears "
+                    "to be infinite: the effects predict the response perfectly. Do not use this "
+                    'fit; simplify the model, or try prior="weak"'
+                )
+            ]
+        if not estimate.converged:
+            # The Monte Carlo EM methods know what else would help them.
+            drew = any(step.draws and step.stage == estimate.method for step in estimate.history)
+            own = f"; or {estimate.remedy}" * drew
+            return [
+                ConvergenceWarning(
+                    f"{estimate.method} stopped short of a maximum after {len(estimate.history):,} "
+                    "iterations, so the estimates may be wrong; raise max_iter=, try another "
+                    f"method, or simplify the random terms{own}"
+                )
+            ]
+        accuracy, faults = estimate.accuracy, []
+        if accuracy.estimates > PROMISED_ACCURACY:
+            faults.append(
+                f"the estimates may be {accuracy.estimates:.2g} standard errors from the exact "
+                f"maximum, where the aim is {PROMISED_ACCURACY}"
+            )
+        if accuracy.errors > PROMISED_ERRORS:
+            faults.append(
+                f"some standard errors may be {accuracy.errors:.1%} out, where the aim is "
+                f"{PROMISED_ERRORS:.0%}"
+            )
+        return [AccuracyWarning(f"{', and '.join(faults)}; {estimate.remedy}")] if faults else []
+
+    def _separation(self) -> list[GLMMWarning]:
+        model, found = self.model, []
+        if self.infinite_effects.any():
+            chosen = np.flatnonzero(self.infinite_effects[: len(model.fixed_labels)])
+            terms = dict.fromkeys(":".join(model.fixed_terms[k]) for k in chosen)
+            cause = listing(filter(None, terms)) or "the intercept"
+            found.append(
+                f"separation by {cause}: some responses are predicted perfectly, so the estimate "
+                f"of {listing(model.fixed_labels[k] for k in chosen)} is infinite, and what is "
+                "printed for it means nothing; remove the term or merge its levels, or pass "
+                'prior="weak" for a finite, penalised estimate'
+            )
+        if not self.separation_decided:
+            found.append(
+                "the data may be separated: some effects are barely determined, and the linear "
+                "programme that would tell whether they are infinite could not be solved; distrust "
+                'any effect with a huge standard error, or pass prior="weak"'
+            )
+        if self.infinite_variances:
+            groups = listing(model.term_labels[k].group for k in self.infinite_variances)
+            found.append(
+                f"separation by {groups}: the response never varies within a level, so the "
+                "variance is infinite; analyse one row for each level without this term, or pass "
+                'prior="weak" for a finite, penalised estimate'
+            )
+        return [SeparationWarning(message) for message in found]

@@ -1,0 +1,36 @@
+"""What is counted in a model's rows. The counts of independent parts add up."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin.specification.model import Model
+
+
+class SampleCounts(NamedTuple):
+    nobs: int
+    n_missing: int
+    n_empty: int
+    degrees: int  # of freedom, before any is spent on a parameter
+    saturated: float
+    levels: tuple[int, ...]  # of each term
+
+    @staticmethod
+    def of(model: Model) -> "SampleCounts":
+        seen, degrees = model.spec.frame, model.nobs
+        if model.design.n_thresholds:
+            # A row of counts in C categories has up to C - 1 degrees of freedom.
+            trials = seen.response.y[:, :-1].sum(axis=1)
+            degrees = int(np.minimum(trials, model.n_cuts).sum())
+        levels = tuple(term.n_levels for term in model.design.terms)
+        return SampleCounts(
+            model.nobs, seen.n_missing, seen.n_empty, degrees, model.saturated, levels
+        )
+
+    @staticmethod
+    def total(parts: Sequence["SampleCounts"]) -> "SampleCounts":
+        *counts, levels = zip(*parts, strict=True)
+        nobs, n_missing, n_empty, degrees, saturated = map(sum, counts)
+        each = tuple(map(sum, zip(*levels, strict=True)))
+        return SampleCounts(nobs, n_missing, n_empty, degrees, saturated, each)

@@ -1,0 +1,131 @@
+"""Starting values, from a related fit or from the user's numbers."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin.design import variance_components
+from glmmbin.errors import FitError, listing
+from glmmbin.inference.fitted import parameters
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.user_values import by_label, floats, named
+from glmmbin.specification.model import Model
+
+Start = Callable[[Array], Array]
+
+
+def from_relative(fit: Fit, model: Model) -> Start:
+    """For a related model: the fit's linear predictor, and the terms that both have."""
+    return lambda default: (
+        model.design.off_the_boundary(embed(fit, model, default))
+        if fit.estimate.converged
+        else default
+    )
+
+
+def embed(fit: Fit, model: Model, default: Array) -> Array:
+    """The parameters of `model` that come nearest to the fit. The rest stay as in `default`."""
+    old, new, known = fit.design, model.design, fit.estimate.params
+    params = default.copy()
+    names = [(p.fixed_labels, p.family_labels, p.spec.thresholds) for p in (fit.model, model)]
+    if old.family == new.family and names[0] == names[1]:
+        params[: new.phi.stop] = np.linalg.solve(new.basis, old.basis @ known[: old.phi.stop])
+    elif (old.n_rows, old.family) == (new.n_rows, new.family):
+        target = old.fixed_part(known) - new.offset
+        params[new.beta] = target @ new.x / np.einsum("np,np->p", new.x, new.x)
+        if np.array_equal(old.extra, new.extra):
+            params[new.phi] = known[old.phi]
+    earlier = [labels.random for labels in fit.model.term_labels]
+    for k, labels in enumerate(model.term_labels):
+        if labels.random in earlier:
+            j = earlier.index(labels.random)
+            matrix = variance_components.covariance(old.terms[j], known[old.term_params[j]])
+            if len(matrix) == len(labels.columns):
+                params[new.term_params[k]] = variance_components.from_covariance(
+                    new.terms[k], matrix
+                )
+                params[new.term_rho[k]] = known[old.term_rho[j]]
+    return params
+
+
+def _matrix(model: Model, k: int, given: Any, lenient: bool) -> Array | None:
+    """One term's block of what was given for its group."""
+    labels = model.term_labels[k]
+    if isinstance(given, Mapping):  # a variance for each effect
+        given = pd.DataFrame(np.diag(floats(list(given.values()), "cov_re")), *2 * [list(given)])
+    if isinstance(given, pd.DataFrame) and set(labels.columns) <= set(given.columns):
+        given, columns = given.loc[labels.columns, labels.columns], labels.columns
+    elif given is None or lenient:
+        return None
+    else:
+        columns = [c for t in model.term_labels if t.group == labels.group for c in t.columns]
+    matrix, size = np.atleast_2d(floats(given, "cov_re")), len(columns)
+    valid = matrix.shape == (size, size) and np.allclose(matrix, matrix.T)
+    if not valid or np.linalg.eigvalsh(matrix)[0] < -1e-8 * np.abs(matrix).max():
+        raise FitError(
+            f"cov_re[{labels.group!r}] must be a {size} x {size} covariance matrix, of "
+            f"{listing(columns)}"
+        )
+    own = [columns.index(name) for name in labels.columns]
+    return matrix[np.ix_(own, own)]
+
+
+def with_covariances(
+    model: Model, params: Array, matrices: Any, ranges: Any, lenient: bool
+) -> Array:
+    """`params` with the covariance matrices and ranges that are given, by group."""
+    design, params = model.design, params.copy()
+    groups = [labels.group for labels in model.term_labels]
+    matrices = named(matrices, "cov_re", groups, lenient)
+    ranges = named(ranges, "ranges", [groups[r.term] for r in design.spatial_terms], lenient)
+    for k, field, _, rho in design.spatial_terms:
+        if groups[k] in ranges:
+            length = floats(ranges[groups[k]], "ranges")
+            if not lenient and (length.ndim or not 0 <= length <= field.transform.longest):
+                raise FitError(
+                    f"ranges[{groups[k]!r}] must be a number from 0 to {field.transform.longest:.4g}, "
+                    "in the units of the coordinates"
+                )
+            params[rho] = field.transform.rho(float(length))
+    for k, term in enumerate(design.terms):
+        if (matrix := _matrix(model, k, matrices.get(groups[k]), lenient)) is not None:
+            matrix = matrix / variance_components.scale(design, k, params)
+            params[design.term_params[k]] = variance_components.from_covariance(term, matrix)
+    return params
+
+
+def start_of(fit: Fit) -> dict[str, Any]:
+    """A fit's estimates, as `from_values` takes them."""
+    components = parameters.component_table(fit)
+    ranges = components[(components["kind"] == "range") & np.isfinite(components["estimate"])]
+    return {
+        "params": parameters.fixed_table(fit)["Estimate"],
+        "cov_re": parameters.covariance_matrices(fit),
+        "ranges": dict(zip(ranges["group"], ranges["estimate"], strict=True)),
+    }
+
+
+def from_values(model: Model, given: Any, lenient: bool) -> Start:
+    """`given` has "params", "cov_re" and "ranges", or is the first. `lenient` skips odd names."""
+    design = model.design
+    if not isinstance(given, Mapping) or not set(given) <= {"params", "cov_re", "ranges"}:
+        given = {"params": given}
+
+    def start(default: Array) -> Array:
+        try:
+            fixed = by_label(given.get("params", {}), "params", model.fixed_labels, lenient)
+            params = with_covariances(
+                model, default, given.get("cov_re", {}), given.get("ranges", {}), lenient
+            )
+            user = design.basis @ default[: design.phi.stop]
+            for k, name in enumerate(model.fixed_labels):
+                user[k] = floats(fixed.get(name, user[k]), "params")
+        except FitError as error:
+            raise FitError(f"start: {error}") from None
+        params[design.beta] = np.linalg.solve(design.basis, user)[design.beta]
+        return design.off_the_boundary(params)
+
+    return start

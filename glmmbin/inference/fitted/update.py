@@ -1,0 +1,76 @@
+"""A fit's model with some of its arguments changed."""
+
+from dataclasses import replace
+from typing import Any
+
+from glmmbin import families, specification
+from glmmbin.errors import FitError
+from glmmbin.estimators.registry import Settings
+from glmmbin.formula import terms
+from glmmbin.formula.updating import updated
+from glmmbin.inference.fitted import priors
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.specification.model import Model, Specification
+
+
+def _arguments(
+    spec: Specification, text: str, new_data: bool, changes: dict[str, Any]
+) -> dict[str, Any]:
+    """Those of `specify`. It takes them out of `changes`."""
+    seen, family = spec.frame, spec.family
+    if "family" in changes or "link" in changes:
+        family = families.resolve(changes.pop("family", family.name), changes.pop("link", None))
+    graded, formula = family.reads == "grades", terms.read(text)
+    known = [random.name for random in formula.random if random.kind == "known"]
+    scaled = spec.scale.terms if spec.scale and graded else ()
+    names = {*formula.variables, *(name for term in scaled for name in term)}
+    found: dict[str, Any] = {
+        "scale": f"~ {spec.scale}" if spec.scale and graded else None,
+        "thresholds": spec.thresholds if graded else "flexible",
+        "covariance": {name: seen.matrices[name] for name in known if name in seen.matrices},
+        "missing": "drop",
+        "contrasts": {name: kind for name, kind in seen.contrasts.items() if name in names},
+    }
+    given = (
+        ("weights", seen.weights, seen.weights_name),
+        ("offset", seen.given_offset, seen.offset_name),
+    )
+    for key, values, name in given:
+        if new_data and values is not None and name is None and key not in changes:
+            raise FitError(f"{key} was an array for the old rows; pass {key}= for the new ones")
+        found[key] = name if new_data else values
+    return {"family": family, **{key: changes.pop(key, value) for key, value in found.items()}}
+
+
+def changed(
+    fit: Fit, formula: str | None, data: Any, changes: dict[str, Any]
+) -> tuple[Model, Settings]:
+    old, changes, given = fit.model.spec, dict(changes), set(changes)
+    text = old.formula.text if formula is None else updated(old.formula, formula)
+    arguments = _arguments(old, text, data is not None, changes)
+    spec = specification.specify(text, old.frame.table if data is None else data, **arguments)
+    if data is None:
+        before, seen = old.frame, spec.frame
+        same = (str(spec.formula.response), spec.family.reads) == (
+            str(old.formula.response),
+            old.family.reads,
+        )
+        same = same and "weights" not in given
+        # In a bootstrap the response is no longer the table's.
+        if same and seen.weights_are_trials == before.weights_are_trials:
+            seen = replace(seen, response=before.response._replace(y=before.response.y[seen.rows]))
+        seen = replace(
+            seen,
+            rows=before.rows[seen.rows],
+            n_missing=seen.n_missing + before.n_missing,
+            n_empty=seen.n_empty + before.n_empty,
+            weights_name=seen.weights_name if "weights" in given else before.weights_name,
+            offset_name=seen.offset_name if "offset" in given else before.offset_name,
+        )
+        spec = replace(spec, frame=seen)
+    method = changes.pop("method", fit.settings.method)
+    reml, seed = changes.pop("reml", fit.settings.reml), changes.pop("seed", fit.settings.seed)
+    options = fit.settings.options if method == fit.settings.method else {}
+    built = specification.build(spec)
+    prior = priors.checked(changes.pop("prior", priors.within(fit.settings.prior, built)))
+    return built, Settings(method, reml, seed, {**options, **changes}, prior)

@@ -1,0 +1,139 @@
+"""Intraclass correlations and R2, for one observation on a row drawn at random from the data.
+
+On the latent scale they are Nakagawa and Schielzeth's. On the observed scale they come from the
+law of total variance, with the means over the random effects by quadrature.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array, Index
+from glmmbin.design.nesting import is_nested
+from glmmbin.errors import FitError
+from glmmbin.families.base import Own
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.prediction import response_scale
+from glmmbin.inference.prediction.predict import Predictor
+from glmmbin.specification import encoding
+
+MAX_ROWS = 500  # for a double integral; beyond, so many stand for all
+
+
+class _Population:
+    """With `level`, every row has the mean offset."""
+
+    def __init__(self, fit: Fit, level: bool = False) -> None:
+        self.family, y, params = fit.design.family, fit.model.y, fit.estimate.params
+        rows = encoding.fitted_rows(fit.model)
+        self.weights: Array = y[:, -1] * self.family.totals(y)[1]
+        self.weights = self.weights / self.weights.sum()
+        if level:
+            rows = rows._replace(offset=np.full(len(y), self.weights @ rows.offset))
+        predictor = Predictor(fit, rows, "marginal")
+        self.eta, self.variance, self.own = predictor.linear(params)
+        if self.family.is_gaussian:  # only its differences count, and squares would lose them
+            self.eta = self.eta - self.eta.mean()
+        self.by_term = [
+            (loadings**2).sum(axis=1)
+            * predictor.posterior.unseen_variance(k, rows.terms[k], params)
+            for k, loadings in enumerate(predictor.loadings(params))
+        ]
+
+        self.mean = response_scale.average(
+            self.family, self._mean, self.eta, self.variance, self.own
+        )
+        within = response_scale.average(
+            self.family, lambda *at: self.family.moments(*at)[1], self.eta, self.variance, self.own
+        )
+        self._between = self._covariances(np.arange(len(y)), self.variance)
+        self.random, self.residual = (float(self.weights @ v) for v in (self._between, within))
+        self.latent_random = float(self.weights @ self.variance)
+        self.latent_residual = self.family.latent_variance(self.weights @ self.mean, self.own)
+        if np.isinf(self.latent_residual):
+            self.latent_residual = np.nan
+
+    def spread(self, values: Array) -> float:
+        return float(self.weights @ (values - self.weights @ values) ** 2)
+
+    def shared(self, terms: Collection[int]) -> tuple[float, float]:
+        """The covariance of two observations with these terms in common: latent, and observed."""
+        variance = sum((self.by_term[k] for k in terms), np.zeros(len(self.eta)))
+        latent = float(self.weights @ variance)
+        if len(terms) == len(self.by_term) or not latent or not self.random:
+            return latent, self.random * bool(latent)
+        rows, weights = np.arange(len(self.eta)), self.weights
+        if len(rows) > MAX_ROWS:
+            # Rows in proportion to their part in `random`, so that only a ratio is estimated.
+            order = np.lexsort([self.eta, variance / np.maximum(self.variance, 1e-300)])
+            parts = np.cumsum((weights * self._between)[order]) / self.random
+            rows = order[np.searchsorted(parts, (np.arange(MAX_ROWS) + 0.5) / MAX_ROWS)]
+            weights = self.random / MAX_ROWS / self._between[rows]
+        return latent, float(weights @ self._covariances(rows, variance))
+
+    def _covariances(self, rows: Index, common: Array) -> Array:
+        """For each of some rows: the variance of its mean, given that much of the effects."""
+        if self.family.is_gaussian:
+            return common[rows]
+        own, rest = Own(self.own.values, self.own.log_scale[rows]), (self.variance - common)[rows]
+        sd, total = np.sqrt(common[rows]), np.zeros(len(rows))
+        for node, mass in zip(*response_scale.normal_rule(self.family, sd.max(), own), strict=True):
+            given = response_scale.average(
+                self.family, self._mean, self.eta[rows] + sd * node, rest, own
+            )
+            total += mass * (given - self.mean[rows]) ** 2
+        return total
+
+    def _mean(self, eta: Array, own: Own) -> Array:
+        return self.family.moments(eta, own)[0]
+
+
+def intraclass(fit: Fit) -> pd.DataFrame:
+    """Given the covariates: for each grouping, and for all of them together.
+
+    Two observations in one level of a grouping also share every grouping in which it is nested.
+    """
+    terms, groups = fit.design.terms, [labels.group for labels in fit.model.term_labels]
+    if not terms:
+        raise FitError("the model has no random terms, so no intraclass correlation")
+    whole, rows = _Population(fit), {}
+    for group in dict.fromkeys(groups):
+        own = {k for k, name in enumerate(groups) if name == group}
+        outer = {k for k, term in enumerate(terms) if is_nested(terms[min(own)], term)} - own
+        both = np.array(whole.shared(own | outer))
+        rows[group] = np.append(both, both - whole.shared(outer))
+    if len(rows) > 1:
+        rows["total"] = np.tile([whole.latent_random, whole.random], 2)
+    totals = [whole.latent_random + whole.latent_residual, whole.random + whole.residual]
+    names = ["latent", "observed", "latent_share", "observed_share"]
+    return pd.DataFrame.from_dict(rows, "index", columns=names) / (2 * totals)
+
+
+def explained(fit: Fit) -> pd.DataFrame:
+    """The share of the fixed effects (marginal), and of all the effects (conditional).
+
+    An offset is no part of the variance, and an effect with a level for each row is residual.
+    """
+    whole, rows, weights = (
+        _Population(fit, level=True),
+        fit.model.design_rows,
+        fit.model.y[:, -1],
+    )
+    grouped = [
+        k
+        for k, term in enumerate(fit.design.terms)
+        if term.field or term.n_levels < len(rows) or weights.max() > 1
+    ]
+    latent, observed = whole.shared(grouped)
+    # The variance of a count on the latent scale depends on its mean, to which the offset belongs.
+    latent_residual = (_Population(fit) if np.ptp(fit.design.offset) else whole).latent_residual
+    parts = {
+        "latent": (whole.spread(whole.eta), latent, whole.latent_random + latent_residual),
+        "observed": (whole.spread(whole.mean), observed, whole.random + whole.residual),
+    }
+    shares = {
+        scale: np.array([fixed, fixed + random]) / (fixed + rest)
+        for scale, (fixed, random, rest) in parts.items()
+    }
+    return pd.DataFrame(shares, ["marginal", "conditional"])

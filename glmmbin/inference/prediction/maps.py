@@ -1,0 +1,61 @@
+"""A spatial term's predictions over a regular grid."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin.errors import FitError, suggest
+from glmmbin.estimators.options import whole
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.prediction import grid, predict, reference_grid
+
+
+class Map(NamedTuple):
+    axes: dict[str, Array]
+    predictions: pd.DataFrame  # the last axis changes fastest
+    sites: Array
+    lonlat: bool
+    notes: list[str]  # on the values at which it is drawn
+
+
+def surface(fit: Fit, group: str | None, at: Any, scale: str, resolution: int) -> Map:
+    """Covariates are at their means and factors at their first levels; other groups are new."""
+    whole("resolution", resolution, 2, 400)
+    predict.check_options(fit, "conditional", scale, ("conditional",))
+    spec = fit.model.spec
+    spatial = {random.name: random for random in spec.formula.random if random.sites}
+    if not spatial:
+        raise FitError(
+            "the model has no spatial term to map; add one, such as exponential(1|east, north)"
+        )
+    if group is not None and group not in spatial:
+        raise FitError(f"the model has no spatial term {group!r}; {suggest(group, spatial)}")
+    random = spatial[group or next(iter(spatial))]
+    nodes = [spec.formula.variables[name] for name in random.coordinates]
+    names = list(
+        dict.fromkeys(str(n.value) for node in nodes for n in node.walk() if n.kind == "name")
+    )
+    if len(names) > 2:
+        raise FitError("a map has one or two coordinates; call predict() on the places wanted")
+    covariates = grid.Covariates(fit.model, "marginal", [random])
+    sites = np.unique(
+        np.column_stack([np.asarray(covariates.columns[name], float) for name in names]), axis=0
+    )
+    count = resolution * (5 if len(names) == 1 else 1)
+    axes = {
+        name: np.linspace(c.min(), c.max(), count) for name, c in zip(names, sites.T, strict=True)
+    }
+    held = {name: covariates.typical(name)[np.arange(1)] for name in covariates.columns}
+    if random.sites and random.sites.by:
+        (by,) = covariates.resolve(random.sites.by, "by")
+        held[by] = covariates.distinct(by)[np.arange(1)]
+    held |= covariates.given(at)
+    if any(len(value) > 1 for value in held.values()):
+        raise FitError("at must give a map one value for each column")
+    held = {name: value for name, value in held.items() if name not in axes}
+    rows = covariates.encode(reference_grid.product(held | axes))
+    found = predict.predict(fit, rows, "conditional", scale, True)
+    lonlat = bool(random.sites and random.sites.lonlat)
+    return Map(axes, found, sites, lonlat, grid.held_at(held))

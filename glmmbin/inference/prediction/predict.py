@@ -1,0 +1,219 @@
+"""Predictions given a group's data, at an effect of zero, or averaged over the population."""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from glmmbin._arrays import Array
+from glmmbin.errors import DesignWarning, FitError, count, warn
+from glmmbin.estimators.options import one_of
+from glmmbin.families.base import Own
+from glmmbin.inference.fitted import quantities
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.prediction import response_scale
+from glmmbin.inference.prediction.random_effects import Posterior
+from glmmbin.specification.encoding import PredictionRows
+
+STEP = 1e-5
+
+
+class Linear(NamedTuple):
+    eta: Array
+    variance: Array  # of the part of the random effects that is averaged over
+    own: Own
+
+
+class _Known(NamedTuple):
+    """One term's u for each row, as a linear function of the change in the parameters."""
+
+    mean: Array  # (n, effects, 1 + parameters): the value, then its slopes
+    variance: Array  # (n, 1 + parameters)
+
+
+def check_options(fit: Fit, kind: str, scale: str, kinds: tuple[str, ...]) -> None:
+    one_of(*kinds)("kind", kind)
+    one_of("response", "link")("scale", scale)
+    if fit.design.n_thresholds and (kind, scale) == ("marginal", "link"):
+        raise FitError(
+            "an ordinal model's population average has no single value on the link scale; use "
+            'scale="response", or kind="typical"'
+        )
+
+
+def jacobian(fit: Fit, function: Callable[[Array], Array]) -> Array:
+    """A prediction's derivatives at the estimates; the last axis runs over the parameters."""
+    params, design, step = fit.estimate.params, fit.design, STEP
+    if (
+        design.family.is_gaussian
+    ):  # any step is exact, and a response far from zero needs a long one
+        step *= max(np.abs(design.y[:, 0]).max() / design.eta_scale, 1)
+    slopes = [function(params + h) - function(params - h) for h in step * np.eye(len(params))]
+    if not slopes:
+        return np.empty((*function(params).shape, 0))
+    return np.stack(slopes, axis=-1) / (2 * step)
+
+
+def standard_errors(fit: Fit, slopes: Array) -> Array:
+    """By the delta method."""
+    return np.sqrt(np.maximum(((slopes @ fit.estimate.covariance) * slopes).sum(axis=-1), 0))
+
+
+class Predictor:
+    """The rows' linear predictor near the estimates; only with `errors` does u move with them."""
+
+    def __init__(self, fit: Fit, rows: PredictionRows, kind: str, errors: bool = False) -> None:
+        self.fit, self.rows, self.kind, self.posterior = fit, rows, kind, Posterior(fit)
+        conditional = range(len(rows.terms) if kind == "conditional" else 0)
+        self._known = [self._linearised(k, errors) for k in conditional]
+
+    def _linearised(self, k: int, errors: bool) -> _Known:
+        posterior, rows, params = self.posterior, self.rows.terms[k], self.fit.estimate.params
+        values = self.fit.estimate.effects[k].mean[:, :, None]
+        moving = np.concatenate([values, posterior.movement(k)], axis=2) if errors else values
+        mean, left = posterior.krige(k, rows, moving, params)
+        variance = np.zeros((len(left), mean.shape[2]))
+        variance[:, 0] = left
+        for j in range(len(params) * errors)[self.fit.design.term_rho[k]]:  # kriging's weights move
+            step = 1e-3 * np.eye(len(params))[j]
+            up, down = (posterior.krige(k, rows, values, params + s) for s in (step, -step))
+            mean[:, :, 1 + j] += (up[0] - down[0])[:, :, 0] / 2e-3
+            variance[:, 1 + j] = (up[1] - down[1]) / 2e-3
+        return _Known(mean, variance)
+
+    def of(self, rows: PredictionRows) -> "Predictor":
+        """The predictor of other rows that lie in the same groups."""
+        other = copy(self)
+        other.rows = rows
+        return other
+
+    def loadings(self, params: Array) -> list[Array]:
+        factors = self.fit.design.factors(params)
+        return [rows.z @ factor for rows, factor in zip(self.rows.terms, factors, strict=False)]
+
+    def linear(self, params: Array) -> Linear:
+        model = self.fit.model
+        eta = response_scale.fixed_part(model, params, self.rows)
+        variance = np.zeros(len(eta))
+        for loadings, mean, left in self._effects(params):
+            eta = eta + np.einsum("na,na->n", loadings, mean)
+            variance += (loadings**2).sum(axis=1) * left
+        return Linear(eta, variance, response_scale.own_parameters(model, params, self.rows))
+
+    def variance_slope(self, moving: "Predictor", params: Array) -> Array:
+        """The derivative of `linear`'s variance, given a predictor of the rows' derivatives."""
+        pairs = zip(self._effects(params), moving.loadings(params), strict=False)
+        slopes = (2 * np.einsum("na,na->n", own, other) * left for (own, _, left), other in pairs)
+        return sum(slopes, np.zeros(len(self.rows.offset)))
+
+    def _effects(self, params: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Each term's loadings, and the mean and the variance of each row's u."""
+        change = np.append(1, params - self.fit.estimate.params)
+        for k, loadings in enumerate(self.loadings(params) if self.kind != "typical" else ()):
+            if self._known:
+                mean, left = (part @ change[: part.shape[-1]] for part in self._known[k])
+            else:
+                mean = np.zeros(loadings.shape)
+                left = self.posterior.unseen_variance(k, self.rows.terms[k], params)
+            yield loadings, mean, np.maximum(left, 0)
+
+    def on_scale(self, linear: Linear, scale: str) -> Array:
+        """(n, outcomes)."""
+        family = self.fit.design.family
+        if scale == "link" and self.kind != "marginal":
+            return linear.eta[:, None]
+        mean = (
+            linear.eta[:, None] if family.is_gaussian else response_scale.expected(family, *linear)
+        )
+        return mean if scale == "response" else family.to_link(mean)
+
+    def values(self, params: Array, scale: str) -> Array:
+        return self.on_scale(self.linear(params), scale)
+
+
+def probability_limits(estimate: Array, se: Array, z: float) -> tuple[Array, Array]:
+    """An interval that is made on the logit scale, and so lies within 0 and 1."""
+    half = z * se / np.maximum(estimate * (1 - estimate), 1e-300)
+    return expit(logit(estimate) - half), expit(logit(estimate) + half)
+
+
+def _with_errors(predictor: Predictor, scale: str, z: float) -> list[Array]:
+    fit, family, params = predictor.fit, predictor.fit.design.family, predictor.fit.estimate.params
+    linear = predictor.linear(params)
+    estimate, extra = predictor.on_scale(linear, scale), np.zeros(len(linear.eta))
+    following: Array = np.eye(len(params))
+    if predictor.kind == "conditional":  # what is predicted is the group's own value
+        following = predictor.posterior.following()
+        extra = linear.variance + predictor.posterior.variance(
+            predictor.rows.terms, predictor.loadings(params)
+        )
+    if fit.design.n_thresholds and scale == "response":
+        chances = [
+            response_scale.average(family, f, linear.eta, extra, linear.own).T
+            for f in (family.expected, lambda *at: family.expected(*at) ** 2)
+        ]
+        delta = standard_errors(fit, jacobian(fit, lambda p: predictor.values(p, scale)))
+        se = np.sqrt(delta**2 + np.maximum(chances[1] - chances[0] ** 2, 0))
+        return [estimate, se, *probability_limits(estimate, se, z)]
+    eta = predictor.on_scale(linear, "link")
+    se = standard_errors(fit, jacobian(fit, lambda p: predictor.values(p, "link")) @ following)
+    se = np.sqrt(se**2 + extra[:, None])
+    ends = eta + se * [-z, z]
+    if scale == "link" or family.is_gaussian:
+        return [estimate, se, ends[:, :1], ends[:, 1:]]
+    low, high, below, above = family.expected(
+        np.hstack([ends, eta - 1e-4, eta + 1e-4]), linear.own
+    )[0].T
+    if extra.any():  # too wide a spread for the delta method
+        mean, square = (
+            response_scale.average(family, f, eta[:, 0], se[:, 0] ** 2, linear.own)[0]
+            for f in (family.expected, lambda *at: family.expected(*at) ** 2)
+        )
+        spread = np.sqrt(np.maximum(square - mean**2, 0))
+    else:
+        spread = se[:, 0] * (above - below) / 2e-4
+    return [estimate, spread[:, None], low[:, None], high[:, None]]
+
+
+def _level(interval: Any) -> float | None:
+    if interval is None or isinstance(interval, bool | np.bool_):
+        return 0.95 if interval else None
+    if isinstance(interval, str) and interval == "confidence":
+        return 0.95
+    if not isinstance(interval, Real) or not 0 < float(interval) < 1:
+        raise FitError(f"interval must be True, False or a level such as 0.95, not {interval!r}")
+    return float(interval)
+
+
+def warn_of_inestimable(rows: PredictionRows, what: str) -> None:
+    if lost := int((~rows.estimable & np.isfinite(rows.offset)).sum()):
+        warn(
+            DesignWarning(
+                f"{count(lost, what)} cannot be estimated and will be NaN: the data lack that "
+                "combination of the fixed terms; leave it out, or drop the interaction"
+            )
+        )
+
+
+def predict(
+    fit: Fit, rows: PredictionRows, kind: str, scale: str, interval: Any
+) -> pd.Series | pd.DataFrame:
+    level = _level(interval)
+    predictor = Predictor(fit, rows, kind, errors=level is not None)
+    if level is None:
+        found = [predictor.values(fit.estimate.params, scale)]
+    else:
+        found = _with_errors(predictor, scale, quantities.critical(1 - level))
+    warn_of_inestimable(rows, "row")
+    values = np.full((len(rows.index), len(found) * found[0].shape[1]), np.nan)
+    values[rows.present[rows.estimable]] = np.hstack(found)[rows.estimable]
+    names = ["estimate", "se", "lower", "upper"]
+    if fit.design.n_thresholds and scale == "response":
+        categories = pd.Index(fit.model.categories, name="category")
+        columns = pd.MultiIndex.from_product([names, categories]) if level else categories
+        return pd.DataFrame(values, rows.index, columns)
+    return pd.DataFrame(values, rows.index, names) if level else pd.Series(values[:, 0], rows.index)

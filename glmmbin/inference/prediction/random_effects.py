@@ -1,0 +1,166 @@
+"""What the data say of the random effects of any rows, at levels seen or not (kriging)."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from glmmbin._arrays import Array, Index, slices
+from glmmbin.covariance import Field
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
+from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
+from glmmbin.likelihood.gaussian.laplace import Laplace, site_derivatives
+from glmmbin.specification.encoding import TermRows
+
+CELLS = 4_000_000  # of the largest dense array of levels by rows
+
+
+class PosteriorBlock(NamedTuple):
+    gaussian: GaussianApproximation
+    movement: Array  # (size, parameters): how the mean of u moves with the parameters
+    levels: list[Index]  # of each term
+    pull: Array  # (fixed effects, parameters): how the score in beta moves with them
+
+
+def _whitened(
+    field: Field, rho: Array, rows: TermRows, chosen: Index
+) -> Iterator[tuple[Index, Array, Array]]:
+    """Batches of the chosen rows, each with inv(C) r, where r is their covariance with u; and C."""
+    assert rows.places is not None
+    chosen = chosen[field.reaches(rows.places.take(chosen))]
+    root = field.root(rho) if len(chosen) else np.ones((1, 1))
+    for batch in slices(len(chosen), CELLS // len(root)):
+        between = field.between(rows.places.take(chosen[batch]), rho)
+        yield chosen[batch], solve_triangular(root, between.T, check_finite=False), root
+
+
+class Posterior:
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.design, self.params = fit, fit.design, fit.estimate.params
+
+    def unseen_variance(self, k: int, rows: TermRows, params: Array) -> Array:
+        """The variance of each column of a term's u, for each row, when nothing is known of it."""
+        field = self.design.terms[k].field
+        if field and rows.places:
+            return field.variances(rows.places, params[self.design.term_rho[k]])
+        typical = (
+            field.variances(field.places, params[self.design.term_rho[k]]).mean() if field else 1
+        )
+        return np.full(len(rows.codes), float(typical))
+
+    def krige(self, k: int, rows: TermRows, values: Array, params: Array) -> tuple[Array, Array]:
+        """Values of a term's levels, as the rows' expected ones; and the variance left over."""
+        seen, field = rows.codes >= 0, self.design.terms[k].field
+        carried = np.zeros((len(seen), *values.shape[1:]))
+        carried[seen] = values[rows.codes[seen]]
+        left = np.where(seen, 0, self.unseen_variance(k, rows, params))
+        rho, flat = params[self.design.term_rho[k]], carried.reshape(len(seen), -1)
+        for levels, piece in field.pieces() if field and rows.places and not seen.all() else ():
+            for batch, whitened, root in _whitened(piece, rho, rows, np.flatnonzero(~seen)):
+                known = values[levels].reshape(len(levels), -1)
+                flat[batch] += whitened.T @ solve_triangular(root, known)
+                left[batch] -= np.einsum("ln,ln->n", whitened, whitened)
+        return carried, np.maximum(left, 0)
+
+    @cached_property
+    def parts(self) -> list[PosteriorBlock]:
+        """A Gaussian approximation to the joint posterior, which a fit does not keep."""
+        found = []
+        for part in layout.split(self.design) if self.design.terms else ():
+            by_mode = self.fit.estimate.method in ("laplace", "closed_form", "pql")
+            method = Laplace(part) if by_mode else ExpectationPropagation(part, precise=True)
+            method.evaluate(self.params, 0.01)
+            gaussian = method.gaussian
+            assert gaussian is not None
+            derivatives = (
+                site_derivatives(gaussian, gaussian.eta)
+                if isinstance(method, Laplace)
+                else method.derivatives
+            )
+            levels = [np.unique(term.codes[part.rows]) for term in self.design.terms]
+            movement, slopes = gaussian.mean_derivatives(derivatives)
+            found.append(PosteriorBlock(gaussian, movement, levels, part.design.x.T @ slopes))
+        return found
+
+    def following(self) -> Array:
+        """The matrix that adds to a change in the parameters what REML's beta does in response.
+
+        Under ML their covariance holds that already.
+        """
+        matrix, beta = np.eye(len(self.params)), self.design.beta
+        if self.fit.settings.reml and not self.design.n_thresholds and self.parts:
+            pull = sum(part.pull for part in self.parts)
+            matrix[beta, beta.stop :] = (self.fit.estimate.covariance[beta, beta] @ pull)[
+                :, beta.stop :
+            ]
+        return matrix
+
+    def movement(self, k: int) -> Array:
+        """(levels, effects, parameters): how a term's posterior means move with the parameters."""
+        term = self.design.terms[k]
+        found = np.empty((term.n_levels, term.structure.size, len(self.params)))
+        for gaussian, movement, levels, _ in self.parts:
+            spans = gaussian.layout.spans[self.design.term_columns[k]]
+            found[levels[k]] = np.stack([movement[span] for span in spans], axis=1)
+        return found
+
+    def _sharpening(self, part: PosteriorBlock, k: int, codes: Index, loadings: Array) -> Array:
+        """The exact sd of each row's effect over the Gaussian's, where the fit has that."""
+        estimate = self.fit.estimate
+        if self.design.terms[k].field or self.fit.settings.reml or not estimate.exact:
+            return np.ones(len(codes))
+        exact, rough = (
+            np.einsum("na,nab,nb->n", loadings, covariance[codes], loadings)
+            for covariance in (
+                estimate.effects[k].covariance[part.levels[k]],
+                part.gaussian.effects()[k].covariance,
+            )
+        )
+        return np.sqrt(
+            np.divide(exact, rough, np.ones(len(codes)), where=(rough > 0) & (exact > 0))
+        )
+
+    def variance(self, terms: list[TermRows], loadings: list[Array]) -> Array:
+        """Of what the fitted levels add to each row's eta, given the parameters."""
+        total = np.zeros(len(terms[0].codes) if terms else 1)
+        for part in self.parts:
+            local = []
+            for rows, term, levels in zip(terms, self.design.terms, part.levels, strict=True):
+                lookup = np.full(term.n_levels + 1, -1)
+                lookup[levels] = np.arange(len(levels))
+                local.append(lookup[rows.codes])
+            kriged = [(rows.codes < 0) & (rows.places is not None) for rows in terms]
+            touched = np.flatnonzero((np.array(local) >= 0).any(axis=0) | np.any(kriged, axis=0))
+            for batch in slices(len(touched), CELLS // part.gaussian.layout.size):
+                weights = self._weights(part, terms, loadings, local, touched[batch])
+                total[touched[batch]] += (part.gaussian.factor.forward(weights) ** 2).sum(axis=0)
+        return total
+
+    def _weights(
+        self,
+        part: PosteriorBlock,
+        terms: list[TermRows],
+        loadings: list[Array],
+        local: list[Index],
+        batch: Index,
+    ) -> Array:
+        """(size, batch): the rows' eta as a linear function of the part's u."""
+        own = part.gaussian.layout
+        weights = np.zeros((own.size, len(batch)))
+        for k, (rows, term) in enumerate(zip(terms, own.design.terms, strict=True)):
+            codes, loading = local[k][batch], loadings[k][batch]
+            spans, seen = own.spans[self.design.term_columns[k]], np.flatnonzero(codes >= 0)
+            sharper = self._sharpening(part, k, codes[seen], loading[seen])
+            for span, column in zip(spans, loading.T, strict=True):
+                weights[span][codes[seen], seen] = sharper * column[seen]
+            if term.field and rows.places:
+                rho, unseen = self.params[self.design.term_rho[k]], batch[rows.codes[batch] < 0]
+                for some, whitened, root in _whitened(term.field, rho, rows, unseen):
+                    kriging = solve_triangular(root, whitened, trans="T", check_finite=False)
+                    for span, column in zip(spans, loadings[k].T, strict=True):
+                        weights[span][:, np.searchsorted(batch, some)] = kriging * column[some]
+        return weights

@@ -1,0 +1,207 @@
+"""The reference grid of marginal means: its cells, and the weights that average them.
+
+As in R's emmeans (Lenth), each factor's levels count equally, and those of a nested factor count
+equally within each level of the factors that hold it.
+"""
+
+from collections import Counter
+from itertools import combinations
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmmbin._arrays import Array, Index, Sparse
+from glmmbin.errors import FitError, listing
+from glmmbin.inference.prediction.grid import Covariates, shown
+from glmmbin.specification.evaluate import columns_used
+from glmmbin.tables import Column, Factor, matching
+
+MAX_CELLS = 200_000
+FEW_CELLS = 2_000  # so many are evaluated sooner than a short cut is found
+
+
+class GridCells(NamedTuple):
+    """Combinations of some columns' values, each given by its place on the column's axis."""
+
+    places: dict[str, Index]
+    weights: Array
+
+
+class ReferenceGrid(NamedTuple):
+    table: dict[str, Column]
+    averaging: Sparse  # (means, cells)
+    keys: dict[str, Column]  # of each mean
+    nested: set[str]
+
+
+def _product(blocks: list[GridCells]) -> GridCells:
+    """Every combination, with the last block changing fastest."""
+    sizes = [len(block.weights) for block in blocks]
+    if prod(sizes) > MAX_CELLS:
+        names = [name for block in blocks if len(block.weights) > 1 for name in block.places]
+        raise FitError(
+            f"the combinations of {listing(names)} are over {MAX_CELLS:,}; choose fewer with at="
+        )
+    rows = np.indices(sizes).reshape(len(sizes), prod(sizes))
+    pairs = list(zip(blocks, rows, strict=True))
+    return GridCells(
+        {name: places[own] for block, own in pairs for name, places in block.places.items()},
+        prod((block.weights[own] for block, own in pairs), start=np.ones(prod(sizes))),
+    )
+
+
+def _axis(name: str, size: int) -> GridCells:
+    return GridCells({name: np.arange(size)}, np.full(size, 1 / size))
+
+
+def product(axes: dict[str, Column]) -> dict[str, Column]:
+    """Every combination, with the last axis changing fastest."""
+    cells = _product([_axis(name, len(axis)) for name, axis in axes.items()])
+    return {name: axis[cells.places[name]] for name, axis in axes.items()}
+
+
+def _parents(covariates: Covariates) -> dict[str, list[str]]:
+    """For each nested factor, those that hold it: by the data, or by the formula as in `a/b`."""
+    model = covariates.model
+    if model.fixed_kept.all():  # no cell is empty, so every combination can be averaged
+        return {}
+    terms = [set(covariates.within(term)) for term in model.spec.fixed.terms]
+    factors = [
+        n for n in covariates.columns if covariates.is_discrete(n) and any(n in t for t in terms)
+    ]
+    made = {name: Factor.of(covariates.columns[name]).used() for name in factors}
+    beside = {name: set.intersection(*(term for term in terms if name in term)) for name in factors}
+    sizes = {name: (len(made[name].levels), k) for k, name in enumerate(factors)}
+
+    def holds(outer: str, inner: str) -> bool:
+        pairs = len(np.unique(made[inner].codes * len(made[outer].levels) + made[outer].codes))
+        if pairs == len(made[inner].levels):
+            return sizes[outer] < sizes[inner]
+        return outer in beside[inner] and inner not in beside[outer]
+
+    parents = {inner: [outer for outer in factors if holds(outer, inner)] for inner in factors}
+    return {name: outers for name, outers in parents.items() if outers}
+
+
+def _nest(
+    covariates: Covariates, axes: dict[str, Column], parents: dict[str, list[str]]
+) -> GridCells:
+    """The combinations of some related factors in which each lies within its own parents."""
+    cells = _product([_axis(name, len(axis)) for name, axis in axes.items()])
+    data, asked = pd.DataFrame(), pd.DataFrame()
+    for name, axis in axes.items():
+        made = Factor.of(covariates.columns[name]).used()
+        data[name] = made.codes
+        asked[name] = matching.positions(made.levels, shown(axis))[cells.places[name]]
+    families = [[*parents[name], name] for name in axes if name in parents]
+    occurs = [
+        pd.MultiIndex.from_frame(asked[names]).isin(pd.MultiIndex.from_frame(data[names]))
+        for names in families
+    ]
+    # A value that is no level stays, so that encoding names it.
+    kept = np.all(occurs, axis=0) | (asked < 0).any(axis=1).to_numpy()
+    if not kept.any():
+        raise FitError(f"at: the data have no such combination of {listing(axes)}; choose another")
+    weights = np.ones(kept.sum())
+    for *outers, name in families:
+        weights /= asked[kept].groupby(outers)[name].transform("nunique").to_numpy()
+    return GridCells(
+        {name: places[kept] for name, places in cells.places.items()}, weights / weights.sum()
+    )
+
+
+def _blocks(
+    covariates: Covariates, axes: dict[str, Column], parents: dict[str, list[str]]
+) -> list[GridCells]:
+    """The columns in sets that vary independently of one another."""
+    sets = [{name} for name in axes]
+    for name, outers in parents.items():
+        linked = {name, *outers}
+        sets = [s for s in sets if not s & linked] + [
+            linked.union(*(s for s in sets if s & linked))
+        ]
+    return [
+        _nest(covariates, {name: axes[name] for name in axes if name in names}, parents)
+        if len(names) > 1
+        else _axis(name := next(iter(names)), len(axes[name]))
+        for names in sets
+    ]
+
+
+def _interacting(covariates: Covariates) -> list[set[str]]:
+    """The sets of columns on which the linear predictor and its variance depend jointly."""
+    spec = covariates.model.spec
+    terms = [*spec.fixed.terms, *(spec.scale.terms if spec.scale else ())]
+    if covariates.kind != "typical":
+        terms += [sum(random.effects.terms, ()) for random in spec.formula.random]
+    offsets = [
+        columns_used(spec.formula, spec.frame.table, [node]) for node in spec.formula.offsets
+    ]
+    return [
+        set(names)
+        for names in (*map(covariates.within, terms), *offsets, [covariates.offset or ""])
+    ]
+
+
+def _short_cut(covariates: Covariates, others: list[GridCells]) -> dict[tuple[int, ...], int]:
+    """Small sets of blocks to vary, with the rest held, and how often each set's mean counts.
+
+    The mean of a sum of terms needs no block varied beside one with which it shares no term. These
+    counts are those of inclusion and exclusion.
+    """
+    varied = [k for k, block in enumerate(others) if len(block.weights) > 1]
+    widest = {
+        tuple(k for k in varied if names & set(others[k].places))
+        for names in _interacting(covariates)
+    }
+    if sum(3.0 ** len(members) for members in widest) > MAX_CELLS:
+        return {tuple(varied): 1}
+
+    def subsets(members: tuple[int, ...]) -> list[tuple[int, ...]]:
+        return [some for size in range(len(members) + 1) for some in combinations(members, size)]
+
+    counts: Counter[tuple[int, ...]] = Counter()
+    for members in sorted({some for term in widest for some in subsets(term)}):
+        for some in subsets(members):
+            counts[some] += (-1) ** (len(members) - len(some))
+    return {members: times for members, times in counts.items() if times}
+
+
+def build(
+    covariates: Covariates, axes: dict[str, Column], keys: list[str], additive: bool
+) -> ReferenceGrid:
+    """A mean for each combination of the `keys`. `additive` says that it is one of eta."""
+    parents = _parents(covariates)
+    blocks = _blocks(covariates, axes, parents)
+    shown_blocks = [block for block in blocks if set(block.places) & set(keys)]
+    others = [block for block in blocks if not set(block.places) & set(keys)]
+    plan = {tuple(range(len(others))): 1}
+    if additive and prod(len(block.weights) for block in blocks) > FEW_CELLS:
+        plan = _short_cut(covariates, others)
+    held = [
+        GridCells({n: places[:1] for n, places in b.places.items()}, np.ones(1)) for b in others
+    ]
+    parts = [
+        _product(
+            [*shown_blocks, *(others[k] if k in varied else held[k] for k in range(len(others)))]
+        )
+        for varied in plan
+    ]
+    places = {name: np.concatenate([part.places[name] for part in parts]) for name in axes}
+    weights = np.concatenate(
+        [times * part.weights for part, times in zip(parts, plan.values(), strict=True)]
+    )
+    combos, mean = np.unique(
+        np.column_stack([places[name] for name in keys]), axis=0, return_inverse=True
+    )
+    mean = mean.ravel()
+    weights /= np.bincount(mean, weights)[mean]
+    return ReferenceGrid(
+        {name: axis[places[name]] for name, axis in axes.items()},
+        sparse.csr_array((weights, (mean, np.arange(len(mean))))),
+        {name: axes[name][column] for name, column in zip(keys, combos.T, strict=True)},
+        set(parents),
+    )

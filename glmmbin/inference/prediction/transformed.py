@@ -1,0 +1,67 @@
+"""A normal response that the formula transforms, as in `log(y)`, and the way back from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.formula.syntax import Node
+from glmmbin.specification.model import Specification
+
+_BASES = {"log": np.e, "log1p": np.e, "log2": 2.0, "log10": 10.0}
+
+
+class Transformation(NamedTuple):
+    """The logarithm or the square root of `original` plus a `shift`."""
+
+    original: str
+    shift: float
+    log_base: float | None  # the natural log of a logarithm's base
+
+    @property
+    def argument(self) -> str:
+        return (
+            f"{self.original} {'-+'[self.shift > 0]} {abs(self.shift):g}"
+            if self.shift
+            else self.original
+        )
+
+    def inverse(self, values: Array) -> Array:
+        if self.log_base:
+            return np.exp(self.log_base * values) - self.shift
+        return np.maximum(values, 0) ** 2 - self.shift
+
+
+def _constant(node: Node) -> float | None:
+    node = node.args[0] if node.kind == "keyword" else node
+    return node.value if node.kind == "literal" and isinstance(node.value, float) else None
+
+
+def _shifted(node: Node) -> tuple[Node, float]:
+    """An expression as something plus a constant."""
+    node = node.unwrapped()
+    if node.kind == "sum" and len(node.args) == 2:
+        for k, (sign, arg) in enumerate(zip(str(node.value), node.args, strict=True)):
+            if (value := _constant(arg)) is not None and str(node.value)[1 - k] == "+":
+                return node.args[1 - k], value if sign == "+" else -value
+    return node, 0.0
+
+
+def is_transformed(spec: Specification) -> bool:
+    assert spec.formula.response is not None
+    return spec.family.is_gaussian and spec.formula.response.unwrapped().kind != "name"
+
+
+def transformation(spec: Specification) -> Transformation | None:
+    """That of the response, if it is a logarithm or a square root."""
+    assert spec.formula.response is not None
+    node = spec.formula.response.unwrapped()
+    if not is_transformed(spec) or node.kind != "call" or node.args[0].kind == "keyword":
+        return None
+    name, (inner, shift) = node.function.removeprefix("np."), _shifted(node.args[0])
+    if name == "sqrt":
+        return Transformation(str(inner), shift, None)
+    base = _constant(node.args[1]) if len(node.args) > 1 else _BASES.get(name)
+    if name not in _BASES or base is None or base <= 1:
+        return None
+    return Transformation(str(inner), shift + (name == "log1p"), float(np.log(base)))

@@ -1,0 +1,203 @@
+"""Profile likelihood: how the deviance rises as one quantity is held away from its estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin.errors import AccuracyWarning, ConvergenceWarning, FitError, GLMMWarning, listing
+from glmmbin.estimators.ratios import Likelihood, Summit, Surface
+from glmmbin.estimators.start import centring
+from glmmbin.inference.anova import lrt
+from glmmbin.inference.fitted import quantities
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.quantities import Quantity
+from glmmbin.inference.profile import coordinates
+from glmmbin.inference.profile.coordinates import ProfileCoordinates
+
+
+class Profiles(NamedTuple):
+    curves: pd.DataFrame  # parameter, value, zeta, deviance
+    intervals: pd.DataFrame
+    notes: list[str]
+    warnings: list[GLMMWarning]
+
+
+class _Walk:
+    """One quantity's profile. zeta is the signed root of the rise in deviance."""
+
+    def __init__(
+        self, chart: ProfileCoordinates, likelihood: Likelihood, top: Summit, se: float
+    ) -> None:
+        self.chart, self.likelihood, self.top, self.se = chart, likelihood, top, se
+        self.centre = float(chart.origin[chart.held])
+        self.points = {self.centre: (0.0, chart.origin)}  # zeta, and the coordinates
+        self.error, self.stopped, self.higher = 0.0, False, False
+
+    def _start(self, value: float) -> Array:
+        """On the line through the two nearest points."""
+        near = sorted(self.points, key=lambda known: abs(known - value))[:2]
+        at = self.points[near[0]][1]
+        if len(near) == 2 and self.chart.linear:
+            share = np.clip((value - near[0]) / (near[1] - near[0]), -1.5, 1)
+            at = at + share * (self.points[near[1]][1] - at)
+        chart = self.chart
+        return np.delete(
+            chart.from_params(chart.design.off_the_boundary(chart.to_params(at))), chart.held
+        )
+
+    def zeta(self, value: float) -> float:
+        if value not in self.points:
+            try:
+                found = self.likelihood.maximise(self.chart.surface(value), self._start(value))
+            except FitError:  # no likelihood at all, as with thresholds out of order
+                return np.copysign(np.inf, value - self.centre)
+            rise, error = 2 * (self.top.llf - found.llf), 2 * np.hypot(found.error, self.top.error)
+            self.error, self.stopped = max(self.error, error), self.stopped or not found.converged
+            self.higher = self.higher or rise < -0.02 - 2 * error
+            zeta = np.copysign(np.sqrt(max(rise, 0)), value - self.centre)
+            at = self.chart.from_params(found.params)
+            at[self.chart.held] = value
+            self.points[value] = zeta, at
+        return self.points[value][0]
+
+    def walk(self, side: int, target: float, pace: float) -> tuple[float, float]:
+        """Outward by about `pace` in zeta, until `target` or a limit; the last two values."""
+        limit, value, step = self.chart.limits[side > 0], self.centre, pace * self.se
+        before = value
+        while value != limit and abs(self.zeta(value)) < target:
+            before, value = value, float(np.clip(value + side * step, *self.chart.limits))
+            gain = abs(self.zeta(value)) - abs(self.zeta(before))
+            aim = min(pace, 1.05 * target - abs(self.zeta(value)) + 0.02)
+            if not np.isfinite(gain) and step > 1e-3 * self.se:
+                value, step = before, step / 3
+            else:
+                step *= np.clip(aim / max(gain, 1e-9), 0.1, 3)
+        return before, value
+
+    def end(self, side: int, z: float) -> float:
+        """Where the deviance has risen by z squared; or the limit, if it never does."""
+        self.walk(side, z, z)
+        for _ in range(30):
+            values = sorted(
+                (v for v in self.points if (v - self.centre) * side >= 0), reverse=side < 0
+            )
+            gaps = np.abs([self.zeta(value) for value in values]) - z
+            if (gaps < 0).all():
+                open_ended = self.chart.linear or (side > 0 and self.chart.limits[0] == 0)
+                return self.chart.shown(side * np.inf if open_ended else values[-1])
+            out = int((gaps >= 0).argmax())
+            share = gaps[out - 1] / (gaps[out - 1] - gaps[out])
+            value = values[out - 1] + share * (values[out] - values[out - 1])
+            near = min(-gaps[out - 1], gaps[out])
+            if near < 1e-3 + self.error / z or abs(values[out] - values[out - 1]) < 1e-6 * self.se:
+                break
+            if len(values) > 8:  # a bent profile, on which the chords creep
+                value = values[out - 1] + np.clip(share, 0.2, 0.8) * (values[out] - values[out - 1])
+            self.zeta(value)
+        return self.chart.shown(value)
+
+
+class _Profiler:
+    """Profiles of one fit's likelihood; under REML, of the restricted one."""
+
+    def __init__(self, fit: Fit) -> None:
+        design, self.origin = centring.centred(fit.design)
+        self.fit, self.design = fit, design.with_beta_random() if fit.settings.reml else design
+        self.skipped = fit.design.n_params - self.design.n_params
+        self.likelihood = Likelihood(self.design, fit.estimate.method, fit.settings.seed)
+        self.params = (fit.estimate.params - self.origin)[self.skipped :]
+        whole = Surface(np.copy, lambda _, point: point)
+        self.top = self.likelihood.maximise(whole, self.design.off_the_boundary(self.params))
+
+    def _chart(self, quantity: Quantity) -> ProfileCoordinates:
+        design, params, component = self.design, self.params, quantity.component
+        if component is None:
+            assert quantity.weights is not None
+            weights, logged = quantity.weights[self.skipped :], quantity.kind == "dispersion"
+            base = float(quantity.weights @ self.origin[: len(quantity.weights)])
+            return coordinates.coefficients(design, params, weights, logged, base)
+        if quantity.kind == "sd":
+            return coordinates.sd(design, params, component.term, component.first)
+        if quantity.kind == "corr":
+            return coordinates.correlation(
+                design, params, component.term, component.first, component.second
+            )
+        return coordinates.spatial_range(design, params, component.term)
+
+    def walk(self, quantity: Quantity) -> _Walk:
+        chart, likelihood = self._chart(quantity), self.likelihood
+        if chart.design is not self.design:
+            likelihood = Likelihood(chart.design, self.fit.estimate.method, self.fit.settings.seed)
+        centre = chart.origin[chart.held]
+        h = 1e-3 if chart.linear else 1e-6  # a fixed effect may be far from zero
+        slope = (chart.shown(centre + h) - chart.shown(centre)) / h
+        return _Walk(
+            chart,
+            likelihood,
+            self.top,
+            float(min(np.nan_to_num(quantity.se / slope, nan=0.2), 0.5)) or 0.2,
+        )
+
+
+def _profilers(
+    fit: Fit, wanted: list[Quantity]
+) -> tuple[list[tuple[_Profiler, Quantity]], list[str]]:
+    """REML has no fixed effects to hold, so theirs are ML's; and so are all of an ordinal model."""
+    made: dict[bool, _Profiler] = {}
+    found, notes = [], []
+    for quantity in wanted:
+        keep_reml = fit.settings.reml and quantity.kind != "fixed" and not fit.design.n_thresholds
+        if keep_reml not in made:
+            basis, remarks = fit, ["The profile is that of the penalised likelihood."]
+            if fit.settings.prior is None:
+                basis, remarks = lrt.comparable(fit, keep_reml)
+            made[keep_reml] = _Profiler(basis)
+            notes += remarks
+        profiler = made[keep_reml]
+        found.append((profiler, quantities.chosen(profiler.fit, quantity.name)[0]))
+    return found, [
+        note.replace("compare different", "profile the") for note in dict.fromkeys(notes)
+    ]
+
+
+def profile(fit: Fit, names: object, alpha: float, curves: bool) -> Profiles:
+    z, wanted = quantities.critical(alpha), quantities.chosen(fit, names)
+    fit.require_maximum("a profile")
+    pairs, notes = _profilers(fit, wanted)
+    walks, ends, rows = {}, [], []
+    for profiler, quantity in pairs:
+        walks[quantity.name] = walk = profiler.walk(quantity)
+        for side in (-1, 1) if curves else ():
+            walk.walk(side, max(z, 2.6) + 0.2, 0.5)
+        ends.append([walk.end(-1, z), walk.end(1, z)])
+        points = [(walk.chart.shown(v), zeta) for v, (zeta, _) in sorted(walk.points.items())]
+        rows += [(quantity.name, value, zeta, zeta**2) for value, zeta in points]
+    warnings: list[GLMMWarning] = []
+    if stopped := [name for name, walk in walks.items() if walk.stopped]:
+        warnings.append(
+            ConvergenceWarning(
+                f"a refit in the profile of {listing(stopped)} stopped short, so the interval may "
+                'be too narrow; compare with method="bootstrap"'
+            )
+        )
+    if higher := [name for name, walk in walks.items() if walk.higher]:
+        warnings.append(
+            ConvergenceWarning(
+                f"the profile of {listing(higher)} found a higher likelihood than the fit's, which "
+                "is therefore a local maximum; refit from another start="
+            )
+        )
+    if (error := max((walk.error for walk in walks.values()), default=0)) > 0.4:
+        warnings.append(
+            AccuracyWarning(
+                f"the profile's deviances have an integration error of up to {error:.2g}; on data "
+                'this large, method="wald" is the more precise'
+            )
+        )
+    elif error:
+        notes.append(f"Each deviance has an integration error of up to {error:.2g}.")
+    frame = pd.DataFrame(rows, columns=["parameter", "value", "zeta", "deviance"])
+    intervals = pd.DataFrame(np.reshape(ends, (-1, 2)), [quantity.name for quantity in wanted])
+    return Profiles(frame, intervals, notes, warnings)

@@ -1,0 +1,99 @@
+"""The parametric bootstrap: draw responses from a fit, and refit them as it was fitted."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmbin.errors import FitError, GLMMWarning
+from glmmbin.inference.fitted import bias_correction, start
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.simulation import replicates
+from glmmbin.inference.simulation.replicates import Failure, Workers
+from glmmbin.inference.simulation.simulate import Simulator, stream
+
+
+class Draws(NamedTuple):
+    estimate: pd.Series
+    samples: pd.DataFrame  # a row for each replicate that did not fail
+    failures: pd.Series  # the reason for each that did
+    warnings: list[GLMMWarning]
+
+
+def _refit(like: Fit, simulator: Simulator, y: np.ndarray, seed: int) -> Fit:
+    model = simulator.model(y, like.model.spec)
+    if model.family_labels != like.model.family_labels:
+        raise FitError("a category did not occur")
+    fit = Fit.of(model, replace(like.settings, seed=seed), start.from_relative(like, model))
+    return bias_correction.bias_corrected(fit) if like.bias_corrected else fit
+
+
+def _labelled(value: Any) -> pd.Series:
+    try:
+        if isinstance(value, Mapping | pd.Series):
+            return pd.Series(value, dtype=float)
+        values = np.asarray(value, float)
+    except (TypeError, ValueError):
+        values = None
+    if value is None or values is None:
+        raise FitError(f"the statistic must give numbers, not {type(value).__name__}")
+    return pd.Series(values.ravel(), ["statistic"] if values.ndim == 0 else None)
+
+
+@dataclass(frozen=True)
+class _Replicate:
+    simulator: Simulator
+    fits: list[Fit]
+    statistic: Callable[..., Any]
+    seed: int
+    of_fit: bool
+
+    def _keep(self, fit: Fit) -> bool:
+        return self.of_fit and bool(fit.infinite_effects.any()) and not fit.infinite_variances
+
+    def __call__(self, number: int) -> pd.Series | Failure:
+        rng = stream(self.seed, number)
+        y, seed, refits = self.simulator.draw(rng), int(rng.integers(2**32)), []
+        for like in self.fits:
+            fit = replicates.attempt(lambda: _refit(like, self.simulator, y, seed), self._keep)  # noqa: B023
+            if isinstance(fit, Failure):
+                return fit
+            refits.append(fit)
+        return _labelled(self.statistic(*refits))
+
+
+def run(
+    fits: list[Fit],
+    statistic: Callable[..., Any],
+    n: int,
+    seed: int,
+    workers: Workers,
+    of_fit: bool = False,
+) -> Draws:
+    """The data are drawn from the first fit. `statistic` takes a refit of each.
+
+    A statistic `of_fit`, such as a deviance, has a finite limit even if a fixed effect has none.
+    """
+    for fit in fits:
+        fit.require_maximum("a bootstrap")
+    estimate = _labelled(statistic(*fits))
+    simulator = Simulator(fits[0].model, fits[0].estimate.params)
+    outcomes = workers.map(_Replicate(simulator, fits, statistic, seed, of_fit), n)
+    warnings = replicates.failure_warnings(outcomes)
+    good = {k: found for k, found in enumerate(outcomes) if not isinstance(found, Failure)}
+    if any(len(found) != len(estimate) for found in good.values()):
+        raise FitError("the statistic must give as many numbers for every refit as for the fit")
+    samples = pd.DataFrame(
+        [found.to_numpy() for found in good.values()], list(good), estimate.index
+    )
+    failures = {k: found.reason for k, found in enumerate(outcomes) if isinstance(found, Failure)}
+    return Draws(
+        estimate, samples.rename_axis("replicate"), pd.Series(failures, dtype=object), warnings
+    )
+
+
+def upper_tail(samples: pd.Series, observed: float) -> float:
+    """The observed value counts as one more draw, which makes the test exact for a pivot."""
+    return float((1 + (samples >= observed).sum()) / (1 + len(samples)))

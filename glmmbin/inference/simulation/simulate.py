@@ -1,0 +1,108 @@
+"""New responses from a model, on its own rows."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array
+from glmmbin.errors import FitError
+from glmmbin.estimators.options import whole
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.prediction import response_scale
+from glmmbin.specification import encoding
+from glmmbin.specification.model import Model, Specification, build
+
+MAX_ROWS = 20_000_000
+
+
+class Simulator:
+    """With `eta`, the random effects are held at the values that it includes."""
+
+    def __init__(
+        self, model: Model, params: Array, eta: Array | None = None, repeat: bool = True
+    ) -> None:
+        design, rows = model.design, encoding.fitted_rows(model)
+        self.spec, self.used, self.y = model.spec, model.used_columns, model.y
+        self.own = response_scale.own_parameters(model, params, rows)
+        self.eta = response_scale.fixed_part(model, params, rows) if eta is None else eta
+        self._terms = []
+        for k, factor in enumerate(design.factors(params) if eta is None else ()):
+            term, rho = design.terms[k], params[design.term_rho[k]]
+            pieces = term.field.pieces() if term.field else []
+            roots = [(levels, piece.root(rho)) for levels, piece in pieces]
+            self._terms.append(
+                (rows.terms[k].codes, rows.terms[k].z @ factor, term.n_levels, roots)
+            )
+        self.rows = _repeated(self.y[:, -1]) if repeat else np.arange(len(self.y))
+
+    def linear(self, rng: np.random.Generator) -> Array:
+        eta = self.eta
+        for codes, loadings, n_levels, pieces in self._terms:
+            u = rng.standard_normal((n_levels, loadings.shape[1]))
+            for levels, root in pieces:
+                u[levels] = root @ u[levels]
+            eta = eta + np.einsum("na,na->n", loadings, u[codes])
+        return eta
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A response, with weights of 1, for each of `rows`."""
+        own = self.own._replace(log_scale=self.own.log_scale[self.rows])
+        y = self.spec.family.draw(self.y[self.rows], self.linear(rng)[self.rows], own, rng)
+        return np.column_stack([y, np.ones(len(y))])
+
+    def model(self, y: Array, spec: Specification | None = None) -> Model:
+        """The model, or another on the same rows, with a drawn response."""
+        spec = spec or self.spec
+        observed = spec.frame
+        if len(self.rows) != len(self.y):
+            observed = replace(observed.take(self.rows), weights=None)
+        padded = np.zeros((len(y), len(self.used)))
+        padded[:, self.used] = y
+        drawn = observed.response._replace(y=padded)
+        return build(replace(spec, frame=replace(observed, response=drawn)))
+
+
+def _repeated(weights: Array) -> np.ndarray:
+    """A weight stands for that many rows, each of which has a response of its own."""
+    if (weights % 1).any() or weights.sum() > MAX_ROWS:
+        raise FitError(
+            "a row with weight w is simulated as w rows, so the weights must be whole numbers "
+            f"that sum to at most {MAX_ROWS:,}; fit without them, or with counts as cbind(...)"
+        )
+    return np.repeat(np.arange(len(weights)), weights.astype(int))
+
+
+def stream(seed: int, number: int) -> np.random.Generator:
+    """The generator of one replicate, whatever other replicates there are."""
+    return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(number,)))
+
+
+def check_counts(n: int, seed: int, least: int = 1) -> None:
+    whole("n", n, least, 10**7)
+    whole("seed", seed, 0, 2**63 - 1)
+
+
+def simulate(fit: Fit, eta: Array | None, n: int, seed: int) -> pd.DataFrame:
+    """A column for each simulation, coded as the response is."""
+    model, simulator = fit.model, Simulator(fit.model, fit.estimate.params, eta)
+    drawn = np.stack([simulator.draw(stream(seed, k))[:, :-1] for k in range(n)], axis=1)
+    index, names = (
+        model.spec.frame.table.labels(simulator.rows),
+        [f"sim_{k + 1}" for k in range(n)],
+    )
+    family, node = model.spec.family, model.spec.formula.response
+    if family.is_gaussian:
+        return pd.DataFrame(drawn[:, :, 0], index, names)
+    if not model.design.n_thresholds:
+        events, labels = drawn[:, :, 0].astype(int), np.array(model.categories, object)
+        return pd.DataFrame(labels[events] if len(labels) else events, index, names)
+    if node and node.unwrapped().is_call("cbind"):
+        columns = pd.MultiIndex.from_product([names, model.categories])
+        return pd.DataFrame(drawn.reshape(len(index), -1).astype(int), index, columns)
+    grades, numbers = drawn.argmax(axis=2), pd.to_numeric(model.categories, errors="coerce")
+    if (np.diff(numbers) > 0).all() and not (numbers % 1).any():
+        return pd.DataFrame(numbers.astype(int)[grades], index, names)
+    kind = pd.CategoricalDtype(model.categories, ordered=True)
+    labelled = [pd.Categorical.from_codes(codes, dtype=kind) for codes in grades.T]
+    return pd.DataFrame(dict(zip(names, labelled, strict=True)), index)

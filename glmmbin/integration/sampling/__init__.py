@@ -1,1 +1,0 @@
-"""Monte Carlo: from a Gaussian approximation to the exact likelihood, and Gibbs samplers."""

@@ -1,0 +1,270 @@
+"""The Gaussian posterior that follows when each row's density is replaced by a Gaussian site."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from glmmbin._arrays import CACHE_SIZE, Array, slices
+from glmmbin.likelihood import louis
+from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments
+from glmmbin.likelihood.gaussian.layout import Layout
+from glmmbin.likelihood.gaussian.prior import Prior
+from glmmbin.links import LOG_ROOT_2PI
+
+REFINEMENTS = 2  # the first mends the move, and the second the forces that the first disturbed
+HEAVY = 1e6  # a site's precision, from which the rounding of eta shows in its slope
+
+
+class Sites(NamedTuple):
+    """Row i contributes exp(shift_i eta - precision_i eta^2 / 2)."""
+
+    precision: Array
+    shift: Array
+
+
+class SiteDerivatives(NamedTuple):
+    """The sites' counterpart of a family's derivatives in its extra predictors."""
+
+    first: Array  # (m, n)
+    cross: Array  # (m, n)
+    second: Array  # (m, m, n)
+
+    @staticmethod
+    def none(n_rows: int) -> "SiteDerivatives":
+        """For a family with no parameters of its own."""
+        return SiteDerivatives(
+            np.empty((0, n_rows)), np.empty((0, n_rows)), np.empty((0, 0, n_rows))
+        )
+
+
+class GaussianApproximation:
+    """Writing B = Z Lambda: u ~ N(mean, inv(P)) with P = B' W B + I, W the sites' precisions."""
+
+    def __init__(self, layout: Layout, params: Array, sites: Sites) -> None:
+        design = layout.design
+        self.layout, self.design, self.params = layout, design, params
+        self.obs, self.fixed = design.observations(params), design.fixed_part(params)
+        self.loadings = design.loadings(params)
+        self.prior = Prior(layout, params)
+        try:
+            self.factor = BlockedCholesky(self.prior, self.loadings, sites.precision)
+        except np.linalg.LinAlgError:
+            # Only a density that is not log-concave has negative precisions to drop.
+            sites = Sites(np.maximum(sites.precision, 0), sites.shift)
+            self.factor = BlockedCholesky(self.prior, self.loadings, sites.precision)
+        self.sites, self.weight = sites, sites.precision
+        self.z_lambda_t = layout.transposed(self.loadings)
+        self.z_lambda = self.z_lambda_t.T
+        # `slope` is that of the log sites, at the mean.
+        self.mean, self.slope = self.absorb(sites.shift - self.weight * self.fixed)
+        self.eta = self.fixed + self.z_lambda @ self.mean
+        # The log integral of the prior times the sites, each scaled to be 1 at the mean.
+        self.log_volume = float(
+            -0.5 * (self.mean @ self.prior.precision(self.mean) + self.factor.log_det)
+            + LOG_ROOT_2PI * np.count_nonzero(layout.prior == 0)
+        )
+        self._moments: Moments | None = None
+        self._in_rho: tuple[Array, Array] | None = None
+
+    def absorb(self, forces: Array, gradient: Array | float = 0.0) -> tuple[Array, Array]:
+        """The move v = inv(P) (B' forces + pull) of u, and the forces - W B v left on the rows.
+
+        If P is stiff, what is left is a small difference of large forces. It is then absorbed in
+        turn, which leaves its rounding errors only where no effect can feel them.
+        """
+        weight = self.weight if forces.ndim == 1 else self.weight[:, None]
+        move = self.factor.solve(self.z_lambda_t @ forces + gradient)
+        left = forces - weight * (self.z_lambda @ move)
+        for _ in range(REFINEMENTS if self.factor.is_stiff else 0):
+            step = self.factor.solve(self.z_lambda_t @ left + gradient - self.prior.precision(move))
+            move, left = move + step, left - weight * (self.z_lambda @ step)
+        return move, left
+
+    def response(self, forces: Array) -> Array:
+        """The move of `absorb` alone."""
+        return (
+            self.absorb(forces)[0]
+            if self.factor.is_stiff
+            else self.factor.solve(self.z_lambda_t @ forces)
+        )
+
+    @property
+    def moments(self) -> Moments:
+        if self._moments is None:
+            self._moments = self.factor.moments()
+        return self._moments
+
+    @property
+    def variance(self) -> Array:
+        """Of each row's eta."""
+        return self.moments.variance
+
+    def standardise(self, deviation: Array) -> Array:
+        """The inverse of `factor.backward`, for (size, draws) values."""
+        gradient = self.z_lambda_t @ (self.weight[:, None] * (self.z_lambda @ deviation))
+        return self.factor.forward(gradient + self.prior.precision(deviation))
+
+    def residual(self, deviation: Array, order: int, rows: slice = slice(None)) -> list[Array]:
+        """log(density / site) at eta = mean + the (rows, draws) `deviation`, with derivatives."""
+        obs, eta, slope, weight = (a[rows] for a in (self.obs, self.eta, self.slope, self.weight))
+        terms: list[Array] = [np.empty(deviation.shape) for _ in range(order + 1)]
+        for part in slices(len(deviation), CACHE_SIZE // deviation.shape[1]):
+            delta, t, w = deviation[part], slope[part, None], weight[part, None]
+            if delta.shape[1] < 32:  # inner loops then run along the rows
+                delta = np.asfortranarray(delta)
+            density = self.design.family.log_density(obs[part], eta[part, None] + delta, order)
+            site_slope = t - w * delta
+            terms[0][part] = density[0] - 0.5 * delta * (t + site_slope)
+            if order >= 1:
+                terms[1][part] = density[1] - site_slope
+            if order >= 2:
+                terms[2][part] = density[2] + w
+        return terms
+
+    def traces(self) -> Array:
+        """d log det P / d theta / 2."""
+        matrix = (self.design.z.T * self.weight) @ self.moments.leverage
+        for k, columns in enumerate(self.design.term_columns if self.factor.is_stiff else ()):
+            # The leverages have lost their digits, and Lambda' matrix is also what the levels have
+            # lost of their prior variance. That settles the matrix wherever Lambda is not small.
+            factor = self.design.factors(self.params)[k]
+            gap = self._variance_lost(k) - factor.T @ matrix[columns, columns]
+            left, values, right = np.linalg.svd(factor)
+            shrunk = values / (values**2 + 1 / self.factor.stiffness)
+            matrix[columns, columns] += (left * shrunk) @ right @ gap
+        return matrix[self.design.entries]
+
+    def _variance_lost(self, k: int) -> Array:
+        """A term's whitened prior covariance less its posterior one, over its levels."""
+        term, spans = self.design.terms[k], self.layout.spans[self.design.term_columns[k]]
+        if term.field:
+            left = [[np.trace(self.factor.whitened_covariance(a, b)) for b in spans] for a in spans]
+        else:
+            left = self.effects()[k].covariance.sum(axis=0)
+        return term.n_levels * np.eye(len(spans)) - left
+
+    def theta_scales(self) -> Array:
+        """For each theta, about the change over which the likelihood bends; at most 1."""
+        design, rows = self.design, self.design.entries[0]
+        levels = np.array([term.n_levels for term in design.column_terms])
+        noise = levels / np.maximum(np.abs(self.weight) @ design.z**2, 1e-300)
+        pivots = np.concatenate([np.diag(factor) for factor in design.factors(self.params)])
+        return np.sqrt(np.minimum(pivots**2 + noise, 1))[rows]
+
+    def directions(self) -> Array:
+        """(n, len(theta)): d eta / d theta, with u held at its mean."""
+        rows, cols = self.design.entries
+        return self.design.z[:, rows] * self.mean[self.layout.index[:, cols]]
+
+    def _ranges(self) -> tuple[Array, Array]:
+        """The score in rho, and the (size, len(rho)) columns (dR / d rho) B' slope."""
+        if self._in_rho is None:
+            design, totals = self.design, self.z_lambda_t @ self.slope
+            columns = np.zeros((self.layout.size, len(design.spatial_terms)))
+            traces = np.zeros(len(design.spatial_terms))
+            for j, (k, field, _, rho) in enumerate(design.spatial_terms):
+                change = field.derivative(self.params[[rho]])
+                for span in self.layout.spans[design.term_columns[k]]:
+                    columns[span, j] = change @ totals[span]
+                    traces[j] += self._range_trace(span, change)
+            self._in_rho = (totals @ columns - traces) / 2, columns
+        return self._in_rho
+
+    def _range_trace(self, span: slice, change: Array) -> float:
+        """d log det of the working response's covariance, as a field's R moves by `change`."""
+        if not self.factor.is_stiff:
+            return float(np.vdot(change, self.factor.marginal_precision(span, self.moments)))
+        root = next(root for own, root in self.prior.roots if own == span)
+        whitened = solve_triangular(root, solve_triangular(root, change).T)
+        lost = np.eye(len(root)) - self.factor.whitened_covariance(span, span)
+        return float(np.vdot(whitened, lost))
+
+    def steadied(self, derivatives: SiteDerivatives, slope: Array) -> SiteDerivatives:
+        """The derivatives as they are where each row's slope is its site's, and not `slope`.
+
+        The two differ by the rounding of eta alone, but a large count multiplies that.
+        """
+        heavy = self.weight * self.design.eta_scale**2 > HEAVY
+        move = np.divide(slope - self.slope, self.weight, np.zeros(len(slope)), where=heavy)
+        return derivatives._replace(first=derivatives.first + derivatives.cross * move)
+
+    def score(self, derivatives: SiteDerivatives) -> Array:
+        """The gradient of the log integral, with the sites held fixed."""
+        return np.concatenate(
+            [
+                self.slope @ self.design.x,
+                np.einsum("mn,mnk->k", derivatives.first, self.design.extra),
+                self.slope @ self.directions() - self.traces(),
+                self._ranges()[0],
+            ]
+        )
+
+    def _forces(self, derivatives: SiteDerivatives) -> Array:
+        """(n, len(beta) + len(phi)): how each parameter changes the slope of each log site."""
+        on_phi = np.einsum("mn,mnk->nk", derivatives.cross, self.design.extra)
+        return np.hstack([-self.weight[:, None] * self.design.x, on_phi])
+
+    def _slope_totals(self) -> Array:
+        """(size, len(theta)): (dB / d theta)' slope."""
+        spans, totals = self.layout.spans, self.layout.z_transpose @ self.slope
+        columns = np.zeros((self.layout.size, len(self.design.entries[0])))
+        for j, (row, col) in enumerate(zip(*self.design.entries, strict=True)):
+            columns[spans[col], j] = totals[spans[row]]
+        return columns
+
+    def dmode_dcoef(self, derivatives: SiteDerivatives) -> Array:
+        """How the mean of u moves with beta and phi, with the sites held fixed."""
+        return self.response(self._forces(derivatives))
+
+    def mean_derivatives(self, derivatives: SiteDerivatives) -> tuple[Array, Array]:
+        """The same for every parameter, (size, parameters); and how the rows' slopes move."""
+        design, in_rho, weight = self.design, self._ranges()[1], self.weight[:, None]
+        forces = (
+            self._forces(derivatives),
+            -weight * self.directions(),
+            -weight * (self.z_lambda @ in_rho),
+        )
+        gradient = np.zeros((self.layout.size, design.n_params))
+        gradient[:, design.theta] = self._slope_totals()
+        move, left = self.absorb(np.hstack(forces), gradient)
+        move[:, design.rho] += in_rho
+        return move, left
+
+    def coefficient_information(self, derivatives: SiteDerivatives) -> tuple[Array, Array]:
+        """The sites' information on beta and phi when u is known, and when it is not.
+
+        For beta these are X'WX and X' inv(V) X: Henderson's equations with u absorbed.
+        """
+        design, forces = self.design, self._forces(derivatives)
+        beta, phi, (move, left) = design.beta, design.phi, self.absorb(forces)
+        complete, marginal = np.zeros((2, phi.stop, phi.stop))
+        complete[:, beta], marginal[:, beta] = -forces.T @ design.x, -left.T @ design.x
+        complete[phi, phi] = -louis.phi_hessian(design.extra, derivatives.second)
+        marginal[phi, phi] = complete[phi, phi] - forces[:, phi].T @ (self.z_lambda @ move[:, phi])
+        return louis.hessian_from_lower(complete), louis.hessian_from_lower(marginal)
+
+    def metric(self, derivatives: SiteDerivatives) -> Array:
+        """A cheap stand-in for the information, good enough to scale quasi-Newton steps.
+
+        It is that of the linear mixed model which the sites define, and in theta the average
+        information of Gilmour, Thompson and Cullis (1995).
+        """
+        working = self.directions() + self.z_lambda @ self.prior.covariance(self._slope_totals())
+        working = np.hstack([working, self.z_lambda @ self._ranges()[1]])
+        average = working.T @ self.absorb(self.weight[:, None] * working)[1]
+        return block_diag(self.coefficient_information(derivatives)[1], (average + average.T) / 4)
+
+    def effects(self) -> list[louis.Effects]:
+        layout, moments = self.layout, self.moments
+        places = layout.by_term(np.arange(layout.size, dtype=float))
+        found = []
+        for columns, floats in zip(self.design.term_columns, places, strict=True):
+            place = floats.astype(int)
+            if columns.start in layout.first:
+                covariance = moments.first[:, place[0, :, None], place[0]]
+            else:
+                within = place - layout.n_first
+                covariance = moments.rest[within[:, :, None], within[:, None]]
+            found.append(louis.Effects(self.mean[place], covariance))
+        return found

@@ -1,0 +1,303 @@
+"""The blocked Cholesky factor of P = Lambda' Z' W Z Lambda + I.
+
+With the largest grouping first, P = L L' and L = [[L1, 0], [F', L2]]. L1 is block-diagonal and F
+is sparse, so only L2, the factor of the Schur complement, is dense.
+
+A field has inv(R) in place of I. With R = C C' and the data's part S of the Schur complement,
+inv(L2) = inv(chol(C' S C + I)) C'. That needs no inverse of R, and is still lower triangular.
+
+P is *stiff* where the data's part dwarfs the prior's. Forming it then rounds away the directions
+that only the prior holds, such as one grouping up and another down. So the first factor serves only
+to whiten P, which is formed again from the rows in those coordinates, and factored a second time
+(the shifted Cholesky QR of Fukaya et al. 2020).
+"""
+
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from glmmbin._arrays import Array, Index, Sparse, runs, scatter, slices
+from glmmbin._parallel import map_blocks
+from glmmbin.likelihood.gaussian.prior import Prior
+
+COMPILED_WORK = 5e7  # entries of F times dense effects, from which compiled loops repay loading
+STIFF = 1e8  # the data's precision over the prior's, from which half the digits are at risk
+STIFF_FIELD = 1e5  # the same with a field, since the score in its range squares that precision
+STIFFEST = 1e10  # from which a covariance, as a difference, is too rough to be differenced again
+ROUNDING = 1e-15  # of a sum, relative to its largest term
+
+
+def _gram(left: Sparse, right: Sparse) -> Array:
+    """left @ right.T as an array, by dense products when the operands are full enough."""
+    if left.nnz > 0.05 * left.shape[0] * left.shape[1]:
+        return left.toarray() @ right.toarray().T
+    return (left @ right.T).toarray()
+
+
+def _sandwich(data: Array | Sparse, roots: list[tuple[slice, Array]]) -> Array:
+    """C' S C, where C is the identity outside the roots' spans."""
+    result = data.copy() if isinstance(data, np.ndarray) else data.toarray()
+    for span, root in roots:
+        result[:, span] = data[:, span] @ root
+    for span, root in roots:
+        result[span] = blas.dtrmm(1.0, root, result[span].T, side=1).T
+    return result
+
+
+def _times_root(matrix: Array, root: Array) -> Array:
+    return blas.dtrmm(1.0, root, matrix, side=1, trans_a=1)
+
+
+def _block_inverses(blocks: Array) -> Array:
+    """inv(chol(block)) for each of the (levels, size, size) blocks."""
+    if blocks.shape[1] != 1:
+        return np.linalg.inv(np.linalg.cholesky(blocks))
+    if not blocks.min() > 0:
+        raise np.linalg.LinAlgError("a block is not positive definite")
+    return blocks**-0.5
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """inv(chol(matrix)), from its upper triangle. It overwrites the matrix."""
+    lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed or not np.isfinite(np.diag(lower)).all():
+        raise np.linalg.LinAlgError("the Schur complement is not positive definite")
+    return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+
+
+class Moments(NamedTuple):
+    """The parts of the inverse of P that are needed, without forming the whole of it."""
+
+    leverage: Array  # (n, columns): the covariance of a row's eta with each of its effects
+    first: Array  # (levels, effects, effects) for the first grouping
+    rest: Array  # dense, for all other groupings
+    variance: Array  # (n,): of each row's eta
+
+
+class BlockedCholesky:
+    """Raises `LinAlgError` when P is not positive definite, which negative weights can cause."""
+
+    def __init__(self, prior: Prior, loadings: Array, weight: Array) -> None:
+        layout = prior.layout
+        self.layout, self._weight, self._loadings = layout, weight, loadings
+        squares = (loadings**2 * weight[:, None]).ravel()
+        self.stiffness = float(np.bincount(layout.index.ravel(), squares).max())
+        self.is_stiff = self.stiffness > (STIFF_FIELD if prior.roots else STIFF)
+        self._starts = np.flatnonzero(np.diff(layout.first_codes, prepend=-1))
+        self._factor_first(loadings[:, layout.first])
+        self.log_det = -2 * np.log(np.einsum("gaa->ga", self._inverse1)).sum()
+        self._rest = loadings[:, layout.rest]
+        self._rest_index = layout.index[:, layout.rest] - layout.n_first
+        self._n_rest = layout.size - layout.n_first
+        if self._n_rest:
+            self._factor_rest(prior)
+
+    def _factor_first(self, first: Array) -> None:
+        """Set inv(L1), and the rows' loadings in the coordinates that it makes."""
+        layout, size = self.layout, len(self.layout.first)
+
+        def products(loadings: Array) -> Array:
+            outer = (loadings * self._weight[:, None])[:, :, None] * loadings[:, None]
+            return np.add.reduceat(outer, self._starts)
+
+        def whitened(inverse: Array) -> Array:
+            return np.einsum("nab,nb->na", inverse[layout.first_codes], first)
+
+        prior = np.diag(layout.prior[:size])
+        if self.is_stiff and size > 1:
+            shift = size * ROUNDING * self.stiffness * np.eye(size)
+            rough = _block_inverses(products(first) + prior + shift)
+            blocks = products(whitened(rough)) + rough @ prior @ rough.transpose(0, 2, 1)
+            self._inverse1: Array = _block_inverses(blocks) @ rough
+        else:
+            self._inverse1 = _block_inverses(products(first) + prior)
+        self._first, pattern = whitened(self._inverse1), np.arange(len(self._starts) + 1)
+        self._solve1 = sparse.csr_array((0, 0))
+        if size:
+            self._solve1 = sparse.bsr_array((self._inverse1, pattern[:-1], pattern)).tocsr()
+        self._solve1_t = self._solve1.T
+
+    def _factor_rest(self, prior: Prior) -> None:
+        """Set F and inv(L2)."""
+        layout, n_first = self.layout, self.layout.n_first
+        rest = scatter(self._rest, self._rest_index, self._n_rest)
+        weighted = scatter(self._rest * self._weight[:, None], self._rest_index, self._n_rest)
+        self._cross = (
+            scatter(self._first, layout.index[:, layout.first], n_first).tocsr() @ weighted.T
+        )
+        self._cross_t = self._cross.T
+        entries, cells = self._cross.nnz, n_first * self._n_rest
+        self._compiled = entries * self._n_rest > COMPILED_WORK and entries < 0.05 * cells
+        roots = [(self._in_rest(span), root) for span, root in prior.roots]
+        if roots:
+            data = weighted @ rest.T - self._cross_t @ self._cross
+            self._data = data.toarray() if data.nnz > 0.05 * self._n_rest**2 else data.tocsr()
+            schur = _sandwich(self._data, roots)
+        elif self._compiled:
+            from glmmbin.likelihood.gaussian import cholesky_kernels
+
+            schur = np.ascontiguousarray(_gram(weighted, rest))
+            cholesky_kernels.subtract_gram(self._cross, schur)
+        else:
+            schur = _gram(weighted, rest) - _gram(self._cross_t, self._cross_t)
+        # The shift covers the rounding of the Schur complement, which a field's root magnifies.
+        spread = max([1.0, *((root**2).sum(axis=0).max() for _, root in roots if self.is_stiff)])
+        shift = self.is_stiff * ROUNDING * self.stiffness * spread * np.sqrt(len(self._weight))
+        schur[np.diag_indices(self._n_rest)] += layout.prior[n_first:] + shift
+        white = _inverse_root(schur)
+        self._colour(white, roots)
+        if self.is_stiff:
+            weak = np.flatnonzero(shift * (white**2).sum(axis=1) > 1e-9)
+            white = self._second_factor(prior, layout.transposed(self._loadings), weak) @ white
+            self._colour(white, roots)
+        self.log_det -= 2 * np.log(self._pivots).sum()
+
+    def _colour(self, white: Array, roots: list[tuple[slice, Array]]) -> None:
+        """Set inv(L2), from what it is in the coordinates where the prior is the identity."""
+        self._pivots = np.diag(white).copy()
+        self._inverse2 = white.copy() if self.is_stiff else white
+        self._white = white if self.is_stiff else None
+        for span, root in roots:
+            self._inverse2[:, span] = _times_root(self._inverse2[:, span], root)
+
+    def _second_factor(self, prior: Prior, bt: Sparse, weak: Index) -> Array:
+        """inv(chol(inv(L) P inv(L'))), which is the identity but in the `weak` rows and columns."""
+        n_first, whitened = self.layout.n_first, np.eye(self._n_rest)
+        for some in slices(len(weak), 64):
+            units = np.zeros((self.layout.size, len(weak[some])))
+            units[n_first + weak[some], np.arange(units.shape[1])] = 1
+            u = self.backward(units)
+            gradient = bt @ (self._weight[:, None] * (bt.T @ u)) + prior.precision(u)
+            whitened[weak[some]] = found = self.forward(gradient)[n_first:].T
+            whitened[:, weak[some]] = found.T
+        return _inverse_root(whitened)
+
+    def whitened_covariance(self, left: slice, right: slice) -> Array:
+        """Of two columns of a field, where its prior is the identity. Kept only if `is_stiff`."""
+        assert self._white is not None
+        return self._white[:, self._in_rest(left)].T @ self._white[:, self._in_rest(right)]
+
+    @cached_property
+    def single(self) -> "BlockedCholesky":
+        """One whose `forward` and `backward` work in single precision."""
+        twin = copy(self)
+        twin._solve1 = self._solve1.astype(np.float32)
+        twin._solve1_t = twin._solve1.T
+        if self._n_rest:
+            twin._cross, twin._inverse2 = (
+                a.astype(np.float32) for a in (self._cross, self._inverse2)
+            )
+            twin._cross_t = twin._cross.T
+        return twin
+
+    def _in_rest(self, span: slice) -> slice:
+        return slice(span.start - self.layout.n_first, span.stop - self.layout.n_first, span.step)
+
+    def marginal_precision(self, span: slice, moments: Moments) -> Array:
+        """B' inv(cov(working response)) B on one column of a field: S - S inv(L2 L2') S."""
+        rows = self._data[self._in_rest(span)]
+        return np.asarray(rows[:, self._in_rest(span)] - rows @ (rows @ moments.rest).T)
+
+    def forward(self, values: Array) -> Array:
+        """inv(L) @ values: a gradient in u to one in standard coordinates."""
+        first = self._solve1 @ values[: self.layout.n_first]
+        if not self._n_rest:
+            return first
+        rest = self._inverse2 @ (values[self.layout.n_first :] - self._cross_t @ first)
+        return np.concatenate([first, rest])
+
+    def backward(self, values: Array) -> Array:
+        """inv(L') @ values: standard normal draws to draws with covariance inv(P)."""
+        if not self._n_rest:
+            return self._solve1_t @ values
+        rest = self._inverse2.T @ values[self.layout.n_first :]
+        first = self._solve1_t @ (values[: self.layout.n_first] - self._cross @ rest)
+        return np.concatenate([first, rest])
+
+    def solve(self, values: Array) -> Array:
+        """inv(P) @ values."""
+        return self.backward(self.forward(values))
+
+    def moments(self) -> Moments:
+        layout, size = self.layout, len(self.layout.first)
+        leverage = np.empty(layout.index.shape)
+        # First for v = L1' u, whose covariance is I + F S F' with S the inverse Schur complement.
+        blocks = np.tile(np.eye(size), (len(self._starts), 1, 1))
+        gradient, rest = np.zeros(self._first.shape), np.empty((0, 0))
+        codes, inverse, whitened = layout.first_codes, self._inverse1, self._first
+        variance = (self._first**2).sum(axis=1)
+        if self._n_rest:
+            rest = lapack.dlauum(self._inverse2, lower=True)[0].T
+            rest += np.triu(rest, 1).T
+        if self._n_rest and self.stiffness > STIFFEST:
+            self._fill_from_roots(leverage, gradient, blocks, variance)
+            whitened = self._first - gradient
+        elif self._n_rest:
+            self._fill_cross_moments(rest, leverage, gradient)
+            outer = (gradient * self._weight[:, None])[:, :, None] * self._first[:, None]
+            blocks += np.add.reduceat(outer, self._starts)
+            whitened = np.einsum("nab,nb->na", blocks[codes], self._first) - gradient
+        leverage[:, layout.first] = np.einsum("nba,nb->na", inverse[codes], whitened)
+        if self.stiffness <= STIFFEST:
+            variance = np.maximum(np.einsum("na,na->n", self._loadings, leverage), 0)
+        first = np.einsum("gba,gbc,gcd->gad", inverse, blocks, inverse)
+        return Moments(leverage, first, rest, variance)
+
+    def _fill_from_roots(
+        self, leverage: Array, gradient: Array, blocks: Array, variance: Array
+    ) -> None:
+        """The moments through inv(L) b, which is dense in each row: dear, but S is never used."""
+        layout, size = self.layout, len(self.layout.first)
+        own, bounds = layout.index[:, layout.first], np.append(self._starts, len(gradient))
+        first = scatter(self._first, own, layout.n_first)
+        left = (
+            scatter(self._rest, self._rest_index, self._n_rest) - self._cross_t @ first
+        ).T.tocsr()
+        for levels in runs(self._n_rest * (1 + size) * np.diff(bounds), 500_000):
+            rows = slice(bounds[levels.start], bounds[levels.stop])
+            roots = left[rows] @ self._inverse2.T
+            gains = self._cross[size * levels.start : size * levels.stop] @ self._inverse2.T
+            gains = gains.reshape(levels.stop - levels.start, size, self._n_rest)
+            blocks[levels] += gains @ gains.transpose(0, 2, 1)
+            gradient[rows] = np.einsum(
+                "nak,nk->na", gains[layout.first_codes[rows] - levels.start], roots
+            )
+            spread = roots @ self._inverse2
+            leverage[rows, layout.rest] = np.take_along_axis(spread, self._rest_index[rows], axis=1)
+            variance[rows] += (roots**2).sum(axis=1)
+
+    def _picked(self, levels: slice, rest: Array, own: Index, index: Index) -> Array:
+        """(rows, first columns, other columns): the entries of F S at which some levels' rows point."""
+        if self._compiled:
+            from glmmbin.likelihood.gaussian import cholesky_kernels
+
+            return cholesky_kernels.pick(self._cross, rest, own, index)
+        start, stop = (len(self.layout.first) * end for end in (levels.start, levels.stop))
+        return (self._cross[start:stop] @ rest)[own[:, :, None] - start, index[:, None]]
+
+    def _fill_cross_moments(self, rest: Array, leverage: Array, gradient: Array) -> None:
+        """F S is dense, so it is made a few levels at a time and read only where rows point."""
+        layout, size = self.layout, len(self.layout.first)
+        bounds = np.append(self._starts, len(gradient))
+        wide = len(layout.rest) ** 2 > self._n_rest  # then a product beats looking up pairs
+        per_row = self._n_rest if wide else len(layout.rest) ** 2
+
+        def work(levels: slice) -> None:
+            rows = slice(bounds[levels.start], bounds[levels.stop])
+            index, loadings = self._rest_index[rows], self._rest[rows]
+            picked = self._picked(levels, rest, layout.index[rows][:, layout.first], index)
+            gradient[rows] = np.einsum("nak,nk->na", picked, loadings)
+            if wide:
+                spread = scatter(loadings, index, self._n_rest).toarray().T @ rest
+                within = np.take_along_axis(spread, index, axis=1)
+            else:
+                within = np.einsum("njk,nk->nj", rest[index[:, :, None], index[:, None]], loadings)
+            leverage[rows, layout.rest] = within - np.einsum(
+                "nak,na->nk", picked, self._first[rows]
+            )
+
+        map_blocks(work, runs(size * self._n_rest + per_row * np.diff(bounds), 500_000))

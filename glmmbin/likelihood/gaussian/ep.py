@@ -1,0 +1,151 @@
+"""Expectation propagation (Minka 2001), with all sites updated at once.
+
+A site is right when swapping it for the row's true density leaves the mean and variance of the
+row's eta unchanged. The swapped (tilted) distribution is integrated on nodes of the current
+marginal, so the rule adapts to it at no cost.
+"""
+
+import numpy as np
+
+from glmmbin._arrays import CACHE_SIZE, Array, slices
+from glmmbin._parallel import map_blocks
+from glmmbin.likelihood import hermite
+from glmmbin.likelihood.gaussian import laplace
+from glmmbin.likelihood.gaussian.approximation import (
+    HEAVY,
+    GaussianApproximation,
+    SiteDerivatives,
+    Sites,
+)
+from glmmbin.likelihood.gaussian.layout import Layout
+from glmmbin.likelihood.louis import Evaluation
+
+MEMORY = 4  # sweeps that Anderson's acceleration combines
+SHARP = 0.1  # an sd of eta within which a log-density is as good as quadratic
+
+
+class ExpectationPropagation:
+    """EP for one part. It keeps the last sites, as a start for the next evaluation."""
+
+    def __init__(self, layout: Layout, precise: bool) -> None:
+        self.layout = layout
+        self.gaussian: GaussianApproximation | None = None
+        self.derivatives = SiteDerivatives.none(layout.design.n_rows)
+        self._nodes, self._nodes_per_sd = (11, 24) if precise else (5, 10)
+        self._fewest = self._nodes
+
+    def evaluate(self, params: Array, tolerance: float) -> Evaluation:
+        """Sweep until the sites' change could move a score by `tolerance` of its sd, at most.
+
+        The gradient is exact at the fixed point; `GaussianApproximation.metric` stands in for the information.
+        """
+        gaussian = self._start(params)
+        eta_scale = gaussian.design.eta_scale
+        widest = np.nan_to_num(np.sqrt(gaussian.variance.max()) / eta_scale)
+        self._nodes = max(self._nodes, int(min(self._fewest + self._nodes_per_sd * widest, 81)))
+        past: list[tuple[Array, Array]] = []
+        best, damping = np.inf, 1.0
+        for _ in range(100):
+            log_norm, update, scaled = self._match(gaussian)
+            change = float(np.linalg.norm(scaled))
+            if not change > tolerance:
+                break
+            if change > best:
+                past, damping = [], max(damping / 2, 0.1)
+            best = change
+            target = np.array(gaussian.sites) + damping * update
+            past = [*past[1 - MEMORY :], (target, scaled)]
+            gaussian = GaussianApproximation(self.layout, params, _extrapolate(past))
+        llf = gaussian.log_volume + log_norm
+        derivatives = self._site_derivatives(gaussian)
+        if np.isfinite(llf):
+            self.gaussian, self.derivatives = gaussian, derivatives
+        return Evaluation(llf, gaussian.score(derivatives), gaussian.metric(derivatives))
+
+    def _start(self, params: Array) -> GaussianApproximation:
+        """The Gaussian of the last sites, if they still fit their rows; else of Laplace's."""
+        last = self.gaussian
+        if last is not None and np.abs(params - last.params).max(initial=0) <= 1:
+            gaussian = GaussianApproximation(self.layout, params, last.sites)
+            # How far each row's true density would move its eta, in sds: large counts make a site
+            # a poor fit within a short step, and the nodes would then miss the tilted distribution.
+            slope = gaussian.residual(np.zeros((len(gaussian.eta), 1)), 1)[1][:, 0]
+            sharp = gaussian.variance < (SHARP * gaussian.design.eta_scale) ** 2
+            if (slope**2 * gaussian.variance)[sharp].sum() < 1:
+                return gaussian
+        return laplace.mode(self.layout, params, None if last is None else last.mean, 0.5)
+
+    def _tilted(
+        self, gaussian: GaussianApproximation, sd: Array, rows: slice
+    ) -> tuple[Array, Array]:
+        nodes, log_rule = hermite.rule(self._nodes)
+        return hermite.normalise(gaussian.residual(sd[rows, None] * nodes, 0, rows)[0] + log_rule)
+
+    def _blocks(self) -> list[slice]:
+        return list(slices(self.layout.design.n_rows, CACHE_SIZE // self._nodes))
+
+    def _match(self, gaussian: GaussianApproximation) -> tuple[float, Array, Array]:
+        """The summed log normalisers, the sites' change, and that change on a common scale."""
+        sd, nodes = _sd(gaussian), hermite.rule(self._nodes)[0]
+        mean, square, log_norm = np.empty((3, len(sd)))
+
+        def work(rows: slice) -> None:
+            weights, log_norm[rows] = self._tilted(gaussian, sd, rows)
+            mean[rows], square[rows] = weights @ nodes, weights @ nodes**2
+
+        map_blocks(work, self._blocks())
+        # Beyond these bounds the nodes have not covered the tilted distribution.
+        ratio = np.clip(square - mean**2, 0.25, 4)
+        precision, slope = (1 / ratio - 1) / sd**2, mean / (ratio * sd)
+        # A row counts as at least an average one, but for no more than is known of its eta.
+        weight = np.abs(gaussian.weight)
+        scale = (weight + np.minimum(weight.mean(), sd**-2) + 1e-12) ** -0.5
+        scaled = np.concatenate([slope * scale, precision * sd * scale])
+        return (
+            float(log_norm.sum()),
+            np.array([precision, slope + precision * gaussian.eta]),
+            scaled,
+        )
+
+    def _site_derivatives(self, gaussian: GaussianApproximation) -> SiteDerivatives:
+        """The family's derivatives averaged over the tilted distributions."""
+        m, n, _ = gaussian.design.extra.shape
+        found = SiteDerivatives(np.empty((m, n)), np.empty((m, n)), np.empty((m, m, n)))
+        sd, nodes = _sd(gaussian), hermite.rule(self._nodes)[0]
+        slope, heavy = gaussian.slope.copy(), gaussian.factor.stiffness > HEAVY
+
+        def work(rows: slice) -> None:
+            weights = self._tilted(gaussian, sd, rows)[0]
+            eta = gaussian.eta[rows, None] + sd[rows, None] * nodes
+            first, _, second = gaussian.design.family.extra_derivatives(gaussian.obs[rows], eta)
+            if heavy:
+                slopes = gaussian.design.family.slope(gaussian.obs[rows], eta)
+                slope[rows] = np.einsum("nk,nk->n", slopes, weights)
+            found.first[:, rows] = mean = np.einsum("mnk,nk->mn", first, weights)
+            spread = first - mean[:, :, None]
+            along = np.einsum("mnk,nk->mn", spread, weights * nodes)
+            found.cross[:, rows] = along / sd[rows]
+            second = np.einsum("abnk,nk->abn", second + spread[:, None] * spread, weights)
+            found.second[:, :, rows] = second - along[:, None] * along
+
+        if not m:
+            return found
+        map_blocks(work, self._blocks())
+        return gaussian.steadied(found, slope)
+
+
+def _sd(gaussian: GaussianApproximation) -> Array:
+    """Each row's marginal sd, floored so that differences of moments keep their digits."""
+    eta_scale = gaussian.design.eta_scale
+    return np.sqrt(np.maximum(gaussian.variance, 1e-5 / (np.abs(gaussian.weight) + eta_scale**-2)))
+
+
+def _extrapolate(past: list[tuple[Array, Array]]) -> Sites:
+    """Anderson's (1965) mixing: the blend of recent targets whose changes cancel best."""
+    target, change = past[-1]
+    if len(past) > 1:
+        differences = np.array([change - earlier for _, earlier in past[:-1]])
+        mix = np.linalg.lstsq(differences @ differences.T, differences @ change, rcond=1e-10)[0]
+        blend = target - sum(c * (target - t) for c, (t, _) in zip(mix, past, strict=False))
+        target = np.where(blend[0] * target[0] > 0, blend, target)
+    return Sites(*target)

@@ -1,0 +1,84 @@
+"""Laplace's approximation: sites from the observed curvature at the posterior mode."""
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives, Sites
+from glmmbin.likelihood.gaussian.layout import Layout
+from glmmbin.likelihood.gaussian.prior import Prior
+from glmmbin.likelihood.louis import Evaluation
+
+
+def mode(
+    layout: Layout, params: Array, start: Array | None, tolerance: float
+) -> GaussianApproximation:
+    """Penalised IWLS with step halving, until the step is `tolerance` posterior sds long."""
+    design = layout.design
+    obs, fixed = design.observations(params), design.fixed_part(params)
+    z_lambda = layout.transposed(design.loadings(params)).T
+    prior = Prior(layout, params)
+
+    def at(u: Array) -> tuple[float, Array, Array, Array]:
+        eta = fixed + z_lambda @ u
+        value, slope, curvature = (t[:, 0] for t in design.family.log_density(obs, eta[:, None], 2))
+        return value.sum() - 0.5 * u @ prior.precision(u), eta, slope, -curvature
+
+    u = np.zeros(layout.size) if start is None else start
+    objective, eta, slope, weight = at(u)
+    if prior.roots and not objective > (cold := at(0 * u))[0]:  # it was a mode for another range
+        u, (objective, eta, slope, weight) = 0 * u, cold
+    concave = True  # far from the mode, negative curvature would send Newton's step uphill
+    for _ in range(200):
+        used = np.maximum(weight, 0) if concave else weight
+        gaussian = GaussianApproximation(layout, params, Sites(used, slope + used * eta))
+        step = gaussian.mean - u
+        decrement = step @ (gaussian.z_lambda_t @ slope - prior.precision(u))
+        if design.family.is_gaussian or not np.isfinite(objective):
+            break
+        if not decrement > tolerance**2 and (not concave or weight.min() >= 0):
+            break
+        concave = decrement > 0.01
+        for length in 0.5 ** np.arange(40):
+            reached, eta, slope, weight = at(u + length * step)
+            if reached >= objective - 1e-11 * (1 + abs(objective)):
+                break
+        u, objective = u + length * step, reached
+    return gaussian
+
+
+def site_derivatives(gaussian: GaussianApproximation, eta: Array) -> SiteDerivatives:
+    derivatives = gaussian.design.family.extra_derivatives(gaussian.obs, eta[:, None])
+    return SiteDerivatives(*(part[..., 0] for part in derivatives))
+
+
+class Laplace:
+    """The Laplace likelihood of one part. It keeps the last mode, as a start for the next."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.gaussian: GaussianApproximation | None = None
+
+    def evaluate(self, params: Array, tolerance: float) -> Evaluation:
+        """The likelihood and its exact gradient; `GaussianApproximation.metric` stands for the information."""
+        start = None if self.gaussian is None else self.gaussian.mean
+        gaussian = mode(self.layout, params, start, tolerance * 0.01)
+        design, eta = gaussian.design, gaussian.eta
+        value, slope = design.family.log_density(gaussian.obs, eta[:, None], 1)
+        llf = gaussian.log_volume + value.sum()
+        if np.isfinite(llf):
+            self.gaussian = gaussian
+        derivatives = gaussian.steadied(site_derivatives(gaussian, eta), slope[:, 0])
+
+        # The curvature moves with the mode and with phi. Third derivatives come from differences,
+        # so that a family need not supply them.
+        h = 1e-4 * design.eta_scale
+        sides = eta[:, None] + [-h, h]
+        scale = gaussian.variance / (4 * h)
+        pull = scale * np.diff(design.family.log_density(gaussian.obs, sides, 2)[2])[:, 0]
+        cross = design.family.extra_derivatives(gaussian.obs, sides).cross
+        first = derivatives.first + scale * np.diff(cross)[..., 0]
+        score = gaussian.score(derivatives._replace(first=first))
+        score += (gaussian.z_lambda_t @ pull) @ gaussian.mean_derivatives(derivatives)[0]
+        score[design.beta] += pull @ design.x
+        score[design.theta] += pull @ gaussian.directions()
+        return Evaluation(float(llf), score, gaussian.metric(derivatives))

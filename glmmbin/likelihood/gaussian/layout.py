@@ -1,0 +1,110 @@
+"""Independent parts of a design, and the place of every effect in a part's vector u."""
+
+import numpy as np
+
+from glmmbin._arrays import Array, Index, Sparse, runs, scatter, summing
+from glmmbin.design import Design
+from glmmbin.design.nesting import components, groupings
+from glmmbin.errors import FitError
+from glmmbin.likelihood.louis import Effects
+
+MAX_DENSE = 8_000  # effects outside the largest grouping; their factor is a dense matrix
+PART_ROWS, PART_DENSE = 4_000, 200  # small components are gathered into parts of about this size
+
+
+def _ordered_groupings(design: Design) -> tuple[list[int], list[list[int]]]:
+    """The grouping with most independent effects, whose block stays diagonal; and the others."""
+    terms = design.column_terms
+
+    def size(columns: list[int]) -> float:
+        independent = sum(terms[a].structure.prior_precision for a in columns if not terms[a].field)
+        return terms[columns[0]].n_levels * independent
+
+    ordered = sorted(groupings(design), key=size, reverse=True)
+    if design.has_fields and not size(ordered[0]):
+        return [], ordered
+    return ordered[0], ordered[1:]
+
+
+class Layout:
+    """One part. u runs grouping by grouping, and level by level within each."""
+
+    def __init__(self, whole: Design, rows: Index, component: Index) -> None:
+        design = whole.take(rows)
+        self.first, others = _ordered_groupings(design)
+        # With no first grouping, runs of rows stand in for its levels, as units of work.
+        codes = (
+            design.column_terms[self.first[0]].codes if self.first else np.arange(len(rows)) >> 12
+        )
+        order = np.argsort(codes, kind="stable")
+        self.rows, self.design = rows[order], design.take(order)
+        terms = self.design.column_terms
+        self.rest = [column for column in range(len(terms)) if column not in self.first]
+        self.spans = [slice(0)] * len(terms)  # each column's elements of u
+        self.size = 0
+        for columns in filter(None, [self.first, *others]):
+            stop = self.size + terms[columns[0]].n_levels * len(columns)
+            for k, column in enumerate(columns):
+                self.spans[column] = slice(self.size + k, stop, len(columns))
+            self.size = stop
+        self.first_codes = codes[order]
+        self.n_first = self.spans[self.first[0]].stop if self.first else 0
+        places = [
+            span.start + span.step * t.codes for span, t in zip(self.spans, terms, strict=True)
+        ]
+        self.index = np.column_stack(places)  # (n, columns)
+        self.prior = np.empty(self.size)  # the precision of u, apart from any field
+        for span, term in zip(self.spans, terms, strict=True):
+            self.prior[span] = term.structure.prior_precision
+        self.row_component = np.unique(component[self.rows], return_inverse=True)[1]
+        self.component = np.empty(self.size, int)
+        self.component[self.index] = self.row_component[:, None]
+        self.n_components = int(self.row_component.max()) + 1
+        self.sum_rows = summing(self.row_component, self.n_components)
+        self.sum_effects = summing(self.component, self.n_components)
+        self.z_transpose = self.transposed(self.design.z)
+        self.last_roots: dict[int, tuple[bytes, Array]] = {}  # kept by `Prior`
+
+    def transposed(self, values: Array) -> Sparse:
+        """The (size, n) matrix that puts each row's (n, columns) values at its effects."""
+        return scatter(values, self.index, self.size)
+
+    def by_term(self, values: Array) -> list[Array]:
+        """A vector laid out like u, as a (levels, effects) array for each term."""
+        return [
+            np.column_stack([values[s] for s in self.spans[a]]) for a in self.design.term_columns
+        ]
+
+
+def split(design: Design) -> list[Layout]:
+    """The design as independent parts, each a whole number of connected components."""
+    component = components(design)
+    dense = np.zeros(component.max() + 1)
+    for columns in _ordered_groupings(design)[1]:
+        term = design.column_terms[columns[0]]
+        of_level = np.empty(term.n_levels, int)
+        of_level[term.codes] = component
+        dense += len(columns) * np.bincount(of_level)
+    if dense.max() > MAX_DENSE:
+        raise FitError(
+            f"the groupings other than the largest have {dense.max():,.0f} connected random "
+            f"effects, and the limit is {MAX_DENSE:,}; drop a random term or slope, or merge rare "
+            "levels"
+        )
+    sizes = np.bincount(component)
+    order, ends = np.argsort(component, kind="stable"), np.append(0, np.cumsum(sizes))
+    parts = runs(np.maximum(sizes / PART_ROWS, dense / PART_DENSE), 1)
+    return [Layout(design, order[ends[run.start] : ends[run.stop]], component) for run in parts]
+
+
+def join(design: Design, layouts: list[Layout], parts: list[list[Effects]]) -> list[Effects]:
+    """The parts' effects, on the levels of the whole design."""
+    joined = []
+    for k, term in enumerate(design.terms):
+        size = term.structure.size
+        whole = Effects(np.empty((term.n_levels, size)), np.empty((term.n_levels, size, size)))
+        for layout, effects in zip(layouts, parts, strict=True):
+            levels = np.unique(term.codes[layout.rows])
+            whole.mean[levels], whole.covariance[levels] = effects[k]
+        joined.append(whole)
+    return joined

@@ -1,0 +1,89 @@
+"""Where the nodes go: around the posterior mode, scaled by the curvature (Liu and Pierce 1994).
+
+A placement is a (depths, 1 + depths, leaves) array. Under each leaf it maps (1, z), with z the
+nodes of a standard rule, to the effects u on the path from the root. Inner nodes follow the outer
+ones as the Gaussian approximation's conditional mean does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array, Index
+from glmmbin.families import Family
+from glmmbin.likelihood.quadrature.forest import Forest
+
+
+class RowTerms(NamedTuple):
+    """What the parameters imply for each row."""
+
+    obs: Array  # (n, columns)
+    fixed: Array  # (n,)
+    loadings: Array  # (depths, n)
+
+    def take(self, rows: Index) -> "RowTerms":
+        return RowTerms(self.obs.take(rows, 0), self.fixed.take(rows), self.loadings.take(rows, 1))
+
+
+def standard(forest: Forest) -> Array:
+    """The placement u = z of ordinary, non-adaptive quadrature."""
+    return np.repeat(np.eye(forest.depth + 1)[1:, :, None], forest.n_leaves, axis=2)
+
+
+def adapt(family: Family, forest: Forest, rows: RowTerms, start: Array, tolerance: float) -> Array:
+    """Newton's method from the (depths, leaves) effects `start`, halving steps tree by tree."""
+    last = forest.depth - 1
+    firsts = [forest.first_leaves(depth) for depth in range(forest.depth)]
+
+    def at(u: Array) -> tuple[Array, Array, Array]:
+        eta = rows.fixed + np.einsum("an,an->n", rows.loadings, forest.down(last, u))
+        value, slope, curvature = (t[:, 0] for t in family.log_density(rows.obs, eta[:, None], 2))
+        prior = sum(forest.to_trees(u[a, first] ** 2, a) for a, first in enumerate(firsts))
+        return forest.to_trees(value) - prior / 2, slope, np.maximum(-curvature, 0)
+
+    u = start
+    objective, slope, weight = at(u)
+    for _ in range(200):
+        placement, longest = newton(forest, rows.loadings, slope, weight, u)
+        if not longest > tolerance:
+            break
+        length = np.ones(forest.n_trees)
+        for _ in range(60):
+            trial = u + forest.to_leaves(0, length) * placement[:, 0]
+            reached, slope, weight = at(trial)
+            worse = ~(reached >= objective - 1e-10 * (1 + np.abs(objective)))
+            if not worse.any():
+                break
+            length[worse] /= 4
+        u, objective = trial, reached
+    placement[:, 0] += u
+    return placement
+
+
+def newton(
+    forest: Forest, loadings: np.ndarray, slope: np.ndarray, weight: Array, u: Array
+) -> tuple[np.ndarray, float]:
+    """The placement about the Newton step, and the longest step in posterior sds.
+
+    It is analytic in the loadings and the slopes, which may be complex.
+    """
+    last = forest.depth - 1
+    gradient = forest.up(last, loadings * slope)
+    hessian = forest.up(last, (loadings * weight)[:, None] * loadings)
+    conditionals = []
+    for a in reversed(range(forest.depth)):
+        # Rounding can leave less than the prior's 1, when inner levels are pinned down.
+        pivot = np.where(hessian[a, a].real > 0, hessian[a, a], 0) + 1
+        pull = gradient[a] - u[a, forest.first_leaves(a)]
+        gain = -hessian[a, :a] / pivot
+        conditionals.append(np.vstack([pull / pivot, pivot**-0.5, gain]))
+        if a:
+            gradient = forest.up(a - 1, gradient[:a] + gain * pull)
+            hessian = forest.up(a - 1, hessian[:a, :a] + gain[:, None] * hessian[a, :a])
+    placement = np.zeros((forest.depth, forest.depth + 1, forest.n_leaves), slope.dtype)
+    for a, conditional in enumerate(reversed(conditionals)):
+        step, sd, *gains = forest.to_leaves(a, conditional)
+        placement[a, 0], placement[a, a + 1] = step, sd
+        for b, leaf_gain in enumerate(gains):
+            placement[a] += leaf_gain * placement[b]
+    return placement, float(np.max([np.abs(c[0] / c[1]).max() for c in conditionals]))

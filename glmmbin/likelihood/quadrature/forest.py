@@ -1,0 +1,129 @@
+"""Nested groupings as a forest, with one scalar effect at each depth.
+
+A grouping with several effects takes several depths, each unit the only child of the one above.
+So clustered, slope and nested models are all integrated by the same recursion.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmbin._arrays import Array, Index, ranges
+from glmmbin.design import Design
+from glmmbin.design.aggregate import is_varied, row_hashes, scrambled
+
+
+class Forest:
+    """Trees are the independent clusters. Units at the last depth are leaves, and hold the rows."""
+
+    def __init__(self, children: list[Index], rows: Index) -> None:
+        self.children = children  # for each depth, each unit's number of children (or rows)
+        self.rows = rows  # the design's rows, leaf by leaf
+        self.starts = [np.cumsum(counts) - counts for counts in children]
+        self.depth = len(children)
+        self.n_trees, self.n_leaves = len(children[0]), len(children[-1])
+
+    def _is_chain(self, depth: int) -> bool:
+        below = len(self.children[depth + 1]) if depth + 1 < self.depth else len(self.rows)
+        return below == len(self.children[depth])
+
+    def up(self, depth: int, values: Array, axis: int = -1) -> Array:
+        """Sum the values of the children of each unit at `depth`."""
+        return (
+            values if self._is_chain(depth) else np.add.reduceat(values, self.starts[depth], axis)
+        )
+
+    def down(self, depth: int, values: np.ndarray, axis: int = -1) -> np.ndarray:
+        """Give each child of a unit at `depth` its parent's value."""
+        return values if self._is_chain(depth) else np.repeat(values, self.children[depth], axis)
+
+    def to_leaves(self, depth: int, values: np.ndarray) -> np.ndarray:
+        for level in range(depth, self.depth - 1):
+            values = self.down(level, values)
+        return values
+
+    def to_trees(self, values: Array, depth: int | None = None) -> Array:
+        """Sum, tree by tree, values that belong to the units at `depth` (by default, to rows)."""
+        for level in reversed(range(self.depth if depth is None else depth)):
+            values = self.up(level, values)
+        return values
+
+    def first_leaves(self, depth: int) -> Index:
+        """One leaf under each unit at `depth`."""
+        units = np.arange(len(self.children[depth]))
+        for level in range(depth, self.depth - 1):
+            units = self.starts[level][units]
+        return units
+
+    def take(self, trees: Index) -> tuple["Forest", Index]:
+        """The forest of some trees, and where its leaves are in this one."""
+        children, units = [], trees
+        for counts, starts in zip(self.children, self.starts, strict=True):
+            children.append(counts[units])
+            leaves, units = units, ranges(starts[units], children[-1])
+        return Forest(children, self.rows[units]), leaves
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """A design laid out as a forest."""
+
+    forest: Forest
+    depths: Index  # the depth of each of the design's axes
+
+    @staticmethod
+    def of(design: Design, chain: list[list[int]]) -> "Nesting":
+        codes = [design.column_terms[columns[0]].codes for columns in chain]
+        rows = np.lexsort(codes[::-1])
+        depths = np.empty(len(design.column_terms), int)
+        firsts: list[Index] = []
+        for columns, level in zip(chain, codes, strict=True):
+            first = np.flatnonzero(np.diff(level[rows], prepend=-1))
+            for sharing in _exclusive(design, columns):
+                depths[sharing] = len(firsts)
+                firsts.append(first)
+        below = [*firsts[1:], np.arange(len(rows))]
+        children = [
+            np.diff(np.searchsorted(inner, outer), append=len(inner))
+            for outer, inner in zip(firsts, below, strict=True)
+        ]
+        return Nesting(Forest(children, rows), depths)
+
+
+def active_levels(design: Design, column: int) -> Index:
+    """1 for each level in which a column can move eta, whatever theta is; else 0."""
+    rows, cols = design.entries
+    term = design.column_terms[column]
+    used = (design.z[:, rows[cols == column]] != 0).any(axis=1)
+    return np.minimum(np.bincount(term.codes[used], minlength=term.n_levels), 1)
+
+
+def _exclusive(design: Design, columns: list[int]) -> list[list[int]]:
+    """Sets of columns of which no level uses two, as in `(0 + treatment||litter)`: one depth each."""
+    if len(columns) == 1:
+        return [columns]
+    sets: list[tuple[list[int], Index]] = []
+    for column in columns:
+        active = active_levels(design, column)
+        for members, taken in sets:
+            if not taken @ active:
+                members.append(column)
+                taken += active
+                break
+        else:
+            sets.append(([column], active))
+    return [members for members, _ in sets]
+
+
+def distinct_trees(design: Design, forest: Forest) -> tuple[Index, Index]:
+    """One tree of each kind, and each tree's kind. Copies agree row for row, in order."""
+    if is_varied(design):
+        return np.arange(forest.n_trees), np.arange(forest.n_trees)
+    blocks = design.y, design.offset[:, None], design.x, design.z, *design.extra
+    code = row_hashes(design.n_rows, blocks)[forest.rows]
+    for depth in reversed(range(forest.depth)):
+        place = np.arange(len(code)) - forest.down(depth, forest.starts[depth])
+        code = forest.up(depth, scrambled(code + place.astype(np.uint64) + np.uint64(1)))
+    _, first, kind = np.unique(code, return_index=True, return_inverse=True)
+    order = np.argsort(first)  # the table's order keeps memory access sequential
+    return first[order], np.argsort(order)[kind]

@@ -1,0 +1,213 @@
+"""Adaptive Gauss-Hermite quadrature of a whole design, with a node count per cluster and depth."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, runs
+from glmmbin._parallel import map_blocks
+from glmmbin.design import Design
+from glmmbin.families import Binomial
+from glmmbin.likelihood.louis import Effects, Evaluation
+from glmmbin.likelihood.quadrature import adaptive_nodes, kernel
+from glmmbin.likelihood.quadrature.adaptive_nodes import RowTerms
+from glmmbin.likelihood.quadrature.block import Block
+from glmmbin.likelihood.quadrature.forest import Forest, Nesting, active_levels, distinct_trees
+from glmmbin.links import Logit
+
+T = TypeVar("T")
+
+BATCH_ROWS = 30_000
+MAX_CELLS = 10_000_000  # rows x nodes of one cluster, which must be in memory together
+FUSED_CELLS = 1_000_000  # rows x nodes from which the compiled kernel repays its loading
+
+
+@dataclass
+class _Batch:
+    """Consecutive trees that one thread places and integrates."""
+
+    trees: slice
+    leaves: slice
+    forest: Forest
+    placement: Array
+    rows: RowTerms | None = None
+
+
+def _suits_fused(design: Design, forest: Forest) -> bool:
+    """With more parameters BLAS does better, and a larger leaf's products could underflow."""
+    if design.family != Binomial(Logit()):
+        return False
+    small = forest.depth <= 2 and design.n_params <= 24 and forest.children[-1].max() <= 5_000
+    hits, misses, weights = design.y.T
+    return bool(small and (weights == 1).all() and (hits + misses == 1).all())
+
+
+class Quadrature:
+    """Evaluates the likelihood. It keeps the last modes, as a start for the next evaluation."""
+
+    def __init__(self, design: Design, nesting: Nesting, nodes: int, adaptive: bool = True) -> None:
+        self.design, self.nesting, self.adaptive = design, nesting, adaptive
+        self.mode_tolerance = 0.05
+        kept, self._kinds = distinct_trees(design, nesting.forest)
+        whole = len(kept) == nesting.forest.n_trees
+        self.forest = nesting.forest if whole else nesting.forest.take(kept)[0]
+        self.copies = np.bincount(self._kinds).astype(float)
+        self.tree_rows = self.forest.to_trees(np.ones(len(self.forest.rows)))
+        self.counts = np.full((self.forest.depth, len(kept)), nodes)
+        self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
+        self.expected_hessian = np.empty((0, 0))  # of the complete data, likewise
+        self._moments = np.empty((0, 0, 0))
+        self._evaluated: Array = np.empty(0)
+        self._batches = []
+        work = float(self.tree_rows.sum()) * nodes ** (self.forest.depth - 1)
+        # Even a small table is worth two threads when its grid is large.
+        size = min(BATCH_ROWS, self.tree_rows.sum() / (4 if work > 50_000 else 1))
+        for trees in runs(self.tree_rows, size):
+            forest, leaves = self.forest.take(np.arange(trees.start, trees.stop))
+            span = slice(leaves[0], leaves[-1] + 1)
+            self._batches.append(_Batch(trees, span, forest, adaptive_nodes.standard(forest)))
+        self._fused = work * nodes > FUSED_CELLS and _suits_fused(design, self.forest)
+
+    def place(self, params: Array) -> None:
+        """Move to `params`: later passes integrate there."""
+        design = self.design
+        merge = np.eye(self.forest.depth)[:, self.nesting.depths]
+        loadings = merge @ design.loadings(params).T
+        rows = RowTerms(design.observations(params), design.fixed_part(params), loadings)
+
+        def move(batch: _Batch) -> None:
+            batch.rows = rows.take(batch.forest.rows)
+            if self.adaptive:
+                start = np.nan_to_num(batch.placement[:, 0], posinf=0, neginf=0)
+                arguments = batch.forest, batch.rows, start, self.mode_tolerance
+                batch.placement = adaptive_nodes.adapt(design.family, *arguments)
+
+        map_blocks(move, self._batches)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        """The likelihood, score and information under the current node counts."""
+        self.place(params)
+        size, self._evaluated = self.forest.depth + 1, params.copy()
+        self._moments = np.empty((size, size, self.forest.n_leaves))
+        self.per_tree, (self.expected_hessian, observed) = self._integrate(self.counts, None, True)
+        totals = self.per_tree @ self.copies
+        point = Evaluation(float(totals[0]), totals[1:], observed)
+        return point.penalised(self.design.penalty, params)
+
+    def information(self, counts: Index) -> Array:
+        """The information at the last evaluation's point, under other node counts."""
+        kept, self._moments = self._moments, np.empty_like(self._moments)
+        observed = self._integrate(counts, None, True)[1][1]
+        self._moments = kept
+        return observed if self.design.penalty is None else observed + self.design.penalty
+
+    def scores(self, counts: Index, chosen: Mask | None = None) -> Array:
+        """The llf and score of each chosen tree under other node counts; zero for the rest."""
+        return self._integrate(counts, chosen, False)[0]
+
+    def _integrate(self, counts: Index, chosen: Mask | None, full: bool) -> tuple[Array, Array]:
+        """Each tree's llf and score; and if `full`, the summed Hessian and information."""
+        per_tree = np.zeros((1 + self.design.n_params, self.forest.n_trees))
+        chosen = np.ones(self.forest.n_trees, bool) if chosen is None else chosen
+
+        def run(batch: _Batch) -> Array:
+            sums = np.zeros((2, *[self.design.n_params * full] * 2))
+            for found, trees, leaves in self._passes(batch, counts, chosen, full):
+                per_tree[:, trees] = found.per_tree
+                if full:
+                    self._moments[:, :, leaves] = found.moments
+                    sums += [found.hessian, found.information]
+            return sums
+
+        batches = [batch for batch in self._batches if chosen[batch.trees].any()]
+        return per_tree, np.sum(map_blocks(run, batches), axis=0)
+
+    def _passes(
+        self, batch: _Batch, counts: Index, chosen: Mask, full: bool
+    ) -> Iterator[tuple[kernel.Pass, Index | slice, Index | slice]]:
+        if self._fused:
+            from glmmbin.likelihood.quadrature import compiled
+
+            assert batch.rows is not None
+            span, where = batch.trees, (self.design, self.nesting.depths, batch.forest)
+            rule = batch.placement, counts[:, span], chosen[span]
+            found = compiled.integrate(*where, self.copies[span], batch.rows, *rule, full)
+            if np.isfinite(found.per_tree.sum()):
+                yield found, span, batch.leaves
+                return
+        for block, trees, leaves in self._blocks(batch, counts, chosen):
+            yield kernel.integrate(block, full), trees, leaves
+
+    def llf(self, params: Array) -> float:
+        """The likelihood alone."""
+        self.place(params)
+
+        def work(block: Block, *_: Index) -> float:
+            density = self.design.family.log_density(block.rows.obs, block.eta(), 0)[0]
+            return float(kernel.posterior(block, density)[0] @ block.copies)
+
+        return sum(self.over_blocks(work)) + self.design.log_prior(params)
+
+    def over_blocks(self, work: Callable[[Block, Index, Index], T]) -> list[T]:
+        """Apply `work` to every block, with the numbers of the block's trees and leaves."""
+        every = np.ones(self.forest.n_trees, bool)
+
+        def run(batch: _Batch) -> list[T]:
+            return [work(*found) for found in self._blocks(batch, self.counts, every)]
+
+        return [result for results in map_blocks(run, self._batches) for result in results]
+
+    def _blocks(
+        self, batch: _Batch, counts: Index, chosen: Mask
+    ) -> Iterator[tuple[Block, Index, Index]]:
+        assert batch.rows is not None
+        span, local = batch.trees, Forest(batch.forest.children, np.arange(len(batch.forest.rows)))
+        for trees, rule in self._alike(counts[:, span], chosen[span], self.tree_rows[span]):
+            part, leaves = local.take(trees)
+            rows = batch.rows.take(part.rows)
+            part.rows, trees = batch.forest.rows[part.rows], trees + span.start
+            arguments = part, self.copies[trees], rows, batch.placement[:, :, leaves], rule
+            block = Block(self.design, self.nesting.depths, *arguments)
+            yield block, trees, leaves + batch.leaves.start
+
+    def _alike(
+        self, counts: Index, chosen: Mask, sizes: Array
+    ) -> Iterator[tuple[Index, tuple[int, ...]]]:
+        """Groups of trees with the same rule, each small enough to stay in the cache."""
+        keys = np.where(chosen, 509.0 ** np.arange(len(counts)) @ counts, 0)
+        for key in np.unique(keys[chosen]):
+            trees = np.flatnonzero(keys == key)
+            rule = tuple(int(count) for count in counts[:, trees[0]])
+            for run in runs(sizes[trees] * np.prod(rule), 2 * CACHE_SIZE):
+                yield trees[run], rule
+
+    def effects_at(self, params: Array) -> list[Effects]:
+        """`effects` at a point near the last evaluation. Only pinned levels need a new one."""
+        step = params - self._evaluated
+        if abs(step @ self.expected_hessian @ step) > 1e-4 * self.copies.sum():  # squared sds
+            self.evaluate(params)
+        return self.effects()
+
+    def effects(self) -> list[Effects]:
+        """The posterior of each term's levels at the last evaluation."""
+        design, whole = self.design, self.nesting.forest
+        moments = self._moments[:, :, self.forest.take(self._kinds)[1]]
+        mean = moments[0, 1:]
+        covariance = moments[1:, 1:] - mean[:, None] * mean
+        leaf_rows = whole.rows[whole.starts[-1]]
+        found = []
+        for term, columns in zip(design.terms, design.term_columns, strict=True):
+            leaf = np.empty(term.n_levels, int)
+            leaf[term.codes[leaf_rows]] = np.arange(whole.n_leaves)
+            depths = self.nesting.depths[columns]
+            # Axes may share a depth; where a level does not use one, that keeps its prior.
+            active = np.array(
+                [active_levels(design, a) for a in range(columns.start, columns.stop)]
+            ).T
+            block = covariance[np.ix_(depths, depths, leaf)].transpose(2, 0, 1)
+            block = block * active[:, :, None] * active[:, None]
+            block += (1 - active)[:, :, None] * np.eye(len(depths))
+            found.append(Effects(mean[np.ix_(depths, leaf)].T * active, block))
+        return found

@@ -1,0 +1,140 @@
+"""One pass of a product rule over a forest: likelihood, score and Louis's information."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array, scatter, summing
+from glmmbin.families.base import ExtraDerivatives
+from glmmbin.likelihood import hermite, louis
+from glmmbin.likelihood.quadrature import following
+from glmmbin.likelihood.quadrature.block import Block
+
+
+def posterior(block: Block, log_density: Array) -> tuple[Array, list[Array], list[Array]]:
+    """Each tree's log-likelihood; and for each depth, the conditional and the joint weights.
+
+    Weights at depth a are (units, nodes of the depths above, nodes of a). The joint ones count
+    a tree's copies.
+    """
+    forest, counts = block.forest, block.counts
+    log_weights = summing(block.leaf_codes(), forest.n_leaves) @ log_density
+    conditional: list[Array] = []
+    for a in reversed(range(forest.depth)):
+        affine = block.placement[a, : a + 2][:, forest.first_leaves(a)]
+        u = affine.T @ hermite.grid(counts[: a + 1])
+        nodes, log_rule = hermite.rule(counts[a])
+        log_weights = (log_weights - 0.5 * u * u).reshape(len(u), -1, counts[a])
+        weights, total = hermite.normalise(log_weights + (log_rule + 0.5 * nodes * nodes))
+        conditional.insert(0, weights)
+        total += np.log(affine[-1])[:, None]
+        log_weights = forest.up(a - 1, total, axis=0) if a else total
+    joint: list[Array] = [conditional[0] * block.copies[:, None, None]]
+    for a in range(1, forest.depth):
+        above = forest.down(a - 1, joint[-1], axis=0)
+        joint.append(conditional[a] * above.reshape(len(above), -1, 1))
+    return log_weights[:, 0], conditional, joint
+
+
+class Pass(NamedTuple):
+    per_tree: Array  # (1 + parameters, trees): llf and score
+    hessian: Array  # E[complete-data Hessian] with u held fixed, as EM needs it
+    information: Array
+    moments: Array  # of (1, u) under each leaf: (1 + depths, 1 + depths, leaves)
+
+
+def integrate(block: Block, full: bool) -> Pass:
+    """Unless `full`, only `per_tree` is filled."""
+    design, forest = block.design, block.forest
+    eta = block.eta()
+    density = design.family.log_density(block.rows.obs, eta, 2 if full else 1)
+    density = [np.ascontiguousarray(term) for term in density]
+    extra = design.family.extra_derivatives(block.rows.obs, eta)
+    moving = following.Following(block) if following.is_needed(block) else None
+    if moving:  # a large count's density would round the weights, which multiply large slopes
+        llf, conditional, joint = posterior(
+            block, design.family.rise(block.rows.obs, eta[:, :1], eta)
+        )
+        llf += forest.to_trees(density[0][:, 0])
+    else:
+        llf, conditional, joint = posterior(block, density[0])
+
+    scores = moving.scores(density[1]) if moving else _leaf_scores(block, density[1])
+    for matrix, values in zip(design.extra, extra.first, strict=True):
+        scores[design.phi] += _leaf_sums(block, matrix, values)
+    variance = np.zeros((design.n_params, design.n_params))
+    for a in reversed(range(forest.depth)):
+        units, above, nodes = conditional[a].shape
+        scores = scores.reshape(design.n_params, units * above, nodes)
+        mean = louis.expected_score(scores, conditional[a].reshape(-1, nodes))
+        if full:
+            variance += louis.score_variance(scores, mean, joint[a].reshape(-1, nodes))
+        scores = mean.reshape(design.n_params, units, above)
+        scores = forest.up(a - 1, scores, axis=1) if a else scores
+    per_tree = np.vstack([llf, scores[:, :, 0]])
+    if not full:
+        return Pass(per_tree, *[np.empty(0)] * 3)
+
+    weights = joint[-1].reshape(forest.n_leaves, -1)
+    row_weights = forest.down(forest.depth - 1, weights, axis=0)
+    hessian = _expected_hessian(block, row_weights, density[2], extra)
+    moments = _moments(block.placement, block.grid, weights)
+    complete = moving.hessian(weights, density[1], density[2], extra) if moving else hessian
+    return Pass(per_tree, hessian, louis.information(complete, variance), moments / moments[0, 0])
+
+
+def _leaf_sums(block: Block, features: Array, values: Array) -> Array:
+    """(features, leaves, nodes): each leaf's sums of the features times its rows' values."""
+    width, n_leaves = features.shape[1], block.forest.n_leaves
+    targets = block.leaf_codes()[:, None] + n_leaves * np.arange(width)
+    sums = scatter(features.take(block.forest.rows, 0), targets, width * n_leaves)
+    return (sums @ values).reshape(width, n_leaves, values.shape[1])
+
+
+def _leaf_scores(block: Block, slope: Array) -> Array:
+    """The complete-data score in beta and theta, at fixed u: (parameters, leaves, nodes)."""
+    design = block.design
+    scores = np.zeros((design.n_params, block.forest.n_leaves, slope.shape[1]))
+    if design.beta.stop:
+        scores[design.beta] = _leaf_sums(block, design.x, slope)
+    # A standard deviation is the coefficient of the regressor z u.
+    totals = _leaf_sums(block, design.z, slope)
+    u = block.placement.transpose(0, 2, 1) @ block.grid
+    for score, row, col in zip(scores[design.theta], *design.entries, strict=True):
+        np.multiply(totals[row], u[block.depths[col]], out=score)
+    return scores
+
+
+def _moments(placement: Array, grid: Array, weights: Array) -> Array:
+    """The weighted sums over nodes of (1, u)(1, u)', for (units, nodes) weights."""
+    size = len(grid)
+    sums = ((grid[:, None] * grid).reshape(size * size, -1) @ weights.T).reshape(size, size, -1)
+    sums[1:] = np.einsum("abn,bcn->acn", placement, sums)
+    sums[:, 1:] = np.einsum("abn,cbn->can", placement, sums)
+    return sums
+
+
+def _expected_hessian(
+    block: Block, weights: Array, curvature: Array, extra: ExtraDerivatives
+) -> Array:
+    design, rows = block.design, block.forest.rows
+    beta, phi, theta = design.beta, design.phi, design.theta
+    placement = block.forest.down(block.forest.depth - 1, block.placement)
+    x, z = design.x.take(rows, 0), design.z.take(rows, 0).T[design.entries[0]]
+    depth = 1 + block.depths[design.entries[1]]
+
+    hessian = np.zeros((design.n_params, design.n_params))
+    moments = _moments(placement, block.grid, weights * curvature)
+    hessian[beta, beta] = (x.T * moments[0, 0]) @ x
+    hessian[theta, beta] = (z * moments[0, depth]) @ x
+    for j in range(len(z)):
+        hessian[theta.start + j, theta] = (z * moments[depth[j], depth]) @ z[j]
+    if len(design.extra):
+        matrices = design.extra[:, rows]
+        second = np.einsum("abnk,nk->abn", extra.second, weights)
+        hessian[phi, phi] = louis.phi_hessian(matrices, second)
+        for matrix, cross in zip(matrices, extra.cross, strict=True):
+            moments = _moments(placement, block.grid, weights * cross)
+            hessian[phi, beta] += (matrix.T * moments[0, 0]) @ x
+            hessian[theta, phi] += (z * moments[0, depth]) @ matrix
+    return louis.hessian_from_lower(hessian)

@@ -1,0 +1,1 @@
+"""Monte Carlo: from a Gaussian approximation to the exact likelihood."""

@@ -1,0 +1,62 @@
+"""The posterior moments of the random effects, from draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array, slices
+from glmmbin._parallel import map_blocks
+from glmmbin.likelihood import louis
+from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
+from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, REPLICATES, Sample
+
+
+class FlatErrors(NamedTuple):
+    """Under REML the flat term's moments are estimates. These are two of their Monte Carlo sds."""
+
+    estimates: float = 0.0  # the largest of any mean, in posterior sds
+    errors: float = 0.0  # the largest of any posterior sd, relative to it
+
+
+def sampled_effects(
+    gaussian: GaussianApproximation, sample: Sample
+) -> tuple[list[louis.Effects], FlatErrors]:
+    """Posterior means and covariances of the levels, with the Gaussian's as a control variate.
+
+    By Stein's identity, E[inv(P) gradient] = 0 and E[deviation gradient' inv(P)] = -inv(P).
+    """
+    layout, design = gaussian.layout, gaussian.design
+    weights = sample.weights[layout.component]
+    # deviation + inv(P) gradient, which is zero where the posterior is Gaussian
+    excess = np.empty(sample.deviation.shape)
+
+    def work(block: slice) -> None:
+        slope = gaussian.residual(gaussian.z_lambda @ sample.deviation[:, block], 1)[1]
+        excess[:, block] = gaussian.factor.solve(gaussian.z_lambda_t @ slope)
+
+    map_blocks(work, slices(weights.shape[1], max(4, BATCH_CELLS // design.n_rows)))
+    shift = np.einsum("qd,qd->q", excess, weights)
+    excess = (excess - shift[:, None]) * weights
+    found = []
+    for columns, base, moved in zip(
+        design.term_columns, gaussian.effects(), layout.by_term(shift), strict=True
+    ):
+        spans = layout.spans[columns]
+        left, right = (
+            np.stack([values[s] for s in spans]) for values in (sample.deviation, excess)
+        )
+        change = np.einsum("agd,bgd->gab", left, right)
+        covariance = base.covariance + (change + change.transpose(0, 2, 1)) / 2
+        found.append(louis.Effects(base.mean + moved, covariance))
+    if not design.has_random_beta:
+        return found, FlatErrors()
+    basis, flat = design.terms[-1].basis, layout.prior == 0
+    variances = np.diag(basis @ found[-1].covariance[0] @ basis.T)
+
+    def noise(shares: Array) -> float:
+        sums = shares.reshape(len(basis), REPLICATES, -1).sum(axis=2)
+        return float(np.sqrt(REPLICATES * sums.var(axis=1, ddof=1).max()))
+
+    gaps = basis @ excess[flat] / np.sqrt(variances)[:, None]
+    deviations = basis @ sample.deviation[flat] / np.sqrt(variances)[:, None]
+    return found, FlatErrors(2 * noise(gaps), noise(gaps * deviations))

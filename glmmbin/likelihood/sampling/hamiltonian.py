@@ -1,0 +1,181 @@
+"""Exact draws where importance weights collapse: split Hamiltonian Monte Carlo.
+
+The Gaussian approximation's part of the motion is a rotation and is solved exactly (Shahbaba et al.
+2014), so a quarter turn in a few steps gives an almost independent draw, in any dimension.
+At temperature t the target is the Gaussian times (density / sites)^t: 0 is the Gaussian and 1 the
+posterior.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import CACHE_SIZE, Array, slices
+from glmmbin._parallel import map_blocks
+from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
+from glmmbin.likelihood.sampling import tempering
+from glmmbin.likelihood.sampling.louis_reparameterised import REPLICATES, Sample
+
+GROUPS = 2  # sets of chains, each on a thread; fixed, so that results do not depend on the cores
+SINGLE_STIFFNESS = 1e7  # beyond it, single precision rounds eta by a share of its posterior sd
+
+
+class _State(NamedTuple):
+    position: Array  # (size, chains), in coordinates where the Gaussian is standard
+    value: Array  # (components, chains): log(density / sites)
+    gradient: Array  # (size, chains)
+    laplacian: Array  # (components, chains)
+
+
+def _bounded(gradient: Array) -> Array:
+    """So that a wild trajectory in one component cannot put NaN into the others."""
+    return np.clip(np.nan_to_num(gradient), -1e12, 1e12)
+
+
+class _RoughForce:
+    """The gradient in single precision, at half the memory traffic and with a faster exp."""
+
+    def __init__(self, gaussian: GaussianApproximation) -> None:
+        single = gaussian.factor.stiffness < SINGLE_STIFFNESS
+        self.family, self.dtype = gaussian.design.family, np.float32 if single else np.float64
+        self.factor = gaussian.factor.single if single else gaussian.factor
+        self.z_lambda_t = gaussian.z_lambda_t.astype(self.dtype)
+        self.z_lambda = self.z_lambda_t.T
+        rows = gaussian.obs, *(a[:, None] for a in (gaussian.eta, gaussian.slope, gaussian.weight))
+        self.rows: list[Array] = [np.asfortranarray(a, self.dtype) for a in rows]
+
+    def at(self, position: Array) -> Array:
+        image = self.z_lambda @ self.factor.backward(position.astype(self.dtype))
+        for part in slices(len(image), CACHE_SIZE // image.shape[1]):
+            obs, eta, slope, weight = (a[part] for a in self.rows)
+            # Transposed, so that the inner loops run along the rows and not the few chains.
+            delta = np.asfortranarray(image[part])
+            image[part] = self.family.slope(obs, eta + delta) - slope + weight * delta
+        return self.factor.forward(_bounded(self.z_lambda_t @ image))
+
+
+class Chains:
+    def __init__(
+        self, gaussian: GaussianApproximation, position: Array, rng: np.random.Generator
+    ) -> None:
+        self.gaussian, self.rng, self.steps = gaussian, rng, 3
+        self._variance, self._rough = gaussian.variance[:, None], _RoughForce(gaussian)
+        self.state = self._at(position)
+
+    def _at(self, position: Array) -> _State:
+        gaussian, sums = self.gaussian, self.gaussian.layout.sum_rows
+        value, slope, curvature = gaussian.residual(
+            gaussian.z_lambda @ gaussian.factor.backward(position), 2
+        )
+        gradient = gaussian.factor.forward(_bounded(gaussian.z_lambda_t @ slope))
+        curvature *= self._variance
+        return _State(position, sums @ value, gradient, sums @ curvature)
+
+    def warm_up(self, temperature: float, trajectories: int) -> None:
+        """Warm up. A trajectory that proves to need more steps does not count."""
+        while trajectories:
+            before = self.steps
+            self.advance(temperature, tune=True)
+            trajectories -= self.steps == before
+
+    def advance(self, temperature: float, tune: bool) -> None:
+        """One trajectory of every chain, accepted or not component by component."""
+        layout, old = self.gaussian.layout, self.state
+        if not temperature:
+            self.state = self._at(self.rng.standard_normal(old.position.shape))
+            return
+        angle = np.pi / 2 * self.rng.uniform(0.8, 1.2, old.position.shape[1]) / self.steps
+        cos, sin, kick = np.cos(angle), np.sin(angle), temperature * angle
+        position, momentum = old.position, self.rng.standard_normal(old.position.shape)
+        energy = layout.sum_effects @ (position**2 + momentum**2) / 2 - temperature * old.value
+        momentum += kick / 2 * _tamed(old.gradient)
+        for step in range(self.steps):
+            position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
+            if step + 1 < self.steps:  # any force keeps the chain exact, so a rough one does
+                momentum += kick * _tamed(self._rough.at(position))
+        new = self._at(position)
+        momentum += kick / 2 * _tamed(new.gradient)
+        energy -= layout.sum_effects @ (position**2 + momentum**2) / 2 - temperature * new.value
+        accept = np.log(self.rng.uniform(size=energy.shape)) < energy
+        per_effect = accept[layout.component]
+        masks = per_effect, accept, per_effect, accept
+        self.state = _State(*map(np.where, masks, new, old))
+        chance = np.exp(np.minimum(np.nan_to_num(energy, nan=-np.inf), 0)).mean(axis=1)
+        if tune and np.quantile(chance, 0.1) < 0.75:
+            self.steps = min(self.steps + (self.steps + 1) // 2, 40)
+
+    def stein(self, temperature: float) -> Array:
+        """Stein's operator applied to the value: it has mean zero and tracks the value's noise."""
+        position, _, gradient, laplacian = self.state
+        return laplacian.sum(0) + np.einsum("qc,qc->c", gradient, temperature * gradient - position)
+
+
+def _tamed(force: Array) -> Array:
+    """A chain that starts up a steep wall would otherwise be flung away, and rejected, for ever."""
+    return np.clip(force, -6, 6)
+
+
+def _plan(gaussian: GaussianApproximation, draws: int) -> tuple[int, int, int]:
+    """Chains per group, and the warm-up and kept trajectories of each."""
+    n = gaussian.design.n_rows
+    chains = REPLICATES
+    while chains * 2 * n <= 2 * CACHE_SIZE and chains * 2 * 16 <= draws:
+        chains *= 2
+    kept = max(draws // chains, 1)
+    return chains // GROUPS, int(np.clip(kept // 2, 3, 20)), kept
+
+
+def sample(gaussian: GaussianApproximation, draws: int, rng: np.random.Generator) -> Sample:
+    count, warm_up, kept = _plan(gaussian, draws)
+
+    def run(stream: np.random.Generator) -> Array:
+        chains = Chains(gaussian, stream.standard_normal((gaussian.layout.size, count)), stream)
+        chains.warm_up(1.0, warm_up)
+        positions = []
+        for _ in range(kept):
+            chains.advance(1.0, tune=False)
+            positions.append(gaussian.factor.backward(chains.state.position))
+        return np.stack(positions, axis=2).reshape(gaussian.layout.size, -1)
+
+    deviation = np.hstack(map_blocks(run, rng.spawn(GROUPS)))
+    total = deviation.shape[1]
+    return Sample(
+        deviation, np.full((gaussian.layout.n_components, total), 1 / total), chained=True
+    )
+
+
+def single_replicate(
+    gaussian: GaussianApproximation, draws: int, rng: np.random.Generator
+) -> tuple[Sample, float]:
+    """A sample and `log_ratio`, for a caller that measures the noise itself."""
+    return sample(gaussian, draws, rng)._replace(replicates=1), log_ratio(gaussian, draws, rng)[0]
+
+
+def log_ratio(
+    gaussian: GaussianApproximation, draws: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """log(exact likelihood) - `gaussian.log_volume`, and its standard error."""
+    intervals = 4 if draws < 1024 else 8
+    count, warm_up, kept = _plan(gaussian, max(draws // intervals, 2 * REPLICATES))
+    temperatures = tempering.clenshaw_curtis(intervals)[0]
+
+    def run(stream: np.random.Generator) -> tuple[Array, Array]:
+        chains = Chains(gaussian, stream.standard_normal((gaussian.layout.size, count)), stream)
+        values = np.empty((len(temperatures), gaussian.layout.n_components, count, kept))
+        controls = np.empty((len(temperatures), count, kept))
+        for k, temperature in enumerate(temperatures):
+            # Each temperature starts from the last, which is close, so a short warm-up serves.
+            chains.warm_up(temperature, max(warm_up // 2, 2) if k else 0)
+            for draw in range(kept):
+                if k or draw:  # the chains start at temperature 0
+                    chains.advance(temperature, tune=False)
+                values[k, :, :, draw] = chains.state.value
+                controls[k, :, draw] = chains.stein(temperature)
+        return values, controls
+
+    values, controls = (
+        np.concatenate(part, axis=-2)
+        for part in zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True)
+    )
+    estimates = tempering.path(gaussian, values.sum(axis=1), controls), tempering.bridge(values)
+    return min(estimates, key=lambda estimate: np.nan_to_num(estimate[1], nan=np.inf))

@@ -1,0 +1,109 @@
+"""Importance sampling from the Gaussian approximation, on scrambled Sobol points.
+
+Each connected component has its own weights, so that their variance does not add up.
+"""
+
+import numpy as np
+from scipy.special import logsumexp, ndtri
+
+from glmmbin._arrays import Array, places_within, slices, summing
+from glmmbin._parallel import map_blocks
+from glmmbin.likelihood import hermite
+from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
+from glmmbin.likelihood.gaussian.layout import Layout
+from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, REPLICATES, Sample
+
+MAX_SOBOL = 400  # dimensions; beyond, the points are no better than random ones
+BITS = 30
+TAIL = 4.0  # sds: about as far as some thousands of draws reach
+
+
+def _normals(layout: Layout, count: int, rng: np.random.Generator) -> Array:
+    """(size, count) standard normal points, evenly spread within each component."""
+    sizes = np.bincount(layout.component)
+    if sizes.max() > MAX_SOBOL or count < 64:
+        return rng.standard_normal((layout.size, count))
+    from scipy.stats import qmc  # slow to import, and most fits do without
+
+    points = qmc.Sobol(int(sizes.max()), bits=BITS, rng=rng).random(count)
+    place = places_within(layout.component)
+    # A digital shift of its own makes each component independent of the others.
+    digits = (points.T * 2**BITS).astype(np.int64)[place]
+    return ndtri(((digits ^ rng.integers(2**BITS, size=(layout.size, 1))) + 0.5) / 2**BITS)
+
+
+def _replicate(
+    gaussian: GaussianApproximation, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draws less the mean, and each component's log weights."""
+    deviation = gaussian.factor.backward(_normals(gaussian.layout, count, rng))
+    log_weights = [
+        gaussian.layout.sum_rows @ gaussian.residual(gaussian.z_lambda @ deviation[:, block], 0)[0]
+        for block in slices(count, max(4, BATCH_CELLS // gaussian.design.n_rows))
+    ]
+    return deviation, np.hstack(log_weights)
+
+
+def _threaded(gaussian: GaussianApproximation, draws: int) -> bool:
+    return gaussian.design.n_rows * draws > 500_000
+
+
+def sample(gaussian: GaussianApproximation, draws: int, rng: np.random.Generator) -> Sample:
+    """`draws` must be a power of two, and at least `REPLICATES`."""
+    replicates = map_blocks(
+        lambda stream: _replicate(gaussian, draws // REPLICATES, stream),
+        rng.spawn(REPLICATES),
+        _threaded(gaussian, draws),
+    )
+    deviation, log_weights = (np.hstack(part) for part in zip(*replicates, strict=True))
+    return Sample(deviation, hermite.normalise(log_weights)[0])
+
+
+def single_replicate(
+    gaussian: GaussianApproximation, draws: int, rng: np.random.Generator
+) -> tuple[Sample, float]:
+    """One replicate and its `log_ratio`, for a caller that measures the noise itself."""
+    deviation, log_weights = _replicate(gaussian, draws, rng)
+    weights, totals = hermite.normalise(log_weights)
+    return Sample(deviation, weights, 1), float((totals - np.log(draws)).sum())
+
+
+def effective_shares(weights: Array) -> Array:
+    """Each component's effective sample size, as a share of the draws."""
+    return 1 / (weights.shape[1] * (weights**2).sum(axis=1))
+
+
+def tail_weight(gaussian: GaussianApproximation) -> float:
+    """The largest log weight, relative to that at the mean, far out along any one effect.
+
+    A level whose responses all lie at one end has a tail as wide as its prior. The draws seldom go
+    there, so even weights would hide the mass that they miss.
+    """
+    variances = np.hstack(
+        [
+            np.einsum("gaa->ga", effects.covariance)[term.codes]
+            for term, effects in zip(gaussian.design.terms, gaussian.effects(), strict=True)
+        ]
+    )
+    moves, largest = TAIL * gaussian.moments.leverage / np.sqrt(variances), 0.0
+    for move, term in zip(moves.T, gaussian.design.column_terms, strict=True):
+        values = gaussian.residual(np.outer(move, [0, -1, 1]), 0)[0]
+        totals = summing(term.codes, term.n_levels) @ (values[:, 1:] - values[:, :1])
+        largest = max(largest, float(totals.max()))
+    return largest
+
+
+def log_ratio(
+    gaussian: GaussianApproximation, draws: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """log(exact likelihood) - `gaussian.log_volume`, and its standard error."""
+    each = draws // REPLICATES
+    logs = map_blocks(
+        lambda stream: logsumexp(_replicate(gaussian, each, stream)[1], axis=1) - np.log(each),
+        rng.spawn(REPLICATES),
+        _threaded(gaussian, draws),
+    )
+    shares, total = hermite.normalise(np.transpose(logs))
+    variance = REPLICATES * shares.var(axis=1, ddof=1).sum()
+    # The log of a mean is biased by half its variance, which would add up over components.
+    return float((total - np.log(REPLICATES)).sum() + variance / 2), float(np.sqrt(variance))

@@ -1,0 +1,262 @@
+"""Louis's formula over draws, with the draws carried along as the parameters move.
+
+With u held fixed, the complete-data information can be a hundred times the observed one, and
+its Monte Carlo error with it. So the missing data are taken to be w in u = w + sum_j e_j v_j(w),
+where e is the change in the parameters and v_j moves the Gaussian approximation onto the next one:
+
+    v_j(u) = d mean / d e_j + A_j (u - mean),    A_j = -inv(P) B' W (dB / d e_j).
+
+Louis's formula is exact for any such v. With this one the complete-data score is constant if the
+posterior is Gaussian, so only the departure from that is left to sample; and an eta that the data
+pin down stays where it is, so no term grows with the counts. The Hessian's rows for theta would
+still vary, as a quadratic in u; Stein's identity gives a term of mean zero that cancels it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array, slices
+from glmmbin._parallel import map_blocks
+from glmmbin.likelihood import louis
+from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
+from glmmbin.likelihood.gaussian.layout import Layout
+from glmmbin.likelihood.sampling.control_variates import Controls, best_share
+from glmmbin.likelihood.sampling.louis_coefficients import CoefficientDerivatives
+
+REPLICATES = 16  # independent sets of draws, whose spread measures the error
+BATCH_CELLS = 200_000
+
+
+class Sample(NamedTuple):
+    """Draws of u, replicate after replicate."""
+
+    deviation: Array  # (size, draws): u less the Gaussian's mean
+    weights: Array  # (components, draws), each row summing to one
+    replicates: int = REPLICATES
+    chained: bool = False  # from Markov chains, which lack the evenness of Sobol points
+
+
+class Derivatives(NamedTuple):
+    score: Array
+    information: Array
+    deviations: Array  # (replicates, parameters): each replicate's score less `score`
+    information_deviations: Array  # (replicates, parameters, parameters), likewise
+
+
+class _DrawBatch(NamedTuple):
+    mass: Array  # (components,)
+    score: Array  # (parameters, components), given the batch
+    control: Array  # likewise
+    hessian: Array
+    variance: Array
+
+
+class _Motion(NamedTuple):
+    """What a change in each element of theta does. Every array is (len(theta), ..., draws)."""
+
+    eta: Array  # d eta, along the flow
+    u: Array  # v
+    turn: Array  # (dB / d theta)' slope
+
+    def __add__(self, other: "_Motion") -> "_Motion":  # type: ignore[override]
+        return _Motion(self.eta + other.eta, self.u + other.u, self.turn + other.turn)
+
+
+def batches(draws: int, each: int, n_rows: int) -> list[slice]:
+    """Runs of draws that fit the cache, none of which straddles two sets of `each`."""
+    parts = list(slices(each, max(BATCH_CELLS // n_rows, 4)))
+    return [slice(k + part.start, k + part.stop) for k in range(0, draws, each) for part in parts]
+
+
+def replicate_deviations(scores: Array, mean: Array, mass: Array, replicates: int) -> Array:
+    """From (parameters, components, batches) scores: how each replicate's differs from the mean."""
+    shares = np.einsum("pcb,cb->bp", scores - mean[:, :, None], mass)
+    return replicates * np.array([part.sum(axis=0) for part in np.split(shares, replicates)])
+
+
+def replicate_information(shares: Array, layout: Layout, weights: Array) -> Array:
+    """How each replicate's information differs from the whole, given its share of the sum.
+
+    A replicate with more of the weight has more of the sum for that alone, which is no error.
+    """
+    sizes = np.bincount(layout.row_component) / len(layout.rows)
+    mass = (sizes @ weights).reshape(len(shares), -1).sum(axis=1)
+    return len(shares) * (shares - mass[:, None, None] * shares.sum(axis=0))
+
+
+def _inner(left: Array, right: Array) -> Array:
+    return np.tensordot(left, right, axes=([1, 2], [1, 2]))
+
+
+class Transport:
+    def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
+        self.gaussian, self._derivatives, design = gaussian, derivatives, gaussian.design
+        self._coefficients = CoefficientDerivatives(
+            gaussian, derivatives
+        )  # for beta and phi, v is constant
+        in_theta = gaussian.mean_derivatives(derivatives)[0][:, design.theta]
+        eta = gaussian.directions() + gaussian.z_lambda @ in_theta
+        self._at_mean = _Motion(
+            eta.T[..., None], in_theta.T[..., None], self._turn(gaussian.slope[:, None])
+        )
+        # That of each A_j is a constant, so it matters not how the components share it.
+        self._trace = -gaussian.traces() / gaussian.layout.n_components
+        self._gaussian_hessian, self._widening = self._differences()
+
+    def louis(self, sample: Sample) -> Derivatives:
+        replicates, theta = sample.replicates, self.gaussian.design.theta
+        each = sample.weights.shape[1] // replicates
+        blocks = batches(sample.weights.shape[1], each, self.gaussian.design.n_rows)
+        controls = Controls(self.gaussian) if sample.chained and replicates > 1 else None
+        found = map_blocks(
+            lambda b: self._batch(sample.deviation[:, b], sample.weights[:, b], controls),
+            blocks,
+            threaded=self.gaussian.design.n_rows * each > 20_000,
+        )
+        mass = np.stack([batch.mass for batch in found], axis=-1)
+        scores = np.stack([batch.score for batch in found], axis=-1)
+        mean = louis.expected_score(scores, mass)
+        shares = np.array(
+            [
+                louis.information(
+                    batch.hessian,
+                    batch.variance + louis.score_variance(scores[..., [k]], mean, mass[:, [k]]),
+                )
+                for k, batch in enumerate(found)
+            ]
+        )
+        shares = shares.reshape(replicates, len(found) // replicates, *shares.shape[1:]).sum(1)
+        information = shares.sum(axis=0)
+        constant = self._gaussian_hessian - self._product(self._at_mean, self._at_mean)
+        information[theta, theta] -= (constant + constant.T) / 2
+        deviations = replicate_deviations(scores, mean, mass, replicates)
+        if controls:
+            terms = np.stack([batch.control for batch in found], axis=-1)
+            shift = louis.expected_score(terms, mass)
+            noise = replicate_deviations(terms, shift, mass, replicates)
+            if share := best_share(deviations, noise, information):
+                mean, deviations = mean + share * shift, deviations + share * noise
+        spread = replicate_information(shares, self.gaussian.layout, sample.weights)
+        return Derivatives(mean.sum(axis=1), information, deviations, spread)
+
+    def _differences(self) -> tuple[Array, Array]:
+        """If the sites were the truth: the Hessian in theta, and d var(eta) / d theta / 2."""
+        gaussian, theta = self.gaussian, self.gaussian.design.theta
+        score, variance = gaussian.score(self._derivatives), gaussian.variance
+        lengths = 1e-4 * gaussian.theta_scales()
+        steps = lengths[:, None] * np.eye(len(gaussian.params))[theta]
+        hessian, widening = (
+            np.empty((len(steps), len(steps))),
+            np.empty((len(steps), len(variance))),
+        )
+        for j, (h, step) in enumerate(zip(lengths, steps, strict=True)):
+            moved = GaussianApproximation(gaussian.layout, gaussian.params + step, gaussian.sites)
+            hessian[j] = (moved.score(self._derivatives) - score)[theta] / h
+            widening[j] = (moved.variance - variance) / (2 * h)
+        return hessian, widening
+
+    def _turn(self, slope: Array) -> Array:
+        layout = self.gaussian.layout
+        totals, (rows, cols) = layout.z_transpose @ slope, layout.design.entries
+        turn = np.zeros((len(rows), *totals.shape))
+        for j, (row, col) in enumerate(zip(rows, cols, strict=True)):
+            turn[j, layout.spans[col]] = totals[layout.spans[row]]
+        return turn
+
+    def _linear_motion(self, deviation: Array, image: Array) -> _Motion:
+        """The part of the motion under the sites that is linear in `deviation`; image = B @ it."""
+        gaussian, design = self.gaussian, self.gaussian.design
+        weight = gaussian.weight[:, None]
+        turn = self._turn(-weight * image)
+        eta, u = np.empty((len(turn), *image.shape)), np.empty(turn.shape)
+        for j, (row, col) in enumerate(zip(*design.entries, strict=True)):
+            direct = design.z[:, row, None] * deviation[gaussian.layout.index[:, col]]
+            u[j] = gaussian.response(-weight * direct)
+            np.add(direct, gaussian.z_lambda @ u[j], out=eta[j])
+        return _Motion(eta, u, turn)
+
+    def _product(
+        self, a: _Motion, b: _Motion, curvature: Array | None = None, weights: Array | float = 1.0
+    ) -> Array:
+        """The Hessian in theta as a bilinear form. `curvature` includes the draws' weights."""
+        curvature = -self.gaussian.weight[:, None] if curvature is None else curvature
+        a_u, prior = a.u * weights, self.gaussian.layout.prior[:, None]
+        form = (
+            _inner(a.eta * curvature, b.eta)
+            + _inner(a.turn * weights - prior * a_u, b.u)
+            + _inner(np.broadcast_to(b.turn, a_u.shape), a_u)
+        )
+        return (form + form.T) / 2
+
+    def _mixed(self, motion: _Motion, curvature: Array, cross: Array, weights: Array) -> Array:
+        """The Hessian in theta and (beta, phi). The first two derivatives include the weights."""
+        layout, design = self.gaussian.layout, self.gaussian.design
+        pull = np.einsum("jqd,qd->jq", motion.turn - layout.prior[:, None] * motion.u, weights)
+        block = np.einsum("jnd,nd->jn", motion.eta, curvature) @ self._coefficients.drift
+        block += pull @ self._coefficients.shift
+        if len(design.extra):
+            moved = np.einsum("mnd,jnd->jmn", cross, motion.eta)
+            block[:, design.phi] += np.tensordot(moved, design.extra)
+        return block
+
+    def _batch(self, deviation: Array, weights: Array, controls: Controls | None) -> _DrawBatch:
+        gaussian, layout, design = self.gaussian, self.gaussian.layout, self.gaussian.design
+        coefficients, drift = slice(0, design.phi.stop), self._coefficients.drift
+        deviation = np.ascontiguousarray(deviation)
+        u, image = gaussian.mean[:, None] + deviation, gaussian.z_lambda @ deviation
+        eta = gaussian.eta[:, None] + image
+        _, slope, curvature = design.family.log_density(gaussian.obs, eta, 2)
+        extra = design.family.extra_derivatives(gaussian.obs, eta)
+        gradient = gaussian.z_lambda_t @ slope - layout.prior[:, None] * u
+        linear = self._linear_motion(deviation, image)
+        under_sites = self._at_mean + linear
+        motion = under_sites._replace(turn=self._turn(slope))
+        scores = self._scores(u, gradient, slope, extra.first, motion)
+
+        on_rows, on_effects = weights[layout.row_component], weights[layout.component]
+        hessian: Array = np.zeros((design.n_params, design.n_params))
+        hessian[coefficients, coefficients] = self._coefficients.hessian(curvature, extra, weights)
+        # Stein's terms; `louis` adds their constant part. They also absorb the Jacobian's
+        # -tr(A_j A_k).
+        newton = gaussian.factor.solve(gradient)
+        pulled = gaussian.z_lambda @ newton
+        control = self._linear_motion(newton, pulled)
+        of_sites = -gaussian.weight[:, None], self._derivatives.cross[:, :, None]
+        # A draw's turn grows with the counts, and only the control's turn cancels it draw by draw.
+        # So that takes its place in the product, which leaves the mean as it is.
+        swapped = _inner(control.turn * on_effects, linear.u)
+        hessian[design.theta, design.theta] += (swapped + swapped.T) / 2
+        partner = (under_sites + self._at_mean)._replace(turn=2 * self._at_mean.turn)
+        for one, other, (second, cross) in (
+            (motion, motion, (curvature, extra.cross)),
+            (control, partner, of_sites),
+        ):
+            second, cross = second * on_rows, cross * on_rows
+            hessian[design.theta, design.theta] += self._product(one, other, second, on_effects)
+            hessian[design.theta, coefficients] += self._mixed(one, second, cross, on_effects)
+        hessian = louis.hessian_from_lower(hessian)
+        mass = weights.sum(axis=1)
+        mean = louis.expected_score(scores, weights) / np.maximum(mass, 1e-300)
+        terms = np.zeros(scores.shape)
+        if controls:
+            along, across = controls.terms(image, pulled)
+            terms[design.beta] = self._coefficients.by_component(drift[:, design.beta], along)
+            terms[design.theta] = self._coefficients.by_component(self._widening.T, across)
+            for term, moved in zip(terms[design.theta], motion.eta, strict=True):
+                term += layout.sum_rows @ (moved * along)
+        shift = louis.expected_score(terms, weights) / np.maximum(mass, 1e-300)
+        return _DrawBatch(mass, mean, shift, hessian, louis.score_variance(scores, mean, weights))
+
+    def _scores(
+        self, u: Array, gradient: Array, slope: Array, first: Array, motion: _Motion
+    ) -> Array:
+        """The complete-data score: (parameters, components, draws)."""
+        layout, design = self.gaussian.layout, self.gaussian.design
+
+        scores = np.empty((design.n_params, layout.n_components, u.shape[1]))
+        scores[: design.phi.stop] = self._coefficients.scores(u, slope, first)
+        for j, (turn, velocity) in enumerate(zip(motion.turn, motion.u, strict=True)):
+            total = layout.sum_effects @ (turn * u + gradient * velocity)
+            scores[design.theta.start + j] = total + self._trace[j]
+        return scores

@@ -1,0 +1,98 @@
+"""Estimates on the edge of the parameter space: a variance of zero, a range of zero or infinity.
+
+The likelihood is even about each of these, so they are stationary points that a search nears but
+never reaches.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from glmmbin._arrays import Array, Mask
+from glmmbin.design import Design, variance_components
+from glmmbin.design.design import SpatialTerm
+from glmmbin.likelihood.louis import Evaluation, NoisyEvaluation
+
+E = TypeVar("E", bound=Evaluation)
+
+
+def snap(
+    design: Design, params: Array, covariance: Array, tolerance: float, most: float = 0.02
+) -> Array:
+    """Put on the boundary the parameters that lie within the search's tolerance of it."""
+    params, theta = params.copy(), design.theta
+    reach = tolerance * np.sqrt(np.diag(covariance))
+    small = np.abs(params[theta]) < np.minimum(reach[theta], most)
+    rows, cols = design.entries
+    vanished = np.isin(cols, cols[small & (rows == cols)])
+    params[theta] = np.where(small & vanished, 0, params[theta])
+    for _, field, _, rho in design.spatial_terms:
+        params[rho] = field.transform.reflect(params[rho])
+        edge = field.transform.upper * (params[rho] > field.transform.upper / 2)
+        # Within 0.2 of zero no two sites are correlated by 1%. A maximum that the closest pair
+        # makes there, too low to tell from the edge, is no estimate of a range.
+        if abs(params[rho] - edge) < min(max(tolerance, 0.03) * np.sqrt(covariance[rho, rho]), 0.2):
+            params[rho] = edge
+    return params
+
+
+def pinned(design: Design, params: Array) -> Mask:
+    """The parameters whose score is zero by symmetry."""
+    cols, found = design.entries[1], np.zeros(len(params), bool)
+    found[design.theta] = ~np.isin(cols, cols[params[design.theta] != 0])
+    for _, field, theta, rho in design.spatial_terms:
+        found[rho] = params[rho] in (0, field.transform.upper) or not params[theta].any()
+    return found
+
+
+def decoupled(design: Design, params: Array, point: E) -> E:
+    """Without the noise in what symmetry says is zero."""
+    free = ~pinned(design, params)
+    information = point.information * (free[:, None] == free)
+    for _, _, theta, rho in design.spatial_terms:
+        if not params[theta].any():  # the range has no say at all
+            information[rho], information[:, rho] = 0, 0
+            information[rho, rho] = 1
+    point = replace(point, score=point.score * free, information=information)
+    if isinstance(point, NoisyEvaluation):
+        for noise in (point.score_noise, *point.information_noise):
+            noise[~free], noise[:, ~free] = 0, 0
+    return point
+
+
+def _edges(design: Design, params: Array, spatial: SpatialTerm) -> Iterator[Array]:
+    """The field absent; its sites independent; its range infinite."""
+    absent, independent, endless = params.copy(), params.copy(), params.copy()
+    absent[spatial.theta], independent[spatial.rho] = 0, 0
+    endless[spatial.rho] = spatial.field.transform.upper
+    term = design.terms[spatial.term]
+    for twin, place in zip(design.terms, design.term_params, strict=True):
+        same = np.array_equal(twin.codes, term.codes) and np.array_equal(twin.z, term.z)
+        if same and not twin.field:  # a nugget, which independent sites cannot be told from
+            total = sum(
+                variance_components.covariance(term, params[p]) for p in (place, spatial.theta)
+            )
+            independent = absent.copy()
+            independent[place] = variance_components.from_covariance(twin, np.asarray(total))
+    yield from (absent, independent, endless)
+
+
+def on_edges(
+    design: Design, params: Array, covariance: Array, llf: Callable[[Array], float], slack: float
+) -> Array:
+    """Move each field to an edge that costs at most `slack` of the likelihood.
+
+    Near these edges the likelihood is too flat for a distance in standard errors to tell.
+    """
+    reach, best = 4 * np.sqrt(np.diag(covariance)), None
+    for spatial in design.spatial_terms:
+        for trial in _edges(design, params, spatial):
+            if (np.abs(trial - params) > reach).any():
+                continue
+            best = llf(params) if best is None else best
+            if (reached := llf(trial)) > best - slack:
+                params, best = trial, reached
+                break
+    return params

@@ -1,0 +1,79 @@
+"""The relative error of the standard errors, from each of its sources.
+
+Each function returns the largest over the estimates that a fit reports.
+"""
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.design import Design, variance_components
+from glmmbin.likelihood.louis import Evaluation
+from glmmbin.optimise import boundary, newton
+
+TARGET = 0.02  # what a fit works toward, short of the promise so that few fits end in a warning
+NEGLIGIBLE = 0.005
+# A curvature is taken near the maximum, and not at it. Off the maximum an sd's standard error goes
+# as the power -1.5 of a small sd, and 2.5 of one whose levels are known well.
+SD_POWER = 2.0
+
+
+def _variances(rows: Array, covariance: Array) -> Array:
+    return np.einsum("ij,ij->i", rows @ covariance, rows)
+
+
+def _largest(errors: Array) -> float:
+    """NaN marks an estimate on a boundary, which has no standard error."""
+    return float(np.fmax.reduce(errors, initial=0))
+
+
+def _standard_errors(design: Design, params: Array, covariance: Array) -> Array:
+    return np.sqrt(
+        _variances(variance_components.gradients(design, params, covariance), covariance)
+    )
+
+
+def between(design: Design, ours: tuple[Array, Array], better: tuple[Array, Array]) -> float:
+    """The error of one pair of estimates and covariance against another, where both have one."""
+    ratios = _standard_errors(design, *ours) / _standard_errors(design, *better)
+    return _largest(np.abs(ratios - 1))
+
+
+def of_information(design: Design, params: Array, ours: Evaluation, better: Evaluation) -> float:
+    """The same for two evaluations at one point."""
+    one, other = (
+        newton.invert(boundary.decoupled(design, params, p).information) for p in (ours, better)
+    )
+    return between(design, (params, one), (params, other))
+
+
+def from_noise(design: Design, params: Array, covariance: Array, noise: Array) -> float:
+    """Two Monte Carlo sds, given an evaluation's `information_noise`."""
+    rows = variance_components.gradients(design, params, covariance)
+    moved = rows @ covariance
+    changes = np.array([_variances(moved, change) for change in noise])
+    return _largest(np.linalg.norm(changes, axis=0) / _variances(rows, covariance))
+
+
+def from_position(design: Design, params: Array, covariance: Array, distances: Array) -> float:
+    """The error of a curvature that was taken so far from the maximum, in each parameter."""
+    theta = np.abs(params[design.theta])
+    pivots = np.equal(*design.entries) & (theta > 0)
+    shares = SD_POWER * np.abs(distances[design.theta][pivots]) / theta[pivots]
+    # A range and a dispersion are on a log scale already.
+    logs = np.abs(distances[design.rho]) * [params[r.theta].any() for r in design.spatial_terms]
+    if design.family.dispersion and not variance_components.has_vanished(design, covariance):
+        logs = np.append(logs, np.abs(distances[design.phi]))
+    return float(np.concatenate([shares, logs]).max(initial=0))
+
+
+def from_rounding(design: Design, params: Array, covariance: Array) -> float:
+    """The error left by cancellation, where some estimates are far sharper than others."""
+    rows, sds = (
+        variance_components.gradients(design, params, covariance),
+        np.sqrt(np.diag(covariance)),
+    )
+    if not np.isfinite(covariance).all():
+        return np.inf
+    smallest = np.linalg.eigvalsh(covariance / np.outer(sds, sds)).min(initial=1)
+    lost = (np.abs(rows) @ sds) ** 2 / np.abs(_variances(rows, covariance))
+    return float(np.finfo(float).eps * max(1 / abs(smallest), _largest(lost)))

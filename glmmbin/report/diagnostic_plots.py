@@ -1,0 +1,117 @@
+"""Plots that check a fit, an algorithm or a method."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from glmmbin._arrays import Array
+from glmmbin.report import canvas
+from glmmbin.report.canvas import COLOURS, GUIDE, text, texts
+
+MAX_POINTS = 20_000
+
+
+def _points(axes: Any, x: Array, y: Array) -> None:
+    """Of very many, an even share and the most extreme are drawn."""
+    if len(x) > MAX_POINTS:
+        order = np.argsort(y)
+        chosen = np.concatenate([order[:: len(x) // MAX_POINTS], order[:200], order[-200:]])
+        x, y = x[chosen], y[chosen]
+    size, alpha = np.clip(2500 / len(x), 3, 16), np.clip(25 / np.sqrt(len(x)), 0.15, 0.8)
+    axes.scatter(
+        x, y, s=size, alpha=alpha, color=COLOURS[0], linewidths=0, rasterized=len(x) > 2000
+    )
+
+
+def residuals(values: Array, fitted: Array, kind: str, xlabel: str, ax: Any) -> Any:
+    """Against the distribution that they should have, and against the linear predictor."""
+    made = left, right = canvas.panels(ax, 2, (4.2, 3.6))
+    uniform, name = kind == "quantile", f"{kind} residual".replace("pearson", "Pearson")
+    expected = (np.arange(len(values)) + 0.5) / len(values)
+    _points(left, expected if uniform else ndtri(expected), np.sort(values))
+    if kind != "response":
+        left.axline((0, 0), slope=1, **GUIDE)
+    left.set(xlabel=f"{'uniform' if uniform else 'normal'} quantile", ylabel=name)
+    _points(right, fitted, values)
+    right.axhline(0.5 * uniform, **GUIDE)
+    edges = np.quantile(fitted, np.linspace(0, 1, int(np.clip(len(values) // 25, 2, 12)) + 1)[1:-1])
+    bins = pd.DataFrame({"x": fitted, "y": values}).groupby(np.searchsorted(edges, fitted)).mean()
+    right.plot(bins["x"], bins["y"], "s-", color=COLOURS[1], markersize=4, label="local mean")
+    right.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+    right.set(xlabel=xlabel, ylabel=name)
+    return canvas.returned(made)
+
+
+def traces(history: pd.DataFrame, final: pd.Series, ax: Any) -> Any:
+    """Each column's path, with its final value dashed."""
+    made = canvas.panels(ax, history.shape[1], (3.4, 2.2))
+    for axes, (name, path) in zip(made, history.items(), strict=True):
+        axes.plot(
+            path.index + 1,
+            path,
+            color=COLOURS[0],
+            linewidth=1,
+            marker="." if len(path) < 40 else "",
+        )
+        if np.isfinite(final.get(name, np.nan)):
+            axes.axhline(final[name], **GUIDE)
+        axes.set_title(text(name), fontsize="medium")
+        axes.set_xlabel("iteration")
+        axes.locator_params("x", integer=True, nbins=5)
+        axes.ticklabel_format(axis="y", useOffset=False)
+    return canvas.returned(made)
+
+
+def simulated_deviances(samples: pd.DataFrame, observed: pd.Series, ax: Any) -> Any:
+    """Against each estimated sd, as in Jansen's thesis; with none, a histogram."""
+    made = canvas.panels(ax, max(samples.shape[1] - 1, 1), (5.4, 3.6))
+    if samples.shape[1] == 1:
+        bars = made[0].hist(samples["deviance"], bins=20, color=COLOURS[0])[2]
+        handles = [bars, made[0].axvline(observed["deviance"], color=COLOURS[1], linewidth=2)]
+        made[0].set(xlabel="deviance", ylabel="simulations")
+    for axes, name in zip(made, samples.columns[1:], strict=False):
+        handles = [
+            *axes.plot(
+                samples[name], samples["deviance"], "o", color=COLOURS[0], markersize=3, alpha=0.6
+            ),
+            *axes.plot(observed[name], observed["deviance"], "D", color=COLOURS[1], markersize=8),
+        ]
+        axes.set(xlabel=text(name), ylabel="deviance")
+    canvas.legend(made[-1], handles, ["simulated", "observed"])
+    return canvas.returned(made)
+
+
+def study(replicates: pd.DataFrame, true: pd.Series, ax: Any) -> Any:
+    """For each parameter, the spread of each method's estimates about the true value."""
+    good, methods = replicates[replicates["failure"] == ""], list(replicates["method"].unique())
+    made = canvas.panels(ax, len(true), (4, 1.5 + 0.45 * len(methods)))
+    for axes, (name, value) in zip(made, true.items(), strict=True):
+        own = good[good["parameter"] == name]
+        samples = [own.loc[own["method"] == method, "estimate"].dropna() for method in methods]
+        shown = [sample[np.isfinite(sample)] for sample in samples]
+        axes.boxplot(
+            shown,
+            orientation="horizontal",
+            widths=0.55,
+            patch_artist=True,
+            boxprops={"facecolor": COLOURS[5]},
+            medianprops={"color": "black"},
+            flierprops={"markersize": 2.5},
+        )
+        axes.axvline(value, color=COLOURS[1], linestyle="--")
+        lost = [len(a) - len(b) for a, b in zip(samples, shown, strict=True)]
+        names = [f"{m}{f' ({n} infinite)' * bool(n)}" for m, n in zip(methods, lost, strict=True)]
+        axes.set_yticks(range(1, len(methods) + 1), texts(names))
+        axes.invert_yaxis()
+        if (
+            value > 0
+            and min(s.min() for s in shown) >= 0
+            and max(s.max() for s in shown) > 20 * value
+        ):
+            axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(value)))
+            axes.set_xlim(left=0)
+        axes.set_title(text(name), fontsize="medium")
+        axes.set_xlabel("estimate (true value dashed)")
+    return canvas.returned(made)

@@ -1,0 +1,57 @@
+"""A frame of results as a printed table, with each column in the format that suits its name."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from glmmbin.report import numbers
+from glmmbin.report.printed import Column, Grid, Section
+from glmmbin.tables.levels import label
+
+_DECIMALS = {
+    **dict.fromkeys(["npar", "Df", "Den Df", "n", "boundary", "failures"], 0),
+    **dict.fromkeys(["AIC", "BIC"], 1),
+    **dict.fromkeys(["logLik", "deviance"], 2),
+    **dict.fromkeys(["LRT", "Chisq", "F", "Deviance", "Mean deviance", "z", "ratio"], 3),
+    **dict.fromkeys(["coverage", "coverage_mcse"], 3),
+}
+_ON_ONE_SCALE = "estimate", "se", "lower", "upper", "bias"
+
+
+def labels(index: pd.Index) -> list[Column]:
+    return [
+        Column(str(name or ""), [label(value) for value in index.get_level_values(k)], left=True)
+        for k, name in enumerate(index.names)
+    ]
+
+
+def grid(frame: pd.DataFrame, digits: int = 4) -> Section:
+    columns, starred = labels(frame.index), False
+    errors = frame["se"] if "se" in frame and np.isfinite(frame["se"]).any() else None
+    tails = [name for name in frame.columns if name == "p" or str(name).startswith("Pr(")]
+    for name, values in frame.items():
+        if values.dtype.kind not in "fiu":
+            columns.append(Column(name, list(values), left=True))
+        elif name in tails:
+            columns.append(Column(name, numbers.p_values(values)))
+            if name == tails[-1]:
+                columns.append(Column("", numbers.stars(values), left=True))
+                starred = any(columns[-1].cells)
+        elif name in _DECIMALS:
+            columns.append(Column(name, numbers.fixed(values, _DECIMALS[name])))
+        elif name in _ON_ONE_SCALE and errors is not None:
+            columns.append(Column(name, numbers.aligned(values, 3, judge=errors)))
+        else:
+            columns.append(Column(str(name), numbers.aligned(values, digits)))
+    return [Grid(columns), *["---", numbers.SIGNIFICANCE] * starred]
+
+
+def sections(
+    frame: pd.DataFrame,
+    heading: Section,
+    notes: Sequence[str] = (),
+    warnings: Sequence[Warning] = (),
+) -> list[Section]:
+    body = grid(frame) if len(frame) else ["The model has no terms to test."]
+    return [heading, body, [*notes, *(f"Warning: {warning}" for warning in warnings)]]

@@ -1,0 +1,61 @@
+"""What a formula's bare names mean, given a table's columns. It is decided once, for the fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from glmmbin.errors import FormulaError
+from glmmbin.formula import terms
+from glmmbin.formula.functions import contrasts
+from glmmbin.formula.functions.registry import CONSTANTS
+from glmmbin.formula.syntax import Node, parse
+from glmmbin.formula.terms import Formula
+from glmmbin.specification.evaluate import columns_used
+from glmmbin.tables import DataSource
+
+
+def _with_constants(node: Node, columns: set[str]) -> Node:
+    if node.kind == "name" and node.value in CONSTANTS and node.value not in columns:
+        return replace(node, kind="constant")
+    args = [_with_constants(arg, columns) for arg in node.args]
+    if node.is_call("C"):  # in C(f, sum), sum is no column
+        args[1:] = map(_as_contrasts, node.args[1:], args[1:])
+    return replace(node, args=tuple(args))
+
+
+def _as_contrasts(node: Node, otherwise: Node) -> Node:
+    if node.kind == "keyword":
+        return replace(node, args=(_as_contrasts(node.args[0], otherwise.args[0]),))
+    known = node.kind == "name" and node.value in contrasts.NAMES
+    return replace(node, kind="constant") if known else otherwise
+
+
+def _spelt_out(node: Node, others: Sequence[str]) -> Node:
+    if node.is_dot:
+        names = tuple(Node("name", name, node.position) for name in others)
+        return Node("group", "", node.position, (Node("sum", "+" * len(names), 0, names),))
+    if node.kind == "call":
+        return node
+    return replace(node, args=tuple(_spelt_out(arg, others) for arg in node.args))
+
+
+def bind(text: str, table: DataSource) -> Formula:
+    """A dot becomes the columns that are not in the response, in the formula's text too."""
+    tree = _with_constants(parse(text), set(table.columns))
+    dots = [node for node in tree.args[-1].walk() if node.is_dot] if tree.is_operator("~") else []
+    if not dots:
+        return terms.of(tree, text)
+    left, right = tree.args
+    response = {node.value for node in left.walk() if node.kind == "name"}
+    others = [name for name in table.columns if name and name not in response]
+    if not others or any("`" in name for name in others):
+        raise FormulaError(
+            "a dot needs other columns, with no ` in their names; list them", text, dots[0].position
+        )
+    formula = terms.of(replace(tree, args=(left, _spelt_out(right, others))), text)
+    columns_used(formula, table)  # a misspelt column after a minus would else go unnoticed
+    written = formula.written()
+    return replace(terms.of(_with_constants(parse(written), set(table.columns)), written), dot=True)
+
+
+def bind_scale(text: str, table: DataSource) -> Formula:
+    return terms.of_scale(_with_constants(parse(text), set(table.columns)), text)

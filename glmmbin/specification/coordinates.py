@@ -1,0 +1,95 @@
+"""Coordinates as the sites of a spatial term."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmmbin._arrays import Array, Index
+from glmmbin.covariance import Spatial
+from glmmbin.covariance.field import Places
+from glmmbin.covariance.spatial import Kernel, RangeTransform, on_sphere
+from glmmbin.errors import DataError
+from glmmbin.formula.terms import Formula, Random
+from glmmbin.specification.evaluate import Frame, Variable, subject
+from glmmbin.tables import Factor
+
+MAX_SITES = 5_000  # that are correlated with one another: time grows as the cube of this
+SAME_PLACE = 1e-9  # of the region's size: coordinates this close differ by rounding only
+
+
+def coordinates(frame: Frame, formula: Formula, random: Random) -> dict[str, Array]:
+    """The term's coordinate columns, checked."""
+    found = {name: frame.numbers(formula, formula.variables[name]) for name in random.coordinates}
+    if random.sites and random.sites.lonlat:
+        limits = ("longitude", -180, 360), ("latitude", -90, 90)
+        for (name, values), (what, low, high) in zip(found.items(), limits, strict=True):
+            if (bad := (values < low) | (values > high)).any():
+                raise DataError(
+                    f"{subject(formula.variables[name])} has "
+                    f"{frame.offenders(bad, values, f'outside {low} to {high}')}, so it is not a "
+                    f"{what}; give longitude and then latitude in degrees, or leave out lonlat=TRUE"
+                )
+    return found
+
+
+def positions(random: Random, variables: Mapping[str, Variable]) -> Array:
+    values = np.column_stack([np.asarray(variables[name], float) for name in random.coordinates])
+    return on_sphere(values) if random.sites and random.sites.lonlat else values
+
+
+def _searchable(places: Places, extent: float) -> Array:
+    """Points on a common scale, with the blocks far apart."""
+    return np.column_stack([places.positions / (extent or 1), places.blocks])
+
+
+def _extent(places: Places) -> float:
+    return float(np.ptp(places.positions, axis=0).max())
+
+
+def number(random: Random, variables: Mapping[str, Variable]) -> tuple[Index, Places]:
+    """Each row's site, in order of first appearance, and each row's place."""
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    assert random.sites is not None
+    points = positions(random, variables)
+    blocks = np.zeros(len(points), int)
+    if random.sites.by:
+        blocks = Factor.of(variables[random.sites.by]).codes  # type: ignore[arg-type]
+    places, codes = Places(points, blocks), blocks
+    for column in points.T:
+        codes = pd.factorize(codes * len(codes) + pd.factorize(column)[0])[0]
+    distinct = places.take(np.unique(codes, return_index=True)[1])
+    if (most := int(np.bincount(distinct.blocks).max())) > MAX_SITES:
+        raise DataError(
+            f"{random.name!r} has {most:,} sites, and the limit is {MAX_SITES:,}; round the "
+            "coordinates so that neighbours share a site, or split the region with by="
+        )
+    tree = KDTree(_searchable(distinct, _extent(distinct)))
+    close = tree.query_pairs(SAME_PLACE, output_type="ndarray")
+    graph = sparse.coo_array((np.ones(len(close)), close.T), shape=(tree.n, tree.n))
+    return pd.factorize(connected_components(graph, directed=False)[1][codes])[0], places
+
+
+def field(random: Random, places: Places) -> Spatial:
+    """`places` holds each site once."""
+    assert random.sites is not None
+    sizes = np.bincount(places.blocks)
+    if sizes.max() < 2 or sizes.sum() < 3:
+        raise DataError(
+            f"{random.name!r} has too few sites for a variance and a range to be identifiable; "
+            "it needs three, or write an ordinary term such as (1|site)"
+        )
+    kernel = Kernel(random.sites.nu, random.sites.lonlat)
+    return Spatial(places, kernel, RangeTransform.of(places, kernel))
+
+
+def find(known: Places, asked: Places) -> Index:
+    """The site at each place, or -1."""
+    from scipy.spatial import KDTree
+
+    extent = _extent(known)
+    gaps, nearest = KDTree(_searchable(known, extent)).query(_searchable(asked, extent))
+    return np.where(gaps <= SAME_PLACE, nearest, -1)

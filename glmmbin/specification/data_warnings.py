@@ -1,0 +1,76 @@
+"""What is legal in a model, but more often a slip than meant."""
+
+from collections.abc import Iterator
+
+from glmmbin.errors import listing
+from glmmbin.families import Family
+from glmmbin.formula.terms import Formula
+from glmmbin.specification.model_frame import ModelFrame
+from glmmbin.tables.columns import MISSING_WORDS, Factor
+from glmmbin.tables.dates import LIKE_A_DATE
+from glmmbin.tables.levels import look_alikes, may_have_lost_digits
+
+FEW_DATES = 12
+_GAPS = MISSING_WORDS - {"none"}
+
+
+def lost_digits(name: str, value: object) -> Iterator[str]:
+    """Of a grouping."""
+    if may_have_lost_digits(value):
+        yield (
+            f"{name} is stored as floating-point numbers too large to keep their last digits, so "
+            "different levels may have become one; read it as text or as integers"
+        )
+
+
+def _of_weights(observed: ModelFrame, family: Family) -> Iterator[str]:
+    y = observed.response.y
+    if (y[:, -1] % 1).any():
+        yield (
+            "the weights are not whole numbers, and were read as frequencies: a row of weight 2.5 "
+            "counts as two and a half rows. Precision weights, which lmer takes, and sampling "
+            "weights mean something else, and for those the standard errors here are wrong"
+        )
+    if family.reads in ("trials", "grades"):
+        trials = y[:, :-1].sum(axis=1)
+        if ((y[:, -1] == trials) & (trials > 1)).mean() > 0.5:
+            yield (
+                "in most rows the weight equals the number of trials, and it was read as a "
+                "frequency, so those trials count that many times over; unless you mean that, "
+                "leave the weights out"
+            )
+
+
+def doubts(formula: Formula, observed: ModelFrame, family: Family) -> Iterator[str]:
+    yield from _of_weights(observed, family)
+    for name in dict.fromkeys(n for r in formula.random if not r.sites for n in r.group):
+        yield from lost_digits(name, observed.variables[name])
+    fixed = {name for term in formula.fixed.terms for name in term}
+    for name, value in observed.variables.items():
+        if not isinstance(value, Factor) or not value.from_text:
+            continue
+        if pair := look_alikes(value.labels):
+            yield (
+                f"{name} has the labels {listing(pair)}, which were kept apart; mend them if they "
+                f'are one (read_table has case="merge"), or write factor({name}) to confirm that '
+                "they are two"
+            )
+        gaps = [word for word in value.labels if word.casefold() in _GAPS]
+        if gaps and not {"+", "++"} & set(value.labels):
+            yield (
+                f"{name} has the label {gaps[0]!r}, which was kept as a level; if it means no "
+                f"value, blank it (read_table has na_values=), or else write factor({name})"
+            )
+        many = name in fixed and len(value.levels) > FEW_DATES
+        if many and all(map(LIKE_A_DATE.fullmatch, value.labels)):
+            yield (
+                f"{name} holds dates as text, so each is a level of a factor; write "
+                f"as.Date({name}) for a trend, or factor({name}) to confirm the levels"
+            )
+    others = [name for random in formula.random for name in random.group]
+    others += filter(None, [observed.weights_name, observed.offset_name])
+    if formula.dot and (twice := [name for name in others if name in fixed]):
+        yield (
+            f"as in R, the dot has made a fixed term of {listing(dict.fromkeys(twice))} too; "
+            f"write . - {twice[0]} to leave it out"
+        )

@@ -1,0 +1,143 @@
+"""Model matrices with R's coding, labels and column order. formulaic builds the columns."""
+
+import math
+from collections.abc import Mapping
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array, Mask
+from glmmbin.errors import DataError
+from glmmbin.formula.functions.arguments import ArgumentError, Matrix
+from glmmbin.formula.functions.contrasts import Coding
+from glmmbin.formula.terms import Term, Terms
+from glmmbin.specification.evaluate import MAX_COLUMNS, Variable
+from glmmbin.tables import Factor
+
+INTERCEPT = "(Intercept)"
+MAX_CELLS = 250_000_000
+
+
+class ModelMatrix(NamedTuple):
+    values: Array
+    labels: list[str]
+    terms: list[Term]  # of each column; () for the intercept
+
+    def take(self, columns: Mask) -> "ModelMatrix":
+        kept = np.flatnonzero(columns)
+        labels, terms = [self.labels[k] for k in kept], [self.terms[k] for k in kept]
+        return ModelMatrix(self.values[:, kept], labels, terms)
+
+    def join(self, other: "ModelMatrix") -> "ModelMatrix":
+        values = np.hstack([self.values, other.values])
+        return ModelMatrix(values, self.labels + other.labels, self.terms + other.terms)
+
+
+def as_factor(value: Variable) -> Variable:
+    """R codes a boolean as a factor, and drops the levels that no row has."""
+    if isinstance(value, np.ndarray) and value.dtype == bool:
+        return Factor(value.astype(int), np.array([False, True]))
+    return value.used() if isinstance(value, Factor) else value
+
+
+def _uses_contrasts(terms: Terms, values: Mapping[str, Variable]) -> list[list[bool]]:
+    """R's rule: a factor gets contrasts if an earlier term holds the rest of its term.
+
+    Without an intercept, the first factor of the first term that has one gets all its levels.
+    """
+    earlier: list[set[str]] = [set()]
+    spanned, plan = terms.intercept, []
+    for term in terms.terms:
+        plan.append([any(set(term) - {name} <= other for other in earlier) for name in term])
+        for k, name in enumerate(term):
+            if not spanned and isinstance(values[name], Factor):
+                plan[-1][k], spanned = False, True
+        earlier.append(set(term))
+    return plan
+
+
+def _width(value: Variable, contrasts: bool) -> int:
+    if isinstance(value, Factor):
+        return len(value.levels) - contrasts
+    return len(value.suffixes) if isinstance(value, Matrix) else 1
+
+
+def _coded(name: str, value: Variable, contrasts: bool) -> Matrix:
+    if isinstance(value, np.ndarray):
+        return Matrix(np.asarray(value, float)[:, None], [""])
+    if isinstance(value, Matrix):
+        return value
+    if contrasts and len(value.levels) < 2:
+        raise DataError(
+            f"{name} has the single level {value.labels[0]!r}; remove it from the formula"
+        )
+    if not contrasts:
+        return Matrix(np.eye(len(value.levels))[value.codes], value.labels)
+    coding = value.contrasts or Coding("poly" if value.ordered else "treatment")
+    try:
+        matrix, suffixes = coding(value.labels)
+    except ArgumentError as error:  # a refit on fewer rows has lost a level
+        raise DataError(f"in {name}, {error}") from None
+    return Matrix(matrix[value.codes], suffixes)
+
+
+def _plan(terms: Terms, values: Mapping[str, Variable]) -> list[list[tuple[str, bool]]]:
+    pairs = zip(terms.terms, _uses_contrasts(terms, values), strict=True)
+    return [list(zip(term, contrasts, strict=True)) for term, contrasts in pairs]
+
+
+def widths(terms: Terms, values: Mapping[str, Variable]) -> list[int]:
+    """The number of columns of each term, known before any is made. See `as_factor`."""
+    return [math.prod(_width(values[name], c) for name, c in term) for term in _plan(terms, values)]
+
+
+def _check_size(terms: Terms, values: Mapping[str, Variable], n_rows: int) -> None:
+    each, limit = widths(terms, values), min(MAX_COLUMNS, MAX_CELLS // n_rows)
+    if sum(each) > limit:
+        widest = ":".join(terms.terms[int(np.argmax(each))])
+        raise DataError(
+            f"the formula makes {sum(each):,} columns ({max(each):,} from {widest}), and the "
+            f"limit for this many rows is {limit:,}; an identifier belongs in a random term such "
+            "as (1|id)"
+        )
+
+
+def model_matrix(
+    terms: Terms, variables: Mapping[str, Variable], n_rows: int, *, as_given: bool = False
+) -> ModelMatrix:
+    """With `as_given`, factors keep the levels that these rows lack."""
+    from formulaic.formula import SimpleFormula
+    from formulaic.parser import types
+
+    values = {
+        name: variables[name] if as_given else as_factor(variables[name])
+        for term in terms.terms
+        for name in term
+    }
+    _check_size(terms, values, n_rows)
+    plan = _plan(terms, values)
+    coded = {
+        key: _coded(key[0], values[key[0]], key[1])
+        for key in dict.fromkeys(k for t in plan for k in t)
+    }
+    # formulaic sees only names of our making and looks them up, so it evaluates no user's text.
+    names = {key: f"v{k}" for k, key in enumerate(coded)}
+    spec = [types.Term([types.Factor("1", eval_method="literal")])] * terms.intercept
+    labels, owners = [INTERCEPT] * terms.intercept, [Term()] * terms.intercept
+    for term, keys in zip(terms.terms, plan, strict=True):
+        spec.append(types.Term([types.Factor(names[key], eval_method="lookup") for key in keys]))
+        parts = [[key[0] + suffix for suffix in coded[key].suffixes] for key in keys]
+        labels += [":".join(reversed(names)) for names in product(*reversed(parts))]
+        owners += [term] * (len(labels) - len(owners))
+    if not terms.terms:
+        return ModelMatrix(np.ones((n_rows, len(labels))), labels, owners)
+    matrix = SimpleFormula(spec, _ordering="none").get_model_matrix(
+        pd.DataFrame(index=pd.RangeIndex(n_rows)),
+        context={names[key]: value.values for key, value in coded.items()},
+        output="numpy",
+        ensure_full_rank=False,
+        na_action="ignore",
+    )
+    return ModelMatrix(np.asarray(matrix, float), labels, owners)

@@ -1,0 +1,241 @@
+"""Repeating a fitted model's encoding on new rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array, Index, Mask
+from glmmbin.covariance.field import Places
+from glmmbin.errors import DataError, DesignWarning, FitError, count, listing, warn
+from glmmbin.formula.functions.arguments import Matrix
+from glmmbin.formula.syntax import Node
+from glmmbin.formula.terms import Random, Terms
+from glmmbin.specification import coordinates, model_frame
+from glmmbin.specification.data_warnings import lost_digits
+from glmmbin.specification.design_matrix import as_factor, model_matrix
+from glmmbin.specification.evaluate import Frame, Variable, columns_used, subject
+from glmmbin.specification.model import Model, fixed_matrix, fixed_terms
+from glmmbin.tables import Column, DataSource, Factor, columns, matching
+
+
+class TermRows(NamedTuple):
+    z: Array  # as in the design
+    codes: Index  # -1 for a level that the fit has not seen
+    places: Places | None  # for a field, where the rows say
+
+
+class PredictionRows(NamedTuple):
+    """The complete rows of a table."""
+
+    index: pd.Index  # of the whole table
+    present: Index
+    x: Array  # the user's columns, of the fixed effects that were fitted
+    aliased: Array  # how far each dropped column is from what those imply: 0 if estimable
+    offset: Array
+    scale: Array  # the columns of an ordinal model's log scale
+    terms: list[TermRows]
+
+    @property
+    def estimable(self) -> Mask:
+        return np.asarray((np.abs(self.aliased) < 1e-6).all(axis=1))
+
+
+def _names(*sets: Terms | None) -> list[str]:
+    return list(dict.fromkeys(name for terms in sets if terms for t in terms.terms for name in t))
+
+
+def covariates(model: Model, kind: str) -> list[str]:
+    """The variables of the model matrices that a prediction of this kind needs."""
+    spec = model.spec
+    effects = [random.effects for random in spec.formula.random if kind != "typical"]
+    return _names(spec.fixed, spec.scale, *effects)
+
+
+def needed(model: Model, kind: str) -> list[Node]:
+    """The expressions that a prediction of this kind evaluates."""
+    spec, names = model.spec, covariates(model, kind)
+    names += [name for r in spec.formula.random if kind == "conditional" for name in r.group]
+    return [*(spec.formula.variables[name] for name in names), *spec.formula.offsets]
+
+
+def _conformed(frame: Frame, node: Node, value: Variable, fitted: Variable) -> Variable:
+    """A new variable, of the fitted one's kind and with its levels."""
+    fitted = as_factor(fitted)
+    if not isinstance(fitted, Factor):
+        if isinstance(value, Factor):
+            raise frame.not_numeric(value, subject(node), "give the numbers that the model had")
+        return value if isinstance(value, Matrix) else value.astype(float)
+    assert not isinstance(value, Matrix)
+    new = Factor.of(value)
+    codes = matching.positions(fitted.levels, new.levels)[new.codes]
+    if (codes < 0).any():
+        found = frame.offenders(codes < 0, new.values, "not among the fitted levels")
+        raise DataError(f"{subject(node)} has {found}; use {listing(fitted.labels)}")
+    return replace(fitted, codes=codes)
+
+
+def _lookup(name: str, fitted: Factor, values: Column) -> Index:
+    """Each row's code in a fitted grouping, or -1 for a new level. A doubtful one is named."""
+    new = Factor.of(values).used()
+    found = matching.positions(fitted.levels, new.levels)
+    for sentence in lost_digits(name, values):
+        warn(DesignWarning(sentence))
+    if pairs := matching.near_misses(fitted.levels, new.levels, found):
+        warn(
+            DesignWarning(
+                f"{name} has {pairs[0][0]!r}, which was not taken for the fitted level "
+                f"{pairs[0][1]!r} ({count(len(pairs), 'such level')} in all); if they are one, "
+                "spell it as the fitted data do"
+            )
+        )
+    return found[new.codes]
+
+
+def random_matrix(model: Model, k: int, variables: Mapping[str, Variable], n: int) -> Array:
+    """A random term's z, as in the design."""
+    labels = model.term_labels[k]
+    matrix = model_matrix(labels.random.effects, variables, n, as_given=True)
+    return matrix.values[:, labels.kept] @ model.design.terms[k].basis
+
+
+def _term_rows(
+    model: Model,
+    k: int,
+    variables: Mapping[str, Variable],
+    groups: Mapping[str, Variable],
+    n: int,
+) -> TermRows:
+    term, labels = model.design.terms[k], model.term_labels[k]
+    random = labels.random
+    z = random_matrix(model, k, variables, n)
+    if not set(random.group) <= set(groups):
+        return TermRows(z, np.full(n, -1), None)
+    fitted = dict(zip(random.group, labels.factors, strict=True))
+
+    def lookup(name: str) -> Index:
+        return _lookup(name, fitted[name], cast(Column, groups[name]))
+
+    if random.sites:
+        one_row = model.source_rows[np.unique(term.codes, return_index=True)[1]]
+        known = coordinates.positions(random, model.spec.frame.variables)[one_row]
+        old = Places(known, np.zeros(term.n_levels, int))
+        new = Places(coordinates.positions(random, groups), np.zeros(n, int))
+        if by := random.sites.by:
+            old, new = old._replace(blocks=fitted[by].codes), new._replace(blocks=lookup(by))
+        return TermRows(z, coordinates.find(old, new), new if term.field else None)
+    levels = pd.MultiIndex.from_arrays([factor.codes for factor in labels.factors])
+    codes = levels.get_indexer(pd.MultiIndex.from_arrays(list(map(lookup, random.group))))
+    places = None
+    if term.field:
+        asked = Factor.of(cast(Column, groups[random.group[0]])).used()
+        matrix = model.spec.frame.matrices[random.name]
+        places = Places(matrix.positions(random.name, asked.levels)[asked.codes], codes)
+    return TermRows(z, codes, places)
+
+
+def fixed_matrices(
+    model: Model, variables: Mapping[str, Variable], n: int
+) -> tuple[Array, Array, Array]:
+    """The columns of x, their `aliased`, and those of the scale."""
+    spec, kept = model.spec, model.fixed_kept
+    matrix = model_matrix(fixed_terms(spec), variables, n, as_given=True).values
+    aliased = np.empty((n, 0))
+    if not kept.all():
+        fitted = fixed_matrix(spec).values
+        size = np.where(fitted.any(axis=0), np.abs(fitted).max(axis=0), 1)
+        fitted, scaled = fitted / size, matrix / size
+        implied = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept], rcond=None)[0]
+        aliased = scaled[:, ~kept] - scaled[:, kept] @ implied
+    scale: Array = np.empty((n, 0))
+    if spec.scale:
+        terms = replace(spec.scale, intercept=True)
+        scale = model_matrix(terms, variables, n, as_given=True).values[:, model.scale_kept]
+    return matrix[:, kept][:, bool(model.design.n_thresholds) :], aliased, scale
+
+
+def fitted_rows(model: Model) -> PredictionRows:
+    seen, rows, n = model.spec.frame, model.design_rows, model.nobs
+    variables = {name: as_factor(seen.variables[name]) for name in covariates(model, "typical")}
+    terms = [
+        TermRows(t.z[rows], t.codes[rows], t.field.places.take(t.codes[rows]) if t.field else None)
+        for t in model.design.terms
+    ]
+    x, aliased, scale = fixed_matrices(model, variables, n)
+    return PredictionRows(
+        seen.table.labels(np.arange(n)), np.arange(n), x, 0 * aliased, seen.offset, scale, terms
+    )
+
+
+def _given_offset(model: Model, table: DataSource, given: Any) -> pd.Series | None:
+    seen = model.spec.frame
+    if given is None and seen.given_offset is not None and seen.offset_name is None:
+        raise FitError(
+            "the model's offset was an array, which new rows do not have; pass offset=, with a "
+            "value for each new row"
+        )
+    return model_frame.argument("offset", seen.offset_name if given is None else given, table)
+
+
+def encode(
+    model: Model, data: Any, kind: str, offset: Any = None, given_groups: Sequence[Random] = ()
+) -> PredictionRows:
+    """Reads only the columns that this kind of prediction needs, and those of `given_groups`."""
+    with model.spec.frame.rules.in_force():
+        return _encode(model, data, kind, offset, given_groups)
+
+
+def _encode(
+    model: Model, data: Any, kind: str, offset: Any, given_groups: Sequence[Random]
+) -> PredictionRows:
+    formula, seen = model.spec.formula, model.spec.frame
+    labels = [
+        name
+        for name, column in seen.table.converted.items()
+        if isinstance(column, Factor) and isinstance(column.levels[0], str)
+    ]
+    table = data if isinstance(data, DataSource) else DataSource(data, labels)
+    nodes, given = needed(model, kind), _given_offset(model, table, offset)
+    wanted = [r for r in formula.random if kind == "conditional"]
+    if kind == "marginal":  # an individual's own variance counts, if the rows say who it is
+        wanted = [r for r in formula.random if r.kind == "known" and r.name in table.names]
+        wanted += given_groups
+        nodes += [formula.variables[name] for r in wanted for name in r.group]
+    used = columns_used(formula, table, nodes)
+    gaps = [table.is_missing(name) for name in used]
+    gaps += [np.zeros(table.n_rows, bool) if given is None else columns.is_missing(given)]
+    index, present = table.labels(np.arange(table.n_rows)), np.flatnonzero(~np.any(gaps, axis=0))
+    if not len(present):
+        return _no_rows(model, index)
+    frame, n = Frame(table, present, seen.memory), len(present)
+    for name in used:
+        frame.columns[name] = matching.respelt(seen.table.converted[name], frame.column(name))
+
+    def evaluate(name: str) -> Variable:
+        return frame.variable(formula, formula.variables[name])
+
+    variables = {
+        name: _conformed(frame, formula.variables[name], evaluate(name), seen.variables[name])
+        for name in covariates(model, kind)
+    }
+    groups = {name: evaluate(name) for random in wanted for name in random.group}
+    for random in wanted:
+        groups |= coordinates.coordinates(frame, formula, random)
+    total = np.zeros(n) + sum(frame.numbers(formula, node) for node in formula.offsets)
+    if (extra := model_frame.numbers(frame, given, "offset")) is not None:
+        total += extra
+    n_terms = len(formula.random) * (kind != "typical")
+    terms = [_term_rows(model, k, variables, groups, n) for k in range(n_terms)]
+    x, aliased, scale = fixed_matrices(model, variables, n)
+    return PredictionRows(index, present, x, aliased, total, scale, terms)
+
+
+def _no_rows(model: Model, index: pd.Index) -> PredictionRows:
+    """One fitted row stands in, so that nothing downstream meets an empty array."""
+    _, _, x, aliased, offset, scale, terms = fitted_rows(model)
+    few = [TermRows(t.z[:1], t.codes[:1], None) for t in terms]
+    return PredictionRows(
+        index, np.zeros(1, int), x[:1], np.nan * aliased[:1], np.nan * offset[:1], scale[:1], few
+    )

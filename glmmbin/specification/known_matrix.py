@@ -1,0 +1,123 @@
+"""The labelled matrices of `covariance=`, checked and matched to a term's levels."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import lapack
+
+from glmmbin._arrays import Array, Index
+from glmmbin.covariance.field import JITTER, Places
+from glmmbin.covariance.known import Known
+from glmmbin.errors import DataError, count, listing, suggest
+from glmmbin.formula.terms import Formula
+from glmmbin.specification.coordinates import MAX_SITES
+from glmmbin.tables import matching
+from glmmbin.tables.levels import label
+
+# Jitters, relative to the diagonal. The larger ones forgive a singular matrix its rounding.
+JITTERS = (JITTER, 1e-8, 1e-6, 1e-5)
+
+
+class Labelled(NamedTuple):
+    labels: list[str]
+    matrix: Array
+
+    def positions(self, group: str, levels: np.ndarray) -> Index:
+        found = matching.positions(self.labels, levels)
+        if absent := [label(level) for level in levels[found < 0]]:
+            raise DataError(
+                f"covariance[{group!r}] lacks {count(len(absent), 'label')} that the data have "
+                f"({listing(absent, 5)}; its own begin {listing(self.labels[:3])}); add them to "
+                "the matrix, or leave those rows out"
+            )
+        return found
+
+
+def _labelled(group: str, given: Any) -> Labelled:
+    what = f"covariance[{group!r}]"
+    if isinstance(given, Labelled):
+        return given
+    if not isinstance(given, pd.DataFrame):
+        raise DataError(
+            f"{what} must be a pandas DataFrame whose index and columns are the levels of "
+            f"{group!r}, as in pandas.DataFrame(K, index=ids, columns=ids)"
+        )
+    rows, cols = (pd.Index(map(label, axis), dtype=object) for axis in given.axes)
+    for axis in (rows, cols):
+        if axis.has_duplicates:
+            repeated = listing(axis[axis.duplicated()].unique(), 5)
+            raise DataError(f"{what} repeats the labels {repeated}; give each individual one")
+    if len(odd := rows.symmetric_difference(cols)) or not len(rows):
+        raise DataError(
+            f"{what} must be square, with the same labels on its rows and columns; "
+            f"only one side has {listing(odd, 5) or 'any'}. If the labels are in a column, call "
+            "set_index on it"
+        )
+    try:
+        matrix = given.to_numpy(float, na_value=np.nan)[:, cols.get_indexer(rows)]
+    except (TypeError, ValueError):
+        raise DataError(f"{what} holds values that are not numbers; convert them") from None
+    if not np.isfinite(matrix).all():
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        raise DataError(f"{what} is {matrix[i, j]} at {rows[i]!r}, {rows[j]!r}; fill it in")
+    gaps = np.abs(matrix - matrix.T)
+    if gaps.max() > 1e-6 * np.abs(matrix).max():
+        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        raise DataError(
+            f"{what} is not symmetric: it is {matrix[i, j]:g} at {rows[i]!r}, {rows[j]!r} and "
+            f"{matrix[j, i]:g} the other way round; give both triangles, with equal values"
+        )
+    matrix = (matrix + matrix.T) / 2
+    if len(matrix) <= MAX_SITES:  # of a larger one, only the part with data is checked
+        _jitter(group, matrix)
+    return Labelled(list(rows), matrix)
+
+
+def read(formula: Formula, given: Any) -> dict[str, Labelled]:
+    """A private copy of the matrix of each `known` term."""
+    wanted = [random.name for random in formula.random if random.kind == "known"]
+    given = {} if given is None else given
+    if not isinstance(given, Mapping):
+        example = f"{{{(wanted or ['animal'])[0]!r}: K}}"
+        raise DataError(f"covariance must be a dict from grouping to matrix, such as {example}")
+    for name in given:
+        if name not in wanted:
+            hint = suggest(name, wanted) if wanted else f"write known(1|{name}) in the formula"
+            raise DataError(f"covariance has a matrix for {name!r}, which no term uses; {hint}")
+    for name in wanted:
+        if name not in given:
+            raise DataError(f"known(...|{name}) needs its matrix; pass covariance={{{name!r}: K}}")
+    return {name: _labelled(name, given[name]) for name in wanted}
+
+
+def _jitter(group: str, matrix: Array) -> float:
+    """The least that leaves the matrix safely positive definite."""
+    unit = float(np.diag(matrix).mean())
+    for jitter in JITTERS if unit > 0 else ():
+        if not lapack.dpotrf(matrix + np.diag(np.full(len(matrix), jitter * unit / 2)))[1]:
+            return jitter
+    least = np.linalg.eigvalsh(matrix)[0]
+    raise DataError(
+        f"covariance[{group!r}] is not positive semi-definite, or is zero: its least eigenvalue is "
+        f"{least:.3g}, so it is no covariance matrix. If rounding is the cause, add "
+        f"{max(-1.1 * least, 0):.2g} to its diagonal"
+    )
+
+
+def field(group: str, given: Labelled, levels: np.ndarray) -> Known:
+    """The field of a term with those levels."""
+    from scipy.sparse.csgraph import connected_components
+
+    positions = given.positions(group, levels)
+    matrix = given.matrix[np.ix_(positions, positions)]
+    blocks = connected_components(sparse.csr_array(matrix != 0), directed=False)[1]
+    if (most := int(np.bincount(blocks).max())) > MAX_SITES:
+        raise DataError(
+            f"{group!r} has {most:,} related levels with data, and the limit is {MAX_SITES:,}; "
+            "analyse fewer, or set the covariances between distant families to zero"
+        )
+    jitter = _jitter(group, matrix)
+    return Known(Places(positions, blocks), given.matrix, float(np.diag(matrix).mean()), jitter)

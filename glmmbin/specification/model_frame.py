@@ -1,0 +1,216 @@
+"""A formula evaluated on a table: the rows that are used, and a private copy of their values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array, Index, Mask
+from glmmbin._vocabulary import advice
+from glmmbin.errors import DataError, UnknownColumnError, count, suggest
+from glmmbin.families import Family
+from glmmbin.formula.functions import contrasts
+from glmmbin.formula.functions.arguments import Matrix, Memory
+from glmmbin.formula.terms import Formula
+from glmmbin.specification import coordinates, known_matrix
+from glmmbin.specification.design_matrix import as_factor
+from glmmbin.specification.evaluate import Frame, Variable, columns_used
+from glmmbin.specification.response import READERS, Response
+from glmmbin.tables import DataSource, Factor, ModelRows, columns, levels
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFrame:
+    response: Response
+    offset: Array
+    variables: dict[str, Variable]
+    rows: Index  # positions in the table
+    n_missing: int
+    n_empty: int  # rows with no weight or no trials
+    table: ModelRows
+    memory: dict[str, Memory]
+    weights: Array | None  # this and the next are the arguments, as numbers
+    given_offset: Array | None
+    weights_name: str | None
+    offset_name: str | None
+    matrices: dict[str, known_matrix.Labelled]
+    contrasts: dict[str, str] = field(default_factory=dict)
+    rules: levels.Rules = field(default_factory=levels.rules)
+
+    @property
+    def weights_are_trials(self) -> bool:
+        """Were the weights read as the trials of a proportion, and not as frequencies?"""
+        return self.weights is not None and not np.array_equal(self.weights, self.response.y[:, -1])
+
+    def take(self, rows: Index) -> "ModelFrame":
+        """Some rows, perhaps repeated, with their variables as they are."""
+        return replace(
+            self,
+            response=self.response._replace(y=self.response.y[rows]),
+            offset=self.offset[rows],
+            variables={name: value[rows] for name, value in self.variables.items()},
+            rows=self.rows[rows],
+            table=self.table.keep(rows, {}),
+            weights=None if self.weights is None else self.weights[rows],
+            given_offset=None if self.given_offset is None else self.given_offset[rows],
+        )
+
+
+def argument(name: str, given: Any, table: DataSource) -> pd.Series | None:
+    """`weights` or `offset`: a column's name, or a value for every row."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        if given not in table.names:
+            raise UnknownColumnError(
+                f"{name}: the data have no column {given!r}; {suggest(given, table.names)}"
+            )
+        return table.series(given)
+    if np.ndim(given) != 1 or len(given) != table.n_rows:
+        raise DataError(
+            f"{name} must be a column's name, or {table.n_rows:,} numbers: one for each row"
+        )
+    return table.align(given, name)
+
+
+def _complete_rows(table: DataSource, gaps: dict[str, Mask], missing: str) -> Index:
+    incomplete = np.zeros(table.n_rows, bool)
+    for what, gap in gaps.items():
+        if gap.all():
+            raise DataError(f"{what} has no values; fill it in, or leave it out of the model")
+        if missing == "raise" and gap.any():
+            raise DataError(
+                f"{what} has {count(int(gap.sum()), 'missing value')} "
+                f'(first: {table.where(gap.argmax())}); fill them in, or pass missing="drop"'
+            )
+        incomplete |= gap
+    if incomplete.all():
+        raise DataError(
+            "every row has a missing value in some column of the model; use fewer columns"
+        )
+    return np.flatnonzero(~incomplete)
+
+
+def numbers(frame: Frame, series: pd.Series | None, name: str) -> Array | None:
+    if series is None:
+        return None
+    values = columns.convert(series.iloc[frame.rows], name)
+    if isinstance(values, Factor):
+        raise frame.not_numeric(values, name, "give a column of numbers")
+    frame.require_finite(values, name)
+    return np.array(values, float)
+
+
+def observe(
+    formula: Formula,
+    scale: Formula | None,
+    table: DataSource,
+    family: Family,
+    weights: Any,
+    offset: Any,
+    missing: str,
+    covariance: Any = None,
+) -> ModelFrame:
+    if missing not in ("drop", "raise"):
+        raise DataError(f"unknown missing={missing!r}; {advice(missing, ['drop', 'raise'])}")
+    formulas, matrices = [formula, *filter(None, [scale])], known_matrix.read(formula, covariance)
+    extras = {
+        "weights": argument("weights", weights, table),
+        "offset": argument("offset", offset, table),
+    }
+    gaps = {
+        f"column {name!r}": table.is_missing(name)
+        for f in formulas
+        for name in columns_used(f, table)
+    }
+    gaps |= {
+        name: columns.is_missing(series) for name, series in extras.items() if series is not None
+    }
+    _require_coordinates(formula, table, gaps)
+    frame = Frame(table, _complete_rows(table, gaps, missing))
+    n_complete = len(frame.rows)
+
+    weight = numbers(frame, extras["weights"], "weights")
+    if weight is not None and (bad := weight < 0).any():
+        raise DataError(
+            f"weights has {frame.offenders(bad, weight, 'negative')}; weights are 0 or more"
+        )
+    assert formula.response is not None
+    response = READERS[family.reads](frame, formula, formula.response.unwrapped(), weight)
+    if not (keep := response.informative(family.reads)).any():
+        raise DataError("every row has a weight of zero or no trials, so there is nothing to fit")
+    if not keep.all():
+        frame = Frame(table, frame.rows[keep])
+        response = response._replace(y=response.y[keep])
+    given = numbers(frame, extras["offset"], "offset")
+    total = np.zeros(len(frame.rows)) if given is None else given.copy()
+    total += sum(frame.numbers(formula, node) for node in formula.offsets)
+    variables = {name: value for f in formulas for name, value in _variables(frame, f).items()}
+    used = {name: frame.column(name) for f in formulas for name in columns_used(f, table)}
+    return ModelFrame(
+        response=response,
+        offset=total,
+        variables=variables,
+        rows=frame.rows,
+        n_missing=table.n_rows - n_complete,
+        n_empty=n_complete - len(frame.rows),
+        table=table.keep(frame.rows, used),
+        memory=frame.memory,
+        weights=None if weight is None else weight[keep],
+        given_offset=given,
+        weights_name=weights if isinstance(weights, str) else None,
+        offset_name=offset if isinstance(offset, str) else None,
+        matrices=matrices,
+    )
+
+
+def _require_coordinates(formula: Formula, table: DataSource, gaps: dict[str, Mask]) -> None:
+    """A row that lacks only its place is more likely a failed join than a lost observation."""
+    nodes = [formula.variables[name] for random in formula.random for name in random.coordinates]
+    places = [f"column {name!r}" for name in columns_used(formula, table, nodes)]
+    dropped = np.any([gap for what, gap in gaps.items() if what not in places], axis=0)
+    for what in places:
+        if (lost := gaps[what] & ~dropped).any():
+            raise DataError(
+                f"{what} has {count(int(lost.sum()), 'missing coordinate')} "
+                f"(first: {table.where(lost.argmax())}); fill them in, or leave those rows out"
+            )
+
+
+def _variables(frame: Frame, formula: Formula) -> dict[str, Variable]:
+    sets = [formula.fixed, *(random.effects for random in formula.random)]
+    covariates = dict.fromkeys(name for terms in sets for term in terms.terms for name in term)
+    found = {name: frame.covariate(formula, formula.variables[name]) for name in covariates}
+    for random in formula.random:
+        found |= coordinates.coordinates(frame, formula, random)
+    for name in (name for random in formula.random for name in random.group):
+        if name not in found:
+            found[name] = frame.variable(formula, formula.variables[name])
+        if isinstance(found[name], Matrix):
+            raise formula.error("a grouping must be a single column", formula.variables[name])
+    return found
+
+
+def with_contrasts(observed: ModelFrame, given: Any) -> ModelFrame:
+    """`given` names a coding for each of some factors, or one for all those without their own."""
+    values = {name: as_factor(value) for name, value in observed.variables.items()}
+    factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
+    if isinstance(given, str):
+        given = {name: given for name, value in factors.items() if not value.contrasts}
+    if not isinstance(given := {} if given is None else given, Mapping):
+        raise DataError(
+            'contrasts must be a name such as "sum", or a dict such as {"dose": "poly"}'
+        )
+    variables, chosen = dict(observed.variables), {}
+    for asked, kind in given.items():
+        name = asked if asked in factors else f"`{asked}`"
+        if name not in factors:
+            hint = suggest(asked, factors) if factors else "it has none"
+            raise DataError(f"contrasts: {asked!r} is not among the model's factors; {hint}")
+        if not isinstance(kind, str) or kind not in contrasts.NAMES:
+            raise DataError(f"contrasts: {kind!r} is not known; {advice(kind, contrasts.NAMES)}")
+        variables[name] = replace(factors[name], contrasts=contrasts.NAMES[kind])
+        chosen[name] = kind
+    return replace(observed, variables=variables, contrasts=chosen)

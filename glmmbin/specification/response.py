@@ -1,0 +1,184 @@
+"""Reading the left-hand side, for each kind of response."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.errors import DataError, count, listing
+from glmmbin.formula.functions.arguments import Matrix, text
+from glmmbin.formula.syntax import Node
+from glmmbin.formula.terms import Formula
+from glmmbin.specification.evaluate import Frame, subject
+from glmmbin.tables import Factor
+from glmmbin.tables.columns import numbers_in
+
+MAX_CATEGORIES = 100
+_MEASURED = 'for a continuous response use family="gaussian"'
+
+
+class Response(NamedTuple):
+    y: Array  # one row for each of the table's, with the weights last
+    categories: tuple[str, ...] = ()  # for two labels, the second is the event
+
+    def informative(self, reads: str) -> np.ndarray:
+        """Rows of no weight, or of no trials, say nothing."""
+        observed = self.y[:, :-1].sum(axis=1) > 0 if reads in ("trials", "grades") else True
+        return (self.y[:, -1] > 0) & observed
+
+
+def _whole(frame: Frame, values: Array, what: str, remedy: str) -> Array:
+    rounded = np.round(values)
+    if (bad := rounded < 0).any():
+        raise DataError(f"{what} has {frame.offenders(bad, values, 'negative')}; {remedy}")
+    if (bad := np.abs(values - rounded) > 1e-7 * np.maximum(rounded, 1)).any():
+        raise DataError(f"{what} has {frame.offenders(bad, values, 'not whole')}; {remedy}")
+    return rounded
+
+
+def _counts_of(frame: Frame, formula: Formula, nodes: tuple[Node, ...], remedy: str) -> Array:
+    plain = [node.args[0] if node.kind == "keyword" else node for node in nodes]
+    return np.column_stack(
+        [_whole(frame, frame.numbers(formula, n), subject(n), remedy) for n in plain]
+    )
+
+
+def _single(frame: Frame, formula: Formula, node: Node) -> np.ndarray | Factor:
+    value = frame.variable(formula, node)
+    if isinstance(value, Matrix):
+        raise formula.error("the response must be a single column", node)
+    return value
+
+
+def _are_trials(weights: Array | None, total: Array) -> bool:
+    """Do the weights equal the trials, in every row that has any of either?"""
+    return weights is not None and bool(((weights == total) | (weights * total == 0)).all())
+
+
+def trials(frame: Frame, formula: Formula, node: Node, weights: Array | None) -> Response:
+    ones = np.ones(len(frame.rows))
+    weight = ones if weights is None else weights
+    if node.is_call("cbind"):
+        if len(node.args) != 2:
+            raise formula.error(
+                'cbind() takes events and non-events; for more categories use family="ordinal"',
+                node,
+            )
+        remedy = "cbind() takes counts of events and non-events, so events cannot exceed trials"
+        return Response(np.column_stack([_counts_of(frame, formula, node.args, remedy), weight]))
+    if node.is_operator("/"):
+        events, total = _counts_of(
+            frame, formula, node.args, "k/n takes counts of events and trials"
+        ).T
+        if (bad := events > total).any():
+            found = frame.offenders(bad, events, f"above {node.args[1]}")
+            raise DataError(f"{subject(node.args[0])} has {found}; events cannot exceed trials")
+        if _are_trials(weights, total):  # as lme4 needs them to be, for a ratio
+            weight = (weight > 0) * 1.0
+        return Response(np.column_stack([events, total - events, weight]))
+    value = _single(frame, formula, node)
+    if isinstance(value, Factor):
+        return _two_labels(frame, value.used(), node, weight)
+    share = value.astype(float)
+    if (bad := (share < 0) | (share > 1)).any():
+        two = len(np.unique(share)) == 2
+        remedy = _MEASURED
+        if two:
+            remedy = f"write factor({node}) to make the larger value the event"
+        elif not ((share < 0) | (share % 1 != 0)).any():
+            remedy = (
+                'use family="ordinal" for grades, "poisson" for counts, "gaussian" for a '
+                "measurement, or cbind(k, n - k)"
+            )
+        found = frame.offenders(bad, share, "not 0 or 1")
+        raise DataError(f"the response is not binary: {subject(node)} has {found}; {remedy}")
+    if not (between := (share > 0) & (share < 1)).any():
+        return Response(np.column_stack([share, 1 - share, weight]))
+    if weights is None:
+        found = frame.offenders(between, share, "not 0 or 1")
+        raise DataError(
+            f"the response is not binary: {subject(node)} has {found}; "
+            "for proportions give the numbers of trials as weights, or write cbind(k, n - k); "
+            f"{_MEASURED}"
+        )
+    total = _whole(frame, weights, "weights", "with a proportion they are the numbers of trials")
+    events = np.round(share * total)
+    # Proportions typed to three or four decimals still point at one count.
+    if (bad := np.abs(share * total - events) > np.clip(5.1e-4 * total, 1e-3, 0.1)).any():
+        found = frame.offenders(bad, share, "not a whole number of events out of the weight")
+        raise DataError(f"{subject(node)} has {found}; check the weights, or write cbind(k, n - k)")
+    return Response(np.column_stack([events, total - events, ones]))
+
+
+def _two_labels(frame: Frame, factor: Factor, node: Node, weight: Array) -> Response:
+    if len(factor.levels) <= 2:
+        y = np.column_stack([factor.codes, 1 - factor.codes, weight])
+        return Response(y.astype(float), tuple(factor.labels))
+    commonest = np.argsort(-np.bincount(factor.codes), kind="stable")[:2]
+    found = frame.offenders(
+        ~np.isin(factor.codes, commonest), text(factor), "neither of the two commonest"
+    )
+    raise DataError(
+        f"the response is not binary: {subject(node)} has {len(factor.levels)} labels "
+        f'({listing(factor.labels, 5)}), and {found}; fix them, or use family="ordinal" for grades'
+    )
+
+
+def grades(frame: Frame, formula: Formula, node: Node, weights: Array | None) -> Response:
+    weight = np.ones(len(frame.rows)) if weights is None else weights
+    if node.is_call("cbind") and node.args:
+        counts = _counts_of(frame, formula, node.args, "cbind() takes a count for each category")
+        names = tuple(str(k + 1) for k in range(counts.shape[1]))
+        return Response(np.column_stack([counts, weight]), names)
+    value = _single(frame, formula, node)
+    if isinstance(value, Factor) and not value.ordered and not value.ranked:
+        value = _numbered(value.used(), node)
+    if not isinstance(value, Factor) and (bad := value % 1 != 0).any():
+        found = frame.offenders(bad, value, "not whole")
+        raise DataError(
+            f"{subject(node)} has {found}; grades are whole numbers, or write ordered({node}); "
+            f"{_MEASURED}"
+        )
+    factor = Factor.of(value)
+    if len(factor.levels) > MAX_CATEGORIES:
+        raise DataError(
+            f"{subject(node)} has {len(factor.levels):,} categories, and the limit is "
+            f'{MAX_CATEGORIES}; merge some, or use family="poisson" or "gaussian"'
+        )
+    indicators = np.eye(len(factor.levels))[factor.codes]
+    return Response(np.column_stack([indicators, weight]), tuple(factor.labels))
+
+
+def _numbered(factor: Factor, node: Node) -> Array:
+    """Labels that are all numbers carry their own order."""
+    if np.isfinite(numbers := numbers_in(factor)).all():
+        return numbers[factor.codes]
+    example = ", ".join(f'"{name}"' for name in factor.labels[:6])
+    raise DataError(
+        f"{subject(node)} has {count(len(factor.levels), 'label')} in no known order; list them "
+        f"from lowest to highest, as in ordered({node}, levels=c({example})), or pass a "
+        "pandas.Categorical with ordered=True"
+    )
+
+
+def numbers(frame: Frame, formula: Formula, node: Node, weights: Array | None) -> Response:
+    if node.is_call("cbind"):
+        raise formula.error('cbind() is for family="binomial" or "ordinal"; give one column', node)
+    values = frame.numbers(formula, node)
+    return Response(np.column_stack([values, np.ones(len(values)) if weights is None else weights]))
+
+
+def counts(frame: Frame, formula: Formula, node: Node, weights: Array | None) -> Response:
+    y = numbers(frame, formula, node, weights).y
+    remedy = (
+        f"this family takes counts; {_MEASURED}, and for a rate, model the count with "
+        "offset(log(exposure))"
+    )
+    y[:, 0] = _whole(frame, y[:, 0], subject(node), remedy)
+    return Response(y)
+
+
+READERS: dict[str, Callable[[Frame, Formula, Node, Array | None], Response]] = {
+    reader.__name__: reader for reader in (trials, grades, counts, numbers)
+}

@@ -1,0 +1,91 @@
+"""How the fitted rows' model matrices and offset change with one column."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.errors import DesignWarning, FitError, warn
+from glmmbin.formula.functions.arguments import Matrix
+from glmmbin.formula.syntax import Node
+from glmmbin.specification import derivatives, encoding
+from glmmbin.specification.design_matrix import as_factor
+from glmmbin.specification.encoding import PredictionRows
+from glmmbin.specification.evaluate import Frame, Variable, columns_used
+from glmmbin.specification.model import Model
+
+_REMEDY = "name the other columns in variables=, and compare its values with emmeans(at=)"
+
+
+def in_steps(name: str) -> FitError:
+    return FitError(f"{name!r} enters the model in steps, so it has no slope; {_REMEDY}")
+
+
+def _derivative(model: Model, frame: Frame, node: Node, name: str) -> Array:
+    """That of one expression; an error where there is none."""
+    formula, column = model.spec.formula, np.asarray(frame.column(name), float)
+    sides = [derivatives.Derivative(frame, formula, name, side) for side in (1, -1)]
+    above, below = (side.of(node).reshape(len(column), -1) for side in sides)
+    if sides[0].stepped and derivatives.jumps(frame, formula, node, name):
+        raise in_steps(name)
+    # At an end of the column's range only the inner side matters.
+    above, below = (
+        np.where((column == end)[:, None], other, own)
+        for end, own, other in ((column.max(), above, below), (column.min(), below, above))
+    )
+    if (bad := np.asarray(~np.isfinite(above + below).all(axis=1))).any():
+        found = frame.offenders(bad, column, f"where {node} has no finite slope")
+        raise FitError(f"{name!r} has {found}, so it has no average slope; {_REMEDY}")
+    if (bent := (np.abs(above - below) > 1e-4 * np.abs(above).max(axis=0)).any(axis=1)).any():
+        found = frame.offenders(bent, column, f"at a corner of {node}")
+        warn(
+            DesignWarning(f"{name!r} has {found}; the mean of the two sides' slopes was used there")
+        )
+    return (above + below) / 2
+
+
+def rows(model: Model, kind: str, name: str, is_offset: bool) -> PredictionRows:
+    """The derivatives of `encoder.fitted_rows` in the column `name`, which may be `offset=`'s."""
+    formula, seen, n = model.spec.formula, model.spec.frame, model.nobs
+    frame = Frame(seen.table, np.arange(n), seen.memory)
+    variables = {text: as_factor(seen.variables[text]) for text in encoding.covariates(model, kind)}
+
+    def moves(node: Node) -> bool:
+        return name in columns_used(formula, seen.table, [node])
+
+    def matrices(changed: Mapping[str, Variable]) -> list[Array]:
+        fixed = encoding.fixed_matrices(model, variables | dict(changed), n)
+        count = len(formula.random) * (kind != "typical")
+        return [
+            *fixed,
+            *(encoding.random_matrix(model, k, variables | dict(changed), n) for k in range(count)),
+        ]
+
+    total = [0 * matrix for matrix in matrices({})]
+    for text, value in variables.items():
+        if moves(formula.variables[text]):
+            # Each column is linear in each of its variables, which gives the product rule.
+            slope = _derivative(model, frame, formula.variables[text], name)
+            with_it, without = (
+                matrices(
+                    {
+                        text: Matrix(part, value.suffixes)
+                        if isinstance(value, Matrix)
+                        else part[:, 0]
+                    }
+                )
+                for part in (slope, 0 * slope)
+            )
+            total = [
+                sum_ + (one - other)
+                for sum_, one, other in zip(total, with_it, without, strict=True)
+            ]
+    offset = np.full(n, float(is_offset))
+    for node in filter(moves, formula.offsets):
+        offset += _derivative(model, frame, node, name)[:, 0]
+    x, aliased, scale, *zs = total
+    size = np.abs(x).max(initial=0) or 1.0
+    terms = [encoding.TermRows(z, np.full(n, -1), None) for z in zs]
+    return PredictionRows(
+        seen.table.labels(frame.rows), frame.rows, x, aliased / max(size, 1), offset, scale, terms
+    )

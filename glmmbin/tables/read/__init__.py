@@ -1,0 +1,1 @@
+"""Reading a file as a frame: delimited text, workbooks, and statistical packages' files."""

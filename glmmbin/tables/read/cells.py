@@ -1,0 +1,216 @@
+"""A column of a file's cells as numbers, booleans or labels."""
+
+import re
+import string
+import unicodedata
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from glmmbin._arrays import Array, Mask
+from glmmbin.tables.columns import MISSING_WORDS, Factor
+from glmmbin.tables.levels import look_alikes, plain
+from glmmbin.tables.read import strings
+from glmmbin.tables.read.options import Options
+
+# Among labels, "none", "null" or "-" may well be one.
+MISSING_LABELS = frozenset(
+    ["", "NA", "N/A", "n/a", "n.a.", "N.A.", "#N/A", "<NA>", "NaN", "nan", "NULL", r"\N", "."]
+)
+_UNSEEN = str.maketrans("\xa0\u2009\u202f", "   ", "\u200b\u200e\u200f\ufeff")
+SAMPLE = 200  # cells, which rule out most readings of a column at once
+EXACT = 2**53  # a float holds every whole number below this
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    mark = re.escape(decimal)
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '{chr(0x2019)}]\d{{3}})+"
+    grouped += rf"|[1-9]\d?(?:{thousands}\d\d)+,\d{{3}}"
+    number = rf"(?:(?:{grouped}|\d+)(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
+    return rf"^[-+{chr(0x2212)}]?(?:{number}|[iI]nf)$"
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", r"\.")}
+
+
+def _cleaned(words: Any, distinct: Any) -> Any:
+    """The cells in one Unicode form, with plain spaces and no invisible marks."""
+    if strings.all_within(distinct, "\0", "\x7f"):
+        return words
+    text = strings.joined(distinct).tobytes().decode()
+    if unicodedata.is_normalized("NFC", text) and not any(chr(k) in text for k in _UNSEEN):
+        return words
+    coded = words.dictionary_encode()
+    composed = (unicodedata.normalize("NFC", cell) for cell in coded.dictionary.to_pylist())
+    cells = [cell.translate(_UNSEEN).strip() for cell in composed]
+    return pa.array(cells, pa.string()).take(coded.indices)
+
+
+def _all(flags: Any) -> bool:
+    return pc.all(flags).as_py() is not False
+
+
+def _floats(words: Any) -> Array | None:
+    """The words as numbers, if they are all written as Python writes them."""
+    short_digits = (
+        strings.all_within(words, "0", "9") and strings.lengths(words).max(initial=0) < 16
+    )
+    try:
+        return words.cast(pa.int64() if short_digits else pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+
+
+def _under(words: Any, mark: str) -> Array | None:
+    """The words as numbers with that decimal mark, if they all are."""
+    if not _all(pc.match_substring_regex(words[:SAMPLE], _PATTERNS[mark])):
+        return None
+    if mark == "." and (found := _floats(words)) is not None:
+        return found
+    if not _all(pc.match_substring_regex(words, _PATTERNS[mark])):
+        return None
+    other = "," if mark == "." else "."
+    for old, new in {other: "", " ": "", "'": "", "\u2019": "", "\u2212": "-", mark: "."}.items():
+        words = pc.replace_substring(words, old, new)
+    return None if (found := _floats(words)) is None else found.astype(float)
+
+
+def _kinds(words: Any) -> Any:
+    """Every word at least once: only once, if they are a few labels that recur."""
+    sample = words[:SAMPLE]
+    few = 2 * len(sample.unique()) < len(sample) and not strings.all_within(sample, "+", "9")
+    return words.unique() if few else words
+
+
+class Cells:
+    """`typed` holds the cells that a workbook stores as numbers, which no mark can change."""
+
+    def __init__(self, name: str, words: Any, typed: Array | None, options: Options) -> None:
+        self.name, self.options, self._typed = name, options, typed
+        self._kinds = _kinds(words)
+        self.words = _cleaned(words, self._kinds)
+        if self.words is not words:
+            self._kinds = self.words
+        self.present = ~self._among(MISSING_WORDS, any_case=True)
+        if options.na_values:
+            self.present &= ~self._among(options.na_values)
+        self._written = self.present if typed is None else self.present & np.isnan(typed)
+        self.given = self.words if self._written.all() else self.words.filter(self._written)
+        self.readings = self._readings()
+
+    def _among(self, wanted: Collection[str], any_case: bool = False) -> Mask:
+        if self._kinds is self.words or strings.among(self._kinds, wanted, any_case).any():
+            return strings.among(self.words, wanted, any_case)
+        return np.zeros(len(self.words), bool)
+
+    def _readings(self) -> dict[str, Array]:
+        """The `given` words as numbers, under each decimal mark that makes numbers of them all."""
+        if self.name in self.options.text + self.options.labels:
+            return {}
+        asked = self.options.decimal_mark
+        found = {mark: _under(self.given, mark) for mark in (asked or ".")}
+        if not asked and (found["."] is None or self.first_with(".,")):
+            found[","] = _under(self.given, ",")
+        return {mark: values for mark, values in found.items() if values is not None}
+
+    def first_with(self, marks: str) -> str | None:
+        """The first of the `given` words that holds one of the marks."""
+        for words in (self.given[:SAMPLE], self.given):
+            for mark in marks:
+                if (strings.joined(words) == ord(mark)).any():
+                    return str(words[pc.index(pc.match_substring(words, mark), True).as_py()])
+        return None
+
+    def row_of(self, word: str) -> int:
+        return int(np.argmax(np.asarray(pc.equal(self.words, word)) & self._written))
+
+    def _merges_identifiers(self, column: np.ndarray) -> bool:
+        padded = (strings.lengths(self.words) > 1) & ~((column > 0) & (column < 1))
+        if padded.any():
+            padded &= strings.begin_within(self.words, "0", "0")
+        if not (padded.any() or (column >= EXACT).any()):
+            return False
+        whole = np.asarray(pc.ascii_is_decimal(self.words)) & ~np.isnan(column)
+        return bool((column[whole] >= EXACT).any()) or (
+            (padded & whole).any()
+            and len(self.words.filter(whole).unique()) > len(pd.unique(column[whole]))
+        )
+
+    def numbers(self, mark: str) -> np.ndarray | None:
+        """None for identifiers that numbers would merge, such as 007 and 7."""
+        column = self.readings[mark]
+        if not self._written.all():
+            column = np.where(self.present, np.nan if self._typed is None else self._typed, np.nan)
+            column[self._written] = self.readings[mark]
+        if (absent := np.isin(column, self.options.na_numbers)).any():  # -99 stands for -99.0 too
+            column = np.where(absent, np.nan, column)
+        if self._merges_identifiers(column):
+            return None
+        integers = column.dtype.kind == "i" or (
+            np.array_equal(column[:SAMPLE], column[:SAMPLE].round())
+            and np.abs(column).max() < EXACT
+            and _all(pc.ascii_is_decimal(pc.ascii_ltrim(self.words, "+-")))
+        )
+        return column.astype(np.int64 if integers else float)
+
+    def _truths(self) -> np.ndarray | None:
+        if self.name in self.options.text + self.options.labels or not len(self.given):
+            return None
+        for words in (self.given[:SAMPLE], self.given):
+            if not strings.among(words, ["true", "false"], any_case=True).all():
+                return None
+        if (self.present != self._written).any():
+            return None
+        truths = strings.among(self.words, ["true"], any_case=True)
+        return (
+            truths
+            if self.present.all()
+            else np.array([False, True, None])[truths + 2 * ~self.present]
+        )
+
+    def others(self) -> tuple[Any, list[str]]:
+        """Booleans, or else labels; and two that look alike, unless an option settles that."""
+        if (truths := self._truths()) is not None:
+            return truths, []
+        options, labels = self.options, self.words
+        blanks = [""] if self.name in options.text else MISSING_LABELS
+        absent = self._among([*blanks, *options.na_values])
+        if self.readings:  # identifiers, among which "-" is no label
+            absent |= ~self.present
+        pair = _look_alikes(labels.filter(~absent) if absent.any() else self._kinds)
+        labels = pc.if_else(absent, None, labels) if absent.any() else labels
+        if pair and options.case == "merge":
+            coded = labels.dictionary_encode()
+            sizes = np.bincount(coded.indices.drop_null())
+            labels = pa.array(_merged(coded.dictionary.to_pylist(), sizes)).take(coded.indices)
+        values = labels.to_pandas()
+        if pair and options.case == "keep":
+            levels = Factor.of(np.array(labels.unique().drop_null().to_pylist(), object)).levels
+            values = pd.Series(pd.Categorical(values, levels))  # which a model takes as it stands
+        return values, [] if options.case else pair
+
+
+def _look_alikes(labels: Any) -> list[str]:
+    """As `levels.look_alikes`, but quick where there are none among many labels."""
+    if strings.all_within(labels, "!", "~"):
+        text = strings.joined(labels).tobytes().decode()
+        if "." not in text and not any(
+            c in text and c.upper() in text for c in string.ascii_lowercase
+        ):
+            return []
+    labels = labels.unique()
+    if strings.all_within(labels, " ", "~"):
+        bare = pc.ascii_rtrim(pc.replace_substring(pc.ascii_lower(labels), " ", ""), ".")
+        if bare.equals(labels) or len(bare.unique()) == len(labels):
+            return []
+    return look_alikes(labels.to_pylist())
+
+
+def _merged(labels: list[str], sizes: np.ndarray) -> list[str]:
+    """Each of the distinct labels in the commonest of its spellings."""
+    commonest = {plain(label): label for _, label in sorted(zip(sizes, labels, strict=True))}
+    return [commonest[plain(label)] for label in labels]

@@ -1,0 +1,233 @@
+"""Finding the table among the lines of a file or a worksheet."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from statistics import median
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from glmmbin._arrays import Array, Index, Mask
+from glmmbin._parallel import map_blocks
+from glmmbin.errors import DataError, DesignWarning, count, warn
+from glmmbin.tables.columns import MISSING_WORDS
+from glmmbin.tables.read import strings
+
+R = TypeVar("R")
+
+HEAD_ROWS = 200  # among which the header is sought
+_NUMBER = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
+_BOUND = re.compile(r"\s*[<>≤≥]=?\s*[\d.,]+\s*")  # such as <5
+_SUMMARY = re.compile(r"(grand )?(?:(totals?|sum|summe|gesamt)|mean|average):?", re.IGNORECASE)
+_NOTE = re.compile(r"[#*]|(sources?|notes?)\b|\(\d+ rows", re.IGNORECASE)
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    header: Record
+    columns: list[Any]  # of Arrow's strings
+    lines: Index
+    odd: dict[int, list[str]] = field(default_factory=dict)  # by line: rows of another width
+    numbers: dict[int, Array] = field(default_factory=dict)  # by column: NaN where a cell is text
+    faults: dict[int, dict[int, str]] = field(default_factory=dict)  # by column and line
+
+    def for_columns(self, work: Callable[[int], R]) -> list[R]:
+        """`work` for each column's place. The largest go first, so that threads end together."""
+        places = sorted(range(len(self.columns)), key=lambda k: -self.columns[k].nbytes)
+        found = dict(zip(places, map_blocks(work, places, len(self.lines) > 20_000), strict=True))
+        return [found[k] for k in sorted(found)]
+
+    def row(self, place: int | np.integer) -> list[str]:
+        return self.odd.get(int(self.lines[place])) or [c[place].as_py() for c in self.columns]
+
+    def take(self, rows: Mask) -> "Sheet":
+        if rows.all():
+            return self
+        return replace(
+            self,
+            columns=[column.filter(rows) for column in self.columns],
+            lines=self.lines[rows],
+            numbers={k: values[rows] for k, values in self.numbers.items()},
+        )
+
+
+def filled(cells: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _is_name(cell: str) -> bool:
+    return cell.strip().casefold() not in MISSING_WORDS and not _BOUND.fullmatch(cell)
+
+
+def _header_place(records: list[Record], name: str) -> int:
+    """Above the first full line that has a number, the line that names the most such columns."""
+    widths = [filled(cells) for _, cells in records]
+    usual, span = median(widths[len(widths) // 2 :]), max(widths[len(widths) // 2 :])
+    # R and pandas leave the cell above the rows' names empty.
+    margin = min(next(k for k, c in enumerate(cells) if c.strip()) for _, cells in records)
+    unnamed = [
+        width == span - 1 == filled(cells[margin + 1 : margin + span]) > 0
+        for width, (_, cells) in zip(widths, records, strict=True)
+    ]
+    wide = [
+        k
+        for k, width in enumerate(widths)
+        if width >= max(0.6 * usual, min(usual, 2)) or unnamed[k]
+    ]
+    numbers = {
+        k: [j for j, cell in enumerate(records[k].cells) if _NUMBER.fullmatch(cell)] for k in wide
+    }
+    first = next((k for k in wide if numbers[k] and widths[k] + unnamed[k] >= usual), None)
+    if first is None:
+        return wide[0]
+    numeric, length = {j for k in wide if k >= first for j in numbers[k]}, len(records[first].cells)
+
+    def named(k: int) -> int:
+        cells = records[k].cells
+        cells = ["", *cells] if len(cells) == length - 1 else cells
+        return sum(_is_name(cell) for j, cell in enumerate(cells) if j in numeric)
+
+    words = [k for k in wide if k < first and not numbers[k]]
+    best = max(words, key=lambda k: (named(k), widths[k] * bool(named(k))), default=first)
+    if rivals := [k for k in words if k < best and unnamed[k] and named(k) == named(best)]:
+        lines = records[rivals[0]].line, records[best].line
+        warn(
+            DesignWarning(
+                f"line {lines[1]} of {name} was taken as the header, and line {lines[0]} as a "
+                "title; if that is wrong, give skip="
+            )
+        )
+    return best
+
+
+def header(head: list[Record], name: str, skip: int | None) -> tuple[Record, int]:
+    """The header among the first lines that are not blank, and the number of cells in a row."""
+    if not head:
+        raise DataError(f"{name} is empty" + (f" after line {skip}" if skip else ""))
+    start = 0 if skip is not None else _header_place(head, name)
+    line, cells = head[start]
+    names = [" ".join(cell.lstrip("\ufeff").split()) for cell in cells]
+    lengths = Counter(len(cells) for _, cells in head[start + 1 :] if filled(cells) > 1)
+    usual = max(lengths, key=lengths.__getitem__, default=len(names))
+    return Record(line, names), max(usual, len(names))
+
+
+def _resemblance(sheet: Sheet, place: int, is_total: bool) -> tuple[bool, bool]:
+    """Are the last row's numbers the sums, or means, of those above? Is it unlike the data?"""
+    matches, unlike = [], bool(_NUMBER.fullmatch(sheet.row(0)[place]))
+    for column in sheet.columns[:place] + sheet.columns[place + 1 :]:
+        cells = column.to_pandas().str.replace(",", ".")
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(float)
+        above, last, word = values[:-1][np.isfinite(values[:-1])], values[-1], cells.iloc[-1]
+        if len(above) and word:
+            target, digits = above.sum() if is_total else above.mean(), len(word.partition(".")[2])
+            matches.append(abs(last - target) <= 0.51 * 10.0**-digits + 1e-9 * abs(target))
+            unlike |= is_total and not last <= above.max()
+        elif is_total or not word:
+            unlike |= word not in set(cells.iloc[:-1])
+    return (any(matches) or not matches if is_total else all(matches) and bool(matches)), unlike
+
+
+def _without_summary(sheet: Sheet, name: str) -> Sheet:
+    """`total` and `average` are labels too, so such a last row must show that it is a summary."""
+    place, word = next((k, cell.strip()) for k, cell in enumerate(sheet.row(-1)) if cell.strip())
+    match = _SUMMARY.fullmatch(word) if place < len(sheet.columns) else None
+    if not match or pc.sum(pc.equal(sheet.columns[place], word)).as_py() > 1:
+        return sheet
+    adds_up, unlike = _resemblance(sheet, place, is_total := bool(match[2]))
+    start = f"line {sheet.lines[-1]} of {name} begins {word!r}"
+    if (adds_up or unlike) if is_total else (adds_up and unlike):
+        warn(DesignWarning(f"{start}, and was left out as a summary"))
+        return sheet.take(sheet.lines < sheet.lines[-1])
+    if adds_up:
+        warn(DesignWarning(f"{start}, and was kept; remove it if it holds the columns' means"))
+    return sheet
+
+
+def _without_footer(sheet: Sheet, counts: Index, name: str) -> Sheet:
+    """Notes under the table go in silence, and a line of totals with a warning."""
+    lines, end = sheet.lines, len(counts)
+    several = filled(sheet.header.cells) > 1 or counts[0] > 1
+    while end > 1 and several and counts[end - 1] == 1:
+        end -= 1
+    if end < len(counts):
+        apart = lines[end] - lines[end - 1] > 1 and lines[1] - lines[0] == 1
+        if apart or _NOTE.match("".join(sheet.row(end)).strip()):
+            sheet = sheet.take(np.arange(len(counts)) < end)
+    return _without_summary(sheet, name)
+
+
+def _filled_cells(sheet: Sheet) -> Index:
+    counts = np.zeros(len(sheet.lines), np.int32)
+    for column in sheet.columns:
+        counts += strings.lengths(column) > 0
+    if odd := {line: filled(cells) for line, cells in sheet.odd.items()}:
+        places = np.flatnonzero(np.isin(sheet.lines, list(odd)))
+        counts[places] = [odd[line] for line in sheet.lines[places]]
+    return counts
+
+
+def _has_row_names(sheet: Sheet) -> bool:
+    """Has every row one cell more than the header, the first of them its own name?"""
+    first, last, width = sheet.columns[0], sheet.columns[-1], len(sheet.columns)
+    if width != len(sheet.header.cells) + 1 or np.isin(sheet.lines, list(sheet.odd)).any():
+        return False
+    return len(strings.joined(last)) > 0 and len(first.unique()) == len(first)
+
+
+def _check_rows(sheet: Sheet, names: list[str], name: str) -> None:
+    """Every row must have the header's cells, but for empty ones at the end; and not be it."""
+    width, places = len(names), list(np.flatnonzero(np.isin(sheet.lines, list(sheet.odd))))
+    for column in sheet.columns[width:]:
+        places += list(np.flatnonzero(strings.lengths(column))[:1])
+    for place in sorted(places):
+        cells = sheet.row(place)
+        if filled(cells[width:]) or filled(names[len(cells) :]):
+            raise DataError(
+                f"line {sheet.lines[place]} of {name} has {count(len(cells), 'cell')}, but the "
+                f"header (line {sheet.header.line}) has {width}; mend or remove that line, or "
+                "give sep= or skip="
+            )
+    k = next(k for k, title in enumerate(names) if title)
+    for place in np.flatnonzero(strings.among(sheet.columns[k], [names[k], f"\ufeff{names[k]}"])):
+        if all(a.strip("\ufeff ") == b for a, b in zip(sheet.row(place), names, strict=False)):
+            raise DataError(f"line {sheet.lines[place]} of {name} repeats the header; remove it")
+
+
+def trimmed(sheet: Sheet, name: str, row_names: bool = False) -> Sheet:
+    """The rows and columns of data among all that lie under the header, with their cells trimmed.
+
+    With `row_names`, rows may have one cell more than the header, as R writes them.
+    """
+    sheet = replace(sheet, columns=sheet.for_columns(lambda k: strings.stripped(sheet.columns[k])))
+    counts, names = _filled_cells(sheet), sheet.header.cells
+    sheet, counts = sheet.take(counts > 0), counts[counts > 0]
+    if len(counts):
+        sheet = _without_footer(sheet, counts, name)
+    if len(names) > 1 and (alone := counts[: len(sheet.lines)] == 1).any():
+        sheet = sheet.take(~(alone & strings.begin_within(sheet.columns[0], "#", "#")))
+    if not len(sheet.lines):
+        raise DataError(f"{name} has a header but no rows")
+    names = ["", *names] if row_names and _has_row_names(sheet) else names
+    _check_rows(sheet, names, name)
+    used = [
+        k
+        for k, (title, column) in enumerate(zip(names, sheet.columns, strict=False))
+        if title or len(strings.joined(column))
+    ]
+    return Sheet(
+        Record(sheet.header.line, [names[k] for k in used]),
+        [sheet.columns[k] for k in used],
+        sheet.lines,
+        numbers={j: sheet.numbers[k] for j, k in enumerate(used) if k in sheet.numbers},
+        faults={j: sheet.faults[k] for j, k in enumerate(used) if k in sheet.faults},
+    )

@@ -1,0 +1,144 @@
+"""Samplers on nested designs, where quadrature knows the answer."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import glmmbin as gb
+from benchmarks.problems import NESTED, problem
+from glmmbin._parallel import numerics
+from glmmbin.estimators import quadrature, sampled
+from glmmbin.estimators.em.estep import gibbs, latent
+from glmmbin.estimators.em.estep.ibf import InverseBayes
+from glmmbin.estimators.em.estep.metropolis import Metropolis
+from glmmbin.estimators.estimate import Run
+from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.sampling.integrator import Correction
+from glmmbin.optimise import newton
+from tests.support import TOENAIL, close, distance, fitted, left_side, simulate, thorough
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_fit():
+    with numerics():
+        yield
+
+
+def off_the_maximum(family, terms, link=None):
+    data = simulate(2, family, size=8, slope_sd=0.6, inner_sd=0.8)
+    fit = gb.glmm(f"{left_side(family)} ~ x + {terms}", data, family, link)._fit
+    params, rule = fit.estimate.params + 0.03, quadrature.make_rule(fit.design, 23)
+    return fit.design, params, rule.evaluate(params), rule.effects()
+
+
+@pytest.mark.parametrize("sampler", ["importance", "hamiltonian"])
+@pytest.mark.parametrize(
+    ("family", "terms"),
+    [
+        ("binomial", "(1 + x|g)"),
+        ("binomial", "(1|g/h)"),
+        ("ordinal", "(1|g/h)"),
+        ("negative_binomial", "(1|g)"),
+    ],
+)
+def test_the_correction_gives_the_exact_likelihood_and_derivatives(
+    family, terms, sampler, monkeypatch
+):
+    monkeypatch.setattr(Correction, "_choose", staticmethod(lambda *_: sampler))
+    monkeypatch.setattr("glmmbin.likelihood.sampling.integrator._even", lambda _: True)
+    design, params, exact, effects = off_the_maximum(family, terms)
+    correction = Correction(design, 0)
+    point = correction.evaluate(params, 4096)
+    assert (np.abs(point.score - exact.score) < 4 * np.sqrt(np.diag(point.score_noise))).all()
+    scale = np.sqrt(np.diag(exact.information))
+    close((point.information - exact.information) / np.outer(scale, scale), 0, 0.04)
+    llf, error = correction.llf(0.005, 1e7)
+    assert abs(llf - exact.llf) < 4 * error < 0.05
+    for ours, theirs in zip(correction.effects()[0], effects, strict=True):
+        close(ours.mean, theirs.mean, 0.03)
+        close(ours.covariance, theirs.covariance, 0.05)
+
+
+@pytest.mark.parametrize("seed", [0, thorough(1), thorough(2)])
+def test_the_correction_is_honest_where_ep_is_poor(seed):
+    """On toenail EP's sd is 3.68, against the exact 4.01."""
+    exact = fitted(TOENAIL, "toenail")._fit
+    found = sampled.fit(Run(exact.design, 0.7 * exact.estimate.params, seed=seed), None, 100)
+    errors = np.abs(found.params - exact.estimate.params) / np.sqrt(
+        np.diag(exact.estimate.covariance)
+    )
+    assert errors.max() < min(3 * found.accuracy.estimates, 0.05)
+    assert abs(found.llf - exact.estimate.llf) < 3 * found.accuracy.llf
+    np.testing.assert_allclose(
+        np.diag(found.covariance), np.diag(exact.estimate.covariance), rtol=0.06
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        gibbs.TwoBlock,
+        partial(gibbs.TwoBlock, closed_form=False),
+        gibbs.OneAtATime,
+        partial(InverseBayes, anchors=16),
+        partial(Metropolis, centred=True),
+        partial(Metropolis, centred=False),
+    ],
+    ids=[
+        "two-block",
+        "two-block, u drawn",
+        "one at a time",
+        "ibf",
+        "metropolis, centred",
+        "metropolis",
+    ],
+)
+def test_each_e_step_satisfies_fishers_identity(make):
+    design, params, exact, effects = off_the_maximum("binomial", "(1 + x|g)", "probit")
+    (part,) = layout.split(latent.one_row_a_trial(design))
+    sampler = make(part, np.random.default_rng(0))
+    found = [sampler.expect(params, 256) for _ in range(120)][20:]
+    assert (
+        newton.ascent(exact.information, np.mean([e.score for e in found], axis=0) - exact.score)[1]
+        < 0.1
+    )
+    (mean, covariance) = effects[0]
+    close(
+        np.mean([e.second for e in found], axis=0) / 30,
+        mean.T @ mean / 30 + covariance.mean(axis=0),
+        0.02,
+    )
+
+
+def test_truncated_normals_are_right_far_in_the_tail():
+    uniform = (np.arange(10_000) + 0.5) / 10_000
+    close(latent.positive_normal(np.zeros(1), uniform).mean(), np.sqrt(2 / np.pi), 1e-4)
+    close(latent.positive_normal(np.array([-50.0]), uniform).mean(), 1 / 50, 1e-4)
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+def test_one_large_component_is_beyond_importance_sampling_and_still_exact(link, monkeypatch):
+    """Treating 1,500 clusters as connected makes the weights collapse, as on sparse crossed data."""
+    exact = gb.glmm("y ~ x + (1|g)", simulate(1, groups=1500, size=4, sd=1.5), link=link)._fit
+    monkeypatch.setattr(layout, "components", lambda design: np.zeros(design.n_rows, int))
+    found = sampled.fit(Run(exact.design, 0.7 * exact.estimate.params), None, 100)
+    errors = np.abs(found.params - exact.estimate.params) / np.sqrt(
+        np.diag(exact.estimate.covariance)
+    )
+    assert found.method == "ep+hmc"
+    assert errors.max() < 1.5 * found.accuracy.estimates < 0.075
+    assert abs(found.llf - exact.estimate.llf) < 1.5 * found.accuracy.llf < 0.3
+    np.testing.assert_allclose(
+        np.diag(found.covariance), np.diag(exact.estimate.covariance), rtol=0.06
+    )
+
+
+def test_long_tails_are_not_left_to_importance_sampling(monkeypatch):
+    """Its weights look even on these data, and its sd would be 0.07 standard errors too small."""
+    model = problem(38, NESTED, 600).model()
+    exact = model.fit()
+    monkeypatch.setattr(quadrature, "cheap_rule", lambda _: None)
+    sampled = model.fit()
+    assert sampled.method == "ep+hmc"
+    assert distance(sampled, exact) < 1.5 * sampled.accuracy.estimates
