@@ -17,6 +17,9 @@ from joblib import Parallel, delayed
 
 import glmmbin as gb
 from benchmarks.problems import NESTED, TERMS, distance, problem
+from glmmbin.likelihood import choose
+from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
+from glmmbin.likelihood.quadrature.node_counts import LOOSEST_STEP
 from glmmbin.report.canvas import COLOURS
 
 
@@ -25,10 +28,12 @@ def _nested(seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMResults]]:
     model = asked.model()
     if (fit := model.fit(progress=False)).method != "quadrature":
         return []
-    finer = {"limits": lambda _: (1e-5, 1e-5), "first_count": lambda _: 23}
-    with mock.patch.multiple("glmmbin.estimators.quadrature", **finer):
+    with (
+        mock.patch.object(QuadratureLikelihood, "limits", (1e-5, 1e-5, LOOSEST_STEP)),
+        mock.patch.object(choose, "FIRST_NODES", (23, 23)),
+    ):
         truth = model.fit("quadrature", start=fit, progress=False)
-    with mock.patch("glmmbin.estimators.quadrature.cheap_rule", return_value=None):
+    with mock.patch.object(choose, "_cheap_nesting", return_value=None):
         sampled = model.fit(seed=seed, progress=False)
     return [("quadrature", fit, truth), ("sampling, nested", sampled, truth)]
 

@@ -125,7 +125,8 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
     ((before, se), llf, error, llf_error), ((after, _), new_llf, *_) = old["fit"], new["fit"]
     moved = np.fmax.reduce(np.abs(np.subtract(after, before)) / se)
     if moved > ROUNDING or abs(new_llf - llf) > ROUNDING:
-        yield f"estimates: {moved:.2g} SEs, of {error:.2g}; llf {new_llf - llf:.2g}, of {llf_error:.2g}"
+        yield f"estimates: {moved:.2g} SEs, where the error is {error:.2g}"
+        yield f"llf: {new_llf - llf:.2g}, where the error is {llf_error:.2g}"
     for name, was in old["tables"].items():
         now = new["tables"][name]
         if isinstance(was, str) or not np.array_equal(np.isfinite(was), np.isfinite(now)):

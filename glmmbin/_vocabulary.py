@@ -114,8 +114,7 @@ _FOREIGN: dict[str, dict[str, str]] = {
         "chains|warmup|tune|cores": _NOT_BAYESIAN,
     },
     "function": {
-        "us": "write (1 + x|group), which is unstructured",
-        "diag|idh": "write (1 + x||group)",
+        "idh": "write (1 + x||group)",
         "(hom)?cs|compsymm?|cosy": (
             "glmmbin has no such structure; (1|group) + (1|group:level) gives equal variances "
             "and one positive correlation"

@@ -6,7 +6,7 @@ import pandas as pd
 
 from glmmbin import families
 from glmmbin.errors import FitError
-from glmmbin.inference.fitted import quantities
+from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.simulation import simulate, study, true_values
 from glmmbin.model import GLMM
 from glmmbin.report import diagnostic_plots, format_frame
@@ -90,7 +90,7 @@ def simulation_study(
         executor: Instead, a `concurrent.futures` executor or a Dask client.
     """
     simulate.check_counts(n, seed, least=2)
-    quantities.critical(alpha)
+    normal_quantile(alpha)
     if isinstance(design, str):
         family = "binomial" if family is None else family
         table = true_values.with_response(

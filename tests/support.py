@@ -117,9 +117,16 @@ def all_estimates(fit):
 
 
 def distance(fit, reference):
-    """The largest difference of estimates, in the reference's standard errors."""
-    exact, se = all_estimates(reference)
-    return np.nanmax(np.abs(all_estimates(fit)[0] - exact) / se)
+    """The largest difference of estimates, in standard errors; NaN if the fit lacks one.
+
+    The errors are the reference's, or the fit's where the reference is on a boundary. Only what the
+    reference leaves undefined, such as a correlation beside an sd of zero, is passed over.
+    """
+    (ours, our_se), (exact, se) = all_estimates(fit), all_estimates(reference)
+    compared = ~np.isnan(exact) & (ours != exact)
+    ours, our_se, exact, se = (values[compared] for values in (ours, our_se, exact, se))
+    gaps = np.where(np.isinf(exact), ours, ours - exact)  # from infinity, 1 / x is x / se away
+    return np.max(np.abs(gaps) / np.where(np.isnan(se), our_se, se), initial=0)
 
 
 def gradient(function, point, step=1e-5):

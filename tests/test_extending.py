@@ -1,83 +1,172 @@
-"""A link, a family and a back end each take one definition and one line in a table."""
+"""A link, a family, a structure and a back end each take one file of `extensions`, and one line."""
 
-from dataclasses import replace
-
+import dask.dataframe as dd
 import numpy as np
+import pytest
 import statsmodels.api as sm
-from scipy import optimize
+from scipy import optimize, stats
 
 import glmmbin as gb
-from glmmbin.estimators import quadrature
+from glmmbin.covariance import STRUCTURES
 from glmmbin.estimators.registry import METHODS, Method
-from glmmbin.families import FAMILIES, NegativeBinomial, Poisson
-from glmmbin.families.base import Own, columns
-from glmmbin.links import LINKS, Link, Logit
-from tests.support import close, distance, simulate
+from glmmbin.families import FAMILIES
+from glmmbin.likelihood.choose import unsuited_to_quadrature
+from glmmbin.links import LINKS
+from tests.extensions import geometric, series, simplex, steep
+from tests.support import close, distance, gradient, simulate
 
 
-class Steep(Link):
-    """The logit of twice eta, which halves every estimate."""
-
-    name, symmetric, latent_sd = "steep", True, Logit.latent_sd / 2
-
-    def log_cdf(self, eta, order=0):
-        return [2**k * term for k, term in enumerate(Logit().log_cdf(2 * eta, order))]
-
-    def quantile(self, p):
-        return Logit().quantile(p) / 2
+@pytest.fixture(autouse=True)
+def listed(monkeypatch):
+    monkeypatch.setitem(LINKS, "steep", steep.Steep())
+    monkeypatch.setitem(FAMILIES, "geometric", geometric.Geometric)
+    monkeypatch.setitem(STRUCTURES, "series", series.Series)
+    monkeypatch.setitem(METHODS, "simplex", Method(simplex.fit, unsuited_to_quadrature))
 
 
-class Geometric(Poisson):
-    """The negative binomial with theta = 1. It has what fitting and a summary need."""
-
-    name = "geometric"
-
-    def log_density(self, obs, eta, order):
-        count, weight = columns(obs)
-        return Logit().log_likelihood(weight * count, weight, eta, order)
-
-    def constant(self, y):
-        return 0.0
-
-    def moments(self, eta, own: Own):
-        return np.exp(eta), np.exp(eta) + np.exp(2 * eta)
+def same_after_the_fit(fit, twin, tolerance):
+    close(fit.llf, twin.llf, tolerance)
+    close(fit.hat_values(), twin.hat_values(), tolerance)
+    for kind in ("pearson", "deviance"):
+        close(fit.residuals(kind), twin.residuals(kind), 3 * tolerance)
+    for kind in ("conditional", "typical", "marginal"):
+        close(
+            fit.predict(kind=kind, interval=True), twin.predict(kind=kind, interval=True), tolerance
+        )
+    drawn = fit.simulate(4000).astype(float)
+    errors = (drawn.mean(axis=1) - twin.predict(kind="marginal")) / drawn.sem(axis=1)
+    assert np.abs(errors).max() < 4.5
 
 
-def simplex(run, *, max_iter=1000):
-    """Nelder and Mead's search, on the likelihood alone."""
-    rule = quadrature.make_rule(run.design, 31)
-    options = {"maxiter": max_iter, "xatol": 1e-6, "fatol": 1e-9}
-    params = optimize.minimize(
-        lambda p: -rule.llf(p), run.start, method="Nelder-Mead", options=options
-    ).x
-    return replace(
-        quadrature.fit(replace(run, start=params), nodes=31, max_iter=0), method="simplex"
-    )
-
-
-def test_a_link(monkeypatch):
-    monkeypatch.setitem(LINKS, "steep", Steep())
+@pytest.mark.parametrize("terms", ["(1|g)", "(1|g) + (1|item)"])
+def test_a_link(terms):
     data = simulate(1, item_sd=1.0)
-    for terms in ("(1|g)", "(1|g) + (1|item)"):
-        steep, logit = (gb.glmm(f"y ~ x + {terms}", data, link=link) for link in ("steep", "logit"))
-        close(2 * steep.tidy().estimate, logit.tidy().estimate, 1e-3)
-        close(steep.predict(kind="marginal"), logit.predict(kind="marginal"), 1e-4)
+    fit, logit = (gb.glmm(f"y ~ x + {terms}", data, link=link) for link in ("steep", "logit"))
+    close(2 * fit.tidy().estimate, logit.tidy().estimate, 1e-3)
+    assert "binomial ( steep )" in str(fit.summary())
+    same_after_the_fit(fit, logit, 1e-3)
 
 
-def test_a_family(monkeypatch):
-    monkeypatch.setitem(FAMILIES, "geometric", Geometric)
-    data = simulate(1, NegativeBinomial.name)
-    plain = gb.glmm("y ~ x", data, "geometric")
-    theirs = sm.GLM(data.y, sm.add_constant(data.x), sm.families.NegativeBinomial(alpha=1)).fit()
-    close([*plain.params, plain.llf], [*theirs.params, theirs.llf], 1e-4)
+def test_a_family_has_its_own_residuals_and_draws():
+    data = simulate(1, "negative_binomial")
+    fit = gb.glmm("y ~ x", data, "geometric")
+    theirs = sm.GLM(data.y, sm.add_constant(data.x), sm.families.NegativeBinomial(alpha=1)).fit(
+        tol=1e-12
+    )
+    close([*fit.params, fit.llf], [*theirs.params, theirs.llf], 1e-5)
+    close(fit.residuals("pearson"), theirs.resid_pearson, 1e-5)
+    close(fit.residuals(), theirs.resid_deviance, 1e-5)
+    close(fit.hat_values(), theirs.get_hat_matrix_diag(observed=False), 1e-6)
+    close(fit.predict(), theirs.fittedvalues, 1e-4)
+    summary = str(fit.summary())
+    assert "geometric ( log )" in summary
+    assert f"{theirs.resid_pearson.max():.4f}" in summary
+    zeros = (fit.simulate(2000) == 0).mean(axis=1)
+    close(zeros, 1 / (1 + theirs.fittedvalues), 4.5 * np.sqrt(0.25 / 2000))
+
+
+def test_a_family_with_random_effects():
+    data = simulate(1, "negative_binomial")
     model = gb.GLMM("y ~ x + (1|g)", data, "geometric")
-    assert distance(model.fit("saem"), model.fit()) < 0.1
-    assert "geometric ( log )" in str(model.fit().summary())
+    fit = model.fit()
+    assert distance(model.fit("saem"), fit) < 0.1
+    mean, variance = fit.predict(), fit.cov_re["g"].iloc[0, 0]
+    close(fit.residuals("pearson"), (data.y - mean) / np.sqrt(mean + mean**2), 1e-9)
+    close(fit.predict(kind="marginal") / fit.predict(kind="typical"), np.exp(variance / 2), 1e-9)
 
 
-def test_a_back_end(monkeypatch):
-    monkeypatch.setitem(METHODS, "simplex", Method(simplex, quadrature.unsupported_reason))
+def halves(family):
+    """Over two times, a positive correlation is that of `(1|g/h)`."""
+    return simulate(1, family, size=10, inner_sd=0.9, item_sd=0.5).assign(t=lambda d: d.h % 2)
+
+
+@pytest.mark.parametrize(
+    ("family", "others", "arguments", "tolerance"),
+    [
+        ("binomial", "", {}, 2e-3),
+        ("binomial", "", {"prior": 1.0}, 2e-3),
+        ("poisson", "", {"method": "laplace"}, 2e-3),
+        ("gaussian", "+ (1|item)", {"reml": True}, 1e-4),
+        ("binomial", "+ (1|item)", {}, 0.03),
+        ("binomial", "", {"method": "quadrature", "reml": True}, 0.03),
+    ],
+)
+def test_a_structure(family, others, arguments, tolerance):
+    fit, nested = (
+        gb.glmm(f"y ~ x + {term} {others}", halves(family), family, **arguments)
+        for term in ("series(0 + factor(t)|g)", "(1|g) + (1|h)")
+    )
+    outer, inner = (nested.cov_re[group].iloc[0, 0] for group in "gh")
+    found = fit.tidy().set_index("term").estimate[["sd(each|g)", "corr(neighbours|g)"]]
+    close(found, [np.sqrt(outer + inner), outer / (outer + inner)], tolerance)
+    close([fit.params, fit.bse], [nested.params, nested.bse], tolerance)
+    assert f"{found.iloc[1]:.2f}" in next(
+        s for s in str(fit.summary()).splitlines() if " each " in s
+    )
+    same_after_the_fit(fit, nested, tolerance)
+
+
+def test_a_structure_against_the_normal_density(tmp_path):
+    rng, lags = np.random.default_rng(0), np.abs(np.subtract.outer(*2 * [np.arange(5)]))
+    data = simulate(1, "gaussian", groups=60, size=5)
+    data["y"] = rng.multivariate_normal(
+        np.zeros(5), 2 * (-0.6) ** lags + 0.5 * np.eye(5), 60
+    ).ravel()
+    fit = gb.glmm("y ~ 0 + series(0 + factor(item)|g)", data, "gaussian")
+
+    def deviance(sd, rho, residual):
+        covariance = sd**2 * rho**lags + residual**2 * np.eye(5)
+        return (
+            -2
+            * stats.multivariate_normal(cov=covariance)
+            .logpdf(data.y.to_numpy().reshape(-1, 5))
+            .sum()
+        )
+
+    def best(function, start):
+        return optimize.minimize(
+            function, start, method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9}
+        )
+
+    top, table = best(lambda p: deviance(*p), [1, -0.5, 1]), fit.variance_components
+    close([*table.estimate, fit.deviance], [*top.x, top.fun], 1e-4)
+    hessian = gradient(lambda p: gradient(lambda q: np.array(deviance(*q)), p, 1e-4), top.x, 1e-4)
+    close(table.se, np.sqrt(np.diag(2 * np.linalg.inv(hessian))), 1e-3)
+    sds, rhos = fit.conf_int(method="profile", parameters="random").to_numpy()
+    rises = [best(lambda p, sd=sd: deviance(sd, *p), top.x[1:]).fun for sd in sds]
+    rises += [best(lambda p, rho=rho: deviance(p[0], rho, p[1]), top.x[::2]).fun for rho in rhos]
+    close(rises, top.fun + stats.chi2.isf(0.05, 1), 0.02)
+    fit.save(tmp_path / "series.glmm")
+    assert str(gb.load(tmp_path / "series.glmm").summary()) == str(fit.summary())
+    assert fit.update(". ~ . + x").llf > fit.llf
+
+
+@pytest.mark.parametrize("family", ["binomial", "gaussian"])
+def test_a_structure_on_its_boundary(family):
+    """Every group has the same responses, so its variance is zero and its correlation undefined."""
+    data = halves(family).assign(y=lambda d: np.tile(d.y[:5], 60))
+    fit = gb.glmm("y ~ series(0 + factor(t)|g)", data, family)
+    assert fit.converged
+    close(fit.variance_components.estimate[:2], [0, np.nan], 0)
+    close(fit.llf, gb.glmm("y ~ 1", data, family).llf, 1e-6)
+
+
+def test_a_structure_on_a_dask_frame_in_a_comparison_and_beyond_em():
+    data, formula = halves("poisson"), "y ~ x + series(0 + factor(t)|g)"
+    fit = gb.glmm(formula, data, "poisson")
+    assert distance(gb.glmm(formula, dd.from_pandas(data, npartitions=3), "poisson"), fit) < 0.002
+    free = fit.update("y ~ x + us(0 + factor(t)|g)")
+    close(
+        gb.anova(fit, free).to_frame().iloc[1, -1], stats.chi2.sf(2 * (free.llf - fit.llf), 1), 1e-6
+    )
+    with pytest.raises(gb.FitError, match="linear in its parameters; use 'auto'"):
+        fit.update(method="saem")
+
+
+def test_a_back_end():
     model = gb.GLMM("y ~ x + (1|g)", simulate(1))
     fit = model.fit("simplex", max_iter=500)
-    assert (fit.method, fit.converged) == ("simplex", True)
+    assert (fit.method, fit.converged, set(fit.history.stage)) == ("simplex", True, {"simplex"})
+    assert "Nelder and Mead's search" in str(fit.summary())
     assert distance(fit, model.fit()) < 0.002
+    same_after_the_fit(fit, model.fit(), 1e-3)

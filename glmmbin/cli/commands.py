@@ -19,6 +19,7 @@ from glmmbin.model import glmm
 from glmmbin.report import format_frame
 from glmmbin.report.printed import Printed, Table
 from glmmbin.results import GLMMResults, anova, load
+from glmmbin.tables import DataSource
 from glmmbin.tables import DataSource as Data
 
 

@@ -7,7 +7,7 @@ from glmmbin.covariance.flat import Flat
 from glmmbin.covariance.spatial import Spatial
 from glmmbin.covariance.unstructured import Unstructured
 
-__all__ = ["STRUCTURES", "Field", "Flat", "Spatial", "Structure"]
+__all__ = ["BARS", "STRUCTURES", "Field", "Flat", "Spatial", "Structure"]
 
-# Keyed by the bar that selects the structure in a formula.
-STRUCTURES: dict[str, type[Structure]] = {"|": Unstructured, "||": Diagonal}
+STRUCTURES: dict[str, type[Structure]] = {kind.name: kind for kind in (Unstructured, Diagonal)}
+BARS = {"|": Unstructured.name, "||": Diagonal.name}  # lme4's short forms of two calls

@@ -2,50 +2,121 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from glmmbin._arrays import Array, Index
 
+STEP = 1e-5  # of a central difference: near the cube root of the rounding error
+
+
+class Reported(NamedTuple):
+    """One effect's sd, two effects' correlation, or a range, as a row of a fit's tables."""
+
+    kind: str  # "sd", "corr" or "range"
+    first: int
+    second: int
+    label: str = ""  # to print in place of the effects' names, for a parameter that they share
+
 
 @dataclass(frozen=True)
 class Structure(ABC):
-    """The effects of one level are Lambda u with u ~ N(0, I); theta is Lambda's free entries.
+    """The `size` effects of one level are Lambda(theta) u, with u ~ N(0, I).
 
-    theta is unconstrained: the likelihood is even in each column of Lambda, so that a variance
-    of zero is an interior point like any other.
+    theta is unconstrained. The likelihood is even about each boundary, so that a variance of zero
+    is an interior point like any other.
     """
 
     size: int
+    name: ClassVar[str]  # of its call in a formula, as in `us(1 + x|g)`
     prior_precision: ClassVar[float] = 1.0
-
-    @property
-    @abstractmethod
-    def entries(self) -> tuple[Index, Index]:
-        """The row and column of Lambda that each element of theta fills."""
+    rotates: ClassVar[bool] = False  # do rotated columns of z give the same set of models?
 
     @abstractmethod
-    def basis(self, z: Array) -> Array:
-        """A matrix B that makes `z @ B` well scaled, and leaves the set of models as it is."""
+    def factor(self, theta: Array) -> Array:
+        """Lambda, which is lower triangular."""
 
     @abstractmethod
     def from_covariance(self, covariance: Array) -> Array:
-        """The theta for the part of a covariance matrix that this structure can hold."""
+        """The theta that gives a covariance matrix; if none does, one that comes near it."""
+
+    @property
+    @abstractmethod
+    def pivots(self) -> Index:
+        """For each parameter: itself if its zero is a boundary, as an sd's is; or the parameter
+        whose zero lets it be zero too; or else -1.
+        """
 
     @property
     def n_params(self) -> int:
-        return len(self.entries[0])
+        return len(self.pivots)
+
+    @property
+    def entries(self) -> tuple[Index, Index]:
+        """The rows and columns of the entries of Lambda that can differ from zero."""
+        cols, rows = np.triu_indices(self.size)
+        return rows, cols
+
+    @property
+    def reported(self) -> list[Reported]:
+        """The sds and correlations that a fit prints: by default, every one that can vary."""
+        rows, cols = self.entries
+        pairs = zip(cols[rows > cols], rows[rows > cols], strict=True)
+        sds = [Reported("sd", a, a) for a in rows[rows == cols]]
+        return sds + [Reported("corr", a, b) for a, b in pairs]
+
+    @property
+    def linear(self) -> "Structure":
+        """The structure whose parameters are these `entries`, which is what integrators take."""
+        return _Entries(self.size, self)
+
+    def basis(self, z: Array) -> Array:
+        """A matrix B that makes `z @ B` well scaled, and leaves the set of models as it is."""
+        return np.eye(self.size) * np.sqrt(np.count_nonzero(z) / (z * z).sum())
+
+    def factor_derivatives(self, theta: Array) -> Array:
+        """d Lambda / d theta, of shape (parameters, size, size)."""
+        steps = STEP * np.eye(len(theta))
+        rises = [self.factor(theta + step) - self.factor(theta - step) for step in steps]
+        return np.array(rises) / (2 * STEP)
+
+    def covariance_derivatives(self, theta: Array) -> Array:
+        """d(Lambda Lambda') / d theta, of the same shape."""
+        half = self.factor_derivatives(theta) @ self.factor(theta).T
+        return half + half.transpose(0, 2, 1)
+
+
+class LinearStructure(Structure):
+    """A structure whose parameters are the `entries` of Lambda themselves."""
+
+    @property
+    def pivots(self) -> Index:
+        rows, cols = self.entries
+        return np.flatnonzero(rows == cols)[cols]
+
+    @property
+    def linear(self) -> Structure:
+        return self
 
     def factor(self, theta: Array) -> Array:
-        """Lambda."""
         factor = np.zeros((self.size, self.size))
         factor[self.entries] = theta
         return factor
 
-    def covariance_derivatives(self, theta: Array) -> Array:
-        """d(Lambda Lambda') / d theta, shape (parameters, size, size)."""
-        rows, cols = self.entries
-        half = np.zeros((len(rows), self.size, self.size))
-        half[np.arange(len(rows)), rows] = self.factor(theta)[:, cols].T
-        return half + half.transpose(0, 2, 1)
+    def factor_derivatives(self, theta: Array) -> Array:
+        derivatives = np.zeros((len(theta), self.size, self.size))
+        derivatives[np.arange(len(theta)), *self.entries] = 1
+        return derivatives
+
+
+@dataclass(frozen=True)
+class _Entries(LinearStructure):
+    of: Structure
+
+    @property
+    def entries(self) -> tuple[Index, Index]:
+        return self.of.entries
+
+    def from_covariance(self, covariance: Array) -> Array:
+        return self.of.factor(self.of.from_covariance(covariance))[self.entries]

@@ -1,12 +1,14 @@
-"""`(1 + x||g)`: independent effects, each with its own standard deviation."""
+"""`(1 + x||g)` or `diag(1 + x|g)`: independent effects, each with its own standard deviation."""
 
 import numpy as np
 
 from glmmbin._arrays import Array, Index
-from glmmbin.covariance.base import Structure
+from glmmbin.covariance.base import LinearStructure
 
 
-class Diagonal(Structure):
+class Diagonal(LinearStructure):
+    name = "diag"
+
     @property
     def entries(self) -> tuple[Index, Index]:
         return np.arange(self.size), np.arange(self.size)

@@ -3,18 +3,15 @@
 import numpy as np
 
 from glmmbin._arrays import Array, Index
-from glmmbin.covariance.base import Structure
+from glmmbin.covariance.base import LinearStructure
 
 
-class Flat(Structure):
+class Flat(LinearStructure):
     prior_precision = 0.0
 
     @property
     def entries(self) -> tuple[Index, Index]:
         return np.empty(0, int), np.empty(0, int)
-
-    def basis(self, z: Array) -> Array:
-        return np.eye(self.size)
 
     def from_covariance(self, covariance: Array) -> Array:
         return np.empty(0)

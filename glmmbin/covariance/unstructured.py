@@ -1,17 +1,15 @@
-"""`(1 + x|g)`: any covariance matrix, through its Cholesky factor."""
+"""`(1 + x|g)` or `us(1 + x|g)`: any covariance matrix, through its Cholesky factor."""
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from glmmbin._arrays import Array, Index, triangle
-from glmmbin.covariance.base import Structure
+from glmmbin._arrays import Array, triangle
+from glmmbin.covariance.base import LinearStructure
 
 
-class Unstructured(Structure):
-    @property
-    def entries(self) -> tuple[Index, Index]:
-        cols, rows = np.triu_indices(self.size)
-        return rows, cols
+class Unstructured(LinearStructure):
+    name = "us"
+    rotates = True
 
     def basis(self, z: Array) -> Array:
         # Orthogonal columns make the fit the same whatever the origin and unit of a covariate.

@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from glmmbin._arrays import Array, Index
+from glmmbin._arrays import Array, Index, Mask
 from glmmbin.covariance import Field, Flat, Spatial, Structure
 from glmmbin.families import Family
+
+START_SD = 0.05  # a twentieth of a large effect: small, yet with a score that a search can follow
+RANGE_MARGIN = 0.2  # in rho: within it of zero, no two sites are correlated by 1%
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +67,13 @@ class Design:
     y: Array  # (n, columns), as the family defines them
     offset: Array  # (n,)
     x: Array  # (n, p)
-    extra: Array  # (predictors, n, len(phi)): the family's own linear predictors
+    extra: Array  # (values, n, len(phi)): the matrices of the family's extra linear predictors
     terms: tuple[RandomTerm, ...]
     basis: Array  # the user's (beta, phi) is basis @ ours
     phi_start: Array
     eta_scale: float  # the size of a large effect on the scale of eta
-    n_thresholds: int = 0  # the first elements of phi, which REML integrates out with beta
+    has_limit: Mask  # the elements of phi that are logs of a dispersion, which may run to a limit
+    n_intercepts: int = 0  # the first elements of phi, where they take the place of x's intercept
     constant: float = 0.0  # added to the sum of the log-densities to make the log-likelihood
     penalty: Array | None = None  # the precision matrix of a normal prior, about zero, on params
 
@@ -86,8 +90,13 @@ class Design:
         return slice(self.beta.stop, self.beta.stop + self.extra.shape[2])
 
     @property
+    def coefficients(self) -> slice:
+        """beta and phi: the coefficients of all the linear predictors."""
+        return slice(0, self.phi.stop)
+
+    @property
     def theta(self) -> slice:
-        return slice(self.phi.stop, self.phi.stop + len(self.entries[0]))
+        return slice(self.phi.stop, self.term_params[-1].stop if self.terms else self.phi.stop)
 
     @property
     def rho(self) -> slice:
@@ -97,6 +106,11 @@ class Design:
     def covariance_params(self) -> slice:
         """theta and rho: all that describes the random effects."""
         return slice(self.theta.start, self.rho.stop)
+
+    @property
+    def n_fixed(self) -> int:
+        """The number of fixed effects, which REML integrates out: beta and any intercepts."""
+        return self.beta.stop + self.n_intercepts
 
     @property
     def n_params(self) -> int:
@@ -143,16 +157,53 @@ class Design:
 
     @cached_property
     def entries(self) -> tuple[Index, Index]:
-        """The row and column of Lambda that each element of theta fills."""
+        """The rows and columns of Lambda's free entries. In a `linear` design these are theta."""
         pairs = zip(self.terms, self.term_columns, strict=True)
         blocks = [np.array(term.structure.entries) + columns.start for term, columns in pairs]
         rows, cols = np.hstack([np.empty((2, 0), int), *blocks])
         return rows, cols
 
+    @cached_property
+    def pivots(self) -> Index:
+        """The `Structure.pivots` of all the terms, as places in theta."""
+        found = [np.empty(0, int)]
+        for term, place in zip(self.terms, self.term_params, strict=True):
+            own = term.structure.pivots
+            found.append(np.where(own < 0, own, own + place.start - self.theta.start))
+        return np.concatenate(found)
+
+    @property
+    def is_pivot(self) -> Mask:
+        """The elements of theta whose zero is a boundary."""
+        return np.equal(self.pivots, np.arange(len(self.pivots)))
+
+    @property
+    def is_linear(self) -> bool:
+        return all(term.structure.linear is term.structure for term in self.terms)
+
+    @property
+    def linear(self) -> "Design":
+        """The design whose theta is Lambda's free entries. If that is another, it has no prior."""
+        if self.is_linear:
+            return self
+        terms = tuple(replace(term, structure=term.structure.linear) for term in self.terms)
+        return replace(self, terms=terms, penalty=None)
+
+    def linear_params(self, params: Array) -> Array:
+        """The parameters of `linear` that give the same model as `params`."""
+        pairs = zip(self.factors(params), self.terms, strict=True)
+        entries = [factor[term.structure.entries] for factor, term in pairs]
+        return np.concatenate([params[self.coefficients], *entries, params[self.rho]])
+
     def factors(self, params: Array) -> list[Array]:
         """Each term's block of Lambda."""
         pairs = zip(self.terms, self.term_params, strict=True)
         return [term.structure.factor(params[place]) for term, place in pairs]
+
+    @property
+    def x_with_intercept(self) -> Array:
+        """`x`, with a column of ones if the intercept is among phi."""
+        return np.column_stack([self.x, np.ones(self.n_rows)]) if self.n_intercepts else self.x
 
     def loadings(self, params: Array) -> Array:
         """(n, columns): what a unit of u on each column adds to each row's eta."""
@@ -169,13 +220,12 @@ class Design:
         return np.hstack([self.y, (self.extra @ params[self.phi]).T])
 
     def off_the_boundary(self, params: Array) -> Array:
-        """For a start: a pivot of zero is a stationary point, which EM could never leave."""
+        """`params` moved off any boundary: a stationary point, which EM could never leave."""
         params, theta = params.copy(), params[self.theta]
-        params[self.theta] = np.where(np.equal(*self.entries) & (np.abs(theta) < 0.05), 0.05, theta)
+        params[self.theta] = np.where(self.is_pivot & (np.abs(theta) < START_SD), START_SD, theta)
         for _, field, _, rho in self.spatial_terms:
-            params[rho] = np.clip(
-                field.transform.reflect(params[rho]), 0.2, field.transform.upper - 0.2
-            )
+            inside = field.transform.reflect(params[rho])
+            params[rho] = np.clip(inside, RANGE_MARGIN, field.transform.upper - RANGE_MARGIN)
         return params
 
     def take(self, rows: Index) -> "Design":
@@ -195,12 +245,12 @@ class Design:
         )
 
     def without_random_terms(self) -> "Design":
-        coefficients = slice(self.phi.stop)
-        penalty = None if self.penalty is None else self.penalty[coefficients, coefficients]
+        kept = self.coefficients
+        penalty = None if self.penalty is None else self.penalty[kept, kept]
         return replace(self, terms=(), penalty=penalty)
 
     def log_prior(self, params: Array) -> float:
-        """Less its constant."""
+        """The log prior density of `params`, without its normalising constant."""
         return 0.0 if self.penalty is None else float(-params @ self.penalty @ params / 2)
 
     def with_beta_random(self) -> "Design":

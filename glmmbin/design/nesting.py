@@ -46,8 +46,7 @@ def is_absorbed(term: RandomTerm, design: Design) -> bool:
     """Can the fixed effects stand in for some effect of this term, at every level?"""
     if term.n_levels > design.beta.stop + 1:
         return False
-    x = np.column_stack([design.x, np.ones(design.n_rows)]) if design.n_thresholds else design.x
-    basis, levels = np.linalg.qr(x)[0], summing(term.codes, term.n_levels)
+    basis, levels = np.linalg.qr(design.x_with_intercept)[0], summing(term.codes, term.n_levels)
     for column in (term.z @ np.linalg.inv(term.basis)).T:
         explained = levels @ (basis * column[:, None])
         if (explained**2).sum() > (1 - 1e-9) * (column @ column):

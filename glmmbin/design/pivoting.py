@@ -19,8 +19,8 @@ SMALL_PIVOT = 0.3  # relative to the largest that the remaining columns offer
 def _turned(term: RandomTerm, theta: Array) -> RandomTerm:
     factor = term.structure.factor(theta)
     offered = [np.linalg.norm(factor[k:, k:], axis=1).max() for k in range(len(factor))]
-    correlated = term.structure.n_params > term.structure.size
-    if not correlated or (np.abs(np.diag(factor)) >= SMALL_PIVOT * np.array(offered)).all():
+    well_pivoted = (np.abs(np.diag(factor)) >= SMALL_PIVOT * np.array(offered)).all()
+    if well_pivoted or not term.structure.rotates:
         return term
     axes = np.linalg.svd(factor)[0]
     return replace(term, z=term.z @ axes, basis=term.basis @ axes)

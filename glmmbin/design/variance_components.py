@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Mask
+from glmmbin.covariance.base import Reported
 from glmmbin.design.design import Design, RandomTerm, SpatialTerm
 
 FLAT_SE = 30.0  # of the log of a dispersion that is within 0.001 in deviance of its limit
@@ -15,11 +16,13 @@ class Component(NamedTuple):
     """A standard deviation, a correlation of two effects, or a range."""
 
     term: int
-    kind: str  # "sd", "corr" or "range"
-    first: int
-    second: int
+    reported: Reported
     estimate: float
     gradient: Array  # in all the parameters; NaN on a boundary
+
+    @property
+    def kind(self) -> str:
+        return self.reported.kind
 
 
 def covariance(term: RandomTerm, theta: Array) -> Array:
@@ -73,17 +76,17 @@ def _within_level(design: Design, k: int, params: Array) -> list[Component]:
     log_sd = np.einsum("jaa->aj", changes) / (2 * divisor[:, None] ** 2)
     shown = sd * np.sqrt(scale(design, k, params))
     log_scale = _slope(lambda p: np.log(scale(design, k, p)) / 2, params, design.term_rho[k])
-    rows, cols = term.structure.entries
-    found = [
-        Component(k, "sd", a, a, shown[a], shown[a] * (log_sd[a] + log_scale))
-        for a in rows[rows == cols]
-    ]
-    for b, a in zip(rows[rows > cols], cols[rows > cols], strict=True):
+    found = []
+    for reported in term.structure.reported:
+        a, b = reported.first, reported.second
+        if reported.kind == "sd":
+            found.append(Component(k, reported, shown[a], shown[a] * (log_sd[a] + log_scale)))
+            continue
         corr = matrix[a, b] / (divisor[a] * divisor[b])
         gradient = changes[:, a, b] / (divisor[a] * divisor[b]) - corr * (log_sd[a] + log_sd[b])
         if abs(corr) > 1 - 1e-12:
             corr, gradient = np.sign(corr), gradient * np.nan
-        found.append(Component(k, "corr", a, b, corr, gradient))
+        found.append(Component(k, reported, corr, gradient))
     return found
 
 
@@ -94,8 +97,9 @@ def _range(spatial: SpatialTerm, params: Array) -> Component:
     if not params[spatial.theta].any():  # a field that is not there has no range
         estimate = np.nan
     gradient = _slope(lambda p: transform.range(p[rho]), params, slice(rho, rho + 1))
-    inside = 0 < estimate < np.inf
-    return Component(spatial.term, "range", 0, 0, estimate, gradient * (1 if inside else np.nan))
+    if not 0 < estimate < np.inf:
+        gradient *= np.nan
+    return Component(spatial.term, Reported("range", 0, 0), estimate, gradient)
 
 
 def components(design: Design, params: Array) -> list[Component]:
@@ -105,27 +109,27 @@ def components(design: Design, params: Array) -> list[Component]:
     return sorted(found, key=lambda component: component.term)
 
 
-def has_vanished(design: Design, cov: Array) -> bool:
-    """Is the family's dispersion at its limit? The likelihood is then flat in its log."""
-    if np.isnan(design.family.no_dispersion):
-        return False
-    return bool(cov[design.phi.start, design.phi.start] > FLAT_SE**2)
+def vanished(design: Design, cov: Array) -> Mask:
+    """The elements of phi that are dispersions at their limit, where the likelihood is flat."""
+    return design.has_limit & (np.diag(cov)[design.phi] > FLAT_SE**2)
+
+
+def coefficient_gradients(design: Design) -> Array:
+    """The gradients of the user's beta and phi, in all the parameters."""
+    return np.pad(design.basis, ((0, 0), (0, design.n_params - design.phi.stop)))
 
 
 def gradients(design: Design, params: Array, cov: Array) -> Array:
-    """(estimates, parameters): the gradient of each reported estimate; NaN on a boundary."""
-    coefficients = np.pad(design.basis, ((0, 0), (0, design.n_params - design.phi.stop)))
-    if has_vanished(design, cov):
-        coefficients[design.phi] = np.nan
-    return np.vstack(
-        [coefficients, *(component.gradient for component in components(design, params))]
-    )
+    """The (estimates, parameters) gradient of each reported estimate; NaN on a boundary."""
+    rows = coefficient_gradients(design)
+    rows[design.phi][vanished(design, cov)] = np.nan
+    return np.vstack([rows, *(component.gradient for component in components(design, params))])
 
 
 def sensitivity(design: Design, params: Array, cov: Array) -> Array:
     """The matrix from a score to each reported estimate's Newton step, in standard errors."""
     jacobian = np.eye(design.n_params)  # theta's own rows cover the estimates on a boundary
-    jacobian[: design.phi.stop, : design.phi.stop] = design.basis
+    jacobian[design.coefficients, design.coefficients] = design.basis
     extra = [
         component.gradient
         for k, term in enumerate(design.terms)

@@ -1,9 +1,10 @@
 """Measuring an estimate against the exact likelihood, without moving it.
 
-The papers' back ends find their estimates alone. The gauge tells them when to stop, and gives
+The papers' back ends find their estimates alone. This check tells them when to stop, and gives
 their log-likelihood on the common scale, Louis's standard errors, and the distance still to go.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,23 +12,23 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.design import Design, variance_components
 from glmmbin.design.aggregate import merged
-from glmmbin.estimators import quadrature, sampled
-from glmmbin.estimators.estimate import Accuracy, Estimate, Run
-from glmmbin.estimators.reml_outer import Restricted
-from glmmbin.likelihood.louis import Evaluation
-from glmmbin.likelihood.quadrature.integrator import Quadrature
-from glmmbin.likelihood.sampling.effects import FlatErrors
-from glmmbin.likelihood.sampling.integrator import Correction
+from glmmbin.estimators import climb, quadrature, sampled
+from glmmbin.estimators.estimate import Estimate, Run
+from glmmbin.likelihood.base import refined
+from glmmbin.likelihood.choose import by_integration
+from glmmbin.likelihood.restricted import Restricted
 from glmmbin.optimise import boundary, monte_carlo_error, newton, se_error
+from glmmbin.optimise.accuracy import Accuracy
+from glmmbin.optimise.evaluation import Evaluation
 
-TOLERANCE = 0.045  # standard errors from the exact maximum, with the gauge's own error
+TOLERANCE = 0.045  # standard errors from the exact maximum, with the check's own error
 
 
 class DistanceToMaximum(NamedTuple):
     point: Evaluation
-    distance: float  # to the exact maximum, in standard errors
+    distance: float  # in standard errors
     error: float  # of that distance
-    llf_error: float
+    llf_error: float = 0.0  # of the nodes
 
     def within(self, tolerance: float) -> bool:
         close = self.distance < max(np.sqrt(max(tolerance**2 - self.error**2, 0)), self.error / 2)
@@ -35,60 +36,46 @@ class DistanceToMaximum(NamedTuple):
 
 
 class ConvergenceCheck:
-    """With `outer`, the likelihood is REML's, of a design whose thresholds keep beta out of u.
+    """With `reml` the likelihood is the restricted one, of a design that keeps beta out of u.
 
     A boundary is tried for any estimate within `reach` standard errors of it.
     """
 
-    def __init__(self, design: Design, seed: int, outer: bool = False, reach: float = 0.0) -> None:
-        self.reach, design = reach, merged(design)
-        self.design, rule = design, quadrature.cheap_rule(design)
-        self._integrator: Quadrature | Correction | Restricted
-        if outer:
-            self._integrator = Restricted(design, rule, seed)
-            self._draws, self._most = self._integrator.first, self._integrator.most
-        else:
-            self._integrator = rule or Correction(design, seed)
-            self._draws, self._most = monte_carlo_error.default_draws(design)
+    def __init__(self, design: Design, seed: int, reml: bool = False, reach: float = 0.0) -> None:
+        self.design, self.reach = merged(design), reach
+        likelihood = by_integration(self.design, seed)
+        self.likelihood = Restricted(likelihood, seed) if reml else likelihood
+        self._draws = self.likelihood.draws  # its `first` grows, as the estimates need
 
-    def read(self, params: Array) -> DistanceToMaximum:
-        design, integrator = self.design, self._integrator
-        if isinstance(integrator, Quadrature):
-            point, gap = quadrature.settle(integrator, params)
+    def measure(self, params: Array) -> DistanceToMaximum:
+        design, likelihood = self.design, self.likelihood
+        if self._draws is None:
+            point, gap = refined(likelihood, params)
             return DistanceToMaximum(
                 point, newton.distance(design, params, point), gap.step, gap.llf
             )
         while True:
-            noisy = boundary.decoupled(design, params, integrator.evaluate(params, self._draws))
+            draws, most = self._draws.first, self._draws.most
+            noisy = boundary.decoupled(design, params, likelihood.sample(params, draws))
             distance = newton.distance(design, params, noisy)
-            measured = monte_carlo_error.Noise.of(design, params, noisy)
-            target = max(monte_carlo_error.target_error(design, self._draws), distance / 3)
-            excess = measured.error / target
-            if not excess > 1 or self._draws >= self._most:
-                return DistanceToMaximum(noisy, distance, measured.error, np.nan)
-            self._draws = min(monte_carlo_error.more_draws(self._draws, excess), self._most)
+            error = monte_carlo_error.Noise.of(design, params, noisy).error
+            excess = error / max(monte_carlo_error.target_error(design, draws), distance / 3)
+            if not excess > 1 or draws >= most:
+                return DistanceToMaximum(noisy, distance, error)
+            more = min(monte_carlo_error.more_draws(draws, excess), most)
+            self._draws = self._draws._replace(first=more)
 
-    def llf(self, params: Array) -> float:
-        """Quick enough for every iteration. Its errors are alike from one call to the next."""
-        if isinstance(self._integrator, Quadrature):
-            return self._integrator.llf(params)
-        if isinstance(self._integrator, Restricted):
-            return self._integrator.evaluate(params, self._integrator.first).llf
-        self._integrator.move(params)
-        return self._integrator.llf(np.inf, 0)[0]
+    def test_boundary(self, params: Array) -> tuple[Array, DistanceToMaximum]:
+        """The estimate, moved to a boundary if that is a maximum or no further from one.
 
-    def settle(self, params: Array) -> tuple[Array, DistanceToMaximum]:
-        """EM slows to a crawl near a boundary, so an estimate there is judged on it.
-
-        It stays there if that is measured to be a maximum, or at least no further from one.
+        EM slows to a crawl near a boundary, so it would never arrive by itself.
         """
-        design, reading = self.design, self.read(params)
-        covariance, tried = newton.invert(reading.point.information), []
+        design, here = self.design, self.measure(params)
+        covariance, tried = newton.invert(here.point.information), []
 
         def llf(trial: Array) -> float:
             tried.append(trial)
-            rough = self._integrator.move if isinstance(self._integrator, Correction) else self.llf
-            return rough(trial)
+            return self.likelihood.surrogate(trial, 0.3).llf
 
         near = boundary.snap(design, params, covariance, 0.05)
         near = boundary.on_edges(design, near, covariance, llf, 1e-3)
@@ -96,11 +83,11 @@ class ConvergenceCheck:
         for trial, before in ((far, near), (near, params)):
             if not np.array_equal(trial, before):
                 tried.append(trial)
-                second = self.read(trial)
-                closer = trial is near and second.distance <= reading.distance + 0.005
-                if second.within(TOLERANCE) or (closer and not reading.within(TOLERANCE)):
-                    return trial, second
-        return params, self.read(params) if tried else reading  # the integrator must end there
+                there = self.measure(trial)
+                closer = trial is near and there.distance <= here.distance + 0.005
+                if there.within(TOLERANCE) or (closer and not here.within(TOLERANCE)):
+                    return trial, there
+        return params, self.measure(params) if tried else here  # the likelihood must end there
 
     def estimate(
         self,
@@ -111,41 +98,37 @@ class ConvergenceCheck:
         remedy: str,
         rough_llf: bool = False,
     ) -> Estimate:
-        params, reading = self.settle(params)
-        point, distance, error, llf_error = reading
-        llf, error, integrator = point.llf, float(np.hypot(distance, error)), self._integrator
-        flat = FlatErrors()
-        if isinstance(integrator, Quadrature):
-            effects = integrator.effects()
-        elif isinstance(integrator, Restricted):
-            params = np.append(integrator.marginal.mean, params[integrator.size :])
-            effects, llf_error = integrator.effects(params), 2 * integrator.marginal.llf_error
-        else:
-            effort = 0 if rough_llf else sampled.llf_effort(self.design, None)
-            llf, llf_sd = integrator.llf(sampled.LLF_TARGET, effort)
-            effects, flat = integrator.effects()
-            error, llf_error = max(error, flat.estimates), 2 * llf_sd
+        """A back end's `params`, with their exact likelihood, standard errors and accuracy."""
+        likelihood, (params, found) = self.likelihood, self.test_boundary(params)
+        point, covariance = found.point, newton.invert(found.point.information)
+        llf, llf_sd = likelihood.llf(params, 0 if rough_llf else sampled.llf_effort(self.design))
         rise = newton.ascent(point.information, point.score)[1] ** 2 / 2
-        covariance, in_se = newton.invert(point.information), np.nan
-        params = boundary.snap(self.design, params, covariance, 0.0)
-        if converged and reading.within(2 * TOLERANCE):
-            covariance, in_se = self._at_maximum(params, covariance)
-        accuracy = Accuracy(error, llf_error + rise, float(np.maximum(in_se, flat.errors)))
-        return Estimate(
-            method, description, params, covariance, llf, converged, accuracy, effects, remedy
+        error, llf_error = (
+            np.hypot(found.distance, found.error),
+            found.llf_error + 2 * llf_sd + rise,
         )
+        params, accuracy = likelihood.completed(params, Accuracy(float(error), llf_error, 0.0))
+        effects, in_se = likelihood.effects(params), np.nan
+        params = boundary.snap(self.design, params, covariance, 0.0)
+        if converged and found.within(2 * TOLERANCE):
+            covariance, in_se = self._at_maximum(params, covariance)
+        accuracy = replace(accuracy, errors=float(np.maximum(in_se, accuracy.errors)))
+        numbers = params, covariance, llf, converged, accuracy, effects
+        return Estimate(method, description, *numbers, likelihood.kind, remedy)
 
     def _at_maximum(self, params: Array, nearby: Array) -> tuple[Array, float]:
         """The covariance at the exact maximum near `params`, and the error of its standard errors.
 
         A step too short to matter for an estimate can change a small sd's curvature by a tenth.
         """
-        design, run, integrator = self.design, Run(self.design, params), self._integrator
-        if isinstance(integrator, Quadrature):
-            best = quadrature.fit_automatic(run, integrator, 25)
+        design, run, draws = self.design, Run(self.design, params), self._draws
+        if draws is None:
+            best = quadrature.fit_automatic(run, self.likelihood, 25)
             top, covariance, error = best.params, best.covariance, best.accuracy.errors
         else:
-            found = sampled.polish(run, integrator.evaluate, params, self._draws, self._most, 15)
+            found = climb.monte_carlo_newton(
+                run, self.likelihood, params, draws.first, draws.most, 15
+            )
             top, covariance, error = found.params, found.covariance, found.se_error
         if not np.array_equal(boundary.pinned(design, top), boundary.pinned(design, params)):
             return nearby, error + se_error.between(design, (params, nearby), (top, covariance))

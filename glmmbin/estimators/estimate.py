@@ -9,29 +9,9 @@ from scipy.linalg import block_diag
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
-from glmmbin.likelihood.louis import Effects
-
-PROMISED_ACCURACY = 0.05  # of an estimate, in standard errors
-PROMISED_ERRORS = 0.03  # of a standard error, relative to it
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """The numerical error that remains in a fit. NaN means that it was not measured.
-
-    `estimates` is the largest error of any estimate, in units of its standard error; `llf` is that
-    of the log-likelihood; and `errors` is the largest relative error of any standard error. A Monte
-    Carlo error is counted as two of its standard errors.
-    """
-
-    estimates: float
-    llf: float
-    errors: float = np.nan
-
-    @property
-    def shortfall(self) -> float:
-        """The worse of `estimates` and `errors`, as a multiple of what is promised."""
-        return float(np.fmax(self.estimates / PROMISED_ACCURACY, self.errors / PROMISED_ERRORS))
+from glmmbin.likelihood.base import Kind
+from glmmbin.likelihood.effects import Effects
+from glmmbin.optimise.accuracy import Accuracy
 
 
 class Step(NamedTuple):
@@ -74,13 +54,14 @@ class Estimate:
     converged: bool
     accuracy: Accuracy
     effects: list[Effects]
+    likelihood: Kind  # that by which profiles, ratios and predictions treat the random effects
     remedy: str = ""  # what would improve the accuracy
     exact: bool = True  # does the method aim at the maximum of the exact likelihood?
     history: tuple[Step, ...] = ()
 
 
 def fit_reml(run: Run, fit: Callable[[Run], Estimate]) -> Estimate:
-    """Fit `run`; under REML, with beta among the random effects and read off their posterior."""
+    """The estimate by `fit`; under REML, with beta as a random effect, read off its posterior."""
     p = run.design.beta.stop
     if not run.reml or not p:
         return fit(run)

@@ -14,16 +14,18 @@ from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.estimators import laplace_ep
 from glmmbin.estimators.convergence import ConvergenceCheck
-from glmmbin.estimators.estimate import Accuracy, Estimate, Run, fit_reml
+from glmmbin.estimators.estimate import Estimate, Run, fit_reml
+from glmmbin.likelihood.base import Kind
 from glmmbin.likelihood.gaussian import laplace, layout
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sites
-from glmmbin.likelihood.louis import Evaluation
 from glmmbin.optimise import boundary, newton, se_error
+from glmmbin.optimise.accuracy import Accuracy
+from glmmbin.optimise.evaluation import Evaluation
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
-    if design.family.dispersion:
-        return f"it has no estimating equation for this family's {design.family.dispersion}"
+    if design.has_limit.any():
+        return f"it has no estimating equation for this family's {design.family.predictors[0].name}"
     return laplace_ep.unsupported_reason(design, reml)
 
 
@@ -33,7 +35,7 @@ class _WorkingModel:
     def __init__(self, last: GaussianApproximation, params: Array, eta: Array) -> None:
         self.layout, self.eta, self.origin = last.layout, eta, params
         family, obs = last.design.family, last.design.observations(params)
-        weight = family.working_weight(obs, eta[:, None])[:, 0]
+        weight = family.design_weight(obs, eta)
         self.sites = Sites(weight, family.log_density(obs, eta[:, None], 1)[1][:, 0] + weight * eta)
         self.gaussian = GaussianApproximation(self.layout, params, self.sites)
         self.derivatives = laplace.site_derivatives(self.gaussian, eta)
@@ -67,7 +69,7 @@ def _fit(
     max_iter: int,
 ) -> Estimate:
     design, params, parts = run.design, run.start, layout.split(run.design)
-    coefficients, theta = slice(0, design.phi.stop), design.covariance_params
+    coefficients, theta = design.coefficients, design.covariance_params
     models = [linearise(laplace.mode(part, params, None, 0.1), params) for part in parts]
 
     def working(at: Array, _: float) -> Evaluation:
@@ -124,6 +126,7 @@ def _fit(
         covariance=covariance,
         accuracy=accuracy,
         effects=effects,
+        likelihood=Kind.LAPLACE if linearise is _about_mode else Kind.EP,
         exact=False,
     )
 

@@ -13,10 +13,13 @@ from glmmbin._vocabulary import advice
 from glmmbin.design import Design
 from glmmbin.design.pivoting import repivot
 from glmmbin.errors import FitError, listing
-from glmmbin.estimators import auto, glm, laplace_ep, options, pql, quadrature
+from glmmbin.estimators import auto, laplace_ep, options, pql
 from glmmbin.estimators.em import jansen, mcculloch, mcem, saem
 from glmmbin.estimators.estimate import Estimate, Run, Step
 from glmmbin.estimators.start import centring, multistart, separation
+from glmmbin.estimators.start.values import first_guess, marginal_fit, starting_values
+from glmmbin.likelihood.choose import unsuited_to_quadrature
+from glmmbin.likelihood.glm import GLMLikelihood
 from glmmbin.optimise import boundary, newton, se_error
 
 # Offered for a misspelt option, since `glmm` takes these beside the options.
@@ -30,12 +33,20 @@ HOPELESS_ITERATIONS = 40  # allowed when an estimate is known to be infinite
 
 
 class Method(NamedTuple):
-    """`fit` takes its options as keywords. `unsupported_reason` says why a design is beyond it, if it is."""
+    """A back end. `fit` takes a `Run`, and the method's options as keywords."""
 
     fit: Callable[..., Estimate]
     unsupported_reason: Callable[[Design, bool], str | None] = lambda design, reml: None
     compares: bool = True  # are its likelihoods precise maxima, fit for likelihood-ratio tests?
     takes_prior: bool = False
+    takes_dask: bool = False
+    linear_only: bool = False  # does it work on Lambda's entries, and not through a `Likelihood`?
+
+    def refusal(self, design: Design, reml: bool) -> str | None:
+        """The reason why it cannot fit a design, or None if it can."""
+        if self.linear_only and not design.is_linear:
+            return "its steps need a covariance structure that is linear in its parameters"
+        return self.unsupported_reason(design, reml)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -44,16 +55,18 @@ class Method(NamedTuple):
 
 
 METHODS: dict[str, Method] = {
-    "auto": Method(auto.fit, takes_prior=True),
-    "quadrature": Method(auto.by_quadrature, quadrature.unsupported_reason, takes_prior=True),
+    "auto": Method(auto.fit, takes_prior=True, takes_dask=True),
+    "quadrature": Method(
+        auto.by_quadrature, unsuited_to_quadrature, takes_prior=True, takes_dask=True
+    ),
     "ep": Method(laplace_ep.ep, laplace_ep.unsupported_reason, takes_prior=True),
     "laplace": Method(laplace_ep.laplace, laplace_ep.unsupported_reason, takes_prior=True),
-    "iwls": Method(jansen.fit, jansen.unsupported_reason),
-    "em": Method(mcculloch.fit, mcculloch.unsupported_reason, compares=False),
-    "mcem": Method(mcem.fit, laplace_ep.unsupported_reason, compares=False),
-    "saem": Method(saem.fit, compares=False),
-    "pql": Method(pql.pql, pql.unsupported_reason, compares=False),
-    "quadratic": Method(pql.quadratic, pql.unsupported_reason, compares=False),
+    "iwls": Method(jansen.fit, jansen.unsupported_reason, linear_only=True),
+    "em": Method(mcculloch.fit, mcculloch.unsupported_reason, compares=False, linear_only=True),
+    "mcem": Method(mcem.fit, laplace_ep.unsupported_reason, compares=False, linear_only=True),
+    "saem": Method(saem.fit, compares=False, linear_only=True),
+    "pql": Method(pql.pql, pql.unsupported_reason, compares=False, linear_only=True),
+    "quadratic": Method(pql.quadratic, pql.unsupported_reason, compares=False, linear_only=True),
 }
 
 
@@ -99,10 +112,8 @@ class Outcome(NamedTuple):
 
 
 def check_support(design: Design, settings: Settings) -> None:
-    if design.terms and (
-        reason := METHODS[settings.method].unsupported_reason(design, settings.reml)
-    ):
-        working = [k for k, m in METHODS.items() if not m.unsupported_reason(design, settings.reml)]
+    if design.terms and (reason := METHODS[settings.method].refusal(design, settings.reml)):
+        working = [k for k, m in METHODS.items() if not m.refusal(design, settings.reml)]
         raise FitError(
             f"method {settings.method!r} cannot fit this model: {reason}; use {listing(working)}"
         )
@@ -119,10 +130,7 @@ def estimate(
     method = METHODS[settings.method]
     with numerics():
         given, (design, origin) = design, centring.centred(design)
-        fixed = design.without_random_terms()
-        marginal = newton.maximise(
-            lambda p, _: glm.evaluate(fixed, p), glm.first_guess(fixed), 1e-3, 60
-        )
+        marginal = marginal_fit(GLMLikelihood(design.without_random_terms()))
         covariance = newton.invert(marginal.point.information)
         infinite, decided = separation.infinite_effects(design, covariance)
         unbounded = separation.infinite_variances(design) if design.penalty is None else []
@@ -131,9 +139,9 @@ def estimate(
                 "the data are separated, so some fixed effects are infinite and the REML integral "
                 "over them does not exist; fit by ML to see which"
             )
-        chosen, values = dict(settings.options), glm.first_guess(design)
+        chosen, values = dict(settings.options), first_guess(design)
         if design.terms:
-            values = glm.starting_values(design, marginal.params)
+            values = starting_values(design, marginal.params)
         else:  # every method comes to the same thing
             method = METHODS["auto"]
             chosen = {name: value for name, value in chosen.items() if name in method.options}

@@ -1,5 +1,8 @@
 """Response distributions, and the table that finds one by name."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from glmmbin._vocabulary import advice
 from glmmbin.errors import FitError
 from glmmbin.families.base import Family, LinkedFamily
@@ -55,3 +58,18 @@ def resolve(family: object, link: object = None) -> Family:
             f"unknown link {link!r} for the {name} family; {advice(link, LINKS, 'link')}"
         )
     return kind(LINKS[link])
+
+
+def keyword_owners() -> dict[str, type[Family]]:
+    """Each argument of `GLMM` that belongs to a predictor, with a family that has it."""
+    return {keyword: kind for kind in FAMILIES.values() for keyword in kind.keywords()}
+
+
+def predictor_arguments(family: Family, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The family's own among such arguments, with defaults. Another family's must be left out."""
+    for keyword in set(given) - set(family.keywords()):
+        value, owner = given[keyword], keyword_owners()[keyword]
+        if not isinstance(value, str | None) or value != owner.keywords()[keyword]:
+            names = " and ".join(sorted(owner.keywords()))
+            raise FitError(f'{names} belong to family="{owner.name}"; leave them out')
+    return {keyword: given.get(keyword, default) for keyword, default in family.keywords().items()}

@@ -7,17 +7,14 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_multiset
-from glmmbin.families.base import ExtraDerivatives, Family, Own, columns
-from glmmbin.families.binomial import Binomial
+from glmmbin.families.base import ExtraDerivatives, columns
+from glmmbin.families.predictors import Predictor
+from glmmbin.families.trials import TrialsFamily
 
 
-class BetaBinomial(Binomial):
+class BetaBinomial(TrialsFamily):
     name = "beta_binomial"
-    dispersion = "precision"
-    no_dispersion = np.inf
-
-    # The binomial's short cuts hold only without a dispersion.
-    slope, poolable, pooled = Family.slope, Family.poolable, Family.pooled
+    predictors = (Predictor("precision", start=10.0, limit=np.inf, limiting_family="binomial"),)
 
     def _sides(self, obs: Array, eta: Array, order: int) -> list[tuple[list[Array], list[Array]]]:
         """For events and non-events: the log probability, and the multiset coefficient's terms."""
@@ -51,25 +48,16 @@ class BetaBinomial(Binomial):
             (weight * (a[2] + b[2] - total[2]))[None, None],
         )
 
-    def constant(self, y: Array) -> float:
-        return 0.0
+    def inflation(self, size: Array, extra: Array) -> Array:
+        return 1 + (size - 1) / (1 + np.exp(extra[:, 0]))
 
-    def pearson(self, obs: Array, eta: Array) -> Array:
-        inflation = 1 + (obs[:, 0] + obs[:, 1] - 1) / (1 + np.exp(obs[:, 3]))
-        return super().pearson(obs, eta) / np.sqrt(inflation)
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        tails = np.array([self.link.log_cdf(eta)[0], self.link.log_sf(eta)[0]])
+        a, b = np.exp(np.maximum(tails + extra[:, 0], -600))
+        return self.draw_at(y, rng.beta(a, b, len(y)), rng)
 
-    def guess_dispersion(self, y: Array) -> float:
-        return 10.0
-
-    def inflation(self, size: Array, own: Own) -> Array:
-        return 1 + (size - 1) / (1 + np.exp(own.values[0]))
-
-    def _chances(self, eta: Array, own: Own, rng: np.random.Generator) -> Array:
-        tails = self.link.log_cdf(eta)[0], self.link.log_sf(eta)[0]
-        return rng.beta(*np.exp(np.maximum(np.array(tails) + own.values[0], -600)))
-
-    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
-        obs = np.column_stack([y[:, :2], np.ones(len(y)), np.full(len(y), own.values[0])])
+    def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
+        obs = np.column_stack([y[:, :2], np.ones(len(y)), extra])
         low, high = np.zeros((2, len(y), 1)) + np.reshape([1e-12, 1 - 1e-12], (2, 1, 1))
         for _ in range(40):  # the best mean has no closed form, so bisect for it
             middle = (low + high) / 2

@@ -3,15 +3,16 @@
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import ExtraDerivatives, Family, Own, columns
+from glmmbin.families.base import NUMBERS, ExtraDerivatives, Family, columns
+from glmmbin.families.predictors import Predictor
 from glmmbin.links import LOG_ROOT_2PI
 
 
 class Gaussian(Family):
     name = "gaussian"
-    reads = "numbers"
-    dispersion = "sd"
-    no_dispersion = 0.0
+    response_type = NUMBERS
+    predictors = (Predictor("sd", start=None, limit=0.0),)
+    model_name = "Linear"
     is_gaussian = True
 
     @property
@@ -37,32 +38,32 @@ class Gaussian(Family):
     def saturated(self, y: Array) -> float:
         return 0.0
 
-    def pearson(self, obs: Array, eta: Array) -> Array:
-        return (obs[:, 0] - eta) * np.exp(-obs[:, 2]) * np.sqrt(obs[:, 1])
-
     def guess(self, y: Array) -> Array:
         return y[:, 0]
 
     def latent_sd(self, y: Array) -> float:
         return float(y[:, 0].std())
 
-    def expected(self, eta: Array, own: Own) -> Array:
-        return eta[None]
-
-    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
-        return eta, np.full(eta.shape, np.exp(2 * own.values[0]))
-
     def to_link(self, mean: Array) -> Array:
         return mean
 
-    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
-        return rng.normal(eta, np.exp(own.values[0]))[:, None]
+    def inverse_link(self, eta: Array) -> Array:
+        return eta
 
-    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
-        return (y[:, 0] - eta) ** 2 * np.exp(-2 * own.values[0])
+    def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
+        return eta, np.broadcast_to(np.exp(2 * extra), eta.shape)
 
-    def latent_variance(self, mean: float, own: Own) -> float:
-        return float(np.exp(2 * own.values[0]))
+    def marginalised(self, eta: Array, variance: Array, extra: Array) -> tuple[Array, Array]:
+        return eta, extra
 
-    def information(self, eta: Array, own: Own) -> Array:
-        return np.full(len(eta), np.exp(-2 * own.values[0]))
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        return rng.normal(eta, np.exp(extra[:, 0]))[:, None]
+
+    def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
+        return (y[:, 0] - eta) ** 2 * np.exp(-2 * extra[:, 0])
+
+    def latent_variance(self, mean: float, extra: Array) -> float:
+        return float(np.exp(2 * extra).mean())
+
+    def information(self, eta: Array, extra: Array) -> Array:
+        return np.exp(-2 * extra[:, 0])  # differences of a mean far from zero would lose it

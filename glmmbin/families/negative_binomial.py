@@ -5,15 +5,15 @@ from scipy.special import xlogy
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_multiset
-from glmmbin.families.base import ExtraDerivatives, Own, columns
-from glmmbin.families.poisson import Poisson
+from glmmbin.families.base import ExtraDerivatives, columns
+from glmmbin.families.counts import CountFamily, poisson_draws
+from glmmbin.families.predictors import Predictor
 from glmmbin.links import Logit
 
 
-class NegativeBinomial(Poisson):
+class NegativeBinomial(CountFamily):
     name = "negative_binomial"
-    dispersion = "theta"
-    no_dispersion = np.inf
+    predictors = (Predictor("theta", start=2.0, limit=np.inf, limiting_family="poisson"),)
 
     @staticmethod
     def _tails(obs: Array, eta: Array, order: int) -> tuple[list[Array], list[Array]]:
@@ -41,23 +41,14 @@ class NegativeBinomial(Poisson):
             (weight * (rising[2] + theta * (q[0] - 2 * q[1]) + curvature))[None, None],
         )
 
-    def constant(self, y: Array) -> float:
-        return 0.0
+    def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
+        return np.exp(eta), np.exp(eta) + np.exp(2 * eta - extra)
 
-    def pearson(self, obs: Array, eta: Array) -> Array:
-        return super().pearson(obs, eta) / np.sqrt(1 + np.exp(eta - obs[:, 2]))
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        theta = np.exp(extra[:, 0])
+        return poisson_draws(eta + np.log(rng.gamma(theta, 1 / theta)), rng)
 
-    def guess_dispersion(self, y: Array) -> float:
-        return 2.0
-
-    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
-        return np.exp(eta), np.exp(eta) + np.exp(2 * eta - own.values[0])
-
-    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
-        theta = np.exp(own.values[0])
-        return super().draw(y, eta + np.log(rng.gamma(theta, 1 / theta, len(eta))), own, rng)
-
-    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
-        count, mean, theta = y[:, 0], np.exp(eta), np.exp(own.values[0])
+    def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
+        count, mean, theta = y[:, 0], np.exp(eta), np.exp(extra[:, 0])
         rest = (count + theta) * np.log1p((count - mean) / (mean + theta))
         return 2 * (xlogy(count, count / mean) - rest)

@@ -1,21 +1,34 @@
 """Ordered categories: P(Y <= c) = F((threshold_c - eta) / scale) (McCullagh 1980; Jansen, VI).
 
-A table's row holds a count for each category, and a weight; `constant` and `saturated` read that.
-For fitting it is split, and a row of `y` stands for one category: has it a threshold above,
-has it one below, how many observations fell in it, and their weight. The extra predictors are
-those two thresholds and, in a model with scale effects, the log scale.
+A table's row holds a count for each category, and a weight; its `extra` is every threshold, and
+then the log scale. A row of the design stands for one category, and its `y` says whether that has a
+threshold above, whether one below, how many observations fell in it, and their weight. Its extra
+values are those two thresholds and, in a model with scale effects, the log scale.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array
-from glmmbin.families.base import ExtraDerivatives, LinkedFamily, Own, columns
-from glmmbin.families.binomial import (
+from glmmbin._arrays import Array, Index
+from glmmbin.families.base import GRADES, STEP, ExtraDerivatives, LinkedFamily, columns
+from glmmbin.families.predictors import Predictor
+from glmmbin.families.thresholds import THRESHOLDS
+from glmmbin.families.trials import (
     multinomial_constant,
     multinomial_deviances,
     multinomial_saturated,
+)
+from glmmbin.links import Probit
+
+SCALE = Predictor(
+    "scale",
+    "log",
+    "scale",
+    intercept=False,
+    kind="scale",
+    title="Log-scale coefficients",
+    statistics=2,
 )
 
 
@@ -30,7 +43,14 @@ class _Interval(NamedTuple):
 
 class Ordinal(LinkedFamily):
     name = "ordinal"
-    reads = "grades"
+    response_type = GRADES
+    predictors = (THRESHOLDS, SCALE)
+    model_name = "Cumulative link"
+
+    def design_rows(self, y: Array) -> tuple[Index, Array]:
+        rows, category = np.nonzero(y[:, :-1])
+        has_upper, has_lower = category < y.shape[1] - 2, category > 0
+        return rows, np.column_stack([has_upper, has_lower, y[rows, category], y[rows, -1]])
 
     def _interval(self, obs: Array, eta: Array, order: int) -> _Interval:
         has_upper, has_lower, _, _, upper, lower, *log_scale = columns(obs)
@@ -102,8 +122,9 @@ class Ordinal(LinkedFamily):
     def saturated(self, y: Array) -> float:
         return multinomial_saturated(y[:, :-1], y[:, -1])
 
-    def pearson(self, obs: Array, eta: Array) -> Array:
-        return np.full(len(obs), np.nan)  # a category has no mean to differ from
+    def design_weight(self, obs: Array, eta: Array) -> Array:
+        """The observed curvature, since one category alone has no expected one."""
+        return np.maximum(-self.log_density(obs, eta[:, None], 2)[2][:, 0], 0)
 
     def guess(self, y: Array) -> Array:
         return np.zeros(len(y))
@@ -111,18 +132,22 @@ class Ordinal(LinkedFamily):
     def separation_direction(self, y: Array) -> Array:
         return y[:, 1] - y[:, 0]
 
+    def separation_constraints(self, y: Array, x: Array, extra: Array) -> tuple[Array, Array]:
+        upper, lower = (np.hstack([-x, thresholds]) for thresholds in extra[:2])
+        return np.vstack([upper[y[:, 0] > 0], -lower[y[:, 1] > 0]]), upper[:0]
+
     def n_trials(self, y: Array) -> Array:
         return y[:, 2]
 
-    def expected(self, eta: Array, own: Own) -> Array:
-        cuts = (own.values[:, None, None] - eta) * np.exp(-own.log_scale)[:, None]
+    def expected(self, eta: Array, extra: Array) -> Array:
+        cuts = (columns(extra)[:-1] - eta) * np.exp(-extra[:, -1:])
         below, above = self.link.cdf(cuts), np.exp(self.link.log_sf(cuts)[0])
         # Each difference is taken in the tail where it keeps its digits.
         middle = np.where(below[1:] < 0.5, below[1:] - below[:-1], above[:-1] - above[1:])
         return np.concatenate([below[:1], np.maximum(middle, 0), above[-1:]])
 
-    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
-        chances = self.expected(eta, own)
+    def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
+        chances = self.expected(eta, extra)
         scores = np.arange(1.0, len(chances) + 1)[:, None, None]
         mean = (scores * chances).sum(axis=0)
         return mean, ((scores - mean) ** 2 * chances).sum(axis=0)
@@ -130,14 +155,29 @@ class Ordinal(LinkedFamily):
     def totals(self, y: Array) -> tuple[Array, Array]:
         return y[:, :-1] @ np.arange(1.0, y.shape[1]), y[:, :-1].sum(axis=1)
 
-    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
-        chances = self.expected(eta[:, None], own)[..., 0].T
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        chances = self.expected(eta[:, None], extra)[..., 0].T
         sizes = self.totals(y)[1].astype(int)
         return rng.multinomial(sizes, chances / chances.sum(axis=1, keepdims=True)).astype(float)
 
-    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
-        return multinomial_deviances(y[:, :-1], self.expected(eta[:, None], own)[..., 0].T)
+    def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
+        return multinomial_deviances(y[:, :-1], self.expected(eta[:, None], extra)[..., 0].T)
 
-    def information(self, eta: Array, own: Own) -> Array:
-        low, middle, high = self.expected(eta[:, None] + [-1e-4, 0, 1e-4], own).T
-        return (((high - low) / 2e-4) ** 2 / np.maximum(middle, 1e-300)).sum(axis=1)
+    def information(self, eta: Array, extra: Array) -> Array:
+        low, middle, high = self.expected(eta[:, None] + [-STEP, 0, STEP], extra).T
+        return (((high - low) / (2 * STEP)) ** 2 / np.maximum(middle, 1e-300)).sum(axis=1)
+
+    def latent_variance(self, mean: float, extra: Array) -> float:
+        return self.link.variance * float(np.exp(2 * extra[:, -1]).mean())
+
+    def link_origin(self, extra: Array) -> Array:
+        return extra[:, :-1].mean(axis=1)  # the mean threshold, as in R's emmeans
+
+    def normal_grid(self, sd: float, extra: Array) -> tuple[float, float]:
+        return super().normal_grid(sd * np.exp(-extra[:, -1].min()), extra)
+
+    def marginalised(self, eta: Array, variance: Array, extra: Array) -> tuple[Array, Array] | None:
+        if self.link != Probit():
+            return None
+        log_scale = np.log(np.exp(2 * extra[:, -1]) + variance) / 2  # a wider latent error
+        return eta, np.column_stack([extra[:, :-1], log_scale])

@@ -1,19 +1,15 @@
-"""Counts with a log link. The columns of `y` are counts and weights."""
+"""Counts whose variance is their mean."""
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import xlogy
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import Family, Own, columns
+from glmmbin.families.base import columns
+from glmmbin.families.counts import CountFamily, poisson_draws
 
 
-class Poisson(Family):
+class Poisson(CountFamily):
     name = "poisson"
-    reads = "counts"
-
-    @property
-    def link_name(self) -> str:
-        return "log"
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         count, weight = columns(obs)
@@ -31,40 +27,12 @@ class Poisson(Family):
     def constant(self, y: Array) -> float:
         return self.saturated(y) - float(y[:, 1] @ (y[:, 0] == 0))
 
-    def saturated(self, y: Array) -> float:
-        count, weight = y.T
-        return float(weight @ (xlogy(count, count) - count - gammaln(count + 1)))
-
-    def pearson(self, obs: Array, eta: Array) -> Array:
-        mean = np.exp(np.clip(eta, -300, 300))
-        return (obs[:, 0] - mean) * np.sqrt(obs[:, 1] / mean)
-
-    def guess(self, y: Array) -> Array:
-        return np.log(y[:, 0] + 0.5)
-
-    def separation_direction(self, y: Array) -> Array:
-        return -1.0 * (y[:, 0] == 0)
-
-    def n_trials(self, y: Array) -> Array:
-        return np.full(len(y), np.inf)
-
-    def expected(self, eta: Array, own: Own) -> Array:
-        return np.exp(eta)[None]
-
-    def moments(self, eta: Array, own: Own) -> tuple[Array, Array]:
+    def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
         return np.exp(eta), np.exp(eta)
 
-    def to_link(self, mean: Array) -> Array:
-        return np.log(mean)
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        return poisson_draws(eta, rng)
 
-    def draw(self, y: Array, eta: Array, own: Own, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.exp(np.minimum(eta, 40)))[:, None].astype(float)
-
-    def deviances(self, y: Array, eta: Array, own: Own) -> Array:
+    def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
         count = y[:, 0]
         return 2 * (xlogy(count, count) - count * (eta + 1) + np.exp(eta))
-
-    def latent_variance(self, mean: float, own: Own) -> float:
-        """That of the lognormal distribution with the same coefficient of variation."""
-        variance = self.moments(np.log([[mean]]), own)[1].item()
-        return float(np.log1p(variance / mean**2))

@@ -1,14 +1,15 @@
-"""An ordinal response as rows of one category each, with its thresholds as linear predictors."""
+"""An ordinal model's thresholds, as a linear predictor with a value for each."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index
+from glmmbin._arrays import Array
 from glmmbin._vocabulary import advice
-from glmmbin.errors import DataError
-from glmmbin.links import Link
+from glmmbin.errors import DataError, FitError
+from glmmbin.families.predictors import Block, BlockColumns, BlockData, Predictor
 
 
 def _equidistant(count: int) -> Array:
@@ -29,26 +30,53 @@ PATTERNS: dict[str, Callable[[int], Array]] = {
 }
 
 
-class Split(NamedTuple):
-    rows: Index  # the table's row behind each of the design's
-    y: Array
-    extra: Array  # (2, n, parameters): the thresholds above and below
-    pattern: Array  # (thresholds, parameters)
-    start: Array
+@dataclass(frozen=True, eq=False)
+class ThresholdBlock(Block):
+    spacing: str = "flexible"
+
+    def parameters(self, shown: Array) -> Array:
+        if (np.diff(shown) <= 0).any():
+            raise FitError("the thresholds must rise from each to the next")
+        found = np.linalg.lstsq(self.pattern, shown, rcond=None)[0]
+        if not np.allclose(self.pattern @ found, shown):
+            raise FitError(f"the thresholds must be {self.spacing}")
+        return found
 
 
-def split(y: Array, link: Link, pattern_name: str) -> Split:
-    """`y` holds a count for each category, all of which occur, and the weights."""
-    if not isinstance(pattern_name, str) or pattern_name not in PATTERNS:
-        raise DataError(f"unknown thresholds={pattern_name!r}; {advice(pattern_name, PATTERNS)}")
-    counts, weights = y[:, :-1], y[:, -1]
-    last = counts.shape[1] - 1
-    pattern = PATTERNS[pattern_name](last)
-    rows, category = np.nonzero(counts)
-    padded = np.pad(pattern, ((1, 1), (0, 0)))
-    cumulative = np.cumsum(weights @ counts)
-    start = np.linalg.lstsq(pattern, link.quantile(cumulative[:-1] / cumulative[-1]), rcond=None)[0]
-    columns = np.column_stack(
-        [category < last, category > 0, counts[rows, category], weights[rows]]
-    )
-    return Split(rows, columns, np.array([padded[category + 1], padded[category]]), pattern, start)
+class Thresholds(Predictor):
+    """A row of the design reads two of its values: the thresholds above and below its category."""
+
+    default, holds_intercept = "flexible", True
+
+    def block(self, data: BlockData) -> tuple[Block, BlockColumns]:
+        spacing, names, scale = data.argument, data.categories, data.eta_scale
+        if not isinstance(spacing, str) or spacing not in PATTERNS:
+            raise DataError(f"unknown thresholds={spacing!r}; {advice(spacing, PATTERNS)}")
+        counts, weights = data.y[:, :-1], data.y[:, -1]
+        pattern, category = PATTERNS[spacing](len(names) - 1), np.nonzero(counts)[1]
+        cumulative = np.cumsum(weights @ counts)
+        marginal = data.family.to_link(cumulative[:-1] / cumulative[-1])
+        start, shift = (
+            np.linalg.lstsq(pattern, b, rcond=None)[0] for b in (marginal, 0 * marginal + 1)
+        )
+        padded = scale * np.pad(pattern, ((1, 1), (0, 0)))
+        matrices, basis = (
+            np.array([padded[category + 1], padded[category]]),
+            scale * np.eye(len(start)),
+        )
+        columns = BlockColumns(matrices, basis, (start + data.mean_offset * shift) / scale, shift)
+        title = self.title if spacing == self.default else f"{self.title} ({spacing})"
+        labels = [f"{lower}|{upper}" for lower, upper in pairwise(names)]
+        return ThresholdBlock(
+            self, title, labels, pattern, data.kept, len(labels), spacing
+        ), columns
+
+
+THRESHOLDS = Thresholds(
+    "thresholds",
+    "identity",
+    "thresholds",
+    kind="threshold",
+    title="Threshold coefficients",
+    statistics=1,
+)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from glmmbin._vocabulary import advice, foreign
+from glmmbin.covariance import BARS, STRUCTURES
 from glmmbin.errors import FormulaError
 from glmmbin.formula.syntax import Node, parse
 
@@ -43,20 +44,22 @@ class SpatialOptions:
 class Random:
     effects: Terms
     group: Term
-    bar: str
+    structure: str  # the name of its call
     kind: str = ""  # or "exponential", "matern", "known" or "nugget"
     sites: SpatialOptions | None = None
 
     def __str__(self) -> str:
         effects = " + ".join([str(int(self.effects.intercept)), *map(":".join, self.effects.terms)])
-        if not self.sites or self.kind == "nugget":
-            return (
-                f"{self.kind}({effects}{self.bar}{(', ' if self.sites else ':').join(self.group)})"
-            )
-        nu, lonlat, by = self.sites.nu, self.sites.lonlat, self.sites.by
-        options = [f"nu={nu:g}"] * (self.kind == "matern") + ["lonlat=TRUE"] * lonlat
-        places = ", ".join([*self.coordinates, *options, *[f"by={by}"] * bool(by)])
-        return f"{self.kind}({effects}{self.bar}{places})"
+        bar = next((bar for bar, name in BARS.items() if name == self.structure), None)
+        places = [":".join(self.group)]
+        if self.sites and self.kind == "nugget":
+            places = list(self.group)
+        elif self.sites:
+            places = list(self.coordinates)
+            places += [f"nu={self.sites.nu:g}"] if self.kind == "matern" else []
+            places += ["lonlat=TRUE"] if self.sites.lonlat else []
+            places += [f"by={self.sites.by}"] if self.sites.by else []
+        return f"{self.kind if bar else self.structure}({effects}{bar or '|'}{', '.join(places)})"
 
     @property
     def coordinates(self) -> Term:
@@ -122,14 +125,21 @@ class Expansion:
         """`top` holds while only sums enclose the node: the place for bars and offsets."""
         if node.kind == "group" and node.args[0].is_operator("|", "||"):
             self.require_top(top and sign == "+", "a random term", node)
-            self.bars(node.args[0])
+            self.bars(node.args[0], BARS[str(node.args[0].value)])
+            return []
+        if node.kind == "call" and node.value in STRUCTURES:
+            self.require_top(top and sign == "+", "a random term", node)
+            if len(node.args) != 1 or not node.args[0].is_operator("|"):
+                message = f"{node.value}() holds one random term, as in {node.value}(1 + x|group)"
+                raise self.formula.error(message, node)
+            self.bars(node.args[0], str(node.value))
             return []
         if node.kind == "call" and node.value in FIELD_OPTIONS:
             self.require_top(top and sign == "+", "a random term", node)
             self.field(node)
             return []
         if node.kind == "call" and any(_is_random(arg, node) for arg in node.args):
-            hint = advice(node.value, FIELD_OPTIONS, "function")
+            hint = advice(node.value, [*FIELD_OPTIONS, *STRUCTURES], "function")
             raise self.formula.error(f"{node.value}() is no kind of random term; {hint}", node)
         if node.is_call("offset"):
             self.require_top(top and sign == "+", "an offset", node)
@@ -205,7 +215,7 @@ class Expansion:
         if not plain or not plain[0].is_operator("|", "||"):
             raise error(f"{kind}() holds a random term, as in {example}", node)
         options = _field_options(self.formula, node)
-        bar, places = str(plain[0].value), [plain[0].args[1], *plain[1:]]
+        structure, places = BARS[str(plain[0].value)], [plain[0].args[1], *plain[1:]]
         for place in places:
             if place.kind not in ("name", "call"):
                 raise error(f"each place after the bar must be a column, as in {example}", place)
@@ -213,7 +223,7 @@ class Expansion:
         if kind == "known":
             if len(group) > 1:
                 raise error(f"known() has one grouping, as in {example}", node)
-            self.formula.random.append(Random(effects, group, bar, kind))
+            self.formula.random.append(Random(effects, group, structure, kind))
             return
         by = (self.variable(options["by"]),) if options["by"] else ()
         if len(set(group + by)) < len(group + by):
@@ -222,14 +232,14 @@ class Expansion:
             raise error("lonlat=TRUE needs two coordinates: longitude, then latitude", node)
         sites = SpatialOptions(options.get("nu", 0.5), options["lonlat"], by[0] if by else None)
         for role in [kind] + ["nugget"] * options["nugget"]:
-            self.formula.random.append(Random(effects, group + by, bar, role, sites))
+            self.formula.random.append(Random(effects, group + by, structure, role, sites))
 
-    def bars(self, node: Node) -> None:
+    def bars(self, node: Node, structure: str) -> None:
         effects = self.effects(node)
         groups = Expansion(self.formula).terms(node.args[1]).terms
         if not groups:
             raise self.formula.error("a grouping column must follow the bar, as in (1|group)", node)
-        self.formula.random += [Random(effects, g, str(node.value)) for g in groups]
+        self.formula.random += [Random(effects, g, structure) for g in groups]
 
 
 def _is_random(arg: Node, call: Node) -> bool:
@@ -295,11 +305,11 @@ def of(tree: Node, text: str) -> Formula:
     return formula
 
 
-def of_scale(tree: Node, text: str) -> Formula:
-    """A one-sided formula of fixed terms: `~ terms`."""
+def of_predictor(tree: Node, text: str, keyword: str) -> Formula:
+    """A one-sided formula of fixed terms, `~ terms`, that was given as the argument `keyword`."""
     formula = Formula(text)
     right = tree.args[0] if tree.kind == "prefix" and tree.value == "~" else tree
     if tree.is_operator("~"):
-        raise formula.error('scale has no response; write scale="~ x"', tree)
+        raise formula.error(f'{keyword} has no response; write {keyword}="~ x"', tree)
     formula.fixed = Expansion(formula).terms(right)
     return formula

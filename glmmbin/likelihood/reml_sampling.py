@@ -13,8 +13,9 @@ from scipy import special
 
 from glmmbin._arrays import Array, Index, symmetric_inverse
 from glmmbin.likelihood import hermite, louis
-from glmmbin.likelihood.louis import Effects, Evaluation, NoisyEvaluation
-from glmmbin.likelihood.sampling.louis_reparameterised import REPLICATES
+from glmmbin.likelihood.effects import Effects, mix
+from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
+from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 Inner = Callable[
     [Array, int], tuple[Evaluation, list[Effects]]
@@ -113,7 +114,7 @@ class Marginal:
         self.mean, self.covariance = centre[gamma] + shift, spread + changes.sum(axis=0)
         self.mean_noise, self.covariance_noise = noise(excess), unevenness(changes)
         self.llf_error = float(np.sqrt(REPLICATES) * mass.std(ddof=1))
-        self.effects = louis.mix([found[k][1] for k in used], weights[used])
+        self.effects = mix([found[k][1] for k in used], weights[used])
         self.effects_centre = centre.copy()
         self.effects_centre[gamma] += weights @ deviations
         llf = float(total - np.log(len(points)) + np.log(np.diag(root)).sum())

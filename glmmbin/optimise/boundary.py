@@ -13,7 +13,7 @@ import numpy as np
 from glmmbin._arrays import Array, Mask
 from glmmbin.design import Design, variance_components
 from glmmbin.design.design import SpatialTerm
-from glmmbin.likelihood.louis import Evaluation, NoisyEvaluation
+from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
 
 E = TypeVar("E", bound=Evaluation)
 
@@ -25,9 +25,7 @@ def snap(
     params, theta = params.copy(), design.theta
     reach = tolerance * np.sqrt(np.diag(covariance))
     small = np.abs(params[theta]) < np.minimum(reach[theta], most)
-    rows, cols = design.entries
-    vanished = np.isin(cols, cols[small & (rows == cols)])
-    params[theta] = np.where(small & vanished, 0, params[theta])
+    params[theta] = np.where(small & small[design.pivots] & (design.pivots >= 0), 0, params[theta])
     for _, field, _, rho in design.spatial_terms:
         params[rho] = field.transform.reflect(params[rho])
         edge = field.transform.upper * (params[rho] > field.transform.upper / 2)
@@ -40,21 +38,29 @@ def snap(
 
 def pinned(design: Design, params: Array) -> Mask:
     """The parameters whose score is zero by symmetry."""
-    cols, found = design.entries[1], np.zeros(len(params), bool)
-    found[design.theta] = ~np.isin(cols, cols[params[design.theta] != 0])
+    found = np.zeros(len(params), bool)
+    for term, place in zip(design.terms, design.term_params, strict=True):
+        found[place] = ~term.structure.covariance_derivatives(params[place]).any(axis=(1, 2))
     for _, field, theta, rho in design.spatial_terms:
         found[rho] = params[rho] in (0, field.transform.upper) or not params[theta].any()
     return found
 
 
+def _idle(design: Design, params: Array) -> Mask:
+    """The parameters that have no say at all: a range or a correlation, beside an sd of zero."""
+    found = np.zeros(len(params), bool)
+    for term, place, rho in zip(design.terms, design.term_params, design.term_rho, strict=True):
+        found[place] = ~term.structure.factor_derivatives(params[place]).any(axis=(1, 2))
+        found[rho] = not term.structure.factor(params[place]).any()
+    return found
+
+
 def decoupled(design: Design, params: Array, point: E) -> E:
-    """Without the noise in what symmetry says is zero."""
-    free = ~pinned(design, params)
+    """The evaluation with exact zeros, and no noise, wherever symmetry says that it is zero."""
+    free, idle = ~pinned(design, params), _idle(design, params)
     information = point.information * (free[:, None] == free)
-    for _, _, theta, rho in design.spatial_terms:
-        if not params[theta].any():  # the range has no say at all
-            information[rho], information[:, rho] = 0, 0
-            information[rho, rho] = 1
+    information[idle], information[:, idle] = 0, 0
+    information[idle, idle] = 1
     point = replace(point, score=point.score * free, information=information)
     if isinstance(point, NoisyEvaluation):
         for noise in (point.score_noise, *point.information_noise):

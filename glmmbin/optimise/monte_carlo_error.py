@@ -6,9 +6,10 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design, variance_components
-from glmmbin.likelihood.louis import NoisyEvaluation
-from glmmbin.likelihood.sampling.integrator import power_of_two
 from glmmbin.optimise import newton, se_error
+from glmmbin.optimise.evaluation import NoisyEvaluation
+
+REPLICATES = 16  # independent sets of draws, whose spread measures the error
 
 
 class Noise(NamedTuple):
@@ -48,22 +49,30 @@ class Noise(NamedTuple):
         return float(np.hypot(self.in_information, position))
 
 
+class Draws(NamedTuple):
+    """How many draws a sampled likelihood may take."""
+
+    first: int
+    least: int  # with which a fit may end
+    most: int
+    last_resort: int  # for a promise that `most` has failed to keep, where the table is small
+
+    @staticmethod
+    def exactly(draws: int) -> "Draws":
+        """Those of the option `draws=`, rounded up to a power of two."""
+        return Draws(*4 * [power_of_two(2 * draws - 1)])
+
+
 def target_error(design: Design, draws: int) -> float:
-    """Of Monte Carlo, in standard errors: less while more draws are cheap."""
+    """The Monte Carlo error to aim for, in standard errors: less while more draws are cheap."""
     return 0.025 if design.n_rows < 5_000 and draws < 4096 else 0.04
 
 
-def default_draws(design: Design) -> tuple[int, int]:
-    """The first and the largest number of draws. The number needed does not grow with the rows."""
-    first = power_of_two(np.clip(2e6 / design.n_rows, 32, 2048))
-    return first, power_of_two(np.clip(6e7 / design.n_rows, 256, 32768))
-
-
-def last_resort(design: Design) -> int:
-    """The draws that a small table can afford, where the usual largest number is too few."""
-    return power_of_two(np.clip(6e7 / design.n_rows, 256, 4 * default_draws(design)[1]))
-
-
 def more_draws(draws: int, excess: float) -> int:
-    """Toward an error smaller by the factor `excess`, which is itself noisy."""
+    """The draws for an error smaller by the factor `excess`: at most four times, as it is noisy."""
     return power_of_two(draws * min(2.2 * excess**2, 4))
+
+
+def power_of_two(count: float) -> int:
+    """The largest power of two up to `count`, and at least one draw for each replicate."""
+    return max(2 ** int(np.log2(max(np.nan_to_num(count), 1))), REPLICATES)

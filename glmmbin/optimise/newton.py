@@ -8,7 +8,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.design import Design, variance_components
 from glmmbin.errors import FitError
-from glmmbin.likelihood.louis import Evaluation
+from glmmbin.optimise.evaluation import Evaluation
 
 # The second argument is the error that the score may have, in standard errors.
 Objective = Callable[[Array, float], Evaluation]
@@ -21,7 +21,8 @@ STEEPEST = 1e6  # a curvature whose rounding is as small as the flattest that is
 class Optimum(NamedTuple):
     params: Array  # after the last step, which is too small to need evaluating
     llf: float
-    point: Evaluation  # before that step
+    evaluated_at: Array  # before that step
+    point: Evaluation
     converged: bool
 
 
@@ -133,7 +134,9 @@ def maximise(
         upward = upward_direction(metric) if at_rest else None
         # A stand-in may be near singular, and its last step long for all that it seems small.
         last = step * (not quasi)
-        done = Optimum(params + last, point.llf + float(point.score @ last) / 2, point, True)
+        done = Optimum(
+            params + last, point.llf + float(point.score @ last) / 2, params, point, True
+        )
         if at_rest and upward is None:
             return done
         if iteration == max_iter or runs_away(params[theta]):
@@ -156,7 +159,7 @@ def maximise(
         radius = 2 * radius if length == 1 else max(length * np.abs(step).max(), 0.1)
         pairs.append((length * step, point.score - trial.score))
         params, point = params + length * step, trial
-    return Optimum(params, point.llf, point, False)
+    return Optimum(params, point.llf, params, point, False)
 
 
 def _improves(point: Evaluation, trial: Evaluation, metric: Array, size: float) -> bool:

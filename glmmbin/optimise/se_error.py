@@ -7,8 +7,8 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design, variance_components
-from glmmbin.likelihood.louis import Evaluation
 from glmmbin.optimise import boundary, newton
+from glmmbin.optimise.evaluation import Evaluation
 
 TARGET = 0.02  # what a fit works toward, short of the promise so that few fits end in a warning
 NEGLIGIBLE = 0.005
@@ -57,12 +57,12 @@ def from_noise(design: Design, params: Array, covariance: Array, noise: Array) -
 def from_position(design: Design, params: Array, covariance: Array, distances: Array) -> float:
     """The error of a curvature that was taken so far from the maximum, in each parameter."""
     theta = np.abs(params[design.theta])
-    pivots = np.equal(*design.entries) & (theta > 0)
+    pivots = design.is_pivot & (theta > 0)
     shares = SD_POWER * np.abs(distances[design.theta][pivots]) / theta[pivots]
     # A range and a dispersion are on a log scale already.
     logs = np.abs(distances[design.rho]) * [params[r.theta].any() for r in design.spatial_terms]
-    if design.family.dispersion and not variance_components.has_vanished(design, covariance):
-        logs = np.append(logs, np.abs(distances[design.phi]))
+    free = design.has_limit & ~variance_components.vanished(design, covariance)
+    logs = np.append(logs, np.abs(distances[design.phi][free]))
     return float(np.concatenate([shares, logs]).max(initial=0))
 
 

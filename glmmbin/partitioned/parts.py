@@ -13,14 +13,16 @@ from glmmbin import specification
 from glmmbin._arrays import Array, Index
 from glmmbin.design import Design
 from glmmbin.errors import DataError, FitError
-from glmmbin.estimators import glm, quadrature
 from glmmbin.estimators.start import separation
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.sample_counts import SampleCounts
-from glmmbin.likelihood.louis import Evaluation
+from glmmbin.likelihood import choose, glm
+from glmmbin.likelihood.base import PRECISE, Likelihood, Refinement
 from glmmbin.likelihood.quadrature import node_counts
-from glmmbin.likelihood.quadrature.integrator import Quadrature
+from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
+from glmmbin.likelihood.reparameterised import Reparameterised, Transform
+from glmmbin.optimise.evaluation import Evaluation
 from glmmbin.partitioned import pilot
 from glmmbin.specification.model import Model
 from glmmbin.specification.random_terms import TermLabels
@@ -32,18 +34,17 @@ class Partition:
     labels: list[TermLabels]
     change: Array  # the part's parameters are this @ the pilot's
 
-    def pulled_back(self, point: Evaluation) -> Evaluation:
-        change = self.change
-        return Evaluation(point.llf, point.score @ change, change.T @ point.information @ change)
-
-    def rule(self, counts: Index | None) -> Quadrature:
-        rule = quadrature.make_rule(self.design)
-        rule.counts = rule.counts if counts is None else counts
-        return rule
+    def likelihood(self, counts: Index | None) -> tuple[Likelihood, QuadratureLikelihood]:
+        """The likelihood in the pilot's parameters, and the integrator within it."""
+        integrator = choose.gauss_hermite(self.design)
+        integrator.counts = integrator.counts if counts is None else counts
+        own = choose.with_structures(integrator, self.design)
+        return Reparameterised(own, Transform(self.change.dot)), integrator
 
 
 class Survey(NamedTuple):
     counts: SampleCounts
+    n_rows: int  # of the design
     constant: float
     pure: set[int]  # the terms within whose levels the response never varies
     remarks: list[str]
@@ -72,55 +73,65 @@ def build(
     pure = set(separation.infinite_variances(both.design))
     if not len(own):
         counts = SampleCounts(0, seen.n_missing, seen.n_empty, 0, 0.0, (0,) * len(both.term_labels))
-        return None, Survey(counts, 0.0, pure, both.remarks)
+        return None, Survey(counts, 0, 0.0, pure, both.remarks)
     design, common = both.design.take(own), model.design
     terms = tuple(
         term.rebased(other.basis) for term, other in zip(design.terms, common.terms, strict=True)
     )
     design, change = replace(design, terms=terms), np.eye(design.n_params)
-    if terms and (reason := quadrature.unsupported_reason(design)):
+    if terms and (reason := choose.unsuited_to_quadrature(design)):
         raise FitError(f"a Dask frame is fitted by quadrature, and here {reason}")
-    change[: design.phi.stop, : design.phi.stop] = np.linalg.solve(design.basis, common.basis)
+    change[design.coefficients, design.coefficients] = np.linalg.solve(design.basis, common.basis)
     labels = [
         replace(names, factors=[factor[np.unique(term.codes[own])] for factor in names.factors])
         for names, term in zip(both.term_labels, both.design.terms, strict=True)
     ]
     counts = SampleCounts.of(replace(both, spec=replace(spec, frame=seen), design=design))
     constant = design.family.constant(seen.response.y)
-    return Partition(design, labels, change), Survey(counts, constant, pure, both.remarks)
+    return Partition(design, labels, change), Survey(
+        counts, design.n_rows, constant, pure, both.remarks
+    )
 
 
 def without_random_terms(part: Partition, params: Array) -> Evaluation:
-    size = len(params)
-    fixed = Partition(part.design.without_random_terms(), [], part.change[:size, :size])
-    return fixed.pulled_back(glm.evaluate(fixed.design, fixed.change @ params))
+    change = part.change[: len(params), : len(params)]
+    return glm.evaluate(part.design.without_random_terms(), change @ params).pulled_back(change)
 
 
-def evaluate(part: Partition, params: Array, coarser: bool, counts: Index | None) -> Evaluation:
-    rule = part.rule(counts)
+def evaluate(part: Partition, counts: Index | None, params: Array, coarser: bool) -> Evaluation:
+    likelihood, integrator = part.likelihood(counts)
     if coarser:
-        rule.counts = node_counts.coarser(rule.counts)
-    return part.pulled_back(rule.evaluate(part.change @ params))
+        integrator.counts = node_counts.coarser(integrator.counts)
+    return likelihood.surrogate(params, PRECISE)
 
 
 def refine(
-    part: Partition, params: Array, sensitivity: Array, limits: Array, counts: Index | None
-) -> tuple[Index, node_counts.Refinement]:
-    """The node counts under which the part's errors keep within its share of the `limits`."""
-    rule = part.rule(counts)
-    rule.evaluate(part.change @ params)
-    rows = sensitivity @ part.change.T
-    error = node_counts.refine(rule, rows, limits[0], limits[1], loosest=limits[0])
-    return rule.counts, error
+    part: Partition, counts: Index | None, params: Array, sensitivity: Array, per_row: Array
+) -> tuple[Index, Refinement]:
+    """The node counts under which the part's errors keep within its rows' share of the limits."""
+    likelihood, integrator = part.likelihood(counts)
+    step, llf = per_row * part.design.n_rows
+    integrator.limits = step, llf, step
+    likelihood.surrogate(params, PRECISE)
+    error = likelihood.refine(sensitivity)
+    return integrator.counts, error
 
 
-def random_effects(part: Partition, fit: Fit, counts: Index | None) -> tuple[dict, dict]:
-    rule, params = part.rule(counts), part.change @ fit.estimate.params
-    rule.evaluate(params)
-    return parameters.random_effects(
-        replace(
-            fit,
-            model=replace(fit.model, design=part.design, term_labels=part.labels),
-            estimate=replace(fit.estimate, params=params, effects=rule.effects()),
-        )
+def refine_all(part: Partition, counts: Index) -> tuple[Index, bool]:
+    likelihood, integrator = part.likelihood(counts)
+    raised = likelihood.refine_all()
+    return integrator.counts, raised
+
+
+def extreme_counts(part: Partition, counts: Index) -> list[int]:
+    return [counts.min(), counts.max()]
+
+
+def random_effects(part: Partition, counts: Index | None, fit: Fit) -> tuple[dict, dict]:
+    likelihood, params = part.likelihood(counts)[0], fit.estimate.params
+    likelihood.surrogate(params, PRECISE)
+    model = replace(fit.model, design=part.design, term_labels=part.labels)
+    estimate = replace(
+        fit.estimate, params=part.change @ params, effects=likelihood.effects(params)
     )
+    return parameters.random_effects(replace(fit, model=model, estimate=estimate))

@@ -16,7 +16,7 @@ from glmmbin.errors import FormulaError
 from glmmbin.formula.functions.arguments import Matrix, text
 from glmmbin.specification.design_matrix import as_factor, model_matrix
 from glmmbin.specification.evaluate import Variable
-from glmmbin.specification.model import Specification, fixed_terms
+from glmmbin.specification.model import Specification
 from glmmbin.tables import DataSource, Factor
 
 SAMPLE_ROWS, FEW_VALUES, FEW_CLUSTERS = 500, 200, 8
@@ -84,7 +84,7 @@ def witnesses(
     frame = frame[~_sampled(frame, groups, size)]
     spec = specification.specify(data=joined(first, frame), **arguments)
     seen = spec.frame
-    sets = [fixed_terms(spec), spec.scale, *(r.effects for r in spec.formula.random)]
+    sets = [spec.mean_terms, *spec.formulas.values(), *(r.effects for r in spec.formula.random)]
     rows = [np.argmax(seen.response.y != 0, axis=0)]
     for terms in filter(None, sets):
         rows.append(_spanning(model_matrix(terms, seen.variables, len(seen.rows)).values))

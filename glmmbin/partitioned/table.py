@@ -14,7 +14,7 @@ from glmmbin.formula.terms import Formula
 from glmmbin.inference.fitted.sample_counts import SampleCounts
 from glmmbin.partitioned import clusters, parts, pilot
 from glmmbin.specification import model_frame
-from glmmbin.specification.binding import bind, bind_scale
+from glmmbin.specification.binding import bind, bind_predictors
 from glmmbin.specification.evaluate import columns_used
 from glmmbin.tables import DataSource
 
@@ -49,9 +49,11 @@ def kept_and_fetched(pairs: list[Any]) -> tuple[list[Any], tuple]:
 
 def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
     names = DataSource(pd.DataFrame(0, pd.Index([0], name=frame.index.name), frame.columns))
-    formula, scale = bind(arguments["formula"], names), arguments["scale"]
-    used = columns_used(formula, names)
-    used += [] if scale is None else columns_used(bind_scale(scale, names), names)
+    formula, others = (
+        bind(arguments["formula"], names),
+        bind_predictors(arguments["family"], arguments, names),
+    )
+    used = [name for one in (formula, *others.values()) for name in columns_used(one, names)]
     for key in ("weights", "offset"):
         if (name := arguments[key]) is None:
             continue
@@ -96,8 +98,8 @@ class Partitions:
         built = each(parts.build, ((f, rows, model, arguments) for f in frames))
         kept, surveys = kept_and_fetched(built)
         self.parts = [p for p, s in zip(kept, surveys, strict=True) if s.counts.nobs]
-        self.sizes = [survey.counts.nobs for survey in surveys if survey.counts.nobs]
         self.counts = SampleCounts.total([survey.counts for survey in surveys])
+        self.n_rows = sum(survey.n_rows for survey in surveys)
         self.pure = sorted(set.intersection(*(survey.pure for survey in surveys)))
         self.model = replace(
             model,

@@ -8,28 +8,30 @@ import pandas as pd
 from glmmbin.inference.anova import comparison
 from glmmbin.inference.fitted import parameters, quantities
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.report import model_lines, numbers
 from glmmbin.report.printed import Column, Grid, Table
 
 
 def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
-    z, found = quantities.critical(alpha), quantities.quantities(fit)
-    estimate, se = (
-        pd.Series([getattr(q, key) for q in found], dtype=float) for key in ("estimate", "se")
-    )
-    # Zero is no hypothesis for a threshold, and is on the boundary for a variance.
-    tests = parameters.wald_table(estimate.where([q.kind in ("fixed", "scale") for q in found]), se)
-    ends = np.reshape([quantities.wald(fit, q, z) for q in found], (-1, 2))
+    normal_quantile(alpha)
+    found = quantities.quantities(fit)
+    gradients = np.reshape([q.gradient for q in found], (len(found), fit.design.n_params))
+    tests = fit.uncertainty.of([q.estimate for q in found], gradients)
+    # Zero is no hypothesis for an intercept in phi, and is on the boundary for a variance.
+    kinds = {"fixed", *(p.kind for p in fit.design.family.predictors if p.statistics == 2)}
+    tested = [q.kind in kinds for q in found]
+    ends = np.reshape([quantities.wald(fit, q, alpha) for q in found], (-1, 2))
     groups = [fit.model.term_labels[q.component.term].group if q.component else "" for q in found]
     return pd.DataFrame(
         {
             "term": [q.name for q in found],
             "kind": [q.kind for q in found],
             "group": groups,
-            "estimate": estimate,
-            "se": se,
-            "z": tests["z value"],
-            "p": tests["Pr(>|z|)"],
+            "estimate": tests.estimate,
+            "se": tests.se,
+            "z": np.where(tested, tests.statistic, np.nan),
+            "p": np.where(tested, tests.p, np.nan),
             "lower": ends[:, 0],
             "upper": ends[:, 1],
         }

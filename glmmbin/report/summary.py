@@ -1,10 +1,13 @@
 """The summary of a fit, in the layout of lme4."""
 
+from bisect import bisect
+
 import numpy as np
 import pandas as pd
 
 from glmmbin.design import variance_components
 from glmmbin.errors import count
+from glmmbin.families.base import TRIALS
 from glmmbin.inference.fitted import parameters, priors
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.report import model_lines, numbers
@@ -13,8 +16,7 @@ from glmmbin.report.printed import Column, Grid, Section, Table
 
 def _heading(fit: Fit) -> Section:
     spec, estimate = fit.model.spec, fit.estimate
-    kind = "Linear" if spec.family.is_gaussian else "Generalized linear"
-    kind = "Cumulative link" if fit.design.n_thresholds else kind
+    kind = spec.family.model_name
     criterion = "REML" if fit.settings.reml else "maximum likelihood"
     criterion = criterion if fit.settings.prior is None else "penalised likelihood"
     if fit.design.terms:
@@ -31,9 +33,9 @@ def _heading(fit: Fit) -> Section:
     ]
     if fit.settings.prior is not None:
         lines.append(f"  Prior: {priors.describe(fit.model, fit.settings.prior)}")
-    if spec.scale:
-        lines.append(f"  Scale: ~ {' + '.join(map(':'.join, spec.scale.terms)) or 1}")
-    if spec.family.reads == "trials" and (labels := spec.frame.response.categories):
+    for keyword, given in spec.formulas.items():
+        lines.append(f"{keyword.capitalize():>7}: ~ {' + '.join(map(':'.join, given.terms)) or 1}")
+    if spec.family.response_type is TRIALS and (labels := spec.frame.response.categories):
         lines.append(f"  Event: {spec.formula.response} = {labels[1]!r}, against {labels[0]!r}")
     return lines
 
@@ -45,9 +47,11 @@ def _criteria(fit: Fit) -> Section:
 
 
 def _residuals(fit: Fit) -> Section:
-    if fit.partitioned_counts:
+    design = fit.design
+    if fit.partitioned_counts or design.family.response_type.categorical:
         return []
-    residuals = fit.design.family.pearson(fit.design.observations(fit.estimate.params), fit.eta())
+    extra = (design.extra @ fit.estimate.params[design.phi]).T
+    residuals = design.family.pearson(design.y, fit.eta(), extra)
     if np.isnan(residuals).any():
         return []
     quartiles = np.quantile(residuals, np.linspace(0, 1, 5))
@@ -61,14 +65,17 @@ def _random_effects(fit: Fit) -> Section:
     sds = components[components["kind"] == "sd"]
     blocks, position = [], 0
     found = variance_components.components(design, fit.estimate.params)
-    for number, (term, labels) in enumerate(zip(design.terms, model.term_labels, strict=True)):
-        pairs = [c for c in found if c.term == number and c.kind == "corr"]
-        rows = []
-        for k in range(term.structure.size):
-            corr = numbers.fixed([c.estimate for c in pairs if c.second == k], 2, "NA")
-            rows.append((labels.group * (k == 0), position + k, " ".join(c.rjust(5) for c in corr)))
+    for number, labels in enumerate(model.term_labels):
+        own = [c for c in found if c.term == number]
+        shown, rows = [c.reported.first for c in own if c.kind == "sd"], []
+        for k in range(len(shown)):  # a correlation goes beside the last sd up to its second effect
+            pairs = [
+                c for c in own if c.kind == "corr" and bisect(shown, c.reported.second) == k + 1
+            ]
+            corr = " ".join(c.rjust(5) for c in numbers.fixed([c.estimate for c in pairs], 2, "NA"))
+            rows.append(("" if k else labels.group, position + k, corr))
         blocks.append((sample.levels[number], labels.group, rows))
-        position += term.structure.size
+        position += len(shown)
     blocks.sort(key=lambda block: -block[0])  # as lme4 does
     rows = [row for block in blocks for row in block[2]] + [("Residual", position, "")] * (
         len(sds) > position
@@ -137,18 +144,17 @@ def _coefficients(frame: pd.DataFrame) -> Grid:
 
 
 def _family(fit: Fit) -> list[Section]:
-    frame, family = parameters.family_parameters(fit), fit.design.family
-    if family.dispersion:
-        return [] if family.is_gaussian else [["Dispersion:", _coefficients(frame)]]
-    if frame.empty:
-        return []
-    n_thresholds = fit.model.n_cuts
-    tests = parameters.wald_table(frame["estimate"], frame["se"])
-    pattern = fit.model.spec.thresholds
-    title = "Threshold coefficients" + f" ({pattern})" * (pattern != "flexible")
-    scale = tests.iloc[n_thresholds:].rename(lambda name: name.removeprefix("scale:"))
-    thresholds: Section = [f"{title}:", _coefficients(tests.iloc[:n_thresholds, :3])]
-    return [["Log-scale coefficients:", _coefficients(scale)] if len(scale) else [], thresholds]
+    """A table for each of the family's predictors, last first. A residual sd is printed above."""
+    table = parameters.wald_table(parameters.family_effects(fit), fit.model.family_labels)
+    sections: list[Section] = []
+    for block in reversed(fit.model.blocks):
+        own = table[[b is block for b in fit.model.label_blocks]].iloc[
+            :, : 2 + block.predictor.statistics
+        ]
+        if block.labels and not fit.design.family.is_gaussian:
+            own.index = own.index.str.removeprefix(f"{block.predictor.name}:")
+            sections.append([f"{block.title}:", _coefficients(own)])
+    return sections
 
 
 def _size(error: float, least: float) -> str:

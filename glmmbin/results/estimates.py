@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from glmmbin.estimators.estimate import Accuracy
 from glmmbin.inference.fitted import parameters
+from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.report import export, summary
 from glmmbin.report.printed import Table
 from glmmbin.report.ranef import RandomEffects
@@ -39,7 +39,8 @@ class Estimates(Base):
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the fixed effects."""
         labels = self.params.index
-        return pd.DataFrame(parameters.fixed_effects(self._fit).covariance, labels, labels)
+        gradient = parameters.fixed_effects(self._fit).gradient
+        return pd.DataFrame(self._fit.uncertainty.covariance_of(gradient), labels, labels)
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
@@ -47,7 +48,7 @@ class Estimates(Base):
         return parameters.covariance_matrices(self._fit)
 
     @property
-    def component_table(self) -> pd.DataFrame:
+    def variance_components(self) -> pd.DataFrame:
         """Sds, correlations and ranges: `group`, `term`, `kind`, `estimate` and `se`."""
         return parameters.component_table(self._fit)
 

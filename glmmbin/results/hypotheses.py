@@ -1,6 +1,7 @@
 """Tests of a fit's terms and coefficients, and of one fit against another."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from glmmbin.inference.anova import comparison, hypotheses, lrt, wald
 from glmmbin.inference.anova.deviance_ratio import deviance_ratios
 from glmmbin.inference.anova.lrt import Analysis
 from glmmbin.inference.diagnostics import link_test
-from glmmbin.inference.fitted import parameters, quantities
+from glmmbin.inference.fitted.uncertainty import Estimated
 from glmmbin.report import format_frame, model_lines
 from glmmbin.report.printed import Section, Table
 from glmmbin.results.base import Base, announced, numerical, workers
@@ -36,28 +37,32 @@ class Tests(Table):
 class TTest(Table):
     """With statsmodels' names: `effect`, `sd`, `tvalue` (here a z), `pvalue` and `conf_int`."""
 
-    def __init__(self, frame: pd.DataFrame, sections: Sequence[Section]) -> None:
+    def __init__(
+        self, effects: Estimated, frame: pd.DataFrame, sections: Sequence[Section]
+    ) -> None:
         super().__init__(frame, sections)
+        self._effects = effects
         self.effect, self.sd, self.tvalue, self.pvalue = (
             frame[name].to_numpy(copy=True) for name in ("estimate", "se", "z", "p")
         )
         self.statistic = self.tvalue
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        return self.effect[:, None] + quantities.critical(alpha) * self.sd[:, None] * [-1, 1]
+        return np.column_stack(self._effects.limits(alpha))
 
 
 class WaldTest(Table):
     """With `statistic`, its chi-square `df`, and `pvalue`."""
 
     def __init__(
-        self, statistic: float, df: int, heading: Section, warnings: Sequence[Warning]
+        self,
+        statistic: float,
+        df: int,
+        pvalue: float,
+        heading: Section,
+        warnings: Sequence[Warning],
     ) -> None:
-        self.statistic, self.df, self.pvalue = (
-            statistic,
-            df,
-            lrt.chi_square_tail(statistic, df),
-        )
+        self.statistic, self.df, self.pvalue = statistic, df, pvalue
         frame = pd.DataFrame({"Df": df, "Chisq": statistic, "Pr(>Chisq)": self.pvalue}, ["Wald"])
         super().__init__(frame, format_frame.sections(frame, heading, (), warnings))
 
@@ -104,16 +109,14 @@ class Hypotheses(Base):
         effect, a dict of weights by label, or a pair of a matrix and the values to test against.
         """
         given = wald.constraints(r_matrix, self._fit.model.fixed_labels)
-        effect, covariance = wald.contrasts(self._fit, given)
-        frame = parameters.tested(
-            pd.Index(given.names),
-            effect - given.values,
-            np.sqrt(np.diag(covariance)),
-            quantities.critical(0.05),
-        )
+        effects = wald.contrasts(self._fit, given)
+        gaps = replace(effects, estimate=effects.estimate - given.values)
+        frame = gaps.table(pd.Index(given.names), 0.05)
         frame[["estimate", "lower", "upper"]] += given.values[:, None]
         heading = self._heading("Tests of linear hypotheses, with 95% intervals")
-        return TTest(frame, format_frame.sections(frame, heading, (), self._fit.warnings()))
+        return TTest(
+            effects, frame, format_frame.sections(frame, heading, (), self._fit.warnings())
+        )
 
     def wald_test(self, r_matrix: Any) -> WaldTest:
         """Test such hypotheses, written as for `t_test`, all at once."""

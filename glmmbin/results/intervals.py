@@ -11,6 +11,7 @@ from glmmbin.errors import FitError, warn
 from glmmbin.estimators.options import one_of
 from glmmbin.inference.fitted import parameters, quantities
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.profile import walk
 from glmmbin.inference.simulation import bootstrap, simulate
 from glmmbin.report import plots
@@ -34,9 +35,7 @@ class Profile(Table):
         return self._intervals.copy()
 
     def plot(self, ax: Any = None) -> Any:
-        return plots.profiles(
-            self._frame, quantities.critical(self._alpha), percent(self._alpha), ax
-        )
+        return plots.profiles(self._frame, normal_quantile(self._alpha), percent(self._alpha), ax)
 
 
 class Bootstrap(Table):
@@ -66,7 +65,7 @@ class Bootstrap(Table):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals."""
-        quantities.critical(alpha)
+        normal_quantile(alpha)
         tails = [alpha / 2, 1 - alpha / 2]
         columns = [column.dropna() for _, column in self.samples.items()]
         ends = [
@@ -104,7 +103,8 @@ class Intervals(Base):
             raise FitError(f"the first argument is alpha; write conf_int(method={alpha!r})")
         one_of("wald", "profile", "bootstrap")("method", "wald" if method is None else method)
         names = "fixed" if method is None and parameters is None else parameters
-        z, wanted = quantities.critical(alpha), quantities.chosen(self._fit, names)
+        normal_quantile(alpha)
+        wanted = quantities.chosen(self._fit, names)
         known = ("n", "seed", "n_jobs", "executor", "progress") * (method == "bootstrap")
         if strange := [name for name in options if name not in known]:
             raise FitError(
@@ -120,7 +120,9 @@ class Intervals(Base):
                 warn(warning)
             return found.intervals
         return pd.DataFrame(
-            np.reshape([quantities.wald(self._fit, q, z) for q in wanted], (-1, 2)), index, [0, 1]
+            np.reshape([quantities.wald(self._fit, q, alpha) for q in wanted], (-1, 2)),
+            index,
+            [0, 1],
         )
 
     @numerical

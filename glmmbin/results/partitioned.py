@@ -3,7 +3,7 @@
 from typing import Any
 
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.partitioned.fitting import Rule
+from glmmbin.partitioned.likelihood import PartitionedLikelihood
 from glmmbin.report.ranef import RandomEffects
 from glmmbin.results.estimates import Estimates
 from glmmbin.results.fitted import GLMMResults
@@ -18,14 +18,14 @@ _WITHOUT_ROWS = {
 class PartitionedResults(GLMMResults):
     """Its model holds a few of the rows, so whatever would read them is refused by name."""
 
-    __slots__ = ("_rule",)
+    __slots__ = ("_likelihood",)
 
-    def __init__(self, fit: Fit, rule: Rule) -> None:
+    def __init__(self, fit: Fit, likelihood: PartitionedLikelihood) -> None:
         super().__init__(fit)
-        self._rule = rule
+        self._likelihood = likelihood
 
     def __reduce__(self) -> tuple:
-        return type(self), (self._fit, self._rule)
+        return type(self), (self._fit, self._likelihood)
 
     def __getattribute__(self, name: str) -> Any:
         if not name.startswith("_") and name not in _WITHOUT_ROWS and hasattr(GLMMResults, name):
@@ -33,7 +33,7 @@ class PartitionedResults(GLMMResults):
         return super().__getattribute__(name)
 
     def ranef(self) -> RandomEffects:
-        return RandomEffects(*self._rule.random_effects(self._fit))
+        return RandomEffects(*self._likelihood.random_effects(self._fit))
 
     def anova(self, type: int | str = 2, test: str = "lrt", **options: Any) -> Any:
         if test != "wald":

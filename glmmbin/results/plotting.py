@@ -8,6 +8,7 @@ import pandas as pd
 from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import one_of
 from glmmbin.inference.fitted import quantities
+from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.prediction import grid, maps, transformed
 from glmmbin.report import canvas, diagnostic_plots, plots
 from glmmbin.results.base import numerical, percent
@@ -29,7 +30,7 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
             return f"linear predictor ({spec.family.link_name})"
         return (
             "probability"
-            if spec.family.reads in ("trials", "grades")
+            if spec.family.response_type.of_trials
             else f"mean {spec.formula.response}"
         )
 
@@ -51,7 +52,7 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
 
     def plot_ranef(self, group: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """A caterpillar plot of each random effect, or of one `group`'s."""
-        z, effects = quantities.critical(alpha), self.ranef()
+        z, effects = normal_quantile(alpha), self.ranef()
         if not effects:
             raise FitError("the model has no random effects to plot")
         if group is not None and group not in effects:

@@ -56,7 +56,7 @@ def _tested_on(owner: Base) -> str:
         if spec.family.is_gaussian
         else f"the {spec.family.link_name} scale"
     )
-    if owner._fit.design.n_thresholds and spec.family.link_name != "logit":
+    if owner._fit.design.family.response_type.categorical and spec.family.link_name != "logit":
         scale += " (the logit, for a middle category)"
     return f"Differences are tested on {scale}, and their intervals combine the two means' own."
 
@@ -89,7 +89,9 @@ class MarginalMeans(Table):
             raise FitError(
                 "ratios need the logit or log link, or a response such as log(y); leave ratios out"
             )
-        if fit.design.n_thresholds and (self._kind == "marginal" or spec.scale):
+        if fit.design.family.response_type.categorical and (
+            self._kind == "marginal" or spec.formulas
+        ):
             raise FitError(
                 "an ordinal model has one odds ratio for all its thresholds only with "
                 'kind="typical" and no scale effects; leave ratios out'
@@ -100,7 +102,9 @@ class MarginalMeans(Table):
         found, notes, what, log_base = self._means, self._notes, "Differences of means", None
         if ratios:
             what, log_base, scale = self._ratio()
-            if self._owner._fit.design.n_thresholds:  # they are those of the latent scale
+            if (
+                self._owner._fit.design.family.response_type.categorical
+            ):  # they are those of the latent scale
                 with numerics():
                     found = self._on("link")
             kind = f", {_KINDS[self._kind]}" if self._owner._fit.design.terms else ""

@@ -1,9 +1,11 @@
 """What a formula's bare names mean, given a table's columns. It is decided once, for the fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from glmmbin.errors import FormulaError
+from glmmbin.families import Family
 from glmmbin.formula import terms
 from glmmbin.formula.functions import contrasts
 from glmmbin.formula.functions.registry import CONSTANTS
@@ -57,5 +59,13 @@ def bind(text: str, table: DataSource) -> Formula:
     return replace(terms.of(_with_constants(parse(written), set(table.columns)), written), dot=True)
 
 
-def bind_scale(text: str, table: DataSource) -> Formula:
-    return terms.of_scale(_with_constants(parse(text), set(table.columns)), text)
+def bind_predictors(
+    family: Family, arguments: Mapping[str, Any], table: DataSource
+) -> dict[str, Formula]:
+    """The formulas among the arguments of a family's predictors, by keyword."""
+    found = {}
+    for keyword, default in family.keywords().items():
+        if default is None and (text := arguments.get(keyword)) is not None:
+            tree = _with_constants(parse(text), set(table.columns))
+            found[keyword] = terms.of_predictor(tree, text, keyword)
+    return found

@@ -31,7 +31,7 @@ def _of_weights(observed: ModelFrame, family: Family) -> Iterator[str]:
             "counts as two and a half rows. Precision weights, which lmer takes, and sampling "
             "weights mean something else, and for those the standard errors here are wrong"
         )
-    if family.reads in ("trials", "grades"):
+    if family.response_type.of_trials:
         trials = y[:, :-1].sum(axis=1)
         if ((y[:, -1] == trials) & (trials > 1)).mean() > 0.5:
             yield (

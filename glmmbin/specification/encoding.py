@@ -13,11 +13,10 @@ from glmmbin.errors import DataError, DesignWarning, FitError, count, listing, w
 from glmmbin.formula.functions.arguments import Matrix
 from glmmbin.formula.syntax import Node
 from glmmbin.formula.terms import Random, Terms
-from glmmbin.specification import coordinates, model_frame
+from glmmbin.specification import Model, coordinates, fixed_matrix, model_frame
 from glmmbin.specification.data_warnings import lost_digits
 from glmmbin.specification.design_matrix import as_factor, model_matrix
 from glmmbin.specification.evaluate import Frame, Variable, columns_used, subject
-from glmmbin.specification.model import Model, fixed_matrix, fixed_terms
 from glmmbin.tables import Column, DataSource, Factor, columns, matching
 
 
@@ -35,7 +34,7 @@ class PredictionRows(NamedTuple):
     x: Array  # the user's columns, of the fixed effects that were fitted
     aliased: Array  # how far each dropped column is from what those imply: 0 if estimable
     offset: Array
-    scale: Array  # the columns of an ordinal model's log scale
+    extra: list[Array]  # the model matrix of each of the family's predictors
     terms: list[TermRows]
 
     @property
@@ -43,15 +42,15 @@ class PredictionRows(NamedTuple):
         return np.asarray((np.abs(self.aliased) < 1e-6).all(axis=1))
 
 
-def _names(*sets: Terms | None) -> list[str]:
-    return list(dict.fromkeys(name for terms in sets if terms for t in terms.terms for name in t))
+def _names(*sets: Terms) -> list[str]:
+    return list(dict.fromkeys(name for terms in sets for t in terms.terms for name in t))
 
 
 def covariates(model: Model, kind: str) -> list[str]:
     """The variables of the model matrices that a prediction of this kind needs."""
     spec = model.spec
     effects = [random.effects for random in spec.formula.random if kind != "typical"]
-    return _names(spec.fixed, spec.scale, *effects)
+    return _names(spec.fixed, *spec.formulas.values(), *effects)
 
 
 def needed(model: Model, kind: str) -> list[Node]:
@@ -136,12 +135,10 @@ def _term_rows(
     return TermRows(z, codes, places)
 
 
-def fixed_matrices(
-    model: Model, variables: Mapping[str, Variable], n: int
-) -> tuple[Array, Array, Array]:
-    """The columns of x, their `aliased`, and those of the scale."""
+def fixed_matrices(model: Model, variables: Mapping[str, Variable], n: int) -> list[Array]:
+    """The columns of x, their `aliased`, and then each of `extra`."""
     spec, kept = model.spec, model.fixed_kept
-    matrix = model_matrix(fixed_terms(spec), variables, n, as_given=True).values
+    matrix = model_matrix(spec.mean_terms, variables, n, as_given=True).values
     aliased = np.empty((n, 0))
     if not kept.all():
         fitted = fixed_matrix(spec).values
@@ -149,11 +146,13 @@ def fixed_matrices(
         fitted, scaled = fitted / size, matrix / size
         implied = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept], rcond=None)[0]
         aliased = scaled[:, ~kept] - scaled[:, kept] @ implied
-    scale: Array = np.empty((n, 0))
-    if spec.scale:
-        terms = replace(spec.scale, intercept=True)
-        scale = model_matrix(terms, variables, n, as_given=True).values[:, model.scale_kept]
-    return matrix[:, kept][:, bool(model.design.n_thresholds) :], aliased, scale
+    extra = [
+        model_matrix(spec.terms_of(block.predictor), variables, n, as_given=True).values[
+            :, block.kept
+        ]
+        for block in model.blocks
+    ]
+    return [matrix[:, kept][:, bool(model.design.n_intercepts) :], aliased, *extra]
 
 
 def fitted_rows(model: Model) -> PredictionRows:
@@ -163,9 +162,9 @@ def fitted_rows(model: Model) -> PredictionRows:
         TermRows(t.z[rows], t.codes[rows], t.field.places.take(t.codes[rows]) if t.field else None)
         for t in model.design.terms
     ]
-    x, aliased, scale = fixed_matrices(model, variables, n)
+    x, aliased, *extra = fixed_matrices(model, variables, n)
     return PredictionRows(
-        seen.table.labels(np.arange(n)), np.arange(n), x, 0 * aliased, seen.offset, scale, terms
+        seen.table.labels(np.arange(n)), np.arange(n), x, 0 * aliased, seen.offset, extra, terms
     )
 
 
@@ -224,18 +223,24 @@ def _encode(
     for random in wanted:
         groups |= coordinates.coordinates(frame, formula, random)
     total = np.zeros(n) + sum(frame.numbers(formula, node) for node in formula.offsets)
-    if (extra := model_frame.numbers(frame, given, "offset")) is not None:
-        total += extra
+    if (more := model_frame.numbers(frame, given, "offset")) is not None:
+        total += more
     n_terms = len(formula.random) * (kind != "typical")
     terms = [_term_rows(model, k, variables, groups, n) for k in range(n_terms)]
-    x, aliased, scale = fixed_matrices(model, variables, n)
-    return PredictionRows(index, present, x, aliased, total, scale, terms)
+    x, aliased, *extra = fixed_matrices(model, variables, n)
+    return PredictionRows(index, present, x, aliased, total, extra, terms)
 
 
 def _no_rows(model: Model, index: pd.Index) -> PredictionRows:
     """One fitted row stands in, so that nothing downstream meets an empty array."""
-    _, _, x, aliased, offset, scale, terms = fitted_rows(model)
+    _, _, x, aliased, offset, extra, terms = fitted_rows(model)
     few = [TermRows(t.z[:1], t.codes[:1], None) for t in terms]
     return PredictionRows(
-        index, np.zeros(1, int), x[:1], np.nan * aliased[:1], np.nan * offset[:1], scale[:1], few
+        index,
+        np.zeros(1, int),
+        x[:1],
+        np.nan * aliased[:1],
+        np.nan * offset[:1],
+        [a[:1] for a in extra],
+        few,
     )

@@ -104,8 +104,7 @@ def numbers(frame: Frame, series: pd.Series | None, name: str) -> Array | None:
 
 
 def observe(
-    formula: Formula,
-    scale: Formula | None,
+    formulas: list[Formula],
     table: DataSource,
     family: Family,
     weights: Any,
@@ -113,9 +112,10 @@ def observe(
     missing: str,
     covariance: Any = None,
 ) -> ModelFrame:
+    """The frame of the model's formula, which is the first, and those of its other predictors."""
     if missing not in ("drop", "raise"):
         raise DataError(f"unknown missing={missing!r}; {advice(missing, ['drop', 'raise'])}")
-    formulas, matrices = [formula, *filter(None, [scale])], known_matrix.read(formula, covariance)
+    formula, matrices = formulas[0], known_matrix.read(formulas[0], covariance)
     extras = {
         "weights": argument("weights", weights, table),
         "offset": argument("offset", offset, table),
@@ -138,8 +138,8 @@ def observe(
             f"weights has {frame.offenders(bad, weight, 'negative')}; weights are 0 or more"
         )
     assert formula.response is not None
-    response = READERS[family.reads](frame, formula, formula.response.unwrapped(), weight)
-    if not (keep := response.informative(family.reads)).any():
+    response = READERS[family.response_type](frame, formula, formula.response.unwrapped(), weight)
+    if not (keep := response.informative(family.response_type)).any():
         raise DataError("every row has a weight of zero or no trials, so there is nothing to fit")
     if not keep.all():
         frame = Frame(table, frame.rows[keep])

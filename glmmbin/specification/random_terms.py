@@ -7,9 +7,8 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
-from glmmbin._arrays import Array, Index, Mask, summing
+from glmmbin._arrays import Index, Mask, summing
 from glmmbin.covariance import STRUCTURES, Field
 from glmmbin.covariance.known import Known
 from glmmbin.design import Design, RandomTerm
@@ -110,7 +109,7 @@ def build(
     if random.kind == "known":
         field = known_matrix.field(random.name, observed.matrices[random.name], levels[0].values)
     matrix, keep = _effects(random, observed)
-    z, structure = matrix.values[:, keep], STRUCTURES[random.bar](int(keep.sum()))
+    z, structure = matrix.values[:, keep], STRUCTURES[random.structure](int(keep.sum()))
     basis = eta_scale * structure.basis(z)
     names = np.array(_column_names(random, others, matrix.labels), object)
     labels = TermLabels(random, list(names[keep]), list(names[~keep]), keep, levels)
@@ -182,13 +181,19 @@ def _distinguishable(design: Design, members: list[int], columns: list[int], sin
     z, term = design.z[:, columns], design.terms[members[0]]
     sums = summing(term.codes, term.n_levels)
     crossed = np.stack([sums @ (z * column[:, None]) for column in z.T], axis=1)
-    pattern = block_diag(*(design.terms[k].structure.factor(np.ones(1)) for k in members))
-    a, b = np.nonzero(pattern)
-    flat = crossed.reshape(term.n_levels, -1)
-    moments: Array = (flat.T @ flat).reshape(4 * [len(columns)])
-    gram = moments[a[:, None], a, b[:, None], b] + moments[a[:, None], b, b[:, None], a]
+    changes, first = np.zeros((0, *crossed.shape[1:])), 0
+    for structure in (design.terms[k].structure for k in members):
+        own = structure.covariance_derivatives(structure.from_covariance(np.eye(structure.size)))
+        margins = first, len(columns) - first - structure.size
+        changes, first = (
+            np.vstack([changes, np.pad(own, ((0, 0), margins, margins))]),
+            first + structure.size,
+        )
+    flat, changes = crossed.reshape(term.n_levels, -1), changes.reshape(len(changes), -1)
+    moments = (flat.T @ flat).reshape(4 * [len(columns)]).transpose(0, 2, 1, 3)
+    gram = changes @ moments.reshape(2 * flat.shape[1:]) @ changes.T  # the sums of tr(A C B C)
     if single:
-        traces = crossed.sum(axis=0)[a, b]
-        gram = np.block([[gram, traces[:, None]], [traces, design.n_rows / 2]])
+        traces = changes @ flat.sum(axis=0)
+        gram = np.block([[gram, traces[:, None]], [traces, design.n_rows]])
     scale = np.sqrt(np.diag(gram))
     return bool(scale.min() > 0 and np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] > 1e-11)

@@ -7,6 +7,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.errors import DataError, count, listing
+from glmmbin.families.base import COUNTS, GRADES, NUMBERS, TRIALS, ResponseType
 from glmmbin.formula.functions.arguments import Matrix, text
 from glmmbin.formula.syntax import Node
 from glmmbin.formula.terms import Formula
@@ -22,9 +23,9 @@ class Response(NamedTuple):
     y: Array  # one row for each of the table's, with the weights last
     categories: tuple[str, ...] = ()  # for two labels, the second is the event
 
-    def informative(self, reads: str) -> np.ndarray:
-        """Rows of no weight, or of no trials, say nothing."""
-        observed = self.y[:, :-1].sum(axis=1) > 0 if reads in ("trials", "grades") else True
+    def informative(self, kind: ResponseType) -> np.ndarray:
+        """The rows that say something: those with some weight, and some trials."""
+        observed = self.y[:, :-1].sum(axis=1) > 0 if kind.of_trials else True
         return (self.y[:, -1] > 0) & observed
 
 
@@ -179,6 +180,9 @@ def counts(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
     return Response(y)
 
 
-READERS: dict[str, Callable[[Frame, Formula, Node, Array | None], Response]] = {
-    reader.__name__: reader for reader in (trials, grades, counts, numbers)
+READERS: dict[ResponseType, Callable[[Frame, Formula, Node, Array | None], Response]] = {
+    TRIALS: trials,
+    GRADES: grades,
+    COUNTS: counts,
+    NUMBERS: numbers,
 }

@@ -83,9 +83,9 @@ def rows(model: Model, kind: str, name: str, is_offset: bool) -> PredictionRows:
     offset = np.full(n, float(is_offset))
     for node in filter(moves, formula.offsets):
         offset += _derivative(model, frame, node, name)[:, 0]
-    x, aliased, scale, *zs = total
+    (x, aliased, *extra), zs = total[: 2 + len(model.blocks)], total[2 + len(model.blocks) :]
     size = np.abs(x).max(initial=0) or 1.0
     terms = [encoding.TermRows(z, np.full(n, -1), None) for z in zs]
     return PredictionRows(
-        seen.table.labels(frame.rows), frame.rows, x, aliased / max(size, 1), offset, scale, terms
+        seen.table.labels(frame.rows), frame.rows, x, aliased / max(size, 1), offset, extra, terms
     )

@@ -9,13 +9,15 @@ from glmmbin import families, specification
 from glmmbin._arrays import Array
 from glmmbin._files import PathLike
 from glmmbin.errors import FitError, GLMMWarning, warn
-from glmmbin.estimators.estimate import Accuracy, Estimate, Step
+from glmmbin.estimators.estimate import Estimate, Step
 from glmmbin.estimators.registry import Settings
 from glmmbin.families import LinkedFamily
 from glmmbin.inference.fitted import priors
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.likelihood.louis import Effects
+from glmmbin.likelihood.base import Kind
+from glmmbin.likelihood.effects import Effects
 from glmmbin.links import LINKS, Pregibon
+from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.specification.known_matrix import Labelled
 from glmmbin.specification.model import Model, Specification
 from glmmbin.specification.response import Response
@@ -42,8 +44,8 @@ def _dump_model(spec: Specification) -> dict[str, Any]:
         "formula": spec.formula.text,
         "family": spec.family.name,
         "link": _link(spec),
-        "scale": f"~ {spec.scale}" if spec.scale else None,
-        "thresholds": spec.thresholds,
+        "scale": spec.arguments.get("scale"),
+        "thresholds": spec.arguments.get("thresholds", "flexible"),
         "contrasts": list(seen.contrasts.items()),
         "weights": seen.weights,
         "offset": seen.given_offset,
@@ -122,6 +124,7 @@ def save(fit: Fit, path: PathLike) -> None:
             "converged": estimate.converged,
             "remedy": estimate.remedy,
             "exact": estimate.exact,
+            "likelihood": estimate.likelihood.value,
             "params": estimate.params,
             "covariance": estimate.covariance,
             "accuracy": [accuracy.estimates, accuracy.llf, accuracy.errors],
@@ -169,6 +172,7 @@ def _restore(record: dict[str, Any]) -> Fit:
         converged=saved["converged"],
         remedy=saved["remedy"],
         exact=saved["exact"],
+        likelihood=Kind(saved["likelihood"]),
         params=converted(saved["params"]),
         covariance=change @ saved["covariance"] @ change.T,
         accuracy=Accuracy(*saved["accuracy"]),

@@ -11,6 +11,7 @@ import pytest
 import glmmbin as gb
 from glmmbin.estimators.registry import METHODS
 from glmmbin.families import FAMILIES
+from tests import dense
 from tests.support import all_estimates, close, distance, left_side, simulate, thorough
 
 DESIGNS = {
@@ -28,15 +29,19 @@ APPROXIMATIONS = {
     "pql": 2.5,
     "quadratic": 8.0,
 }  # standard errors at most
+DENSE = {"laplace": dense.laplace, "ep": dense.ep}
 CASES = [(r, d, False) for r in RESPONSES for d in DESIGNS]
 CASES += [(r, d, True) for r in RESPONSES for d in ("clustered", "crossed")]
 
 
+def table(response, design):
+    return simulate(1, RESPONSES[response][0], groups=16, size=10, sd=0.8, **DESIGNS[design][1])
+
+
 @cache
 def model(response, design):
-    (family, link), (terms, sizes) = RESPONSES[response], DESIGNS[design]
-    data = simulate(1, family, groups=16, size=10, sd=0.8, **sizes)
-    return gb.GLMM(f"{left_side(family)} ~ x + {terms}", data, family, link)
+    (family, link), terms = RESPONSES[response], DESIGNS[design][0]
+    return gb.GLMM(f"{left_side(family)} ~ x + {terms}", table(response, design), family, link)
 
 
 @cache
@@ -45,7 +50,7 @@ def reference(response, design, reml):
 
 
 def supported(method, response, design, reml):
-    return METHODS[method].unsupported_reason(model(response, design)._model.design, reml) is None
+    return METHODS[method].refusal(model(response, design)._model.design, reml) is None
 
 
 def is_slow(method, response, design, reml):
@@ -54,6 +59,17 @@ def is_slow(method, response, design, reml):
         return method == "quadrature" and reml and response == "beta_binomial"
     quick = design == "clustered" or (response, design) == ("logit", "crossed")
     return not quick or (reml and response not in ("logit", "ordinal"))
+
+
+def is_the_maximum_of(approximation, fit, data):
+    """The fit's llf is that approximation's, which falls if the sds move; its error is unknown."""
+    lower, here, higher = (
+        approximation(dense.density(fit, data), *dense.linear_model(fit, data, factor))
+        for factor in (0.99, 1, 1.01)
+    )
+    close(fit.llf, here, 1e-4)
+    assert max(lower, higher) < here
+    assert "Integration error: not measured" in str(fit.summary())
 
 
 @pytest.mark.parametrize(
@@ -77,7 +93,10 @@ def test_back_end(method, response, design, reml):
     if method in APPROXIMATIONS:
         assert "approximat" in str(fit.summary()).splitlines()[0]
         assert distance(fit, exact) < APPROXIMATIONS[method]
-        assert not fit.accuracy.estimates < distance(fit, exact) / 3 - exact.accuracy.estimates
+        if method in DENSE:
+            is_the_maximum_of(DENSE[method], fit, table(response, design))
+        else:
+            assert fit.accuracy.estimates > distance(fit, exact) / 3 - exact.accuracy.estimates
         return
     deterministic = not fit.history.draws.any()
     assert distance(fit, exact) < (0.01 if deterministic else 0.1)

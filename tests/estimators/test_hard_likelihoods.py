@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import glmmbin as gb
-from tests import brute_force
+from tests import brute_force, dense
 from tests.support import SALAMANDER, TOENAIL, close, distance, fitted, load, salamander, simulate
 
 
@@ -175,10 +175,10 @@ def test_too_few_draws_or_nodes_or_iterations_are_reported():
 
 
 def test_one_node_is_laplace():
-    assert (
-        fitted(TOENAIL, "toenail", method="quadrature", nodes=1).llf
-        == fitted(TOENAIL, "toenail", method="laplace").llf
-    )
+    data = simulate(1, sd=2)
+    fit = gb.glmm("y ~ x + (1|g)", data, method="quadrature", nodes=1)
+    close(fit.llf, dense.laplace(dense.density(fit, data), *dense.linear_model(fit, data)), 1e-5)
+    assert abs(fit.llf - gb.glmm("y ~ x + (1|g)", data).llf) > 0.1
 
 
 def test_a_large_table_starts_from_a_subsample_and_ends_at_the_maximum():

@@ -8,17 +8,17 @@ parameters and the standard deviations together.
 from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.errors import FitError
-from glmmbin.estimators import quadrature
 from glmmbin.estimators.em import quadrature_loop
 from glmmbin.estimators.estimate import Estimate, Run
-from glmmbin.likelihood.louis import Evaluation
+from glmmbin.likelihood import choose
 from glmmbin.optimise import newton
+from glmmbin.optimise.evaluation import Evaluation
 
 THESIS_NODES = 20
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
-    return "the thesis gives it no REML form" if reml else quadrature.unsupported_reason(design)
+    return "the thesis gives it no REML form" if reml else choose.unsuited_to_quadrature(design)
 
 
 def fit(
@@ -31,19 +31,21 @@ def fit(
 ) -> Estimate:
     if nodes is not None and nodes < 2 + adaptive:
         raise FitError(f"so few nodes cannot estimate a variance; use nodes={2 + adaptive} or more")
-    rule = quadrature.make_rule(run.design, nodes or (None if adaptive else THESIS_NODES), adaptive)
+    integrator = choose.gauss_hermite(
+        run.design, nodes or (None if adaptive else THESIS_NODES), adaptive
+    )
     if nodes:
-        rule.mode_tolerance = 1e-6
+        integrator.mode_tolerance = 1e-6
 
     def regress(params: Array, point: Evaluation) -> Array:
         # The expanded data's normal equations, about the current fit: X'WX step = X'W (z - eta).
-        return params + newton.ascent(-rule.expected_hessian, point.score)[0]
+        return params + newton.ascent(-integrator.expected_hessian, point.score)[0]
 
     return quadrature_loop.iterate(
         run,
         "iwls",
         "EM as weighted least squares",
-        rule,
+        integrator,
         regress,
         accelerate=accelerate,
         automatic=adaptive and not nodes,

@@ -14,19 +14,19 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.errors import FitError
-from glmmbin.estimators import quadrature
 from glmmbin.estimators.em import monte_carlo_loop, quadrature_loop
 from glmmbin.estimators.em.estep import gibbs, latent
 from glmmbin.estimators.em.estep.expectation import Expectation
 from glmmbin.estimators.em.mstep import LATENT_STRETCH, maximise
 from glmmbin.estimators.estimate import Estimate, Run, fit_reml
+from glmmbin.likelihood import choose
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.approximation import SiteDerivatives
-from glmmbin.likelihood.louis import Evaluation
+from glmmbin.optimise.evaluation import Evaluation
 
 
 def _quadrature_unsupported_reason(design: Design, reml: bool) -> str | None:
-    return "REML ties all the clusters together" if reml else quadrature.unsupported_reason(design)
+    return "REML ties all the clusters together" if reml else choose.unsuited_to_quadrature(design)
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
@@ -72,7 +72,7 @@ def _by_quadrature(
     design = run.design
     if nodes is not None and nodes < 3:
         raise FitError("so few nodes cannot estimate a variance; use nodes=3 or more")
-    rule, parts = quadrature.make_rule(design, nodes), layout.split(design)
+    integrator, parts = choose.gauss_hermite(design, nodes), layout.split(design)
     trials = design.y[:, :2].sum(axis=1) * design.y[:, 2]
 
     def update(params: Array, point: Evaluation) -> Array:
@@ -82,7 +82,7 @@ def _by_quadrature(
             [m.coefficient_information(SiteDerivatives.none(len(m.eta))) for m in models], axis=0
         )
         expected = Expectation.of(
-            design, point.score, (complete, marginal), trials, rule.effects(), {}
+            design, point.score, (complete, marginal), trials, integrator.effects(params), {}
         )
         return maximise(design, params, expected, expand * LATENT_STRETCH, gls=True).params(design)
 
@@ -90,7 +90,7 @@ def _by_quadrature(
         run,
         "em",
         _name(expand),
-        rule,
+        integrator,
         update,
         accelerate=accelerate,
         automatic=not nodes,

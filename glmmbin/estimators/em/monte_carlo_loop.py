@@ -28,7 +28,7 @@ class EStep:
     def __init__(self, run: Run, make: SamplerFactory, by_trial: bool) -> None:
         design: Design = latent.one_row_a_trial(run.design) if by_trial else run.design
         parts = layout.split(design)
-        if run.reml and design.n_thresholds:  # they tie all the rows together
+        if run.reml and design.n_intercepts:  # they tie all the rows together
             parts = [layout.Layout(design, np.arange(design.n_rows), np.zeros(design.n_rows, int))]
         streams = iter(np.random.default_rng([run.seed, 1]).spawn(2 * len(parts)))
         self._samplers = [make(part, next(streams)) for part in 2 * parts]
@@ -67,32 +67,36 @@ def iterate(
     The estimate is the mean of the last third of the iterates (Polyak and Juditsky 1992), or
     without `average` the last one. With `monitor` the likelihood is recorded at every iteration.
     """
-    outer = run.reml and run.design.n_thresholds > 0
-    gauge, params, path = ConvergenceCheck(run.design, run.seed, outer, reach=0.5), run.start, []
+    outer = run.reml and run.design.n_intercepts > 0
+    check, params, path = ConvergenceCheck(run.design, run.seed, outer, reach=0.5), run.start, []
     # A single iterate is too noisy to be worth a check until the gain has shrunk.
-    check, effort, converged = FIRST_CHECK * (1 if average else 6), 1.0, False
+    next_check, effort, converged = FIRST_CHECK * (1 if average else 6), 1.0, False
     for iteration in range(1, max_iter + 1):
         following = algorithm.step(params, iteration, effort)
         if not np.isfinite(following).all():
             break
         params, distance = following, np.nan
         path.append(params)
-        if monitor and iteration in (1, 3, 10):  # the gauge's nodes must keep up with the variances
-            gauge.read(params)
-        if iteration == check:
-            reading = gauge.settle(_summary(path, average))[1]
-            converged, distance = reading.within(TOLERANCE), reading.distance
-            check, effort = int(check * CHECK_GROWTH), min(max(iteration / 400, 1), 4)
+        if monitor and iteration in (1, 3, 10):  # the check's nodes must keep up with the variances
+            check.measure(params)
+        if iteration == next_check:
+            found = check.test_boundary(_summary(path, average))[1]
+            converged, distance = found.within(TOLERANCE), found.distance
+            next_check, effort = int(next_check * CHECK_GROWTH), min(max(iteration / 400, 1), 4)
         run.record(
-            method, params, gauge.llf(params) if monitor else np.nan, distance, algorithm.draws
+            method,
+            params,
+            check.likelihood.llf(params)[0] if monitor else np.nan,
+            distance,
+            algorithm.draws,
         )
         if converged or runs_away(params[run.design.theta]):
             break
     final = _summary(path or [params], average)
-    converged = converged or gauge.settle(final)[1].within(TOLERANCE)
+    converged = converged or check.test_boundary(final)[1].within(TOLERANCE)
     description = f"{description}, {len(path):,} iterations"
     remedy = remedy or "raise draws="
-    return gauge.estimate(method, description, final, converged, remedy, run.rough_llf)
+    return check.estimate(method, description, final, converged, remedy, run.rough_llf)
 
 
 def _summary(path: list[Array], average: bool) -> Array:

@@ -28,7 +28,7 @@ class Statistics(NamedTuple):
     @staticmethod
     def at(design: Design, params: Array) -> "Statistics":
         covariances = [f @ f.T for f in design.factors(params)]
-        return Statistics(params[: design.phi.stop], covariances, {}, params[design.rho])
+        return Statistics(params[design.coefficients], covariances, {}, params[design.rho])
 
     def toward(self, other: "Statistics", gain: float) -> "Statistics":
         pairs = zip(self.covariances, other.covariances, strict=True)
@@ -87,7 +87,7 @@ def maximise(
     Unless `stretch` is 0, Lambda is first refitted as the regression on z u (Liu, Rubin and Wu
     1998), which is what lets a small variance move.
     """
-    coefficients, moved = slice(0, design.phi.stop), params.copy()
+    coefficients, moved = design.coefficients, params.copy()
     information = expected.marginal if gls else expected.complete
     moved[coefficients] += newton.ascent(information, expected.score[coefficients])[0]
     if stretch:

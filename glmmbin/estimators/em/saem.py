@@ -16,8 +16,8 @@ from glmmbin.design import Design
 from glmmbin.errors import FitError
 from glmmbin.estimators.em import monte_carlo_loop
 from glmmbin.estimators.em.estep import gibbs, latent
+from glmmbin.estimators.em.estep.intercepts import RestrictedMetropolis
 from glmmbin.estimators.em.estep.metropolis import Metropolis
-from glmmbin.estimators.em.estep.thresholds import WithThresholds
 from glmmbin.estimators.em.mstep import Statistics, maximise
 from glmmbin.estimators.estimate import Estimate, Run, fit_reml
 
@@ -84,7 +84,7 @@ def fit(
     max_iter: int = 5000,
 ) -> Estimate:
     by_trial = not latent.unsupported_reason(run.design)
-    general = WithThresholds if run.reml and run.design.n_thresholds else Metropolis
+    general = RestrictedMetropolis if run.reml and run.design.n_intercepts else Metropolis
     make: monte_carlo_loop.SamplerFactory = partial(general, centred=expand)
     if by_trial:
         make = partial(gibbs.TwoBlock, closed_form=expand)
@@ -104,7 +104,7 @@ def fit(
             run, "saem", description, algorithm, max_iter, average=gain != "paper"
         )
 
-    if run.reml and run.design.n_thresholds:
+    if run.reml and run.design.n_intercepts:
         p = run.design.beta.stop
         inner = replace(run, design=run.design.with_beta_random(), start=run.start[p:])
         return iterate(run, _AfterBeta(algorithm(inner), p))

@@ -4,13 +4,10 @@ Far above its estimate, the likelihood is a straight line in the log of an sd, a
 steps along it are wild. The multiplicative updates of Schall (1991) cross any distance in a few.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.design import Design
-from glmmbin.likelihood.gaussian.laplace import Laplace
+from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.optimise import newton
 
 NEAR = 1.5  # a factor within which the search does better
@@ -18,33 +15,32 @@ MIN_GAIN = 2.0  # in llf: with less, the update is only creeping toward a bounda
 MAX_STEPS = 30
 
 
-def _ratios(design: Design, parts: Sequence[Laplace], params: Array, score: Array) -> Array:
+def _ratios(likelihood: GaussianLikelihood, params: Array, score: Array) -> Array:
     """Each column's sd, then the residual one, as the update would have it over what it is.
 
     That is the root of a sum of squares over the degrees of freedom that it has used.
     """
+    design = likelihood.design
     theta, cols = params[design.theta], design.entries[1]
-    gaussians = [part.gaussian for part in parts if part.gaussian]
+    gaussians = [part.gaussian for part in likelihood.parts if part.gaussian]
     used = np.bincount(cols, theta * sum(gaussian.traces() for gaussian in gaussians))
     used = np.append(used, design.y[:, -1].sum() - sum(g.weight @ g.variance for g in gaussians))
     excess = np.append(np.bincount(cols, theta * score[design.theta]), score[design.phi])
     return np.sqrt(np.clip(np.nan_to_num(1 + excess / used, nan=1), 1e-8, 1e4))
 
 
-def start(
-    design: Design, parts: Sequence[Laplace], objective: newton.Objective, params: Array
-) -> Array:
+def start(likelihood: GaussianLikelihood, params: Array) -> Array:
     """`params` with its sds updated, for as long as that moves them far and gains much."""
-    point = objective(params, 1.0)
+    design, point = likelihood.design, likelihood.surrogate(params, 1.0)
     for _ in range(MAX_STEPS if newton.is_finite(point) else 0):
-        ratios, trial = _ratios(design, parts, params, point.score), params.copy()
+        ratios, trial = _ratios(likelihood, params, point.score), params.copy()
         if np.abs(np.log(ratios)).max() < np.log(NEAR):
             break
         beta = design.beta
         trial[beta] += newton.invert(point.information[beta, beta]) @ point.score[beta]
         trial[design.theta] *= ratios[design.entries[1]]
         trial[design.phi] += np.log(ratios[-1])
-        reached = objective(trial, 1.0)
+        reached = likelihood.surrogate(trial, 1.0)
         if not (newton.is_finite(reached) and reached.llf > point.llf + MIN_GAIN):
             break
         params, point = trial, reached

@@ -1,17 +1,13 @@
 """Choosing the hill: the likelihood of a range can have several maxima."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.design.aggregate import merged
-from glmmbin.estimators import laplace_ep
+from glmmbin.estimators import climb
 from glmmbin.estimators.estimate import Run
-from glmmbin.likelihood.gaussian import layout
-from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
-from glmmbin.likelihood.gaussian.laplace import Laplace
+from glmmbin.likelihood.choose import choose
 from glmmbin.optimise import newton
 
 FEW_SITES, FEW_ROWS = 300, 20_000
@@ -45,23 +41,17 @@ def explore(run: Run, whole: bool) -> Array:
     From the ranges alone a search can slide to another hill, but a paper's algorithm is not to be
     handed its answer.
     """
-    restricted = run.reml and not run.design.n_thresholds
+    restricted = run.reml and not run.design.n_intercepts
     design = merged(run.design).with_beta_random() if restricted else merged(run.design)
     start = run.start[len(run.start) - design.n_params :]
-    inner, layouts = Run(design, start), layout.split(design)
+    inner = Run(design, start)
 
-    def fresh() -> laplace_ep.Parts:
-        if design.family.is_gaussian:
-            return [Laplace(part) for part in layouts]
-        return [ExpectationPropagation(part, precise=False) for part in layouts]
+    def highest(start: Array) -> newton.Optimum:
+        return climb.search(inner, choose(design), "", start, 0.05, 30)
 
-    def climb(start: Array) -> newton.Optimum:
-        return laplace_ep.search(replace(inner, start=start), fresh(), "", 0.05, 30)
-
-    best = climb(start)
+    best = highest(start)
     for _, field, _, rho in design.spatial_terms:
-        objective = laplace_ep.objective(design, fresh())
-        peak = _scan(design, objective, best.params, rho, field.transform.ladder())
-        best = max(best, climb(peak), key=lambda found: found.llf)
+        peak = _scan(design, choose(design).surrogate, best.params, rho, field.transform.ladder())
+        best = max(best, highest(peak), key=lambda found: found.llf)
     known = best.params if whole else best.params[design.rho]
     return run.design.off_the_boundary(np.append(run.start[: -len(known)], known))

@@ -20,11 +20,15 @@ def infinite_effects(design: Design, covariance: Array) -> Verdict:
     `covariance` is from the fit without random terms. Separation leaves that huge in some
     direction; only then is the linear programme that decides the matter worth solving.
     """
-    size = design.beta.stop + design.n_thresholds
+    size = design.n_fixed
     none = np.zeros(size, bool)
     if not size or np.diag(covariance)[:size].max() < 100 or design.family.is_gaussian:
         return Verdict(none)
-    gains, fixed = _constraints(design)
+    extra = design.extra[:, :, : design.n_intercepts]
+    gains, fixed = (
+        np.unique(a, axis=0)
+        for a in design.family.separation_constraints(design.y, design.x, extra)
+    )
     if design.penalty is not None:  # no direction that a prior holds can run away
         held = design.penalty[:size, :size]
         fixed = np.vstack([fixed, held / np.abs(held).max(initial=1e-300)])
@@ -38,19 +42,6 @@ def infinite_effects(design: Design, covariance: Array) -> Verdict:
     basis = design.basis[:size, :size]
     lengths = np.linalg.norm(basis, axis=1)
     return Verdict(np.linalg.norm(basis @ free, axis=1) > 1e-6 * lengths, decided)
-
-
-def _constraints(design: Design) -> tuple[Array, Array]:
-    """Distinct rows a with `a @ direction >= 0` if no row is to lose, and those that need 0."""
-    if design.n_thresholds:
-        upper, lower = (
-            np.hstack([-design.x, a[:, : design.n_thresholds]]) for a in design.extra[:2]
-        )
-        gains = np.vstack([upper[design.y[:, 0] > 0], -lower[design.y[:, 1] > 0]])
-        return np.unique(gains, axis=0), gains[:0]
-    side = design.family.separation_direction(design.y)
-    gains = design.x[side != 0] * side[side != 0, None]
-    return np.unique(gains, axis=0), np.unique(design.x[side == 0], axis=0)
 
 
 def _separated_rows(gains: Array, fixed: Array) -> tuple[Mask, bool]:

@@ -38,20 +38,22 @@ class Coding:
     size: int | None = None  # the number of levels, if the user gave one
 
     def __call__(self, labels: list[str]) -> Contrasts:
+        from formulaic.transforms import contrasts as formulaic
+
         n = len(labels)
         if n > MAX_LEVELS or self.size not in (None, n):
             raise ArgumentError(f"the factor has {n:,} levels, which these contrasts do not fit")
-        numbers = [str(k + 1) for k in range(n)]
-        if self.kind == "poly":
+        if self.kind == "poly":  # formulaic's lose their orthogonality from about 30 levels
             return polynomial(np.arange(n, dtype=float), n - 1)
-        if self.kind == "sum":
-            return Contrasts(np.vstack([np.eye(n - 1), -np.ones(n - 1)]), numbers[:-1])
-        if self.kind == "helmert":
-            matrix = np.diag(np.arange(n)) - np.triu(np.ones((n, n)), 1)
-            return Contrasts(matrix[:, 1:], numbers[:-1])
-        base = self._base(labels)
-        names = numbers if self.numbered else labels
-        return Contrasts(np.delete(np.eye(n), base, axis=1), names[:base] + names[base + 1 :])
+        base, names = n - 1, [str(k + 1) for k in range(n)]
+        coding = {"sum": formulaic.SumContrasts(), "helmert": formulaic.HelmertContrasts()}.get(
+            self.kind
+        )
+        if not coding:
+            base, names = self._base(labels), names if self.numbered else labels
+            coding = formulaic.TreatmentContrasts(base=base)
+        matrix = np.asarray(coding.get_coding_matrix(range(n)), float)
+        return Contrasts(matrix, names[:base] + names[base + 1 :])
 
     def _base(self, labels: list[str]) -> int:
         if self.base in labels:

@@ -25,7 +25,7 @@ def _require_same_data(fits: Sequence[Fit]) -> None:
     first = fits[0].model
     for number, fit in enumerate(fits[1:], 2):
         ours, theirs = first.spec, fit.model.spec
-        if ours.family.reads != theirs.family.reads:
+        if ours.family.response_type != theirs.family.response_type:
             raise FitError(
                 f"models 1 and {number} have different families ({ours.family.name} and "
                 f"{theirs.family.name}), whose likelihoods are not comparable; use one family"
@@ -48,14 +48,13 @@ def _spans(big: Array, small: Array) -> bool:
 
 
 def _fixed_within(small: Design, big: Design) -> bool:
-    columns = np.column_stack([big.x, np.ones(big.n_rows)]) if big.n_thresholds else big.x
-    return _spans(columns, np.column_stack([small.x, small.offset - big.offset]))
+    return _spans(big.x_with_intercept, np.column_stack([small.x, small.offset - big.offset]))
 
 
 def _same_fixed(a: Fit, b: Fit) -> bool:
     """The same columns, not just the same span: REML's constant depends on their scale."""
     one, other = a.design, b.design
-    if (one.x.shape, one.n_thresholds) != (other.x.shape, other.n_thresholds):
+    if (one.x.shape, one.n_intercepts) != (other.x.shape, other.n_intercepts):
         return False
     return _spans(one.x, other.x) and bool(np.isclose(a.log_jacobian, b.log_jacobian))
 
@@ -92,9 +91,12 @@ def _term_within(term: RandomTerm, big: Design) -> bool:
         for other in big.terms
         if np.array_equal(other.codes, term.codes) and _field_within(term.field, other.field)
     ]
-    correlated = [h.z for h in hosts if h.structure.n_params > h.structure.size]
-    if term.structure.n_params > term.structure.size:
+    if any(h.structure == term.structure and np.array_equal(h.z, term.z) for h in hosts):
+        return True
+    correlated = [h.z for h in hosts if h.structure.rotates]
+    if not np.equal(*term.structure.entries).all():
         return any(_spans(z, term.z) for z in correlated)
+    hosts = [h for h in hosts if h.structure.linear is h.structure]  # each sd of theirs is free
     lines = [column[:, None] for host in hosts for column in host.z.T]
     # Independent effects on disjoint levels, such as a variance for each group, add up too.
     apart = [h.z for h in hosts if np.count_nonzero(h.z, axis=1).max() == 1 and _one_each(h)]
@@ -108,13 +110,10 @@ def _one_each(term: RandomTerm) -> bool:
 
 
 def _nested(small: Design, big: Design) -> bool:
-    # A family with a dispersion holds the one that it derives from as a limit.
-    if (
-        not isinstance(big.family, type(small.family))
-        or big.family.link_name != small.family.link_name
-    ):
+    within = {big.family.name, *(predictor.limiting_family for predictor in big.family.predictors)}
+    if small.family.name not in within or big.family.link_name != small.family.link_name:
         return False
-    alike = type(big.family) is type(small.family) and len(small.extra)
+    alike = big.family.name == small.family.name
     own = not alike or all(
         _spans(theirs, ours) for ours, theirs in zip(small.extra, big.extra, strict=False)
     )
@@ -133,7 +132,7 @@ def _on_boundary(small: Design, big: Design) -> bool:
     def variances(design: Design) -> int:
         return sum(1 if _one_each(t) else t.structure.size for t in design.terms)
 
-    wider = type(big.family) is not type(small.family) or len(big.spatial_terms) > len(
+    wider = big.family.name != small.family.name or len(big.spatial_terms) > len(
         small.spatial_terms
     )
     return variances(big) > variances(small) or wider
@@ -208,7 +207,7 @@ def compare(given: Sequence[Fit], draws: int, seed: int, workers: Workers) -> An
     warnings: list[GLMMWarning] = [
         type(w)(f"model {k}: {w}") for k, fit in enumerate(fits, 1) for w in fit.warnings()
     ]
-    kinds = {fit.estimate.exact or fit.estimate.method for fit in fits if fit.design.terms}
+    kinds = {fit.estimate.exact or fit.estimate.likelihood for fit in fits if fit.design.terms}
     if len(kinds) > 1:
         warnings.append(
             AccuracyWarning(

@@ -33,7 +33,7 @@ class _Stratum(NamedTuple):
 
 def _strata(fit: Fit) -> list[_Stratum]:
     design, family = fit.design, fit.design.family
-    if (family.dispersion and not family.is_gaussian) or fit.model.spec.scale:
+    if (design.has_limit.any() and not family.is_gaussian) or fit.model.spec.formulas:
         raise FitError('test="F" measures the dispersion, which this model fits; use test="lrt"')
     levels = chain(design)
     if levels is None or any(np.ptp(term.z, axis=0).max() > 1e-9 for term in design.terms):
@@ -53,7 +53,9 @@ def deviance_ratios(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
         """The deviance and its df, with the first `depth` strata taken out."""
         codes = strata[depth - 1].codes if depth else np.zeros(0, int)
         if codes is None or (
-            depth and codes.max() + 1 == len(codes) and not fit.design.n_thresholds
+            depth
+            and codes.max() + 1 == len(codes)
+            and not fit.design.family.response_type.categorical
         ):
             return 0.0, 0
         if (key := (depth, *matrix.labels)) not in found:
@@ -80,9 +82,7 @@ def deviance_ratios(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
     whole = specification.fixed_matrix(spec)
     rows: dict[str, tuple] = {}
     errors = [drop(residual(whole, d), residual(whole, d + 1)) for d in range(len(strata))]
-    single = (
-        spec.family.reads in ("trials", "grades") and spec.family.totals(fit.model.y)[1].max() < 2
-    )
+    single = spec.family.response_type.of_trials and spec.family.totals(fit.model.y)[1].max() < 2
     for name, smaller, larger in hypotheses:
         depth = next(
             d for d, stratum in enumerate(strata) if _confounded(smaller, larger, stratum.codes)

@@ -14,7 +14,7 @@ from glmmbin.formula.terms import Term
 from glmmbin.inference.fitted.user_values import floats
 from glmmbin.specification.design_matrix import ModelMatrix, as_factor, model_matrix
 from glmmbin.specification.evaluate import Variable
-from glmmbin.specification.model import Model, fixed_terms
+from glmmbin.specification.model import Model
 from glmmbin.tables import Factor
 from glmmbin.tables.columns import Contrasts, numbers_in
 from glmmbin.tables.levels import label
@@ -91,7 +91,7 @@ def of(
     1977). Type 3 drops its columns from the whole model, under sum-to-zero contrasts.
     """
     spec, scores = model.spec, _scores(model, split)
-    whole, variables = fixed_terms(spec), dict(spec.frame.variables)
+    whole, variables = spec.mean_terms, dict(spec.frame.variables)
     if kind == 3:
         if not model.fixed_kept.all():
             raise FitError(

@@ -16,6 +16,8 @@ from glmmbin.estimators.registry import METHODS, Settings
 from glmmbin.inference.anova.hypotheses import Hypothesis
 from glmmbin.inference.fitted import start
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.likelihood.base import Kind
+from glmmbin.likelihood.choose import choose
 from glmmbin.specification.design_matrix import ModelMatrix
 
 
@@ -67,11 +69,11 @@ def _along_the_score(smaller: Fit, larger: Fit, target: float) -> tuple[float, f
     design, small, reml = larger.design, smaller.design, larger.settings.reml
     randoms = [[(t.random, t.columns) for t in f.model.term_labels] for f in (smaller, larger)]
     if (
-        not larger.estimate.method.startswith("ep+")
+        larger.estimate.likelihood is not Kind.SAMPLED
         or small.family != design.family
         or not np.array_equal(small.extra, design.extra)
         or any(random not in randoms[1] for random in randoms[0])
-        or (reml and design.n_thresholds)
+        or (reml and design.n_intercepts)
     ):
         return None
     end = start.embed(larger, larger.model, larger.estimate.params)
@@ -83,7 +85,9 @@ def _along_the_score(smaller: Fit, larger: Fit, target: float) -> tuple[float, f
     inner = design.with_beta_random() if reml else design
     with numerics():
         ends = begin[-inner.n_params :], end[-inner.n_params :]
-        rise, error = rise_between(inner, larger.settings.seed, *ends, target / 2)
+        rise, error = rise_between(
+            choose(inner, larger.settings.seed, Kind.SAMPLED), *ends, target / 2
+        )
     return 2 * rise, 2 * error
 
 

@@ -11,9 +11,11 @@ from glmmbin._arrays import Array
 from glmmbin.design.orthogonal import orthogonalise
 from glmmbin.errors import FitError, listing, suggest
 from glmmbin.inference.anova.hypotheses import Hypothesis
-from glmmbin.inference.anova.lrt import Analysis, chi_square_tail
+from glmmbin.inference.anova.lrt import Analysis
+from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.fitted.start import floats
+from glmmbin.inference.fitted.uncertainty import Estimated
+from glmmbin.inference.fitted.user_values import floats
 from glmmbin.specification.design_matrix import INTERCEPT, ModelMatrix
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
@@ -28,22 +30,28 @@ class Constraints(NamedTuple):
 
 
 def by_term(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
-    """The drop in Wald's quadratic form, between the nearest points of the two models."""
+    """Wald's test of each term: of what the larger model's columns add to the smaller's."""
     design, beta = fit.design, fit.design.beta
-    whiten = np.linalg.inv(np.linalg.cholesky(fit.estimate.covariance[beta, beta]))
+    whiten = np.linalg.inv(np.linalg.cholesky(fit.uncertainty.covariance[beta, beta]))
     estimate, x = whiten @ fit.estimate.params[beta], design.x[fit.model.design_rows]
 
-    def explained(matrix: ModelMatrix) -> tuple[int, float]:
+    def span(matrix: ModelMatrix) -> Array:
         keep, basis = orthogonalise(matrix.values)
-        columns = (matrix.values[:, keep] @ basis)[:, bool(design.n_thresholds) :]
-        span = np.linalg.qr(whiten @ (x.T @ columns))[0]
-        return columns.shape[1], float(((span.T @ estimate) ** 2).sum())
+        columns = (matrix.values[:, keep] @ basis)[:, bool(design.n_intercepts) :]
+        return np.linalg.qr(whiten @ (x.T @ columns))[0]
 
     rows = {}
-    for name, smaller, larger in hypotheses:
-        df, statistic = np.subtract(explained(larger), explained(smaller))
-        statistic = max(statistic, 0) if df else 0.0
-        rows[name] = int(df), statistic, chi_square_tail(statistic, int(df)) if df else np.nan
+    for name, *matrices in hypotheses:
+        smaller, larger = map(span, matrices)
+        df, added = larger.shape[1] - smaller.shape[1], larger - smaller @ (smaller.T @ larger)
+        tested = np.linalg.svd(added, full_matrices=False)[0][:, :df].T
+        gradient = np.pad(tested @ whiten, ((0, 0), (0, design.n_params - beta.stop)))
+        statistic = float(((tested @ estimate) ** 2).sum())
+        rows[name] = (
+            df,
+            statistic,
+            fit.uncertainty.joint_p(statistic, df, gradient) if df else np.nan,
+        )
     frame = pd.DataFrame.from_dict(rows, "index", columns=["Df", "Chisq", "Pr(>Chisq)"])
     return Analysis(frame, [], fit.warnings())
 
@@ -174,19 +182,20 @@ def constraints(given: Any, labels: list[str]) -> Constraints:
     )
 
 
-def contrasts(fit: Fit, given: Constraints) -> tuple[Array, Array]:
-    """matrix @ params, and its covariance."""
-    design, size = fit.design, fit.design.phi.stop
-    rows = given.matrix @ design.basis[design.beta]
-    return rows @ fit.estimate.params[:size], rows @ fit.estimate.covariance[:size, :size] @ rows.T
+def contrasts(fit: Fit, given: Constraints) -> Estimated:
+    """The left sides of the hypotheses."""
+    fixed = parameters.fixed_effects(fit)
+    return fit.uncertainty.of(given.matrix @ fixed.estimate, given.matrix @ fixed.gradient)
 
 
-def joint(fit: Fit, given: Constraints) -> tuple[float, int]:
-    """Wald's statistic and its degrees of freedom; a row that others imply counts for nothing."""
-    estimate, covariance = contrasts(fit, given)
+def joint(fit: Fit, given: Constraints) -> tuple[float, int, float]:
+    """Wald's statistic, its degrees of freedom and its p-value. An implied row adds nothing."""
+    found = contrasts(fit, given)
+    estimate, covariance = found.estimate, fit.uncertainty.covariance_of(found.gradient)
     sd = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
     along, kept = vectors.T @ ((estimate - given.values) / sd), values > 1e-13 * len(sd)
     if np.abs(vectors[:, ~kept].T @ (given.values / sd)).max(initial=0) > 1e-6:
         raise FitError("the hypotheses contradict one another; remove one")
-    return float(along[kept] ** 2 @ (1 / values[kept])), int(kept.sum())
+    statistic, rank = float(along[kept] ** 2 @ (1 / values[kept])), int(kept.sum())
+    return statistic, rank, fit.uncertainty.joint_p(statistic, rank, found.gradient)

@@ -26,7 +26,7 @@ def _require_replication(fit: Fit, what: str) -> None:
             f"a normal model fits its own variance, which leaves {what} nothing to find; plot its "
             "residuals"
         )
-    if family.reads != "counts" and family.totals(y)[1].max() < 2:
+    if family.response_type.of_trials and family.totals(y)[1].max() < 2:
         raise FitError(
             f"single trials cannot be overdispersed, so {what} has nothing to find; give counts as "
             'cbind(...), or look at residuals("quantile")'
@@ -67,10 +67,10 @@ def goodness_of_fit(
 
 
 def _pearson(fit: Fit) -> float:
-    if not fit.design.n_thresholds:
+    if not fit.design.family.response_type.categorical:
         return float((residuals.plain(fit, "pearson") ** 2).sum())
-    (eta, own), counts = residuals.conditional(fit), fit.model.y[:, :-1]
-    expected = fit.design.family.expected(eta[:, None], own)[..., 0] * counts.sum(axis=1)
+    (eta, extra), counts = residuals.conditional(fit), fit.model.y[:, :-1]
+    expected = fit.design.family.expected(eta[:, None], extra)[..., 0] * counts.sum(axis=1)
     return float(((counts.T - expected) ** 2 / np.maximum(expected, 1e-300)).sum())
 
 
@@ -165,7 +165,9 @@ def influence(
         len(model.fixed_labels),
     )
     scaled = changes[:, :p] / se[:p]
-    correlation = parameters.fixed_effects(fit).covariance / np.outer(se[:p], se[:p])
+    correlation = fit.uncertainty.covariance_of(parameters.fixed_effects(fit).gradient) / np.outer(
+        se[:p], se[:p]
+    )
     cook = (scaled @ np.linalg.inv(correlation) * scaled).sum(axis=1) / np.float64(p)
     frame = pd.DataFrame(changes / se, index, names)
     frame.insert(0, "cooks_distance", cook, allow_duplicates=True)

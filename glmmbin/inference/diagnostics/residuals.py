@@ -7,7 +7,6 @@ import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.design import variance_components
-from glmmbin.families.base import Own
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction.predict import Predictor
@@ -19,25 +18,21 @@ from glmmbin.specification import encoding
 KINDS = "deviance", "pearson", "response", "quantile"
 
 
-def conditional(fit: Fit) -> tuple[Array, Own]:
-    """Each observed row's eta, at the posterior means, and the family's parameters."""
+def conditional(fit: Fit) -> tuple[Array, Array]:
+    """Each observed row's eta, at the posterior means, and its extra predictors."""
     predictor = Predictor(fit, encoding.fitted_rows(fit.model), "conditional")
-    eta, _, own = predictor.linear(fit.estimate.params)
-    return eta, own
+    eta, _, extra = predictor.linear(fit.estimate.params)
+    return eta, extra
 
 
 def plain(fit: Fit, kind: str) -> Array:
-    family, y, (eta, own) = fit.design.family, fit.model.y, conditional(fit)
-    (total, size), weight = family.totals(y), y[:, -1]
-    mean, variance = (part[:, 0] for part in family.moments(eta[:, None], own))
-    gap = total / size - mean
+    family, y, (eta, extra) = fit.design.family, fit.model.y, conditional(fit)
+    if kind == "pearson":
+        return family.pearson(y, eta, extra)
+    gap = np.divide(*family.totals(y)) - family.moments(eta[:, None], extra)[0][:, 0]
     if kind == "response":
         return gap
-    if kind == "pearson":
-        return gap * np.sqrt(
-            weight * size / np.maximum(variance * family.inflation(size, own), 1e-300)
-        )
-    return np.copysign(np.sqrt(weight * np.maximum(family.deviances(y, eta, own), 0)), gap)
+    return np.copysign(np.sqrt(y[:, -1] * np.maximum(family.deviances(y, eta, extra), 0)), gap)
 
 
 def quantile(fit: Fit, n: int, seed: int) -> Array:
@@ -60,14 +55,11 @@ def hat_values(fit: Fit) -> Array:
 
     With no random term that is Jansen's (thesis, chapter VI), and for a GLM the usual one.
     """
-    family, y, (eta, own) = fit.design.family, fit.model.y, conditional(fit)
-    size = family.totals(y)[1]
-    weight = y[:, -1] * size * family.information(eta, own) / family.inflation(size, own)
-    design = fit.design.take(fit.model.design_rows)
-    x = np.column_stack([design.x, np.ones(len(y))]) if design.n_thresholds else design.x
-    design = replace(design, x=x, extra=design.extra[:0, :, :0], basis=np.eye(x.shape[1]))
-    hat, params = np.zeros(len(y)), fit.estimate.params[fit.design.covariance_params]
-    design = design.with_beta_random()
+    weight = fit.design.family.working_weight(fit.model.y, *conditional(fit))
+    design, hat = fit.design.linear.take(fit.model.design_rows), np.zeros(len(weight))
+    params = fit.design.linear_params(fit.estimate.params)[design.covariance_params]
+    x, none = design.x_with_intercept, design.extra[:0, :, :0]
+    design = replace(design, x=x, extra=none, basis=np.eye(x.shape[1])).with_beta_random()
     for part in layout.split(design) if design.terms else ():
         sites = Sites(weight[part.rows], np.zeros(len(part.rows)))
         hat[part.rows] = sites.precision * GaussianApproximation(part, params, sites).variance

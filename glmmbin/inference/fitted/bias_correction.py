@@ -8,9 +8,10 @@ import pandas as pd
 from glmmbin._arrays import Array
 from glmmbin._parallel import numerics
 from glmmbin.errors import FitError
-from glmmbin.estimators import glm
 from glmmbin.estimators.convergence import ConvergenceCheck
+from glmmbin.estimators.start.values import first_guess
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.likelihood.glm import GLMLikelihood
 from glmmbin.optimise import newton
 
 
@@ -37,12 +38,11 @@ def moment_estimate(fit: Fit) -> pd.Series:
 
     def update(shrink: Array) -> tuple[float, float, Array]:
         weighted = replace(design, y=np.column_stack([design.y[:, :-1], shrink]))
-        params = newton.maximise(
-            lambda p, _: glm.evaluate(weighted, p), glm.first_guess(design), 1e-7, 100
-        ).params
+        objective = GLMLikelihood(weighted).surrogate
+        params = newton.maximise(objective, first_guess(design), 1e-7, 100).params
         eta = design.fixed_part(params)
-        weight = family.working_weight(design.y, eta[:, None])[:, 0]
-        pearson = float(shrink @ family.pearson(design.y, eta) ** 2)
+        weight = family.working_weight(design.y, eta, design.y[:, :0])
+        pearson = float(shrink @ family.pearson(design.y, eta, design.y[:, :0]) ** 2)
         hat = (np.linalg.qr(design.x * np.sqrt(shrink * weight)[:, None])[0] ** 2).sum(axis=1)
         left = shrink * (1 - hat)
         return max((pearson - left.sum()) / (left @ weight), 0.0), pearson, weight
@@ -65,7 +65,7 @@ def bias_corrected(fit: Fit) -> Fit:
     of level i's variance that lies between levels.
     """
     design, estimate = fit.design, fit.estimate
-    if len(design.column_terms) != 1 or np.ptp(design.z) > 1e-9 or design.n_thresholds:
+    if len(design.column_terms) != 1 or np.ptp(design.z) > 1e-9 or design.n_intercepts:
         raise FitError(
             "the bias correction is for a single random intercept and no thresholds; use reml=True"
         )
@@ -84,8 +84,8 @@ def bias_corrected(fit: Fit) -> Fit:
         raise FitError(
             "the variance is estimated as zero, which no factor can correct; use reml=True"
         )
-    eta = design.fixed_part(estimate.params)[:, None]
-    weight = design.family.working_weight(design.observations(estimate.params), eta)[:, 0]
+    eta = design.fixed_part(estimate.params)
+    weight = design.family.design_weight(design.observations(estimate.params), eta)
     signal = np.bincount(term.codes, weight * (sd * design.z[:, 0]) ** 2)
     one_row = np.unique(term.codes, return_index=True)[1]
     within = design.x - design.x[one_row][term.codes]
@@ -101,14 +101,14 @@ def bias_corrected(fit: Fit) -> Fit:
     params, covariance = estimate.params.copy(), estimate.covariance.copy()
     params[design.theta] /= np.sqrt(factor)
     with numerics():
-        gauge, coefficients = ConvergenceCheck(design, fit.settings.seed), slice(0, design.phi.stop)
+        check, coefficients = ConvergenceCheck(design, fit.settings.seed), design.coefficients
         free = (
             design.beta if design.family.is_gaussian else coefficients
         )  # as in the thesis, the residual stays
-        objective = newton.hold_fixed(lambda p, _: gauge.read(p).point, params, free)
+        objective = newton.hold_fixed(lambda p, _: check.measure(p).point, params, free)
         found = newton.maximise(objective, params[free], 1e-4, 50)
         params[free] = found.params
-        measured = gauge.estimate("", "", params, True, "")
+        measured = check.estimate("", "", params, True, "")
     covariance[design.theta, design.theta] /= factor
     covariance[free], covariance[:, free] = 0, 0
     covariance[free, free] = newton.invert(found.point.information)

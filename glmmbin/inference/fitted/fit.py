@@ -19,10 +19,12 @@ from glmmbin.errors import (
     listing,
 )
 from glmmbin.estimators import registry
-from glmmbin.estimators.estimate import PROMISED_ACCURACY, PROMISED_ERRORS, Accuracy, Estimate, Step
+from glmmbin.estimators.estimate import Estimate, Step
 from glmmbin.estimators.registry import Settings
 from glmmbin.inference.fitted import priors
 from glmmbin.inference.fitted.sample_counts import SampleCounts
+from glmmbin.inference.fitted.uncertainty import Uncertainty
+from glmmbin.optimise.accuracy import PROMISED_ACCURACY, PROMISED_ERRORS, Accuracy
 from glmmbin.optimise.newton import runs_away
 from glmmbin.specification.model import Model
 
@@ -75,6 +77,10 @@ class Fit:
         return self.model.design
 
     @cached_property
+    def uncertainty(self) -> Uncertainty:
+        return Uncertainty(self.estimate.covariance)
+
+    @cached_property
     def counts(self) -> SampleCounts:
         return self.partitioned_counts or SampleCounts.of(self.model)
 
@@ -88,7 +94,7 @@ class Fit:
     @property
     def log_jacobian(self) -> float:
         """REML's flat prior has density 1 in the user's coefficients, not in the design's."""
-        size = (self.design.beta.stop + self.design.n_thresholds) * self.settings.reml
+        size = self.design.n_fixed if self.settings.reml else 0
         return float(np.linalg.slogdet(self.design.basis[:size, :size])[1])
 
     @property

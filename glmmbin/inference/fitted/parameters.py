@@ -1,16 +1,14 @@
 """The estimates under the user's labels."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.special import ndtr
 
-from glmmbin._arrays import Array
 from glmmbin.covariance.spatial import CLOSEST_CORRELATION
 from glmmbin.design import variance_components
+from glmmbin.design.variance_components import Component
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.uncertainty import Estimated
 from glmmbin.specification.model import Model
 
 _RANGE_LIMITS = {
@@ -22,65 +20,53 @@ _RANGE_LIMITS = {
 }
 
 
-class Coefficients(NamedTuple):
-    values: Array
-    covariance: Array
+def fixed_effects(fit: Fit) -> Estimated:
+    rows = variance_components.coefficient_gradients(fit.design)[fit.design.beta]
+    return fit.uncertainty.of(rows @ fit.estimate.params, rows)
 
 
-def _coefficients(fit: Fit, place: slice) -> Coefficients:
-    size, rows = fit.design.phi.stop, fit.design.basis[place]
-    return Coefficients(
-        rows @ fit.estimate.params[:size], rows @ fit.estimate.covariance[:size, :size] @ rows.T
+def family_effects(fit: Fit) -> Estimated:
+    """The parameters under `family_labels`, as they are shown; a vanished one at its limit."""
+    design, model, blocks = fit.design, fit.model, fit.model.label_blocks
+    rows = variance_components.coefficient_gradients(design)[design.phi]
+    shown, gradient = model.family_values(rows @ fit.estimate.params), model.family_pattern @ rows
+    gradient *= np.where([block.is_logged for block in blocks], shown, 1)[:, None]
+    at_limit = (
+        model.family_pattern @ variance_components.vanished(design, fit.estimate.covariance) != 0
     )
+    gradient[at_limit] = np.nan
+    limits = [block.predictor.limit for block in blocks]
+    return fit.uncertainty.of(np.where(at_limit, limits, shown), gradient)
 
 
-def fixed_effects(fit: Fit) -> Coefficients:
-    return _coefficients(fit, fit.design.beta)
+def component_effects(fit: Fit, components: list[Component]) -> Estimated:
+    gradients = np.reshape([c.gradient for c in components], (len(components), fit.design.n_params))
+    return fit.uncertainty.of([c.estimate for c in components], gradients)
 
 
-def wald_table(estimate: pd.Series, se: pd.Series) -> pd.DataFrame:
-    z = estimate / se
-    return pd.DataFrame(
-        {"Estimate": estimate, "Std. Error": se, "z value": z, "Pr(>|z|)": 2 * ndtr(-z.abs())}
-    )
-
-
-def tested(index: pd.Index, estimate: Array, se: Array, z: Array | float) -> pd.DataFrame:
-    """Each estimate with its interval of `z` standard errors, and its test against zero."""
-    with np.errstate(all="ignore"):
-        ratio = estimate / se
-    columns = estimate, se, estimate - z * se, estimate + z * se, ratio, 2 * ndtr(-np.abs(ratio))
-    return pd.DataFrame(
-        np.transpose(columns), index, ["estimate", "se", "lower", "upper", "z", "p"]
-    )
+def wald_table(found: Estimated, labels: list[str]) -> pd.DataFrame:
+    """The columns of R's table of coefficients."""
+    names = ["Estimate", "Std. Error", "z value", "Pr(>|z|)"]
+    columns = found.estimate, found.se, found.statistic, found.p
+    return pd.DataFrame(np.transpose(columns), pd.Index(labels, dtype=object), names)
 
 
 def fixed_table(fit: Fit) -> pd.DataFrame:
-    values, covariance = fixed_effects(fit)
-    labels = pd.Index(fit.model.fixed_labels, dtype=object)
-    return wald_table(pd.Series(values, labels), pd.Series(np.sqrt(np.diag(covariance)), labels))
+    return wald_table(fixed_effects(fit), fit.model.fixed_labels)
 
 
 def family_parameters(fit: Fit) -> pd.DataFrame:
-    phi, pattern = _coefficients(fit, fit.design.phi), fit.model.family_pattern
-    estimate, se = pattern @ phi.values, np.sqrt(np.diag(pattern @ phi.covariance @ pattern.T))
-    family = fit.design.family
-    if family.dispersion:
-        vanished = variance_components.has_vanished(fit.design, fit.estimate.covariance)
-        estimate = np.array([family.no_dispersion]) if vanished else np.exp(estimate)
-        se = se * (np.nan if vanished else estimate)
-    return pd.DataFrame(
-        {"estimate": estimate, "se": se}, index=pd.Index(fit.model.family_labels, dtype=object)
-    )
+    found, labels = family_effects(fit), pd.Index(fit.model.family_labels, dtype=object)
+    return pd.DataFrame({"estimate": found.estimate, "se": found.se}, labels)
 
 
-def _term_label(model: Model, component: variance_components.Component) -> str:
+def _term_label(model: Model, component: Component) -> str:
     columns = model.term_labels[component.term].columns
-    chosen = range(len(columns)) if component.kind == "range" else component[2:4]
-    return ", ".join(columns[k] for k in dict.fromkeys(chosen))
+    chosen = range(len(columns)) if component.kind == "range" else component.reported[1:3]
+    return component.reported.label or ", ".join(columns[k] for k in dict.fromkeys(chosen))
 
 
-def component_name(model: Model, component: variance_components.Component) -> str:
+def component_name(model: Model, component: Component) -> str:
     """Such as `sd((Intercept)|patient)` or `range(east, north)`."""
     labels = model.term_labels[component.term]
     rivals = [
@@ -92,16 +78,11 @@ def component_name(model: Model, component: variance_components.Component) -> st
 
 
 def component_table(fit: Fit) -> pd.DataFrame:
-    design, model, estimate = fit.design, fit.model, fit.estimate
+    design, model = fit.design, fit.model
+    components = variance_components.components(design, fit.estimate.params)
     rows: list[tuple] = [
-        (
-            model.term_labels[c.term].group,
-            _term_label(model, c),
-            c.kind,
-            c.estimate,
-            np.sqrt(c.gradient @ estimate.covariance @ c.gradient),
-        )
-        for c in variance_components.components(design, estimate.params)
+        (model.term_labels[c.term].group, _term_label(model, c), c.kind, c.estimate, se)
+        for c, se in zip(components, component_effects(fit, components).se, strict=True)
     ]
     if design.family.is_gaussian:
         rows.append(("Residual", "", "sd", *family_parameters(fit).iloc[0]))
@@ -170,10 +151,12 @@ def boundaries(fit: Fit) -> list[str]:
         if component.kind == "range" and component.estimate in _RANGE_LIMITS:
             group = fit.model.term_labels[component.term].group
             found.append(f"the range for {group} {_RANGE_LIMITS[component.estimate]}")
-    family = design.family
-    if family.dispersion and family_parameters(fit)["estimate"].iloc[0] == family.no_dispersion:
-        overdispersion = f"{family.dispersion} is infinite, so there is no overdispersion"
-        found.append("the residual variance is zero" if family.is_gaussian else overdispersion)
+    for block, value in zip(fit.model.label_blocks, family_effects(fit).estimate, strict=True):
+        if value == block.predictor.limit:
+            no_excess = f"{block.predictor.name} is infinite, so there is no overdispersion"
+            found.append(
+                "the residual variance is zero" if design.family.is_gaussian else no_excess
+            )
     return found
 
 
@@ -184,8 +167,7 @@ def history(fit: Fit) -> pd.DataFrame:
     unknown = np.isnan(params[:, design.beta]).any(axis=1)  # under REML, beta is not iterated
     coefficients = np.nan_to_num(params[:, : design.phi.stop]) @ design.basis.T
     coefficients[unknown, design.beta] = np.nan
-    own = coefficients[:, design.phi] @ model.family_pattern.T
-    blocks = [coefficients[:, design.beta], np.exp(own) if design.family.dispersion else own]
+    blocks = [coefficients[:, design.beta], model.family_values(coefficients[:, design.phi])]
     names = [*model.fixed_labels, *model.family_labels]
     shown = [c.kind != "corr" for c in variance_components.components(design, fit.estimate.params)]
     paths = [[c.estimate for c in variance_components.components(design, step)] for step in params]

@@ -1,44 +1,50 @@
 """Every estimate of a fit under one name, with the intervals that follow from its error."""
 
-from numbers import Real
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from glmmbin._arrays import Array
 from glmmbin.design import variance_components
 from glmmbin.errors import FitError, suggest
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.uncertainty import Estimated
 
 
 class Quantity(NamedTuple):
     name: str
-    kind: str  # "fixed", "threshold", "scale", "dispersion", "sd", "corr" or "range"
+    kind: str  # "fixed", the `kind` of a family's predictor, "sd", "corr" or "range"
     estimate: float
     se: float
-    weights: Array | None  # it, or a dispersion's log, is weights @ (beta, phi)
+    gradient: Array
+    weights: Array | None = None  # it, or with `is_logged` its log, is weights @ (beta, phi)
+    is_logged: bool = False
     component: variance_components.Component | None = None
 
 
 def quantities(fit: Fit) -> list[Quantity]:
+    """The fixed effects, then the family's parameters, then the variance components."""
     model, design = fit.model, fit.design
-    fixed, own = parameters.fixed_table(fit), parameters.family_parameters(fit)
-    found = [
-        Quantity(name, "fixed", row[0], row[1], weights)
-        for name, row, weights in zip(fixed.index, fixed.to_numpy(), design.basis, strict=False)
-    ]
-    rows = model.family_pattern @ design.basis[design.phi]
-    for k, (name, estimate, se) in enumerate(own.itertuples()):
-        kind = "threshold" if k < len(model.categories) - 1 else "scale"
-        kind = "dispersion" if design.family.dispersion else kind
-        name = "sd(Residual)" if design.family.is_gaussian else name
-        found.append(Quantity(name, kind, estimate, se, rows[k]))
-    for c in variance_components.components(design, fit.estimate.params):
-        se = float(np.sqrt(c.gradient @ fit.estimate.covariance @ c.gradient))
-        found.append(Quantity(parameters.component_name(model, c), c.kind, c.estimate, se, None, c))
+
+    def numbers(found: Estimated) -> Iterator[tuple[float, float, Array]]:
+        return zip(found.estimate, found.se, found.gradient, strict=True)
+
+    fixed = zip(
+        model.fixed_labels, numbers(parameters.fixed_effects(fit)), design.basis, strict=False
+    )
+    found = [Quantity(name, "fixed", *own, weights) for name, own, weights in fixed]
+    names = ["sd(Residual)"] if design.family.is_gaussian else model.family_labels
+    rows, family = model.family_pattern @ design.basis[design.phi], parameters.family_effects(fit)
+    for name, block, own, row in zip(names, model.label_blocks, numbers(family), rows, strict=True):
+        found.append(Quantity(name, block.predictor.kind, *own, row, block.is_logged))
+    components = variance_components.components(design, fit.estimate.params)
+    for c, own in zip(
+        components, numbers(parameters.component_effects(fit, components)), strict=True
+    ):
+        found.append(Quantity(parameters.component_name(model, c), c.kind, *own, component=c))
     return found
 
 
@@ -62,30 +68,28 @@ def chosen(fit: Fit, names: Any) -> list[Quantity]:
     return [by_name[name] for name in names]
 
 
-def critical(alpha: Any) -> float:
-    """The normal quantile of a two-sided interval."""
-    if isinstance(alpha, bool) or not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise FitError(f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives 95% intervals")
-    return float(-ndtri(float(alpha) / 2))
-
-
 def error_at_zero(fit: Fit, component: variance_components.Component) -> float:
-    """Near zero the likelihood is a parabola in an sd, and this is its width."""
-    design, (k, _, a, *_) = fit.design, component
+    """The width of the parabola that the likelihood is in an sd, near zero."""
+    design, k, a = fit.design, component.term, component.reported.first
     term, place = design.terms[k], design.term_params[k]
-    steps = np.diag(np.sqrt(np.diag(fit.estimate.covariance)[place]))
+    steps = np.diag(np.sqrt(np.diag(fit.uncertainty.covariance)[place]))
     variance = sum(variance_components.covariance(term, step)[a, a] for step in steps)
     return float(np.sqrt(variance * variance_components.scale(design, k, fit.estimate.params)))
 
 
-def wald(fit: Fit, quantity: Quantity, z: float) -> tuple[float, float]:
-    """On the scale of the log for what is positive, and of Fisher's z for a correlation."""
-    _, kind, estimate, se, _, component = quantity
-    sides = np.array([-z, z])
-    if kind in ("fixed", "threshold", "scale"):
+def wald(fit: Fit, quantity: Quantity, alpha: float) -> tuple[float, float]:
+    """Wald's interval: on the log scale for what is positive, and on Fisher's for a correlation."""
+    kind, estimate, se, component = (
+        quantity.kind,
+        quantity.estimate,
+        quantity.se,
+        quantity.component,
+    )
+    sides = fit.uncertainty.of(estimate, quantity.gradient).critical(alpha) * np.array([-1, 1])
+    if not component and not quantity.is_logged:
         ends = estimate + sides * se
     elif kind == "sd" and component and not estimate:
-        ends = np.array([0, z * error_at_zero(fit, component)])
+        ends = np.array([0, sides[1] * error_at_zero(fit, component)])
     elif np.isnan(se):  # on a boundary, to which this is the limit
         ends = np.array([-1, 1] if kind == "corr" else [0, np.inf])
     elif kind == "corr":

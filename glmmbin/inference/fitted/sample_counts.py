@@ -19,14 +19,13 @@ class SampleCounts(NamedTuple):
     @staticmethod
     def of(model: Model) -> "SampleCounts":
         seen, degrees = model.spec.frame, model.nobs
-        if model.design.n_thresholds:
+        if model.spec.family.response_type.categorical:
             # A row of counts in C categories has up to C - 1 degrees of freedom.
             trials = seen.response.y[:, :-1].sum(axis=1)
-            degrees = int(np.minimum(trials, model.n_cuts).sum())
+            degrees = int(np.minimum(trials, len(model.categories) - 1).sum())
+        saturated = model.spec.family.saturated(seen.response.y)
         levels = tuple(term.n_levels for term in model.design.terms)
-        return SampleCounts(
-            model.nobs, seen.n_missing, seen.n_empty, degrees, model.saturated, levels
-        )
+        return SampleCounts(model.nobs, seen.n_missing, seen.n_empty, degrees, saturated, levels)
 
     @staticmethod
     def total(parts: Sequence["SampleCounts"]) -> "SampleCounts":

@@ -30,9 +30,11 @@ def embed(fit: Fit, model: Model, default: Array) -> Array:
     """The parameters of `model` that come nearest to the fit. The rest stay as in `default`."""
     old, new, known = fit.design, model.design, fit.estimate.params
     params = default.copy()
-    names = [(p.fixed_labels, p.family_labels, p.spec.thresholds) for p in (fit.model, model)]
+    names = [
+        (p.fixed_labels, p.family_labels, p.family_pattern.tolist()) for p in (fit.model, model)
+    ]
     if old.family == new.family and names[0] == names[1]:
-        params[: new.phi.stop] = np.linalg.solve(new.basis, old.basis @ known[: old.phi.stop])
+        params[new.coefficients] = np.linalg.solve(new.basis, old.basis @ known[old.coefficients])
     elif (old.n_rows, old.family) == (new.n_rows, new.family):
         target = old.fixed_part(known) - new.offset
         params[new.beta] = target @ new.x / np.einsum("np,np->p", new.x, new.x)
@@ -120,7 +122,7 @@ def from_values(model: Model, given: Any, lenient: bool) -> Start:
             params = with_covariances(
                 model, default, given.get("cov_re", {}), given.get("ranges", {}), lenient
             )
-            user = design.basis @ default[: design.phi.stop]
+            user = design.basis @ default[design.coefficients]
             for k, name in enumerate(model.fixed_labels):
                 user[k] = floats(fixed.get(name, user[k]), "params")
         except FitError as error:

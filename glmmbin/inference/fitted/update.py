@@ -20,13 +20,13 @@ def _arguments(
     seen, family = spec.frame, spec.family
     if "family" in changes or "link" in changes:
         family = families.resolve(changes.pop("family", family.name), changes.pop("link", None))
-    graded, formula = family.reads == "grades", terms.read(text)
+    formula, own = terms.read(text), family.keywords()
     known = [random.name for random in formula.random if random.kind == "known"]
-    scaled = spec.scale.terms if spec.scale and graded else ()
-    names = {*formula.variables, *(name for term in scaled for name in term)}
+    others = [term for key in own if key in spec.formulas for term in spec.formulas[key].terms]
+    names = {*formula.variables, *(name for term in others for name in term)}
     found: dict[str, Any] = {
-        "scale": f"~ {spec.scale}" if spec.scale and graded else None,
-        "thresholds": spec.thresholds if graded else "flexible",
+        **{key: value for key, value in spec.arguments.items() if key in own},
+        **{key: changes[key] for key in families.keyword_owners() if key in changes},
         "covariance": {name: seen.matrices[name] for name in known if name in seen.matrices},
         "missing": "drop",
         "contrasts": {name: kind for name, kind in seen.contrasts.items() if name in names},
@@ -51,9 +51,9 @@ def changed(
     spec = specification.specify(text, old.frame.table if data is None else data, **arguments)
     if data is None:
         before, seen = old.frame, spec.frame
-        same = (str(spec.formula.response), spec.family.reads) == (
+        same = (str(spec.formula.response), spec.family.response_type) == (
             str(old.formula.response),
-            old.family.reads,
+            old.family.response_type,
         )
         same = same and "weights" not in given
         # In a bootstrap the response is no longer the table's.

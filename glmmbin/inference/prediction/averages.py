@@ -6,13 +6,12 @@ interval for a difference is put together from the two means' own (Zou and Donne
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask
-from glmmbin.families.base import Family, Own
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.uncertainty import Estimated
 from glmmbin.inference.prediction import predict
 
 Values = Callable[[Array], Array]
@@ -20,91 +19,71 @@ Values = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Averages:
-    """An `errors` matrix has a row for each mean, whose length is its standard error."""
-
-    estimate: Array
-    errors: Array
-    link: Array
-    link_errors: Array
+    shown: Estimated
+    link: Estimated
     inverse: Values | None  # from the link scale to the one shown, if they differ
-    are_categories: bool = False  # probabilities of an ordinal response, each with its own link
+    are_categories: bool = False  # probabilities of a categorical response, each with its own link
 
     @property
     def is_linear(self) -> bool:
         return not self.inverse and not self.are_categories
 
-    def limits(self, z: float) -> tuple[Array, Array]:
-        """Each mean's interval of `z` standard errors."""
+    def limits(self, z: Array, chosen: Index | slice = slice(None)) -> tuple[Array, Array]:
+        """Each chosen mean's interval of `z` standard errors."""
+        shown, link, back = self.shown[chosen], self.link[chosen], self.inverse or np.copy
         if self.are_categories:
-            return predict.probability_limits(self.estimate, self.se, z)
-        shown, half = self.inverse or np.copy, z * np.linalg.norm(self.link_errors, axis=1)
-        return shown(self.link - half), shown(self.link + half)
-
-    @property
-    def se(self) -> Array:
-        return np.linalg.norm(self.errors, axis=1)
+            return predict.probability_limits(shown.estimate, shown.se, z)
+        return back(link.estimate - z * link.se), back(link.estimate + z * link.se)
 
     def only(self, estimable: Mask) -> "Averages":
-        """With NaN for the means that cannot be estimated."""
-        blank = np.where(estimable, 0, np.nan)
-        return replace(
-            self,
-            estimate=self.estimate + blank,
-            errors=self.errors + blank[:, None],
-            link=self.link + blank,
+        """The same, with NaN for the means that cannot be estimated."""
+        blank, shown, link = np.where(estimable, 0, np.nan), self.shown, self.link
+        shown = replace(
+            shown, estimate=shown.estimate + blank, gradient=shown.gradient + blank[:, None]
         )
+        return replace(self, shown=shown, link=replace(link, estimate=link.estimate + blank))
 
-    def on_link_scale(self, first: Index, second: Index) -> tuple[Array, Array]:
-        """The differences of some pairs of means there, and their standard errors."""
-        se = np.linalg.norm(self.link_errors[first] - self.link_errors[second], axis=1)
-        return self.link[first] - self.link[second], se
+    def differences(self, first: Index, second: Index, z: Array) -> Array:
+        """The (pairs, 4) differences, with their standard errors and their limits."""
+        gap = self.shown[first] - self.shown[second]
+        below = above = z * gap.se
+        if not self.is_linear:
+            (down, up), (other_down, other_up) = self._reaches(first, z), self._reaches(second, z)
+            below, above = (np.linalg.norm(a, axis=1) for a in (down - other_up, up - other_down))
+        return np.column_stack([gap.estimate, gap.se, gap.estimate - below, gap.estimate + above])
 
-    def differences(self, first: Index, second: Index, z: float) -> Array:
-        """(pairs, 4): each difference with its standard error and its limits."""
-        gaps = self.estimate[first] - self.estimate[second]
-        se = np.linalg.norm(self.errors[first] - self.errors[second], axis=1)
-        if self.is_linear:
-            return np.column_stack([gaps, se, gaps - z * se, gaps + z * se])
-        lower, upper = self.limits(z)
-        directions = np.nan_to_num(self.errors / self.se[:, None])
-        down, up = (directions * np.abs(end - self.estimate)[:, None] for end in (lower, upper))
-        below, above = (
-            np.linalg.norm(one[first] - other[second], axis=1)
-            for one, other in ((down, up), (up, down))
-        )
-        return np.column_stack([gaps, se, gaps - below, gaps + above])
+    def _reaches(self, chosen: Index, z: Array) -> list[Array]:
+        """Vectors as long as each mean's way to its two limits, whose angles are the correlations."""
+        shown = self.shown[chosen]
+        directions = np.nan_to_num(shown.gradient @ shown.uncertainty.root / shown.se[:, None])
+        return [
+            directions * np.abs(end - shown.estimate)[:, None] for end in self.limits(z, chosen)
+        ]
 
 
-def _with_errors(fit: Fit, values: Values) -> tuple[Array, Array]:
-    """The values at the estimates, flattened, and their `errors`."""
-    estimate, covariance = values(fit.estimate.params).ravel(), fit.estimate.covariance
-    sds = np.sqrt(np.diag(covariance))
-    spreads, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
-    root = sds[:, None] * axes * np.sqrt(np.maximum(spreads, 0))
-    return estimate, predict.jacobian(fit, values).reshape(len(estimate), -1) @ root
+def estimated(fit: Fit, values: Values) -> Estimated:
+    """A function of the parameters at the estimates, flattened."""
+    estimate = values(fit.estimate.params).ravel()
+    return fit.uncertainty.of(estimate, predict.jacobian(fit, values).reshape(len(estimate), -1))
 
 
 def inverse_link(fit: Fit, scale: str) -> Values | None:
     """The function from the link scale to the one asked for, unless they are the same."""
     family = fit.design.family
-    return None if scale == "link" or family.is_gaussian else partial(_mean, family)
-
-
-def _mean(family: Family, eta: Array) -> Array:
-    return family.expected(eta[:, None], Own(np.empty(0), np.zeros(len(eta))))[0, :, 0]
+    return None if scale == "link" or family.is_gaussian else family.inverse_link
 
 
 def of_link(fit: Fit, values: Values, inverse: Values | None) -> Averages:
-    """From a function of the parameters that gives the means on the link scale."""
-    link, errors = _with_errors(fit, values)
+    """The means, from a function of the parameters that gives them on the link scale."""
+    link = estimated(fit, values)
     if not inverse:
-        return Averages(link, errors, link, errors, None)
-    slope = (inverse(link + 1e-4) - inverse(link - 1e-4)) / 2e-4
-    return Averages(inverse(link), slope[:, None] * errors, link, errors, inverse)
+        return Averages(link, link, None)
+    gradient = predict.slope_of(inverse, link.estimate)[:, None] * link.gradient
+    return Averages(fit.uncertainty.of(inverse(link.estimate), gradient), link, inverse)
 
 
 def of_probabilities(fit: Fit, values: Values) -> Averages:
-    """From one that gives (means, categories) probabilities of an ordinal response.
+    """The means, from a function that gives (means, categories) probabilities.
 
     The first and last categories are tested on the model's link, and those between on the logit.
     """
@@ -117,4 +96,4 @@ def of_probabilities(fit: Fit, values: Values) -> Averages:
         found[:, 0], found[:, -1] = to_link(chances[:, 0]), -to_link(rest[:, -1])
         return found
 
-    return Averages(*_with_errors(fit, values), *_with_errors(fit, linked), None, True)
+    return Averages(estimated(fit, values), estimated(fit, linked), None, True)

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import one_of
-from glmmbin.inference.fitted import quantities
+from glmmbin.inference.fitted.uncertainty import TESTED, Estimated, normal_quantile
 from glmmbin.inference.prediction.emmeans import Means
 from glmmbin.tables.levels import label
 
@@ -33,26 +32,29 @@ def _families(means: Means) -> Iterator[tuple[tuple, list[int]]]:
 def differences_se(means: Means) -> Array:
     from scipy.spatial.distance import cdist
 
-    return cdist(means.averages.errors, means.averages.errors)
+    shown = means.averages.shown
+    return cdist(*2 * [shown.gradient @ shown.uncertainty.root])
 
 
-def _adjusted(z: Array, adjust: str, n_means: int, alpha: float) -> tuple[Array, float]:
-    """The p-values, and the multiple of the standard error that makes simultaneous intervals."""
-    p, count = 2 * ndtr(-np.abs(z)), max(int(np.isfinite(z).sum()), 1)
+def _adjusted(gaps: Estimated, adjust: str, n_means: int, alpha: float) -> tuple[Array, Array]:
+    """The p-values, and the multiples of the standard errors that make simultaneous intervals."""
+    p, z, count = gaps.p, gaps.statistic, max(int(np.isfinite(gaps.statistic).sum()), 1)
     if adjust == "none" or count == 1:
-        return p, quantities.critical(alpha)
+        return p, gaps.critical(alpha)
     if adjust == "tukey":
         from scipy.stats import studentized_range
 
-        spread = studentized_range(n_means, np.inf)
         # The integral has an absolute error, which the two bounds keep out of a small p-value.
-        tails = np.clip(spread.sf(np.sqrt(2) * np.abs(z)), p, count * p)
-        return tails, float(spread.isf(alpha) / np.sqrt(2))
+        tails = np.clip(
+            studentized_range.sf(np.sqrt(2) * np.abs(z), n_means, gaps.df), p, count * p
+        )
+        distinct, which = np.unique(gaps.df, return_inverse=True)
+        return tails, studentized_range.isf(alpha, n_means, distinct)[which] / np.sqrt(2)
     adjusted = count * p
     if adjust == "holm":  # which has no intervals of its own
         order = np.argsort(p)
         adjusted[order] = np.maximum.accumulate((count - np.arange(len(p))) * p[order])
-    return np.minimum(adjusted, 1), float(-ndtri(alpha / (2 * count)))
+    return np.minimum(adjusted, 1), gaps.critical(alpha / count)
 
 
 def contrasts(
@@ -66,7 +68,7 @@ def contrasts(
     if adjust == "tukey" and control is not None:
         raise FitError('Tukey\'s adjustment is for all pairs; against a control use adjust="holm"')
     one_of(*choices)("adjust", adjust)
-    quantities.critical(alpha)
+    normal_quantile(alpha)
     names, averages = _names(means), means.averages
     if control is not None and control not in names:
         raise FitError(f"there is no mean called {control!r}; {suggest(control, names)}")
@@ -79,20 +81,21 @@ def contrasts(
             continue
         first, second = np.transpose(pairs)
         with np.errstate(all="ignore"):
-            gaps, se = averages.on_link_scale(first, second)
-            p, z = _adjusted(gaps / se, adjust, int(np.isfinite(averages.link[rows]).sum()), alpha)
+            gaps = averages.link[first] - averages.link[second]
+            p, z = _adjusted(
+                gaps, adjust, int(np.isfinite(averages.link.estimate[rows]).sum()), alpha
+            )
             if log_base is None:
                 table = averages.differences(first, second, z)
             else:
-                table = np.exp(
-                    log_base * np.column_stack([gaps, gaps, gaps - z * se, gaps + z * se])
-                )
-                table[:, 1] *= log_base * se
-            table = np.column_stack([table, gaps / se, p])
+                logs = gaps.estimate[:, None] + (z * gaps.se)[:, None] * [0, 0, -1, 1]
+                table = np.exp(log_base * logs)
+                table[:, 1] *= log_base * gaps.se
+            table = np.column_stack([table, gaps.statistic, p])
         sign = "-" if log_base is None else "/"
         labels = [(*key, f"{names[a]} {sign} {names[b]}") for a, b in pairs]
         index = pd.MultiIndex.from_tuples(labels, names=[*within, "contrast"])
-        frames.append(pd.DataFrame(table, index, ["estimate", "se", "lower", "upper", "z", "p"]))
+        frames.append(pd.DataFrame(table, index, TESTED))
     if not frames:
         raise FitError("there is only one mean, so nothing to compare; give more values in at=")
     frame = pd.concat(frames)

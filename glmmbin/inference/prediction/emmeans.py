@@ -8,9 +8,8 @@ import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError, listing
-from glmmbin.families.base import Own
-from glmmbin.inference.fitted import quantities
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.prediction import averages, grid, predict, reference_grid, transformed
 from glmmbin.inference.prediction.averages import Averages
 from glmmbin.inference.prediction.predict import Linear, Predictor
@@ -81,23 +80,24 @@ def marginal_means(
         raise FitError('means are "typical" or "marginal"; for a group\'s own, use predict()')
     back = _back(fit) if scale == "original" else None
     predict.check_options(fit, kind, "link" if back else scale, ("typical", "marginal"))
-    z, covariates = quantities.critical(alpha), grid.Covariates(fit.model, kind)
+    normal_quantile(alpha)
+    covariates = grid.Covariates(fit.model, kind)
     compared, within = covariates.resolve(specs, "emmeans"), covariates.resolve(by, "by")
     compared = [name for name in compared if name not in within]
     if not compared:
         raise FitError("name a factor whose means are wanted, beside any in by=")
-    axes, graded = _axes(covariates, within + compared, at), bool(fit.design.n_thresholds)
-    by_cell = graded and scale == "response"
+    axes, family = _axes(covariates, within + compared, at), fit.design.family
+    by_cell = family.response_type.categorical and scale == "response"
     cells = reference_grid.build(covariates, axes, within + compared, additive=not by_cell)
     rows, mean = covariates.encode(cells.table), cells.averaging.dot
     predictor = Predictor(fit, rows, kind)
 
     def values(params: Array) -> Array:
-        eta, variance, own = linear = predictor.linear(params)
-        if graded:  # the latent scale has its zero at the mean threshold
-            return mean(predictor.on_scale(linear, scale)) - (scale == "link") * own.values.mean()
-        averaged = Linear(mean(eta), mean(variance), Own(own.values, mean(own.log_scale)))
-        return predictor.on_scale(averaged, "link")
+        linear = predictor.linear(params)
+        if by_cell:
+            return mean(predictor.on_scale(linear, scale))
+        averaged = Linear(*map(mean, linear))
+        return predictor.on_scale(averaged, "link") - family.link_origin(averaged.extra)[:, None]
 
     if by_cell:
         found = averages.of_probabilities(fit, values)
@@ -108,12 +108,13 @@ def marginal_means(
     averaged = rows._replace(aliased=aliased, offset=mean(rows.offset))
     predict.warn_of_inestimable(averaged, "mean")
     keys = pd.DataFrame({name: grid.shown(axis).tolist() for name, axis in cells.keys.items()})
-    found = found.only(np.repeat(averaged.estimable, len(found.estimate) // len(keys)))
+    found = found.only(np.repeat(averaged.estimable, len(found.shown.estimate) // len(keys)))
     if by_cell:
         keys = keys.merge(pd.DataFrame({0: fit.model.categories}), "cross")
     names = [*cells.keys, "category"][: keys.shape[1]]
     index = pd.MultiIndex.from_frame(keys, names=names)
     index = index if len(names) > 1 else index.get_level_values(0)
-    table = np.column_stack([found.estimate, found.se, *found.limits(z)])
+    limits = found.limits(found.link.critical(alpha))
+    table = np.column_stack([found.shown.estimate, found.shown.se, *limits])
     frame = pd.DataFrame(table, index, ["estimate", "se", "lower", "upper"])
     return Means(frame, found, compared, _notes(covariates, axes, within + compared, cells.nested))

@@ -12,7 +12,6 @@ import pandas as pd
 from glmmbin._arrays import Array, Index
 from glmmbin.design.nesting import is_nested
 from glmmbin.errors import FitError
-from glmmbin.families.base import Own
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import response_scale
 from glmmbin.inference.prediction.predict import Predictor
@@ -32,7 +31,7 @@ class _Population:
         if level:
             rows = rows._replace(offset=np.full(len(y), self.weights @ rows.offset))
         predictor = Predictor(fit, rows, "marginal")
-        self.eta, self.variance, self.own = predictor.linear(params)
+        self.eta, self.variance, self.extra = predictor.linear(params)
         if self.family.is_gaussian:  # only its differences count, and squares would lose them
             self.eta = self.eta - self.eta.mean()
         self.by_term = [
@@ -42,15 +41,19 @@ class _Population:
         ]
 
         self.mean = response_scale.average(
-            self.family, self._mean, self.eta, self.variance, self.own
+            self.family, self._mean, self.eta, self.variance, self.extra
         )
         within = response_scale.average(
-            self.family, lambda *at: self.family.moments(*at)[1], self.eta, self.variance, self.own
+            self.family,
+            lambda *at: self.family.moments(*at)[1],
+            self.eta,
+            self.variance,
+            self.extra,
         )
         self._between = self._covariances(np.arange(len(y)), self.variance)
         self.random, self.residual = (float(self.weights @ v) for v in (self._between, within))
         self.latent_random = float(self.weights @ self.variance)
-        self.latent_residual = self.family.latent_variance(self.weights @ self.mean, self.own)
+        self.latent_residual = self.family.latent_variance(self.weights @ self.mean, self.extra)
         if np.isinf(self.latent_residual):
             self.latent_residual = np.nan
 
@@ -76,17 +79,19 @@ class _Population:
         """For each of some rows: the variance of its mean, given that much of the effects."""
         if self.family.is_gaussian:
             return common[rows]
-        own, rest = Own(self.own.values, self.own.log_scale[rows]), (self.variance - common)[rows]
+        extra, rest = self.extra[rows], (self.variance - common)[rows]
         sd, total = np.sqrt(common[rows]), np.zeros(len(rows))
-        for node, mass in zip(*response_scale.normal_rule(self.family, sd.max(), own), strict=True):
+        for node, mass in zip(
+            *response_scale.normal_rule(self.family, sd.max(), extra), strict=True
+        ):
             given = response_scale.average(
-                self.family, self._mean, self.eta[rows] + sd * node, rest, own
+                self.family, self._mean, self.eta[rows] + sd * node, rest, extra
             )
             total += mass * (given - self.mean[rows]) ** 2
         return total
 
-    def _mean(self, eta: Array, own: Own) -> Array:
-        return self.family.moments(eta, own)[0]
+    def _mean(self, eta: Array, extra: Array) -> Array:
+        return self.family.moments(eta, extra)[0]
 
 
 def intraclass(fit: Fit) -> pd.DataFrame:

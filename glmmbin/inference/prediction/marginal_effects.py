@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError
-from glmmbin.families.base import Own
-from glmmbin.inference.fitted import quantities
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.uncertainty import TESTED, normal_quantile
 from glmmbin.inference.prediction import averages, grid, predict
 from glmmbin.inference.prediction.predict import Linear, Predictor
 from glmmbin.specification import encoding, slopes
@@ -21,8 +19,8 @@ STEP = 1e-4  # in eta, for the derivative of the mean response
 
 
 class _Effects:
-    def __init__(self, fit: Fit, kind: str, scale: str, z: float) -> None:
-        self.fit, self.scale, self.z, model = fit, scale, z, fit.model
+    def __init__(self, fit: Fit, kind: str, scale: str, alpha: float) -> None:
+        self.fit, self.scale, self.alpha, model = fit, scale, alpha, fit.model
         self.covariates = grid.Covariates(model, "typical" if kind == "typical" else "marginal")
         self.fitted = Predictor(fit, encoding.fitted_rows(model), kind, errors=True)
         weights = model.y[:, -1] * model.spec.family.totals(model.y)[1]
@@ -34,9 +32,12 @@ class _Effects:
         return self.fitted.of(rows._replace(terms=[old._replace(z=new.z) for old, new in pairs]))
 
     def changes(self, name: str) -> dict[str, Array]:
-        """From a factor's first level to each other: (outcomes, 5), with z last."""
+        """The change from a factor's first level to each other, as (outcomes, `TESTED`) arrays."""
         fit, covariates, levels = self.fit, self.covariates, self.covariates.distinct(name)
-        predictors, graded = [], fit.design.n_thresholds and self.scale == "response"
+        predictors, graded = (
+            [],
+            fit.design.family.response_type.categorical and self.scale == "response",
+        )
         for k in range(len(levels)):
             column = levels[np.full(fit.model.nobs, k)]
             predictors.append(self._with(covariates.encode(covariates.columns | {name: column})))
@@ -52,21 +53,18 @@ class _Effects:
             if graded
             else averages.of_link(fit, values, inverse)
         )
-        each = len(found.estimate) // len(levels)
+        each = len(found.shown.estimate) // len(levels)
         found = found.only(np.repeat([one.rows.estimable.all() for one in predictors], each))
         names, base = [label(level) for level in grid.shown(levels)], np.arange(each)
-        return {
-            f"{names[k]} - {names[0]}": np.column_stack(
-                [
-                    found.differences(k * each + base, base, self.z),
-                    np.divide(*found.on_link_scale(k * each + base, base)),
-                ]
-            )
-            for k in range(1, len(levels))
-        }
+        changes = {}
+        for k in range(1, len(levels)):
+            gap = found.link[k * each + base] - found.link[base]
+            shown = found.differences(k * each + base, base, gap.critical(self.alpha))
+            changes[f"{names[k]} - {names[0]}"] = np.column_stack([shown, gap.statistic, gap.p])
+        return changes
 
     def slope(self, name: str) -> Array:
-        """(outcomes, 5), as for `changes`."""
+        """The mean slope in a covariate, as such an array."""
         fit, at = self.fit, self.fitted
         if name in self.covariates.stepped:
             raise slopes.in_steps(name)
@@ -76,13 +74,13 @@ class _Effects:
             predict.warn_of_inestimable(change, "row")
 
         def mean(params: Array) -> Array:
-            eta, _, own = moving.linear(params)
+            eta, _, extra = moving.linear(params)
             if fit.design.family.is_gaussian or (self.scale == "link" and at.kind != "marginal"):
                 return self.weights @ eta[:, None]
             here, variance = at.linear(params), at.variance_slope(moving, params)
             sizes = (
                 np.abs(eta)
-                + np.abs(own.log_scale)
+                + np.abs(extra).sum(axis=1)
                 + np.abs(variance) / np.clip(here.variance, 1e-300, 1)
             )
             step = STEP / np.maximum(sizes, 1e-300 + 1e-6 * sizes.mean())
@@ -90,24 +88,22 @@ class _Effects:
                 Linear(
                     here.eta + h * eta,
                     here.variance + h * variance,
-                    Own(own.values, here.own.log_scale + h * own.log_scale),
+                    here.extra + h[:, None] * extra,
                 )
                 for h in (step, -step)
             ]
             above, below = (at.on_scale(side, self.scale) for side in sides)
             return self.weights / (2 * step) @ (above - below)
 
-        estimate = mean(fit.estimate.params) + (0 if change.estimable.all() else np.nan)
-        se = predict.standard_errors(fit, predict.jacobian(fit, mean)) + 0 * estimate
-        return np.column_stack(
-            [estimate, se, estimate - self.z * se, estimate + self.z * se, estimate / se]
-        )
+        table = averages.estimated(fit, mean).table(None, self.alpha).to_numpy()
+        return table if change.estimable.all() else table * np.nan
 
 
 def marginal_effects(fit: Fit, variables: Any, kind: str, scale: str, alpha: float) -> pd.DataFrame:
     """A row for each covariate's slope, and for each factor's change from its first level."""
     predict.check_options(fit, kind, scale, ("conditional", "typical", "marginal"))
-    found = _Effects(fit, kind, scale, quantities.critical(alpha))
+    normal_quantile(alpha)
+    found = _Effects(fit, kind, scale, alpha)
     covariates, effects = found.covariates, dict[tuple[str, str], Array]()
     everything = [name for term in fit.model.spec.fixed.terms for name in covariates.within(term)]
     for name in covariates.resolve(everything if variables is None else variables, "variables"):
@@ -122,5 +118,4 @@ def marginal_effects(fit: Fit, variables: Any, kind: str, scale: str, alpha: flo
     if len(stacked) > len(keys):
         triples = [(*key, category) for key in keys for category in fit.model.categories]
         index = pd.MultiIndex.from_tuples(triples, names=[*index.names, "category"])
-    frame = pd.DataFrame(stacked, index, ["estimate", "se", "lower", "upper", "z"])
-    return frame.assign(p=2 * ndtr(-frame["z"].abs()))
+    return pd.DataFrame(stacked, index, TESTED)

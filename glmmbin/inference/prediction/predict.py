@@ -12,8 +12,7 @@ from scipy.special import expit, logit
 from glmmbin._arrays import Array
 from glmmbin.errors import DesignWarning, FitError, count, warn
 from glmmbin.estimators.options import one_of
-from glmmbin.families.base import Own
-from glmmbin.inference.fitted import quantities
+from glmmbin.families import Family
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import response_scale
 from glmmbin.inference.prediction.random_effects import Posterior
@@ -25,7 +24,7 @@ STEP = 1e-5
 class Linear(NamedTuple):
     eta: Array
     variance: Array  # of the part of the random effects that is averaged over
-    own: Own
+    extra: Array
 
 
 class _Known(NamedTuple):
@@ -38,7 +37,7 @@ class _Known(NamedTuple):
 def check_options(fit: Fit, kind: str, scale: str, kinds: tuple[str, ...]) -> None:
     one_of(*kinds)("kind", kind)
     one_of("response", "link")("scale", scale)
-    if fit.design.n_thresholds and (kind, scale) == ("marginal", "link"):
+    if fit.design.family.response_type.categorical and (kind, scale) == ("marginal", "link"):
         raise FitError(
             "an ordinal model's population average has no single value on the link scale; use "
             'scale="response", or kind="typical"'
@@ -56,11 +55,6 @@ def jacobian(fit: Fit, function: Callable[[Array], Array]) -> Array:
     if not slopes:
         return np.empty((*function(params).shape, 0))
     return np.stack(slopes, axis=-1) / (2 * step)
-
-
-def standard_errors(fit: Fit, slopes: Array) -> Array:
-    """By the delta method."""
-    return np.sqrt(np.maximum(((slopes @ fit.estimate.covariance) * slopes).sum(axis=-1), 0))
 
 
 class Predictor:
@@ -96,13 +90,12 @@ class Predictor:
         return [rows.z @ factor for rows, factor in zip(self.rows.terms, factors, strict=False)]
 
     def linear(self, params: Array) -> Linear:
-        model = self.fit.model
-        eta = response_scale.fixed_part(model, params, self.rows)
+        eta, extra = response_scale.fixed_parts(self.fit.model, params, self.rows)
         variance = np.zeros(len(eta))
         for loadings, mean, left in self._effects(params):
             eta = eta + np.einsum("na,na->n", loadings, mean)
             variance += (loadings**2).sum(axis=1) * left
-        return Linear(eta, variance, response_scale.own_parameters(model, params, self.rows))
+        return Linear(eta, variance, extra)
 
     def variance_slope(self, moving: "Predictor", params: Array) -> Array:
         """The derivative of `linear`'s variance, given a predictor of the rows' derivatives."""
@@ -126,57 +119,57 @@ class Predictor:
         family = self.fit.design.family
         if scale == "link" and self.kind != "marginal":
             return linear.eta[:, None]
-        mean = (
-            linear.eta[:, None] if family.is_gaussian else response_scale.expected(family, *linear)
-        )
+        mean = response_scale.expected(family, *linear)
         return mean if scale == "response" else family.to_link(mean)
 
     def values(self, params: Array, scale: str) -> Array:
         return self.on_scale(self.linear(params), scale)
 
 
-def probability_limits(estimate: Array, se: Array, z: float) -> tuple[Array, Array]:
+def probability_limits(estimate: Array, se: Array, z: Array) -> tuple[Array, Array]:
     """An interval that is made on the logit scale, and so lies within 0 and 1."""
     half = z * se / np.maximum(estimate * (1 - estimate), 1e-300)
     return expit(logit(estimate) - half), expit(logit(estimate) + half)
 
 
-def _with_errors(predictor: Predictor, scale: str, z: float) -> list[Array]:
+def _spread(family: Family, eta: Array, variance: Array, extra: Array) -> Array:
+    """The (rows, outcomes) variance of the mean response, when eta has that variance."""
+    mean, square = (
+        response_scale.average(family, f, eta, variance, extra).T
+        for f in (family.expected, lambda *at: family.expected(*at) ** 2)
+    )
+    return np.maximum(square - mean**2, 0)
+
+
+def _with_errors(predictor: Predictor, scale: str, alpha: float) -> list[Array]:
+    """The predictions, their standard errors and their two limits: each (rows, outcomes)."""
     fit, family, params = predictor.fit, predictor.fit.design.family, predictor.fit.estimate.params
     linear = predictor.linear(params)
-    estimate, extra = predictor.on_scale(linear, scale), np.zeros(len(linear.eta))
+    estimate, unknown = predictor.on_scale(linear, scale), np.zeros(len(linear.eta))
     following: Array = np.eye(len(params))
     if predictor.kind == "conditional":  # what is predicted is the group's own value
-        following = predictor.posterior.following()
-        extra = linear.variance + predictor.posterior.variance(
-            predictor.rows.terms, predictor.loadings(params)
+        following, loadings = predictor.posterior.following(), predictor.loadings(params)
+        unknown = linear.variance + predictor.posterior.variance(predictor.rows.terms, loadings)
+    if family.response_type.categorical and scale == "response":
+        slopes = jacobian(fit, lambda p: predictor.values(p, scale))
+        found = fit.uncertainty.of(
+            estimate, slopes, _spread(family, linear.eta, unknown, linear.extra)
         )
-    if fit.design.n_thresholds and scale == "response":
-        chances = [
-            response_scale.average(family, f, linear.eta, extra, linear.own).T
-            for f in (family.expected, lambda *at: family.expected(*at) ** 2)
-        ]
-        delta = standard_errors(fit, jacobian(fit, lambda p: predictor.values(p, scale)))
-        se = np.sqrt(delta**2 + np.maximum(chances[1] - chances[0] ** 2, 0))
-        return [estimate, se, *probability_limits(estimate, se, z)]
-    eta = predictor.on_scale(linear, "link")
-    se = standard_errors(fit, jacobian(fit, lambda p: predictor.values(p, "link")) @ following)
-    se = np.sqrt(se**2 + extra[:, None])
-    ends = eta + se * [-z, z]
+        return [estimate, found.se, *probability_limits(estimate, found.se, found.critical(alpha))]
+    slopes = jacobian(fit, lambda p: predictor.values(p, "link")) @ following
+    link = fit.uncertainty.of(predictor.on_scale(linear, "link"), slopes, unknown[:, None])
     if scale == "link" or family.is_gaussian:
-        return [estimate, se, ends[:, :1], ends[:, 1:]]
-    low, high, below, above = family.expected(
-        np.hstack([ends, eta - 1e-4, eta + 1e-4]), linear.own
-    )[0].T
-    if extra.any():  # too wide a spread for the delta method
-        mean, square = (
-            response_scale.average(family, f, eta[:, 0], se[:, 0] ** 2, linear.own)[0]
-            for f in (family.expected, lambda *at: family.expected(*at) ** 2)
-        )
-        spread = np.sqrt(np.maximum(square - mean**2, 0))
+        return [estimate, link.se, *link.limits(alpha)]
+    if unknown.any():  # too wide a spread for the delta method
+        se = np.sqrt(_spread(family, link.estimate[:, 0], link.se[:, 0] ** 2, linear.extra))
     else:
-        spread = se[:, 0] * (above - below) / 2e-4
-    return [estimate, spread[:, None], low[:, None], high[:, None]]
+        se = link.se * slope_of(family.inverse_link, link.estimate)
+    return [estimate, se, *map(family.inverse_link, link.limits(alpha))]
+
+
+def slope_of(inverse: Callable[[Array], Array], eta: Array) -> Array:
+    """The derivative of an inverse link."""
+    return (inverse(eta + 1e-4) - inverse(eta - 1e-4)) / 2e-4
 
 
 def _level(interval: Any) -> float | None:
@@ -207,12 +200,12 @@ def predict(
     if level is None:
         found = [predictor.values(fit.estimate.params, scale)]
     else:
-        found = _with_errors(predictor, scale, quantities.critical(1 - level))
+        found = _with_errors(predictor, scale, 1 - level)
     warn_of_inestimable(rows, "row")
     values = np.full((len(rows.index), len(found) * found[0].shape[1]), np.nan)
     values[rows.present[rows.estimable]] = np.hstack(found)[rows.estimable]
     names = ["estimate", "se", "lower", "upper"]
-    if fit.design.n_thresholds and scale == "response":
+    if fit.design.family.response_type.categorical and scale == "response":
         categories = pd.Index(fit.model.categories, name="category")
         columns = pd.MultiIndex.from_product([names, categories]) if level else categories
         return pd.DataFrame(values, rows.index, columns)

@@ -10,10 +10,9 @@ from scipy.linalg import solve_triangular
 from glmmbin._arrays import Array, Index, slices
 from glmmbin.covariance import Field
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.choose import gaussian_posterior
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
-from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
-from glmmbin.likelihood.gaussian.laplace import Laplace, site_derivatives
+from glmmbin.likelihood.reparameterised import Transform
 from glmmbin.specification.encoding import TermRows
 
 CELLS = 4_000_000  # of the largest dense array of levels by rows
@@ -23,7 +22,7 @@ class PosteriorBlock(NamedTuple):
     gaussian: GaussianApproximation
     movement: Array  # (size, parameters): how the mean of u moves with the parameters
     levels: list[Index]  # of each term
-    pull: Array  # (fixed effects, parameters): how the score in beta moves with them
+    beta_score: Array  # (fixed effects, parameters): how the score in beta moves with them
 
 
 def _whitened(
@@ -69,21 +68,19 @@ class Posterior:
     @cached_property
     def parts(self) -> list[PosteriorBlock]:
         """A Gaussian approximation to the joint posterior, which a fit does not keep."""
-        found = []
-        for part in layout.split(self.design) if self.design.terms else ():
-            by_mode = self.fit.estimate.method in ("laplace", "closed_form", "pql")
-            method = Laplace(part) if by_mode else ExpectationPropagation(part, precise=True)
-            method.evaluate(self.params, 0.01)
-            gaussian = method.gaussian
-            assert gaussian is not None
-            derivatives = (
-                site_derivatives(gaussian, gaussian.eta)
-                if isinstance(method, Laplace)
-                else method.derivatives
+        if not self.design.terms:
+            return []
+        transform, found = Transform.to_linear(self.design), []
+        jacobian = transform.jacobian(self.params)
+        for part in gaussian_posterior(self.design, self.fit.estimate.likelihood).parts:
+            part.evaluate(transform.inner(self.params), 0.01)
+            assert part.gaussian is not None
+            levels = [np.unique(term.codes[part.layout.rows]) for term in self.design.terms]
+            movement, slopes = part.gaussian.mean_derivatives(part.derivatives)
+            on_beta = part.layout.design.x.T @ slopes
+            found.append(
+                PosteriorBlock(part.gaussian, movement @ jacobian, levels, on_beta @ jacobian)
             )
-            levels = [np.unique(term.codes[part.rows]) for term in self.design.terms]
-            movement, slopes = gaussian.mean_derivatives(derivatives)
-            found.append(PosteriorBlock(gaussian, movement, levels, part.design.x.T @ slopes))
         return found
 
     def following(self) -> Array:
@@ -92,9 +89,9 @@ class Posterior:
         Under ML their covariance holds that already.
         """
         matrix, beta = np.eye(len(self.params)), self.design.beta
-        if self.fit.settings.reml and not self.design.n_thresholds and self.parts:
-            pull = sum(part.pull for part in self.parts)
-            matrix[beta, beta.stop :] = (self.fit.estimate.covariance[beta, beta] @ pull)[
+        if self.fit.settings.reml and not self.design.n_intercepts and self.parts:
+            beta_score = sum(part.beta_score for part in self.parts)
+            matrix[beta, beta.stop :] = (self.fit.estimate.covariance[beta, beta] @ beta_score)[
                 :, beta.stop :
             ]
         return matrix

@@ -134,7 +134,7 @@ def _blocks(
 def _interacting(covariates: Covariates) -> list[set[str]]:
     """The sets of columns on which the linear predictor and its variance depend jointly."""
     spec = covariates.model.spec
-    terms = [*spec.fixed.terms, *(spec.scale.terms if spec.scale else ())]
+    terms = [*spec.fixed.terms, *(term for other in spec.formulas.values() for term in other.terms)]
     if covariates.kind != "typical":
         terms += [sum(random.effects.terms, ()) for random in spec.formula.random]
     offsets = [

@@ -8,14 +8,15 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design, variance_components
-from glmmbin.estimators.ratios import Surface
-from glmmbin.likelihood.louis import Evaluation
+from glmmbin.design.variance_components import Component
+from glmmbin.errors import FitError
+from glmmbin.likelihood.reparameterised import Transform
 from glmmbin.optimise.newton import LARGEST_THETA
 
 
 @dataclass(frozen=True)
 class ProfileCoordinates:
-    """Coordinate `held` stands for the quantity. Only the coordinates `bent` differ from params."""
+    """Coordinate `held` stands for the quantity. params is linear in all but those `bent`."""
 
     design: Design
     origin: Array  # the coordinates of the estimate
@@ -27,30 +28,10 @@ class ProfileCoordinates:
     limits: tuple[float, float]  # of the coordinate
     linear: bool = False
 
-    def surface(self, value: float) -> Surface:
-        free, size = np.arange(len(self.origin)) != self.held, len(self.origin)
-
-        def params(values: Array) -> Array:
-            return self.to_params(np.insert(values, self.held, value))
-
-        def pull_back(values: Array, point: Evaluation) -> Evaluation:
-            at, h = np.insert(values, self.held, value), 1.0 if self.linear else 1e-4
-            jacobian, steps, curve = np.eye(size), h * np.eye(size), np.zeros((size, size))
-
-            def slope(at: Array, j: int) -> Array:
-                return (self.to_params(at + steps[j]) - self.to_params(at - steps[j])) / (2 * h)
-
-            moving = [j for j in self.bent if j != self.held]
-            for j in moving:
-                jacobian[:, j] = slope(at, j)
-                for k in () if self.linear else moving:
-                    curve[j, k] = (
-                        point.score @ (slope(at + steps[k], j) - slope(at - steps[k], j)) / (2 * h)
-                    )
-            information = (jacobian.T @ point.information @ jacobian - curve)[free][:, free]
-            return Evaluation(point.llf, (point.score @ jacobian)[free], information)
-
-        return Surface(params, pull_back)
+    def holding(self, value: float) -> Transform:
+        """The parameters as a function of the other coordinates, with the quantity's at `value`."""
+        bent = [j - (j > self.held) for j in self.bent if j != self.held]
+        return Transform(lambda free: self.to_params(np.insert(free, self.held, value)), bent)
 
 
 def _put(values: Array, places: int | list[int], new: Any) -> Array:
@@ -78,9 +59,8 @@ def coefficients(
 
     origin = from_params(params)
     limits = min(origin[j], 0) - 30, max(origin[j], 0) + 30
-    bent = np.flatnonzero(weights).tolist()
     return ProfileCoordinates(
-        design, origin, j, bent, to_params, from_params, shown, limits, linear=True
+        design, origin, j, [], to_params, from_params, shown, limits, linear=True
     )
 
 
@@ -99,7 +79,7 @@ def _leading(design: Design, params: Array, k: int, effects: list[int]) -> tuple
 
 def sd(design: Design, params: Array, k: int, effect: int) -> ProfileCoordinates:
     structure, axis = design.terms[k].structure, effect
-    if structure.n_params > structure.size:
+    if structure.rotates and structure.size > 1:
         (design, params), axis = _leading(design, params, k, [effect]), 0
     j, rho = design.term_params[k].start + axis, design.term_rho[k]
     base = variance_components.scale(design, k, params)
@@ -161,4 +141,40 @@ def spatial_range(design: Design, params: Array, k: int) -> ProfileCoordinates:
 
     return ProfileCoordinates(
         design, from_params(params), j, [], np.copy, from_params, shown, (0, transform.upper)
+    )
+
+
+def implicit(design: Design, params: Array, component: Component) -> ProfileCoordinates:
+    """For an sd or a correlation of any structure: it replaces the parameter that moves it most."""
+    place = design.term_params[component.term]
+    inside = design.off_the_boundary(params)
+
+    def now(params: Array) -> Component:
+        found = variance_components.components(design, params)
+        return next(c for c in found if c[:2] == component[:2])
+
+    j = int(np.abs(now(inside).gradient).argmax())
+    size = abs(now(inside).gradient[j]) if component.kind == "sd" else 1.0
+
+    def to_params(at: Array) -> Array:
+        found = _put(at, j, inside[j])
+        if component.kind == "sd" and not at[j]:
+            return _put(at, j, 0)
+        for _ in range(50):
+            here = now(found)
+            step = (size * at[j] - here.estimate) / here.gradient[j]
+            found[j] += np.clip(step, -0.5, 0.5)
+            if abs(step) < 1e-10:
+                return found
+        raise FitError("the structure does not allow this value")
+
+    def from_params(params: Array) -> Array:
+        return _put(params, j, np.nan_to_num(now(params).estimate) / size)
+
+    bent, limits = (
+        list(range(place.start, place.stop)),
+        (0, LARGEST_THETA) if component.kind == "sd" else (-1, 1),
+    )
+    return ProfileCoordinates(
+        design, from_params(params), j, bent, to_params, from_params, lambda v: size * v, limits
     )

@@ -6,15 +6,21 @@ import numpy as np
 import pandas as pd
 
 from glmmbin._arrays import Array
+from glmmbin.design import Design
+from glmmbin.design.aggregate import merged
 from glmmbin.errors import AccuracyWarning, ConvergenceWarning, FitError, GLMMWarning, listing
-from glmmbin.estimators.ratios import Likelihood, Summit, Surface
+from glmmbin.estimators.ratios import Height, height
 from glmmbin.estimators.start import centring
 from glmmbin.inference.anova import lrt
 from glmmbin.inference.fitted import quantities
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.quantities import Quantity
+from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.profile import coordinates
 from glmmbin.inference.profile.coordinates import ProfileCoordinates
+from glmmbin.likelihood.base import Kind, Likelihood
+from glmmbin.likelihood.choose import choose
+from glmmbin.likelihood.reparameterised import Reparameterised
 
 
 class Profiles(NamedTuple):
@@ -28,46 +34,47 @@ class _Walk:
     """One quantity's profile. zeta is the signed root of the rise in deviance."""
 
     def __init__(
-        self, chart: ProfileCoordinates, likelihood: Likelihood, top: Summit, se: float
+        self, coords: ProfileCoordinates, likelihood: Likelihood, top: Height, se: float
     ) -> None:
-        self.chart, self.likelihood, self.top, self.se = chart, likelihood, top, se
-        self.centre = float(chart.origin[chart.held])
-        self.points = {self.centre: (0.0, chart.origin)}  # zeta, and the coordinates
+        self.coords, self.likelihood, self.top, self.se = coords, likelihood, top, se
+        self.centre = float(coords.origin[coords.held])
+        self.points = {self.centre: (0.0, coords.origin)}  # zeta, and the coordinates
         self.error, self.stopped, self.higher = 0.0, False, False
 
     def _start(self, value: float) -> Array:
         """On the line through the two nearest points."""
         near = sorted(self.points, key=lambda known: abs(known - value))[:2]
         at = self.points[near[0]][1]
-        if len(near) == 2 and self.chart.linear:
+        if len(near) == 2 and self.coords.linear:
             share = np.clip((value - near[0]) / (near[1] - near[0]), -1.5, 1)
             at = at + share * (self.points[near[1]][1] - at)
-        chart = self.chart
+        coords = self.coords
         return np.delete(
-            chart.from_params(chart.design.off_the_boundary(chart.to_params(at))), chart.held
+            coords.from_params(coords.design.off_the_boundary(coords.to_params(at))), coords.held
         )
 
     def zeta(self, value: float) -> float:
         if value not in self.points:
+            holding = self.coords.holding(value)
             try:
-                found = self.likelihood.maximise(self.chart.surface(value), self._start(value))
-            except FitError:  # no likelihood at all, as with thresholds out of order
+                found = height(Reparameterised(self.likelihood, holding), self._start(value))
+            except FitError:  # no likelihood at all: the value is outside the parameter space
                 return np.copysign(np.inf, value - self.centre)
             rise, error = 2 * (self.top.llf - found.llf), 2 * np.hypot(found.error, self.top.error)
             self.error, self.stopped = max(self.error, error), self.stopped or not found.converged
             self.higher = self.higher or rise < -0.02 - 2 * error
             zeta = np.copysign(np.sqrt(max(rise, 0)), value - self.centre)
-            at = self.chart.from_params(found.params)
-            at[self.chart.held] = value
+            at = self.coords.from_params(holding.inner(found.params))
+            at[self.coords.held] = value
             self.points[value] = zeta, at
         return self.points[value][0]
 
     def walk(self, side: int, target: float, pace: float) -> tuple[float, float]:
         """Outward by about `pace` in zeta, until `target` or a limit; the last two values."""
-        limit, value, step = self.chart.limits[side > 0], self.centre, pace * self.se
+        limit, value, step = self.coords.limits[side > 0], self.centre, pace * self.se
         before = value
         while value != limit and abs(self.zeta(value)) < target:
-            before, value = value, float(np.clip(value + side * step, *self.chart.limits))
+            before, value = value, float(np.clip(value + side * step, *self.coords.limits))
             gain = abs(self.zeta(value)) - abs(self.zeta(before))
             aim = min(pace, 1.05 * target - abs(self.zeta(value)) + 0.02)
             if not np.isfinite(gain) and step > 1e-3 * self.se:
@@ -85,8 +92,8 @@ class _Walk:
             )
             gaps = np.abs([self.zeta(value) for value in values]) - z
             if (gaps < 0).all():
-                open_ended = self.chart.linear or (side > 0 and self.chart.limits[0] == 0)
-                return self.chart.shown(side * np.inf if open_ended else values[-1])
+                open_ended = self.coords.linear or (side > 0 and self.coords.limits[0] == 0)
+                return self.coords.shown(side * np.inf if open_ended else values[-1])
             out = int((gaps >= 0).argmax())
             share = gaps[out - 1] / (gaps[out - 1] - gaps[out])
             value = values[out - 1] + share * (values[out] - values[out - 1])
@@ -96,7 +103,7 @@ class _Walk:
             if len(values) > 8:  # a bent profile, on which the chords creep
                 value = values[out - 1] + np.clip(share, 0.2, 0.8) * (values[out] - values[out - 1])
             self.zeta(value)
-        return self.chart.shown(value)
+        return self.coords.shown(value)
 
 
 class _Profiler:
@@ -106,35 +113,41 @@ class _Profiler:
         design, self.origin = centring.centred(fit.design)
         self.fit, self.design = fit, design.with_beta_random() if fit.settings.reml else design
         self.skipped = fit.design.n_params - self.design.n_params
-        self.likelihood = Likelihood(self.design, fit.estimate.method, fit.settings.seed)
+        self.likelihood = self._likelihood(self.design)
         self.params = (fit.estimate.params - self.origin)[self.skipped :]
-        whole = Surface(np.copy, lambda _, point: point)
-        self.top = self.likelihood.maximise(whole, self.design.off_the_boundary(self.params))
+        self.top = height(self.likelihood, self.design.off_the_boundary(self.params))
 
-    def _chart(self, quantity: Quantity) -> ProfileCoordinates:
+    def _likelihood(self, design: Design) -> Likelihood:
+        """The fit's approximation, if it is one, and else the exact likelihood."""
+        kind = None if self.fit.estimate.exact else self.fit.estimate.likelihood
+        # EP has a site for each row, so merging rows would change it.
+        return choose(design if kind is Kind.EP else merged(design), self.fit.settings.seed, kind)
+
+    def _coordinates(self, quantity: Quantity) -> ProfileCoordinates:
         design, params, component = self.design, self.params, quantity.component
         if component is None:
             assert quantity.weights is not None
-            weights, logged = quantity.weights[self.skipped :], quantity.kind == "dispersion"
+            weights, logged = quantity.weights[self.skipped :], quantity.is_logged
             base = float(quantity.weights @ self.origin[: len(quantity.weights)])
             return coordinates.coefficients(design, params, weights, logged, base)
-        if quantity.kind == "sd":
-            return coordinates.sd(design, params, component.term, component.first)
-        if quantity.kind == "corr":
-            return coordinates.correlation(
-                design, params, component.term, component.first, component.second
-            )
-        return coordinates.spatial_range(design, params, component.term)
+        k, (kind, first, second, _) = component.term, component.reported
+        if kind == "range":
+            return coordinates.spatial_range(design, params, k)
+        if design.terms[k].structure.linear is not design.terms[k].structure:
+            return coordinates.implicit(design, params, component)
+        if kind == "sd":
+            return coordinates.sd(design, params, k, first)
+        return coordinates.correlation(design, params, k, first, second)
 
     def walk(self, quantity: Quantity) -> _Walk:
-        chart, likelihood = self._chart(quantity), self.likelihood
-        if chart.design is not self.design:
-            likelihood = Likelihood(chart.design, self.fit.estimate.method, self.fit.settings.seed)
-        centre = chart.origin[chart.held]
-        h = 1e-3 if chart.linear else 1e-6  # a fixed effect may be far from zero
-        slope = (chart.shown(centre + h) - chart.shown(centre)) / h
+        coords, likelihood = self._coordinates(quantity), self.likelihood
+        if coords.design is not self.design:
+            likelihood = self._likelihood(coords.design)
+        centre = coords.origin[coords.held]
+        h = 1e-3 if coords.linear else 1e-6  # a fixed effect may be far from zero
+        slope = (coords.shown(centre + h) - coords.shown(centre)) / h
         return _Walk(
-            chart,
+            coords,
             likelihood,
             self.top,
             float(min(np.nan_to_num(quantity.se / slope, nan=0.2), 0.5)) or 0.2,
@@ -148,7 +161,7 @@ def _profilers(
     made: dict[bool, _Profiler] = {}
     found, notes = [], []
     for quantity in wanted:
-        keep_reml = fit.settings.reml and quantity.kind != "fixed" and not fit.design.n_thresholds
+        keep_reml = fit.settings.reml and quantity.kind != "fixed" and not fit.design.n_intercepts
         if keep_reml not in made:
             basis, remarks = fit, ["The profile is that of the penalised likelihood."]
             if fit.settings.prior is None:
@@ -163,7 +176,7 @@ def _profilers(
 
 
 def profile(fit: Fit, names: object, alpha: float, curves: bool) -> Profiles:
-    z, wanted = quantities.critical(alpha), quantities.chosen(fit, names)
+    z, wanted = normal_quantile(alpha), quantities.chosen(fit, names)
     fit.require_maximum("a profile")
     pairs, notes = _profilers(fit, wanted)
     walks, ends, rows = {}, [], []
@@ -172,7 +185,7 @@ def profile(fit: Fit, names: object, alpha: float, curves: bool) -> Profiles:
         for side in (-1, 1) if curves else ():
             walk.walk(side, max(z, 2.6) + 0.2, 0.5)
         ends.append([walk.end(-1, z), walk.end(1, z)])
-        points = [(walk.chart.shown(v), zeta) for v, (zeta, _) in sorted(walk.points.items())]
+        points = [(walk.coords.shown(v), zeta) for v, (zeta, _) in sorted(walk.points.items())]
         rows += [(quantity.name, value, zeta, zeta**2) for value, zeta in points]
     warnings: list[GLMMWarning] = []
     if stopped := [name for name, walk in walks.items() if walk.stopped]:

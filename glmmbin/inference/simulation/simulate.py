@@ -10,8 +10,7 @@ from glmmbin.errors import FitError
 from glmmbin.estimators.options import whole
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import response_scale
-from glmmbin.specification import encoding
-from glmmbin.specification.model import Model, Specification, build
+from glmmbin.specification import Model, Specification, build, encoding
 
 MAX_ROWS = 20_000_000
 
@@ -24,8 +23,8 @@ class Simulator:
     ) -> None:
         design, rows = model.design, encoding.fitted_rows(model)
         self.spec, self.used, self.y = model.spec, model.used_columns, model.y
-        self.own = response_scale.own_parameters(model, params, rows)
-        self.eta = response_scale.fixed_part(model, params, rows) if eta is None else eta
+        fixed, self.extra = response_scale.fixed_parts(model, params, rows)
+        self.eta = fixed if eta is None else eta
         self._terms = []
         for k, factor in enumerate(design.factors(params) if eta is None else ()):
             term, rho = design.terms[k], params[design.term_rho[k]]
@@ -47,8 +46,8 @@ class Simulator:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A response, with weights of 1, for each of `rows`."""
-        own = self.own._replace(log_scale=self.own.log_scale[self.rows])
-        y = self.spec.family.draw(self.y[self.rows], self.linear(rng)[self.rows], own, rng)
+        eta, rows = self.linear(rng), self.rows
+        y = self.spec.family.draw(self.y[rows], eta[rows], self.extra[rows], rng)
         return np.column_stack([y, np.ones(len(y))])
 
     def model(self, y: Array, spec: Specification | None = None) -> Model:
@@ -94,7 +93,7 @@ def simulate(fit: Fit, eta: Array | None, n: int, seed: int) -> pd.DataFrame:
     family, node = model.spec.family, model.spec.formula.response
     if family.is_gaussian:
         return pd.DataFrame(drawn[:, :, 0], index, names)
-    if not model.design.n_thresholds:
+    if not model.design.family.response_type.categorical:
         events, labels = drawn[:, :, 0].astype(int), np.array(model.categories, object)
         return pd.DataFrame(labels[events] if len(labels) else events, index, names)
     if node and node.unwrapped().is_call("cbind"):

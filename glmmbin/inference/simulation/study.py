@@ -63,7 +63,7 @@ class _StudyReplicate:
     methods: dict[str, Settings]
     names: list[str]
     seed: int
-    z: float
+    alpha: float
 
     def __call__(self, number: int) -> list[tuple]:
         rng = stream(self.seed, number)
@@ -84,7 +84,7 @@ class _StudyReplicate:
             return [(name, *4 * [np.nan], False, reason) for name in self.names]
         edge, (reason,) = bool(parameters.boundaries(fit)), replicates.fault(fit) or ("",)
         return [
-            (q.name, q.estimate, q.se, *quantities.wald(fit, q, self.z), edge, reason)
+            (q.name, q.estimate, q.se, *quantities.wald(fit, q, self.alpha), edge, reason)
             for q in found
         ]
 
@@ -127,7 +127,7 @@ def run(
         registry.check_support(truth.design, settings)
     true = quantities.estimates(truth)
     simulator = Simulator(truth.model, truth.estimate.params)
-    job = _StudyReplicate(simulator, chosen, list(true.index), seed, quantities.critical(alpha))
+    job = _StudyReplicate(simulator, chosen, list(true.index), seed, alpha)
     frame = pd.DataFrame([row for rows in workers.map(job, n) for row in rows], columns=COLUMNS)
     groups = frame.groupby(["method", "parameter"], sort=False)
     summary = {key: _measures(rows, true[key[1]]) for key, rows in groups}

@@ -7,14 +7,17 @@ import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.errors import DataError, FitError, listing
-from glmmbin.estimators.estimate import Accuracy, Estimate
+from glmmbin.estimators.estimate import Estimate
 from glmmbin.estimators.registry import Settings
 from glmmbin.families import Family
+from glmmbin.families.base import NUMBERS
 from glmmbin.formula.syntax import parse
 from glmmbin.inference.fitted import start
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.parameters import covariance_matrices
 from glmmbin.inference.fitted.user_values import by_label, floats
+from glmmbin.likelihood.base import Kind
+from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.specification.model import Model
 from glmmbin.tables import DataSource
 
@@ -28,14 +31,16 @@ def with_response(formula: str, data: Any, family: Family, family_params: Any) -
     absent = {str(n.value) for n in node.walk() if n.kind == "name"} - set(table.names)
     if not absent:
         return table
-    graded, plain = family.reads == "grades", node.unwrapped().kind == "name"
+    graded, plain = family.response_type.categorical, node.unwrapped().kind == "name"
     if len(absent) > 1 or (graded and not plain):
         raise DataError(
             f"the data lack {listing(sorted(absent))}, from which the size of each row is read; "
             "add those columns, with any counts that sum to it"
         )
     values: np.ndarray = np.arange(table.n_rows) % 2
-    if family.reads == "numbers":  # irregular, since what a model leaves of them sets its scale
+    if (
+        family.response_type is NUMBERS
+    ):  # irregular, since what a model leaves of them sets its scale
         values = 1.5 + np.sin(np.arange(table.n_rows) ** 2) / 2
     if graded:
         given = family_params if isinstance(family_params, dict | pd.Series) else None
@@ -45,27 +50,22 @@ def with_response(formula: str, data: Any, family: Family, family_params: Any) -
 
 
 def _coefficients(model: Model, known: Array | None, fixed: Any, own: Any) -> Array:
-    design, pattern = model.design, model.family_pattern
+    design = model.design
     user = np.full(design.phi.stop, np.nan) if known is None else design.basis @ known
     values = dict(zip(model.fixed_labels, user, strict=False))
     values |= dict(by_label({} if fixed is None else fixed, "params", model.fixed_labels))
-    labelled = pattern @ user[design.phi]
-    labelled = np.exp(labelled) if design.family.dispersion else labelled
-    others = dict(zip(model.family_labels, labelled, strict=True))
+    others = dict(zip(model.family_labels, model.family_values(user[design.phi]), strict=True))
     others |= dict(by_label({} if own is None else own, "family_params", model.family_labels))
     for what, found in (("params", values), ("family_params", others)):
         if absent := [name for name, value in found.items() if value != value]:
             raise FitError(f"{what} needs a true value for {listing(absent)}")
-    labelled = floats(list(others.values()), "family_params")
-    if design.family.dispersion and not labelled[0] > 0:
-        raise FitError(f"family_params: {design.family.dispersion} must be above 0")
-    if (np.diff(labelled[: len(model.categories) - 1]) <= 0).any() and design.n_thresholds:
-        raise FitError("family_params: the thresholds must rise from each to the next")
-    labelled = np.log(labelled) if design.family.dispersion else labelled
-    phi = np.linalg.lstsq(pattern, labelled, rcond=None)[0]
-    if not np.allclose(pattern @ phi, labelled):
-        raise FitError(f"family_params: the thresholds must be {model.spec.thresholds}")
-    return np.linalg.solve(design.basis, np.append(floats(list(values.values()), "params"), phi))
+    shown = {name: floats(value, "family_params") for name, value in others.items()}
+    try:
+        phi = [b.parameters(np.array([shown[name] for name in b.labels])) for b in model.blocks]
+    except FitError as error:
+        raise FitError(f"family_params: {error}") from None
+    beta = floats(list(values.values()), "params")
+    return np.linalg.solve(design.basis, np.concatenate([beta, *phi]))
 
 
 def truth(
@@ -74,7 +74,7 @@ def truth(
     """The model at the true values, as if it were a fit. `base` supplies those not given."""
     design, known = model.design, None if base is None else base.estimate.params
     coefficients = _coefficients(
-        model, None if known is None else known[: design.phi.stop], params, family_params
+        model, None if known is None else known[design.coefficients], params, family_params
     )
     groups = [labels.group for labels in model.term_labels]
     cov_re, ranges = ({} if given is None else given for given in (cov_re, ranges))
@@ -84,11 +84,11 @@ def truth(
     ):  # a new range must leave the variance as it is
         cov_re = covariance_matrices(base) | cov_re
     values = start.with_covariances(model, values, cov_re, ranges, lenient=False)
-    values[: design.phi.stop] = coefficients
+    values[design.coefficients] = coefficients
     spatial = [groups[term.term] for term in design.spatial_terms]
     for what, given, wanted in (("cov_re", cov_re, groups), ("ranges", ranges, spatial)):
         if base is None and (absent := [name for name in wanted if name not in given]):
             raise FitError(f"{what} needs a true value for {listing(dict.fromkeys(absent))}")
     none = np.zeros((len(values), len(values)))
-    estimate = Estimate("", "", values, none, np.nan, True, Accuracy(0, 0), [])
+    estimate = Estimate("", "", values, none, np.nan, True, Accuracy(0, 0), [], Kind.GLM)
     return Fit(model, Settings(), estimate, np.zeros(0, bool), [])

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin.likelihood import louis
+from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.gaussian.prior import Prior
@@ -255,7 +256,7 @@ class GaussianApproximation:
         average = working.T @ self.absorb(self.weight[:, None] * working)[1]
         return block_diag(self.coefficient_information(derivatives)[1], (average + average.T) / 4)
 
-    def effects(self) -> list[louis.Effects]:
+    def effects(self) -> list[Effects]:
         layout, moments = self.layout, self.moments
         places = layout.by_term(np.arange(layout.size, dtype=float))
         found = []
@@ -266,5 +267,5 @@ class GaussianApproximation:
             else:
                 within = place - layout.n_first
                 covariance = moments.rest[within[:, :, None], within[:, None]]
-            found.append(louis.Effects(self.mean[place], covariance))
+            found.append(Effects(self.mean[place], covariance))
         return found

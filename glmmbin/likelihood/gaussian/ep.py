@@ -18,7 +18,7 @@ from glmmbin.likelihood.gaussian.approximation import (
     Sites,
 )
 from glmmbin.likelihood.gaussian.layout import Layout
-from glmmbin.likelihood.louis import Evaluation
+from glmmbin.optimise.evaluation import Evaluation
 
 MEMORY = 4  # sweeps that Anderson's acceleration combines
 SHARP = 0.1  # an sd of eta within which a log-density is as good as quadratic
@@ -35,9 +35,9 @@ class ExpectationPropagation:
         self._fewest = self._nodes
 
     def evaluate(self, params: Array, tolerance: float) -> Evaluation:
-        """Sweep until the sites' change could move a score by `tolerance` of its sd, at most.
+        """The likelihood and its gradient, with the Gaussian's `metric` for information.
 
-        The gradient is exact at the fixed point; `GaussianApproximation.metric` stands in for the information.
+        It sweeps until the sites' change could move a score by at most `tolerance` of its sd.
         """
         gaussian = self._start(params)
         eta_scale = gaussian.design.eta_scale

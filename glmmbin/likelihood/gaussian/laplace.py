@@ -6,7 +6,7 @@ from glmmbin._arrays import Array
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives, Sites
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.gaussian.prior import Prior
-from glmmbin.likelihood.louis import Evaluation
+from glmmbin.optimise.evaluation import Evaluation
 
 
 def mode(
@@ -57,17 +57,18 @@ class Laplace:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.gaussian: GaussianApproximation | None = None
+        self.derivatives = SiteDerivatives.none(layout.design.n_rows)
 
     def evaluate(self, params: Array, tolerance: float) -> Evaluation:
-        """The likelihood and its exact gradient; `GaussianApproximation.metric` stands for the information."""
+        """The likelihood and its exact gradient, with the Gaussian's `metric` for information."""
         start = None if self.gaussian is None else self.gaussian.mean
         gaussian = mode(self.layout, params, start, tolerance * 0.01)
         design, eta = gaussian.design, gaussian.eta
         value, slope = design.family.log_density(gaussian.obs, eta[:, None], 1)
         llf = gaussian.log_volume + value.sum()
-        if np.isfinite(llf):
-            self.gaussian = gaussian
         derivatives = gaussian.steadied(site_derivatives(gaussian, eta), slope[:, 0])
+        if np.isfinite(llf):
+            self.gaussian, self.derivatives = gaussian, derivatives
 
         # The curvature moves with the mode and with phi. Third derivatives come from differences,
         # so that a family need not supply them.

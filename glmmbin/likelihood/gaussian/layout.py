@@ -6,7 +6,7 @@ from glmmbin._arrays import Array, Index, Sparse, runs, scatter, summing
 from glmmbin.design import Design
 from glmmbin.design.nesting import components, groupings
 from glmmbin.errors import FitError
-from glmmbin.likelihood.louis import Effects
+from glmmbin.likelihood.effects import Effects
 
 MAX_DENSE = 8_000  # effects outside the largest grouping; their factor is a dense matrix
 PART_ROWS, PART_DENSE = 4_000, 200  # small components are gathered into parts of about this size

@@ -10,12 +10,13 @@ from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, runs
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
 from glmmbin.families import Binomial
-from glmmbin.likelihood.louis import Effects, Evaluation
+from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.quadrature import adaptive_nodes, kernel
 from glmmbin.likelihood.quadrature.adaptive_nodes import RowTerms
 from glmmbin.likelihood.quadrature.block import Block
 from glmmbin.likelihood.quadrature.forest import Forest, Nesting, active_levels, distinct_trees
 from glmmbin.links import Logit
+from glmmbin.optimise.evaluation import Evaluation
 
 T = TypeVar("T")
 
@@ -140,8 +141,8 @@ class Quadrature:
         for block, trees, leaves in self._blocks(batch, counts, chosen):
             yield kernel.integrate(block, full), trees, leaves
 
-    def llf(self, params: Array) -> float:
-        """The likelihood alone."""
+    def log_likelihood(self, params: Array) -> float:
+        """The log-likelihood alone, without its derivatives."""
         self.place(params)
 
         def work(block: Block, *_: Index) -> float:
@@ -183,15 +184,11 @@ class Quadrature:
             for run in runs(sizes[trees] * np.prod(rule), 2 * CACHE_SIZE):
                 yield trees[run], rule
 
-    def effects_at(self, params: Array) -> list[Effects]:
-        """`effects` at a point near the last evaluation. Only pinned levels need a new one."""
+    def effects(self, params: Array) -> list[Effects]:
+        """Each term's posterior near the last evaluation. Only pinned levels need a new one."""
         step = params - self._evaluated
         if abs(step @ self.expected_hessian @ step) > 1e-4 * self.copies.sum():  # squared sds
             self.evaluate(params)
-        return self.effects()
-
-    def effects(self) -> list[Effects]:
-        """The posterior of each term's levels at the last evaluation."""
         design, whole = self.design, self.nesting.forest
         moments = self._moments[:, :, self.forest.take(self._kinds)[1]]
         mean = moments[0, 1:]

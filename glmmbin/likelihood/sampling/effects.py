@@ -6,9 +6,10 @@ import numpy as np
 
 from glmmbin._arrays import Array, slices
 from glmmbin._parallel import map_blocks
-from glmmbin.likelihood import louis
+from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
-from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, REPLICATES, Sample
+from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, Sample
+from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 
 class FlatErrors(NamedTuple):
@@ -20,7 +21,7 @@ class FlatErrors(NamedTuple):
 
 def sampled_effects(
     gaussian: GaussianApproximation, sample: Sample
-) -> tuple[list[louis.Effects], FlatErrors]:
+) -> tuple[list[Effects], FlatErrors]:
     """Posterior means and covariances of the levels, with the Gaussian's as a control variate.
 
     By Stein's identity, E[inv(P) gradient] = 0 and E[deviation gradient' inv(P)] = -inv(P).
@@ -47,7 +48,7 @@ def sampled_effects(
         )
         change = np.einsum("agd,bgd->gab", left, right)
         covariance = base.covariance + (change + change.transpose(0, 2, 1)) / 2
-        found.append(louis.Effects(base.mean + moved, covariance))
+        found.append(Effects(base.mean + moved, covariance))
     if not design.has_random_beta:
         return found, FlatErrors()
     basis, flat = design.terms[-1].basis, layout.prior == 0

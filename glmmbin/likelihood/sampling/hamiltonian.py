@@ -14,7 +14,8 @@ from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.sampling import tempering
-from glmmbin.likelihood.sampling.louis_reparameterised import REPLICATES, Sample
+from glmmbin.likelihood.sampling.louis_reparameterised import Sample
+from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 GROUPS = 2  # sets of chains, each on a thread; fixed, so that results do not depend on the cores
 SINGLE_STIFFNESS = 1e7  # beyond it, single precision rounds eta by a share of its posterior sd

@@ -11,7 +11,8 @@ from glmmbin._parallel import map_blocks
 from glmmbin.likelihood import hermite
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.gaussian.layout import Layout
-from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, REPLICATES, Sample
+from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, Sample
+from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 MAX_SOBOL = 400  # dimensions; beyond, the points are no better than random ones
 BITS = 30

@@ -4,112 +4,138 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
+from numpy.random import Generator
 
 from glmmbin._arrays import Array
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
-from glmmbin.likelihood import louis
+from glmmbin.likelihood import glm
+from glmmbin.likelihood.base import Kind, Likelihood, Refinement
+from glmmbin.likelihood.effects import Effects, carried
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
-from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
-from glmmbin.likelihood.louis import Effects, Evaluation, NoisyEvaluation
-from glmmbin.likelihood.sampling import hamiltonian, importance, louis_reparameterised
+from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
+from glmmbin.likelihood.sampling import hamiltonian, importance
 from glmmbin.likelihood.sampling.effects import FlatErrors, sampled_effects
-from glmmbin.likelihood.sampling.louis_numerical import Differenced
+from glmmbin.likelihood.sampling.louis_numerical import NumericalLouis
+from glmmbin.likelihood.sampling.louis_reparameterised import (
+    Derivatives,
+    ReparameterisedLouis,
+    Sample,
+)
+from glmmbin.optimise.accuracy import Accuracy
+from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
+from glmmbin.optimise.monte_carlo_error import REPLICATES, Draws, power_of_two
 
 T = TypeVar("T")
 
 SAMPLERS = {"importance": importance, "hamiltonian": hamiltonian}
 LONG_TAIL = 3.0  # in trials against quadrature, importance sampling was biased from here on
+LLF_TARGET = 0.004  # one Monte Carlo sd, so that the error reported is under 0.01
+EP_TOLERANCE = 0.3  # standard errors: the draws make up for whatever EP leaves
+REPLICATE_DRAWS = 128  # enough that the mean of the weights has no bias to speak of
+FIRST_CELLS, MAX_CELLS = 2e6, 6e7  # rows x draws of one evaluation: a blink, and a few seconds
 
 
-class Correction:
-    """Evaluations reuse one seed, so that successive ones differ by the parameters alone."""
+def _budget(n_rows: int) -> Draws:
+    """The number of draws that an accuracy needs does not grow with the rows; their cost does."""
+    first = power_of_two(np.clip(FIRST_CELLS / n_rows, 32, 2048))
+    most = power_of_two(np.clip(MAX_CELLS / n_rows, 256, 32768))
+    return Draws(first, first, most, power_of_two(np.clip(MAX_CELLS / n_rows, 256, 4 * most)))
+
+
+class SampledLikelihood(Likelihood):
+    """Its surrogate is EP's. Samples reuse one seed, so that they differ by the parameters alone."""
+
+    kind, quasi = Kind.SAMPLED, True
 
     def __init__(self, design: Design, seed: int) -> None:
-        self.design, self.seed = design, seed
-        self.parts = [ExpectationPropagation(part, precise=False) for part in layout.split(design)]
-        self.samplers = [""] * len(self.parts)
-        self._samples: list[louis_reparameterised.Sample] = []
-        self._log_prior = 0.0  # at the last move
-        self._params: Array = np.empty(0)
+        self.design, self.seed, self.draws = design, seed, _budget(design.n_rows)
+        self._ep = GaussianLikelihood(design, Kind.EP, precise=False)
+        self._samplers: dict[int, str] = {}  # this and the next are by part
+        self._samples: dict[int, Sample] = {}
+        self._posterior: tuple[list[Effects], FlatErrors] | None = None
+        self._piloted: Array = np.full(1, np.nan)  # where the samplers were last chosen
+
+    def describe(self) -> tuple[str, str]:
+        if "hamiltonian" in self._samplers.values():
+            return "ep+hmc", "expectation propagation corrected by Hamiltonian Monte Carlo"
+        return "ep+importance", "expectation propagation corrected by importance sampling"
 
     def _each(
-        self, job: int, work: Callable[[int, GaussianApproximation, np.random.Generator], T]
+        self, job: int, work: Callable[[int, GaussianApproximation, Generator], T]
     ) -> list[T]:
+        """The results of `work` on every part, each with a stream of its own for that `job`."""
+
         def run(k: int) -> T:
-            gaussian = self.parts[k].gaussian
+            gaussian = self._ep.parts[k].gaussian
             assert gaussian is not None
             return work(k, gaussian, np.random.default_rng([self.seed, job, k]))
 
-        return map_blocks(run, range(len(self.parts)))
+        return map_blocks(run, range(len(self._ep.parts)))
 
-    def move(self, params: Array) -> float:
-        """Fit the Gaussians at `params`, choose each part's sampler, and return EP's likelihood."""
-        llf = sum(map_blocks(lambda part: part.evaluate(params, 0.3).llf, self.parts))
-        self.samplers = self._each(0, lambda k, *rest: self._choose(self.samplers[k], *rest))
-        self._log_prior, self._params = self.design.log_prior(params), params.copy()
-        return llf + self._log_prior
+    def surrogate(self, params: Array, tolerance: float) -> Evaluation:
+        self._samples, self._posterior = {}, None
+        return self._ep.surrogate(params, tolerance)
 
-    @staticmethod
-    def _choose(before: str, gaussian: GaussianApproximation, rng: np.random.Generator) -> str:
-        """Importance sampling while the tails are short, and a pilot run shows even weights."""
-        if before == "hamiltonian" or importance.tail_weight(gaussian) > LONG_TAIL:
-            return "hamiltonian"
-        draws = 512 if gaussian.design.n_rows < 5_000 else 32
-        return "importance" if _even(importance.sample(gaussian, draws, rng)) else "hamiltonian"
+    def _move(self, params: Array, tolerance: float = EP_TOLERANCE) -> float:
+        """EP's likelihood at `params`, with that tolerance for each part."""
+        return self.surrogate(params, tolerance * np.sqrt(len(self._ep.parts))).llf
 
-    def evaluate(self, params: Array, draws: int) -> NoisyEvaluation:
-        """The exact score and information, from `draws` draws (a power of two)."""
-        llf = self.move(params) - self._log_prior
+    def refine(self, sensitivity: Array | None = None) -> Refinement:
+        """No error to report: it chooses each part's sampler, and each sample measures its own."""
+        if not np.array_equal(self._piloted, self._ep.params):
+            chosen = self._each(0, lambda k, *rest: _choose(self._samplers.get(k), *rest))
+            self._samplers, self._piloted = dict(enumerate(chosen)), self._ep.params
+        return Refinement()
 
-        def work(k: int, gaussian: GaussianApproximation, rng: np.random.Generator) -> tuple:
-            sample = SAMPLERS[self.samplers[k]].sample(gaussian, draws, rng)
+    def _louis(self, k: int, gaussian: GaussianApproximation, sample: Sample) -> Derivatives:
+        self._samples[k] = sample
+        formula = NumericalLouis if gaussian.design.has_fields else ReparameterisedLouis
+        return formula(gaussian, self._ep.parts[k].derivatives).louis(sample)
+
+    def sample(self, params: Array, draws: int) -> NoisyEvaluation:
+        llf = self._move(params) - self.design.log_prior(params)
+        self.refine()
+
+        def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> Derivatives:
+            sample = SAMPLERS[self._samplers[k]].sample(gaussian, draws, rng)
             if not _even(sample):  # a long tail that the pilot missed
-                self.samplers[k], sample = "hamiltonian", hamiltonian.sample(gaussian, draws, rng)
-            return sample, *_louis(self.parts[k], sample)
+                self._samplers[k], sample = "hamiltonian", hamiltonian.sample(gaussian, draws, rng)
+            return self._louis(k, gaussian, sample)
 
-        samples, scores, informations, deviations, uneven = zip(*self._each(1, work), strict=True)
-        self._samples = list(samples)
-        pairs = louis_reparameterised.REPLICATES * (louis_reparameterised.REPLICATES - 1)
+        scores, informations, deviations, uneven = zip(*self._each(1, work), strict=True)
+        pairs = REPLICATES * (REPLICATES - 1)
         noise = np.sum([part.T @ part for part in deviations], axis=0) / pairs
         score, information, changes = (np.sum(a, axis=0) for a in (scores, informations, uneven))
         point = NoisyEvaluation(llf, score, information, noise, changes / np.sqrt(pairs))
         return point.penalised(self.design.penalty, params)
 
-    def single_replicate(
-        self, params: Array, draws: int, number: int
-    ) -> tuple[Evaluation, list[Effects]]:
-        """A quick, noisy evaluation near the last `move`, independent for each `number`."""
+    def replicate(self, params: Array, number: int) -> Evaluation:
+        if not np.isfinite(glm.evaluate(self.design, params).llf):  # outside the family's range
+            return Evaluation(-np.inf, params * 0, np.outer(params, params))
+        self._move(params, 1.0)
 
-        def work(k: int, _: GaussianApproximation, rng: np.random.Generator) -> Evaluation:
-            part = self.parts[k]
-            part.evaluate(params, 1.0)
-            assert part.gaussian is not None
-            samples[k], ratio = SAMPLERS[self.samplers[k]].single_replicate(
-                part.gaussian, draws, rng
-            )
-            found = _louis(part, samples[k])
-            return Evaluation(part.gaussian.log_volume + ratio, found.score, found.information)
+        def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> Evaluation:
+            sampler = SAMPLERS[self._samplers[k]]
+            sample, ratio = sampler.single_replicate(gaussian, REPLICATE_DRAWS, rng)
+            found = self._louis(k, gaussian, sample)
+            return Evaluation(gaussian.log_volume + ratio, found.score, found.information)
 
-        samples: dict[int, louis_reparameterised.Sample] = {}
-        point = Evaluation.total(self._each(4 + number, work))
-        self._samples = [samples[k] for k in range(len(self.parts))]
-        return point, self.effects()[0]
+        return Evaluation.total(self._each(4 + number, work)).penalised(self.design.penalty, params)
 
-    def llf(self, target: float, effort: float) -> tuple[float, float]:
-        """The exact likelihood at the last point, and its standard error.
+    def llf(self, params: Array, effort: float = 0.0) -> tuple[float, float]:
+        if not np.array_equal(params, self._ep.params):
+            self._move(params)
+        self.refine()
+        most, share = (
+            max(effort / self.design.n_rows, 128),
+            LLF_TARGET / np.sqrt(len(self._samplers)),
+        )
 
-        Draws are added until the error is `target`, or rows x draws would pass `effort`.
-        """
-        most = max(effort / self.design.n_rows, 128)
-        share = target / np.sqrt(len(self.parts))
-
-        def work(
-            k: int, gaussian: GaussianApproximation, rng: np.random.Generator
-        ) -> tuple[float, float]:
-            sampler = SAMPLERS[self.samplers[k]]
-            limit = most if sampler is importance else max(most / 8, 128)
+        def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> tuple[float, float]:
+            sampler = SAMPLERS[self._samplers[k]]
+            limit = most if sampler is importance else max(most / 8, 128)  # a chain's draw is dear
             draws = power_of_two(min(limit, 2048))
             while True:
                 ratio, error = sampler.log_ratio(gaussian, draws, rng)
@@ -119,45 +145,45 @@ class Correction:
                 draws = more
 
         values, errors = np.transpose(self._each(2, work))
-        return float(values.sum()) + self._log_prior, float(np.linalg.norm(errors))
+        return float(values.sum()) + self.design.log_prior(params), float(np.linalg.norm(errors))
 
-    def effects(self) -> tuple[list[Effects], FlatErrors]:
-        """Each term's posterior at the last evaluation, and the errors of REML's fixed effects."""
-        found = self._each(3, lambda k, gaussian, _: sampled_effects(gaussian, self._samples[k]))
-        parts, errors = zip(*found, strict=True)
-        joined = layout.join(self.design, [part.layout for part in self.parts], list(parts))
-        return joined, errors[0]  # a flat term makes the design one part
+    def _sampled_effects(self) -> tuple[list[Effects], FlatErrors]:
+        if self._posterior is None:
+            found = self._each(3, lambda k, own, _: sampled_effects(own, self._samples[k]))
+            parts, errors = zip(*found, strict=True)
+            joined = layout.join(self.design, [part.layout for part in self._ep.parts], list(parts))
+            self._posterior = joined, errors[0]  # a flat term makes the design one part
+        return self._posterior
 
-    def approximate_effects(self, params: Array | None = None) -> list[Effects]:
-        """EP's own: at `params`, or where it was last."""
-        if params is not None:
-            map_blocks(lambda part: part.evaluate(params, 0.3), self.parts)
-        found = [part.gaussian.effects() for part in self.parts if part.gaussian]
-        return layout.join(self.design, [part.layout for part in self.parts], found)
+    def completed(self, params: Array, accuracy: Accuracy) -> tuple[Array, Accuracy]:
+        flat = self._sampled_effects()[1]
+        estimates, errors = (
+            max(accuracy.estimates, flat.estimates),
+            max(accuracy.errors, flat.errors),
+        )
+        return params, Accuracy(estimates, accuracy.llf, errors)
 
-    def carry(self, effects: list[Effects], params: Array) -> list[Effects]:
-        """The effects of the last evaluation, at `params`. The draws are of no use afterwards."""
-        least = min(part.gaussian.variance.min() for part in self.parts if part.gaussian)
-        if (
-            np.abs(params - self._params).max(initial=0) ** 2 < 0.05**2 * least
-        ):  # too little to matter
+    def effects(self, params: Array) -> list[Effects]:
+        if not self._samples:
+            return self._ep.effects(params)
+        effects, sampled_at = self._sampled_effects()[0], self._ep.params
+        least = min(part.gaussian.variance.min() for part in self._ep.parts if part.gaussian)
+        if np.abs(params - sampled_at).max(initial=0) < 0.05 * np.sqrt(least):  # too small to show
             return effects
-        return louis.carried(effects, self.approximate_effects(), self.approximate_effects(params))
+        before = self._ep.effects(sampled_at)
+        self._move(params)
+        return carried(effects, before, self._ep.effects(params))
 
 
-def _louis(
-    part: ExpectationPropagation, sample: louis_reparameterised.Sample
-) -> louis_reparameterised.Derivatives:
-    assert part.gaussian is not None
-    kind = Differenced if part.layout.design.has_fields else louis_reparameterised.Transport
-    return kind(part.gaussian, part.derivatives).louis(sample)
+def _choose(before: str | None, gaussian: GaussianApproximation, rng: Generator) -> str:
+    """Importance sampling while the tails are short, and a pilot run shows even weights."""
+    if before == "hamiltonian" or importance.tail_weight(gaussian) > LONG_TAIL:
+        return "hamiltonian"
+    draws = 512 if gaussian.design.n_rows < 5_000 else 32
+    return "importance" if _even(importance.sample(gaussian, draws, rng)) else "hamiltonian"
 
 
-def _even(sample: louis_reparameterised.Sample) -> bool:
+def _even(sample: Sample) -> bool:
+    """Are enough of the draws effective, on average and in the worst component?"""
     shares = importance.effective_shares(sample.weights)
     return bool(shares.mean() > 0.6 and shares.min() > 0.3)
-
-
-def power_of_two(count: float) -> int:
-    """The largest power of two up to `count`, and at least one draw per replicate."""
-    return max(2 ** int(np.log2(max(np.nan_to_num(count), 1))), louis_reparameterised.REPLICATES)

@@ -1,7 +1,7 @@
 """Louis's formula over draws, for designs with a field.
 
 The missing data are w in u = mean + inv(L') w, where the mean and L are those of the Gaussian at
-the parameters, with the sites held fixed. As in `transport`, the complete-data score is then
+the parameters, with the sites held fixed. As in `louis_reparameterised`, the complete-data score is then
 constant if the posterior is Gaussian. A dense L has no cheap derivative, so theta and rho are moved
 a little and the complete-data likelihood is differenced.
 """
@@ -33,7 +33,7 @@ class _Complete(NamedTuple):
     hessian: Array  # in beta and phi: each replicate's share of its mean
 
 
-class Differenced:
+class NumericalLouis:
     def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
         self.gaussian, self._derivatives = gaussian, derivatives
 
@@ -81,7 +81,7 @@ class Differenced:
         steps = np.diag(lengths)
         spread, coefficients = (
             range(design.n_params)[design.covariance_params],
-            slice(0, design.phi.stop),
+            design.coefficients,
         )
         pairs = list(combinations(spread, 2))
         jobs = [(0 * steps[0], 2)] + [(s * steps[j], 1) for j in spread for s in (1, -1)]

@@ -23,8 +23,8 @@ from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sit
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.sampling.control_variates import Controls, best_share
 from glmmbin.likelihood.sampling.louis_coefficients import CoefficientDerivatives
+from glmmbin.optimise.monte_carlo_error import REPLICATES
 
-REPLICATES = 16  # independent sets of draws, whose spread measures the error
 BATCH_CELLS = 200_000
 
 
@@ -89,7 +89,7 @@ def _inner(left: Array, right: Array) -> Array:
     return np.tensordot(left, right, axes=([1, 2], [1, 2]))
 
 
-class Transport:
+class ReparameterisedLouis:
     def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
         self.gaussian, self._derivatives, design = gaussian, derivatives, gaussian.design
         self._coefficients = CoefficientDerivatives(
@@ -202,7 +202,7 @@ class Transport:
 
     def _batch(self, deviation: Array, weights: Array, controls: Controls | None) -> _DrawBatch:
         gaussian, layout, design = self.gaussian, self.gaussian.layout, self.gaussian.design
-        coefficients, drift = slice(0, design.phi.stop), self._coefficients.drift
+        coefficients, drift = design.coefficients, self._coefficients.drift
         deviation = np.ascontiguousarray(deviation)
         u, image = gaussian.mean[:, None] + deviation, gaussian.z_lambda @ deviation
         eta = gaussian.eta[:, None] + image
@@ -255,7 +255,7 @@ class Transport:
         layout, design = self.gaussian.layout, self.gaussian.design
 
         scores = np.empty((design.n_params, layout.n_components, u.shape[1]))
-        scores[: design.phi.stop] = self._coefficients.scores(u, slope, first)
+        scores[design.coefficients] = self._coefficients.scores(u, slope, first)
         for j, (turn, velocity) in enumerate(zip(motion.turn, motion.u, strict=True)):
             total = layout.sum_effects @ (turn * u + gradient * velocity)
             scores[design.theta.start + j] = total + self._trace[j]

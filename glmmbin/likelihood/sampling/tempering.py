@@ -11,7 +11,7 @@ from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.likelihood import hermite
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
-from glmmbin.likelihood.sampling.louis_reparameterised import REPLICATES
+from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 
 def clenshaw_curtis(intervals: int) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.covariance import Field
 from glmmbin.design import Design
+from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.layout import Layout
-from glmmbin.likelihood.louis import Effects
 
 
 class Outer(NamedTuple):

@@ -14,9 +14,9 @@ from glmmbin.estimators.em.estep.expectation import (
     theta_score,
 )
 from glmmbin.families.binomial import Binomial
+from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives, Sites
 from glmmbin.likelihood.gaussian.layout import Layout
-from glmmbin.likelihood.louis import Effects
 from glmmbin.links import Probit
 
 MAX_TRIALS = 2_000_000

@@ -130,7 +130,7 @@ class Metropolis:
                 self.u = model.mean[:, None] + model.factor.backward(standard)
                 self._carry(np.zeros(self.layout.size), draws)
             else:
-                self._carry(dmode_dcoef @ change[: model.design.phi.stop], draws)
+                self._carry(dmode_dcoef @ change[model.design.coefficients], draws)
             self.sweep(model, tune=False)
         else:  # the chains are far behind, and start afresh
             self._restart(model, draws)
@@ -150,7 +150,7 @@ class Metropolis:
         )
         if self.centred:
             gradient = model.z_lambda_t @ mean_slope - model.prior.precision(self.u.mean(axis=1))
-            score[: design.phi.stop] += gradient @ dmode_dcoef
+            score[design.coefficients] += gradient @ dmode_dcoef
             score[design.theta] += self._control(model, slope, curvature)
         weights = np.full((layout.n_components, draws), 1 / draws)
         return Expectation.of(

@@ -8,13 +8,14 @@ import pytest
 import glmmbin as gb
 from benchmarks.problems import NESTED, problem
 from glmmbin._parallel import numerics
-from glmmbin.estimators import quadrature, sampled
+from glmmbin.estimators import sampled
 from glmmbin.estimators.em.estep import gibbs, latent
 from glmmbin.estimators.em.estep.ibf import InverseBayes
 from glmmbin.estimators.em.estep.metropolis import Metropolis
 from glmmbin.estimators.estimate import Run
+from glmmbin.likelihood import choose
 from glmmbin.likelihood.gaussian import layout
-from glmmbin.likelihood.sampling.integrator import Correction
+from glmmbin.likelihood.sampling import integrator
 from glmmbin.optimise import newton
 from tests.support import TOENAIL, close, distance, fitted, left_side, simulate, thorough
 
@@ -28,8 +29,8 @@ def as_in_a_fit():
 def off_the_maximum(family, terms, link=None):
     data = simulate(2, family, size=8, slope_sd=0.6, inner_sd=0.8)
     fit = gb.glmm(f"{left_side(family)} ~ x + {terms}", data, family, link)._fit
-    params, rule = fit.estimate.params + 0.03, quadrature.make_rule(fit.design, 23)
-    return fit.design, params, rule.evaluate(params), rule.effects()
+    params, rule = fit.estimate.params + 0.03, choose.gauss_hermite(fit.design, 23)
+    return fit.design, params, rule.evaluate(params), rule.effects(params)
 
 
 @pytest.mark.parametrize("sampler", ["importance", "hamiltonian"])
@@ -45,17 +46,17 @@ def off_the_maximum(family, terms, link=None):
 def test_the_correction_gives_the_exact_likelihood_and_derivatives(
     family, terms, sampler, monkeypatch
 ):
-    monkeypatch.setattr(Correction, "_choose", staticmethod(lambda *_: sampler))
-    monkeypatch.setattr("glmmbin.likelihood.sampling.integrator._even", lambda _: True)
+    monkeypatch.setattr(integrator, "_choose", lambda *_: sampler)
+    monkeypatch.setattr(integrator, "_even", lambda _: True)
     design, params, exact, effects = off_the_maximum(family, terms)
-    correction = Correction(design, 0)
-    point = correction.evaluate(params, 4096)
+    correction = integrator.SampledLikelihood(design, 0)
+    point = correction.sample(params, 4096)
     assert (np.abs(point.score - exact.score) < 4 * np.sqrt(np.diag(point.score_noise))).all()
     scale = np.sqrt(np.diag(exact.information))
     close((point.information - exact.information) / np.outer(scale, scale), 0, 0.04)
-    llf, error = correction.llf(0.005, 1e7)
+    llf, error = correction.llf(params, 1e7)
     assert abs(llf - exact.llf) < 4 * error < 0.05
-    for ours, theirs in zip(correction.effects()[0], effects, strict=True):
+    for ours, theirs in zip(correction.effects(params), effects, strict=True):
         close(ours.mean, theirs.mean, 0.03)
         close(ours.covariance, theirs.covariance, 0.05)
 
@@ -138,7 +139,7 @@ def test_long_tails_are_not_left_to_importance_sampling(monkeypatch):
     """Its weights look even on these data, and its sd would be 0.07 standard errors too small."""
     model = problem(38, NESTED, 600).model()
     exact = model.fit()
-    monkeypatch.setattr(quadrature, "cheap_rule", lambda _: None)
-    sampled = model.fit()
-    assert sampled.method == "ep+hmc"
-    assert distance(sampled, exact) < 1.5 * sampled.accuracy.estimates
+    monkeypatch.setattr(choose, "_cheap_nesting", lambda _: None)
+    fit = model.fit()
+    assert fit.method == "ep+hmc"
+    assert distance(fit, exact) < 1.5 * fit.accuracy.estimates

@@ -12,7 +12,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import glmmbin as gb
-from glmmbin.partitioned import fitting, pilot
+from glmmbin.partitioned import pilot
+from glmmbin.partitioned.likelihood import PartitionedLikelihood
 from tests.support import all_estimates, close, distance, left_side, simulate
 
 
@@ -156,10 +157,10 @@ def test_separation_is_named():
 
 
 def test_a_worker_is_lost_in_the_middle_of_a_fit(monkeypatch):
-    data, formula, refine, lost = table(), "y ~ x + f + (1|g/h)", fitting.Rule.refine, []
+    data, formula, refine, lost = table(), "y ~ x + f + (1|g/h)", PartitionedLikelihood.refine, []
 
-    def refine_and_lose_a_worker(rule, found):
-        error = refine(rule, found)
+    def refine_and_lose_a_worker(likelihood, sensitivity):
+        error = refine(likelihood, sensitivity)
         if not lost:
             lost.append(max(client.has_what().items(), key=lambda pair: len(pair[1]))[0])
             os.kill(client.run(os.getpid)[lost[0]], 9)
@@ -167,7 +168,7 @@ def test_a_worker_is_lost_in_the_middle_of_a_fit(monkeypatch):
                 time.sleep(0.05)
         return error
 
-    monkeypatch.setattr(fitting.Rule, "refine", refine_and_lose_a_worker)
+    monkeypatch.setattr(PartitionedLikelihood, "refine", refine_and_lose_a_worker)
     with warnings.catch_warnings(), dask.config.set(scheduler=None):
         warnings.simplefilter("ignore", ResourceWarning)
         options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}

@@ -1,4 +1,4 @@
-"""The E-step of an ordinal model under REML, in which the thresholds are missing data too."""
+"""The E-step under REML where phi holds the intercepts, which are then missing data too."""
 
 from copy import copy
 
@@ -12,59 +12,59 @@ from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 WIDENING = 1.2  # of the proposal, for the posterior's tails
 
 
-class WithThresholds(Metropolis):
-    """Each chain has thresholds of its own; those among the parameters track their mean."""
+class RestrictedMetropolis(Metropolis):
+    """Each chain has intercepts of its own; those among the parameters track their mean."""
 
-    thresholds: Array  # (thresholds, chains)
+    intercepts: Array  # (intercepts, chains)
 
     def _restart(self, model: GaussianApproximation, draws: int) -> None:
         super()._restart(model, draws)
-        self.thresholds = np.tile(model.params[: model.design.n_thresholds, None], draws)
+        self.intercepts = np.tile(model.params[: model.design.n_intercepts, None], draws)
 
     def _carry(self, shift: Array, draws: int) -> None:
-        self.u, self.thresholds = resized(self.u, draws), resized(self.thresholds, draws)
+        self.u, self.intercepts = resized(self.u, draws), resized(self.intercepts, draws)
 
     @staticmethod
-    def _given(model: GaussianApproximation, thresholds: Array) -> GaussianApproximation:
+    def _given(model: GaussianApproximation, intercepts: Array) -> GaussianApproximation:
         """The model with (rows, columns, chains) observations."""
-        size, design, given = len(thresholds), model.design, copy(model)
-        moved = design.extra[:, :, :size] @ (thresholds - model.params[:size, None])
-        given.obs = np.repeat(model.obs[:, :, None], thresholds.shape[1], axis=2)
+        size, design, given = len(intercepts), model.design, copy(model)
+        moved = design.extra[:, :, :size] @ (intercepts - model.params[:size, None])
+        given.obs = np.repeat(model.obs[:, :, None], intercepts.shape[1], axis=2)
         given.obs[:, design.y.shape[1] :] += moved.transpose(1, 0, 2)
         return given
 
-    def _log_joint(self, model: GaussianApproximation, thresholds: Array, u: Array) -> Array:
+    def _log_joint(self, model: GaussianApproximation, intercepts: Array, u: Array) -> Array:
         eta = model.fixed[:, None] + model.z_lambda @ u
-        density = model.design.family.log_density(self._given(model, thresholds).obs, eta, 0)[0]
+        density = model.design.family.log_density(self._given(model, intercepts).obs, eta, 0)[0]
         return density.sum(axis=0) - (u * model.prior.precision(u)).sum(axis=0) / 2
 
     def sweep(self, model: GaussianApproximation, tune: bool) -> None:
-        """u given the thresholds; then the thresholds, with u moving as it regresses on them."""
-        super().sweep(self._given(model, self.thresholds), tune)
-        size, chains = self.thresholds.shape
+        """u given the intercepts; then the intercepts, with u moving as it regresses on them."""
+        super().sweep(self._given(model, self.intercepts), tune)
+        size, chains = self.intercepts.shape
         marginal = model.coefficient_information(self._scales.derivatives)[1]
         values, vectors = np.linalg.eigh(marginal[:size, :size])
         root = WIDENING * vectors / np.sqrt(np.abs(values))
-        old = np.linalg.solve(root, self.thresholds - model.params[:size, None])
+        old = np.linalg.solve(root, self.intercepts - model.params[:size, None])
         share = self.rng.choice([1.0, 0.5, 0.1], size=chains)
         new = np.sqrt(1 - share) * old + np.sqrt(share) * self.rng.standard_normal(old.shape)
         step = root @ (new - old)
         proposal = (
-            self.thresholds + step,
+            self.intercepts + step,
             self.u + model.dmode_dcoef(self._scales.derivatives)[:, :size] @ step,
         )
-        gain = self._log_joint(model, *proposal) - self._log_joint(model, self.thresholds, self.u)
+        gain = self._log_joint(model, *proposal) - self._log_joint(model, self.intercepts, self.u)
         accept = np.log(self.rng.random(chains)) < gain + (new**2 - old**2).sum(axis=0) / 2
-        self.thresholds = np.where(accept, proposal[0], self.thresholds)
+        self.intercepts = np.where(accept, proposal[0], self.intercepts)
         self.u = np.where(accept, proposal[1], self.u)
 
     def _expectation(self, model: GaussianApproximation, dmode_dcoef: Array) -> Expectation:
         found, size = (
-            super()._expectation(self._given(model, self.thresholds), dmode_dcoef),
-            len(self.thresholds),
+            super()._expectation(self._given(model, self.intercepts), dmode_dcoef),
+            len(self.intercepts),
         )
         for matrix in (found.complete, found.marginal):
             matrix[:size], matrix[:, :size] = 0, 0
             matrix[:size, :size] = np.eye(size)
-        found.score[:size] = self.thresholds.mean(axis=1) - model.params[:size]
+        found.score[:size] = self.intercepts.mean(axis=1) - model.params[:size]
         return found

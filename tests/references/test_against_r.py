@@ -10,7 +10,7 @@ import pytest
 import glmmbin as gb
 from tests.support import close, load
 
-R = json.loads((Path(__file__).parent / "r" / "references.json").read_text())
+R = json.loads((Path(__file__).parents[1] / "r" / "references.json").read_text())
 
 
 @pytest.mark.parametrize("case", R["glmer"], ids=lambda case: case["data"])

@@ -11,7 +11,7 @@ import pytest
 import glmmbin as gb
 from tests.support import close
 
-R = json.loads((Path(__file__).parent / "r" / "after_fit.json").read_text())
+R = json.loads((Path(__file__).parents[1] / "r" / "after_fit.json").read_text())
 DATA, NEW = pd.DataFrame(R["table"]), pd.DataFrame(R["new"])
 GLM = pytest.mark.parametrize("case", R["glm"], ids=["binomial", "poisson"])
 GLMER = pytest.mark.parametrize("case", R["glmer"], ids=["binomial", "poisson"])

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import glmmbin as gb
-from glmmbin.estimators import auto, quadrature, sampled
+from glmmbin.estimators import auto, climb, quadrature, sampled
 from glmmbin.estimators.em import saem
 from tests.support import (
     ALLIUM,
@@ -72,7 +72,7 @@ def test_no_back_end_leans_on_the_default_estimator(method, monkeypatch):
         (auto, "fit"),
         (quadrature, "fit_automatic"),
         (sampled, "fit"),
-        (sampled, "polish"),
+        (climb, "monte_carlo_newton"),
     ):
         monkeypatch.setattr(module, name, forbidden)
     with pytest.warns(gb.ConvergenceWarning):

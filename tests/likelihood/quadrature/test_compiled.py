@@ -6,7 +6,7 @@ import pytest
 import glmmbin as gb
 from glmmbin import _compiled
 from glmmbin._parallel import numerics
-from glmmbin.estimators import quadrature
+from glmmbin.likelihood import choose
 from glmmbin.likelihood.quadrature import compiled, integrator, kernel
 from tests.support import TOENAIL, close, design_of, load, simulate
 
@@ -15,12 +15,12 @@ def both(design, params, monkeypatch):
     found = []
     for cells in (np.inf, 0):
         monkeypatch.setattr(integrator, "FUSED_CELLS", cells)
-        rule, rng = quadrature.make_rule(design), np.random.default_rng(0)
+        rule, rng = choose.gauss_hermite(design), np.random.default_rng(0)
         rule.counts = rng.choice([3, 7, 13, 59], rule.counts.shape)
         with numerics():
             point = rule.evaluate(params)
             some = rule.scores(rule.counts + 2, rng.uniform(size=rule.forest.n_trees) < 0.5)
-        effects = [np.ravel(part) for term in rule.effects() for part in term]
+        effects = [np.ravel(part) for term in rule.effects(params) for part in term]
         found.append(
             np.concatenate(
                 [[point.llf], point.score, point.information.ravel(), some.ravel(), *effects]

@@ -21,9 +21,7 @@ def test_nesting_is_found_from_the_data(terms, expected):
 
 
 def test_the_salamanders_are_six_separate_problems():
-    assert (
-        np.bincount(nesting.components(design_of(SALAMANDER, salamander()))).tolist() == [60] * 6
-    )
+    assert np.bincount(nesting.components(design_of(SALAMANDER, salamander()))).tolist() == [60] * 6
 
 
 def test_the_later_of_aliased_columns_goes_whatever_the_scale():

@@ -1,0 +1,144 @@
+"""The two ways up a `Likelihood`: on its surrogate, and by Monte Carlo.
+
+They stay apart because they stop for different reasons: one when the step is negligible, and the
+other when the step is lost in the noise that more draws cannot cheaply remove.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.design import Design
+from glmmbin.estimators.estimate import Run
+from glmmbin.likelihood.base import Likelihood, Refinement, sensitivity
+from glmmbin.optimise import boundary, monte_carlo_error, newton, se_error
+
+LARGE_ROWS = 30_000  # from which one evaluation costs more than the care that saves it
+MAX_ROUNDS = 13  # of searching and refining; the ladder of node counts is about as long
+STILL_HOLDS = 0.02  # a move in any parameter over which the nodes' error stays as it was measured
+UNREADABLE = 0.5  # noise in the standard errors, beyond which no distance in them can be believed
+
+
+def _moves_no_row(design: Design, step: Array) -> bool:
+    """Is a step too short to move any row's eta, as on a large table one of half an SE may be?"""
+    if design.n_rows < LARGE_ROWS or design.extra.size or not design.is_linear:
+        return False
+    moved = np.abs(design.x @ step[design.beta]) + np.abs(design.loadings(step)).sum(axis=1)
+    return bool(moved.max() < 0.003 * design.eta_scale)
+
+
+def search(
+    run: Run, likelihood: Likelihood, stage: str, start: Array, tolerance: float, max_iter: int
+) -> newton.Optimum:
+    """The maximum of the surrogate as it stands, with each iteration recorded under `stage`."""
+    design, quasi = run.design, likelihood.quasi
+    return newton.maximise(
+        likelihood.surrogate,
+        start,
+        tolerance,
+        max_iter,
+        partial(run.record, stage),
+        quasi=quasi,
+        theta=design.theta,
+        slight=lambda step: not quasi and _moves_no_row(design, step),
+    )
+
+
+def with_refinement(
+    likelihood: Likelihood, start: Array, tolerance: float, max_iter: int, run: Run | None = None
+) -> tuple[newton.Optimum, Refinement]:
+    """The maximum of the surrogate, refined until it is as good as exact there; and its error.
+
+    A `run` wants the estimates: it approaches them roughly, so that nodes are added only near the
+    top. Without one, only the height of the maximum must be precise.
+    """
+    error, measured_at, none = Refinement(), start + np.inf, np.empty((0, len(start)))
+    first = len(run.history) if run else 0
+    for number in range(MAX_ROUNDS):
+        remaining = max(max_iter - (len(run.history) - first if run else 25 * number), 0)
+        precision, most = max(tolerance, error.step / 10), min(remaining, 25)
+        if approach := run and not number:
+            precision, most = max(1.0, np.sqrt(run.design.n_rows) / 100), min(remaining, 8)
+        if run:
+            found = search(run, likelihood, "quadrature", start, precision, most)
+        else:
+            found = newton.maximise(
+                likelihood.surrogate, start, precision, most, quasi=likelihood.quasi
+            )
+        if np.abs(found.params - measured_at).max(initial=0) < STILL_HOLDS:
+            error = error._replace(raised=False)
+        else:
+            rows = sensitivity(likelihood, found.params, found.point) if run else none
+            error, measured_at = likelihood.refine(rows), found.evaluated_at
+        at_rest = found.converged or np.array_equal(found.params, start)
+        if not approach and (not remaining or (at_rest and not error.raised)):
+            break
+        start = found.params
+    return found, error
+
+
+class SampledOptimum(NamedTuple):
+    params: Array  # after the last step
+    evaluated_at: Array
+    rise: float  # of the log-likelihood, over that step
+    covariance: Array
+    error: float  # of the estimates, in standard errors
+    se_error: float
+    draws: int
+    converged: bool
+
+
+def _is_straight(design: Design, params: Array, step: Array, se: Array, reach: float) -> bool:
+    """Is the step under 1% of every sd? With many levels that is long in SEs, and yet safe."""
+    coefficients, places = design.coefficients, [p for p in design.term_params if p.stop > p.start]
+    short = (np.abs(step[coefficients]) < reach * se[coefficients]).all()
+    slight = all(np.linalg.norm(step[p]) < 0.007 * np.linalg.norm(params[p]) for p in places)
+    return bool(short and slight and not design.has_fields)
+
+
+def monte_carlo_newton(
+    run: Run, likelihood: Likelihood, params: Array, draws: int, most: int, max_iter: int
+) -> SampledOptimum:
+    """The maximum by Newton steps on samples, whose draws are raised until their error is small."""
+    design = run.design
+    fewest = min((t.n_levels for t in design.terms if t.structure.n_params), default=design.n_rows)
+    # The more levels, the further the likelihood stays quadratic, and the longer the last step.
+    reach = float(np.clip(0.005 * np.sqrt(fewest), 0.025, 0.4))
+    was_near = False
+    for _ in range(min(max_iter, 15)):
+        point = boundary.decoupled(design, params, likelihood.sample(params, draws))
+        noise = monte_carlo_error.Noise.of(design, params, point)
+        covariance = noise.covariance
+        step = newton.ascent(point.information, point.score, 0.5)[0] * (point.score != 0)
+        size = newton.distance(design, params, point)
+        error, whole = noise.error, noise.after_step(size)
+        upward = newton.upward_direction(point.information)
+        run.record("sampling", params, np.nan, size, draws)
+        final = boundary.snap(design, params + step, covariance, whole)
+        in_noise, in_se = noise.in_se(design, final), noise.in_se(design, final, step)
+        excess = max(
+            error / monte_carlo_error.target_error(design, draws), in_noise / se_error.TARGET
+        )
+        rise = point.score @ step / 2
+        found = SampledOptimum(final, params, rise, covariance, whole, in_se, draws, False)
+        near = size < max(reach, 1.5 * error) or (
+            whole < 0.04 and _is_straight(design, params, step, np.sqrt(np.diag(covariance)), reach)
+        )
+        if near and (excess <= 1 or draws >= most) and upward is None:
+            if noise.in_information > UNREADABLE:
+                return found
+            found = found._replace(converged=True)
+            # One more step may mend the standard errors. If two have not, the noise is at fault.
+            if was_near or in_se < max(se_error.TARGET, 1.5 * in_noise):
+                return found
+            was_near = True
+        if not newton.is_finite(point) or newton.runs_away(params[design.theta]):
+            return found._replace(params=params, rise=0.0)
+        if near and upward is not None:
+            step = step + np.copysign(0.1, upward @ point.score) * upward
+        if size < max(2 * error, 0.3) and excess > 1:
+            draws = min(monte_carlo_error.more_draws(draws, excess), most)
+        params = params + step
+    return found

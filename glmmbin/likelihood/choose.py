@@ -1,0 +1,101 @@
+"""The one place that picks an integrator for a design."""
+
+import numpy as np
+
+from glmmbin.design import Design
+from glmmbin.design.nesting import chain
+from glmmbin.errors import FitError
+from glmmbin.likelihood.base import Kind, Likelihood
+from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
+from glmmbin.likelihood.glm import GLMLikelihood
+from glmmbin.likelihood.quadrature.forest import Nesting
+from glmmbin.likelihood.quadrature.integrator import MAX_CELLS
+from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
+from glmmbin.likelihood.quadrature.node_counts import MAX_GRID
+from glmmbin.likelihood.reparameterised import Reparameterised, Transform
+from glmmbin.likelihood.sampling.integrator import SampledLikelihood
+
+FIRST_NODES = 7, 5  # a dimension: in one or two dimensions, and in more
+CHEAP_CELLS = 5e7  # rows x nodes, at nine nodes a dimension: beyond it sampling is the quicker
+
+
+def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihood:
+    """The likelihood of that `kind`; by default, the exact one that is quickest to evaluate."""
+    if not design.terms:
+        return GLMLikelihood(design)
+    if kind is None and not design.family.is_gaussian:
+        return by_integration(design, seed)
+    if kind is Kind.QUADRATURE:
+        return with_structures(gauss_hermite(design), design)
+    if kind is Kind.SAMPLED:
+        return with_structures(SampledLikelihood(design.linear, seed), design)
+    return with_structures(GaussianLikelihood(design.linear, kind or Kind.CLOSED_FORM), design)
+
+
+def by_integration(design: Design, seed: int) -> Likelihood:
+    """Quadrature where it is cheap, and else sampling. Both have Louis's information."""
+    if nesting := _cheap_nesting(design):
+        return with_structures(gauss_hermite(design, nesting=nesting), design)
+    return choose(design, seed, Kind.SAMPLED)
+
+
+def gaussian_posterior(design: Design, kind: Kind) -> GaussianLikelihood:
+    """The Gaussian approximation to the posterior of u that goes with a kind, on `design.linear`."""
+    at_mode = kind is Kind.LAPLACE or design.family.is_gaussian
+    return GaussianLikelihood(design.linear, Kind.LAPLACE if at_mode else Kind.EP)
+
+
+def with_structures(linear: Likelihood, design: Design) -> Likelihood:
+    """The likelihood of `design`, from that of `design.linear`."""
+    if design.is_linear:
+        return linear
+    return Reparameterised(linear, Transform.to_linear(design), design)
+
+
+def gauss_hermite(
+    design: Design, nodes: int | None = None, adaptive: bool = True, nesting: Nesting | None = None
+) -> QuadratureLikelihood:
+    """Quadrature of `design.linear`, on `nodes` nodes a dimension or else on a first count."""
+    nesting = nesting or _nesting(design)
+    assert nesting is not None
+    depth = nesting.forest.depth
+    if nodes and not _fits_in_memory(nesting, nodes):
+        raise FitError(
+            f"nodes={nodes} in each of {depth} dimensions needs too much memory; use fewer, or "
+            "leave nodes out"
+        )
+    return QuadratureLikelihood(design.linear, nesting, nodes or FIRST_NODES[depth > 2], adaptive)
+
+
+def unsuited_to_quadrature(design: Design, reml: bool = False) -> str | None:
+    """The reason why quadrature cannot integrate the design, or None if it can."""
+    if design.has_fields:
+        return "a spatial or known term ties its levels together, and quadrature needs them apart"
+    nesting = _nesting(design)
+    if nesting is None:
+        return "the groupings are crossed, and quadrature needs them nested"
+    if not _fits_in_memory(nesting, 5):
+        return f"a cluster has too many rows for a grid in {nesting.forest.depth} dimensions"
+    return None
+
+
+def _nesting(design: Design) -> Nesting | None:
+    """The design as a forest, or None if its groupings are crossed."""
+    levels = None if design.has_random_beta else chain(design)
+    return None if levels is None else Nesting.of(design, levels)
+
+
+def _cheap_nesting(design: Design) -> Nesting | None:
+    """The forest, if quadrature is likely to reach full accuracy sooner than sampling."""
+    nesting = _nesting(design)
+    if nesting is None or not _fits_in_memory(nesting, 13):
+        return None
+    depth = nesting.forest.depth
+    return nesting if depth <= 3 or design.n_rows * 9.0**depth < CHEAP_CELLS else None
+
+
+def _fits_in_memory(nesting: Nesting, nodes: int) -> bool:
+    forest = nesting.forest
+    grid = float(nodes) ** forest.depth
+    largest = forest.to_trees(np.ones(len(forest.rows))).max()
+    return bool(grid <= 10 * MAX_GRID and grid * largest <= 2 * MAX_CELLS)

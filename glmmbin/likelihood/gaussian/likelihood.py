@@ -1,0 +1,64 @@
+"""The likelihood under a Gaussian approximation, summed over a design's independent parts."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin._parallel import map_blocks
+from glmmbin.design import Design
+from glmmbin.likelihood.base import PRECISE, Kind, Likelihood
+from glmmbin.likelihood.effects import Effects
+from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
+from glmmbin.likelihood.gaussian.laplace import Laplace
+from glmmbin.optimise import newton
+from glmmbin.optimise.evaluation import Evaluation
+
+_DESCRIPTIONS = {
+    Kind.CLOSED_FORM: "closed form",
+    Kind.LAPLACE: "Laplace approximation",
+    Kind.EP: "expectation propagation, an approximation",
+}
+
+
+class GaussianLikelihood(Likelihood):
+    """EP's likelihood or Laplace's, which for a normal response is the closed form."""
+
+    quasi = True
+
+    def __init__(self, design: Design, kind: Kind, precise: bool = True) -> None:
+        self.design, self.kind, self._precise = design, kind, precise
+        self.params: Array = np.full(1, np.nan)  # of the last evaluation
+
+    @cached_property
+    def parts(self) -> list[Laplace | ExpectationPropagation]:
+        return [
+            ExpectationPropagation(part, self._precise) if self.kind is Kind.EP else Laplace(part)
+            for part in layout.split(self.design)
+        ]
+
+    def describe(self) -> tuple[str, str]:
+        return self.kind.value, _DESCRIPTIONS[self.kind]
+
+    def surrogate(self, params: Array, tolerance: float) -> Evaluation:
+        each, self.params = tolerance / np.sqrt(len(self.parts)), params.copy()
+        try:
+            points = map_blocks(lambda part: part.evaluate(params, each), self.parts)
+        except np.linalg.LinAlgError:  # a trial step so wild that the weights overflowed
+            return Evaluation(-np.inf, params * np.nan, np.outer(params, params) * np.nan)
+        return Evaluation.total(points).penalised(self.design.penalty, params)
+
+    def effects(self, params: Array) -> list[Effects]:
+        if not np.array_equal(params, self.params):
+            self.surrogate(params, PRECISE)
+        found = [part.gaussian.effects() for part in self.parts if part.gaussian]
+        return layout.join(self.design, [part.layout for part in self.parts], found)
+
+    def second_opinion(self, point: Evaluation) -> Evaluation | None:
+        """The information by differences along `point`'s own axes, where rounding may show."""
+        if not any(part.gaussian and part.gaussian.factor.is_stiff for part in self.parts):
+            return None
+        again = newton.differenced_information(self.surrogate, self.params, point)
+        return replace(point, information=again)

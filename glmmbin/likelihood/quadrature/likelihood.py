@@ -1,0 +1,42 @@
+"""Quadrature as a `Likelihood`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.likelihood.base import Kind, Likelihood, Refinement
+from glmmbin.likelihood.quadrature import node_counts
+from glmmbin.likelihood.quadrature.integrator import Quadrature
+from glmmbin.optimise.evaluation import Evaluation
+
+
+def description(counts: np.ndarray, adaptive: bool = True) -> str:
+    """The summary's words for a rule with those counts of nodes."""
+    fewest, most = counts.min(), counts.max()
+    nodes = f"{most} nodes" if fewest == most else f"{fewest} to {most} nodes"
+    return f"{'adaptive' if adaptive else 'fixed'} Gauss-Hermite quadrature, {nodes}"
+
+
+class QuadratureLikelihood(Quadrature, Likelihood):
+    kind = Kind.QUADRATURE
+    limits: tuple[float, float, float] | None = None  # for `refine`, if it is part of a table
+
+    def describe(self) -> tuple[str, str]:
+        return "quadrature", description(self.counts, self.adaptive)
+
+    def surrogate(self, params: Array, tolerance: float) -> Evaluation:
+        return self.evaluate(params)
+
+    def refine(self, sensitivity: Array) -> Refinement:
+        limits = self.limits or node_counts.limits(self.design.n_rows)
+        return node_counts.refine(self, sensitivity, *limits)
+
+    def refine_all(self) -> bool:
+        return node_counts.raise_all(self)
+
+    def second_opinion(self, point: Evaluation) -> Evaluation:
+        return replace(point, information=self.information(node_counts.coarser(self.counts)))
+
+    def llf(self, params: Array, effort: float = 0.0) -> tuple[float, float]:
+        return self.log_likelihood(params), 0.0

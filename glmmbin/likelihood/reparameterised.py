@@ -1,0 +1,107 @@
+"""A likelihood as a function of other parameters.
+
+It serves a covariance structure that is not linear, a profile's constraint, and the scaling of a
+Dask partition's columns.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.design import Design
+from glmmbin.likelihood.base import Likelihood, Refinement
+from glmmbin.likelihood.effects import Effects
+from glmmbin.optimise.accuracy import Accuracy
+from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
+
+E = TypeVar("E", bound=Evaluation)
+
+STEP = 1e-4  # of second differences: near the fourth root of the rounding error
+
+
+class Transform(NamedTuple):
+    """The inner parameters as a function of the outer, which is linear in all but those `bent`."""
+
+    inner: Callable[[Array], Array]
+    bent: Sequence[int] = ()
+
+    @staticmethod
+    def to_linear(design: Design) -> "Transform":
+        """From a design's parameters to those of `design.linear`."""
+        places = zip(design.terms, design.term_params, strict=True)
+        bent = [place for term, place in places if term.structure.linear is not term.structure]
+        return Transform(design.linear_params, [j for p in bent for j in range(p.start, p.stop)])
+
+    def jacobian(self, at: Array) -> Array:
+        """d inner / d outer. A step of 1 is exact where the function is linear."""
+        lengths = np.ones(len(at))
+        lengths[list(self.bent)] = STEP
+        rises = [self.inner(at + step) - self.inner(at - step) for step in np.diag(lengths)]
+        return np.reshape(rises, (len(at), len(self.inner(at)))).T / (2 * lengths)
+
+    def curvature(self, at: Array, score: Array) -> Array:
+        """The Hessian of `score @ inner` in the outer parameters."""
+        found, steps = np.zeros((len(at), len(at))), STEP * np.eye(len(at))
+        for j, k in combinations_with_replacement(self.bent, 2):
+            along, across = steps[j] + steps[k], steps[j] - steps[k]
+            bend = self.inner(at + along) - self.inner(at + across)
+            bend -= self.inner(at - across) - self.inner(at - along)
+            found[j, k] = found[k, j] = score @ bend / (2 * STEP) ** 2
+        return found
+
+
+class Reparameterised(Likelihood):
+    """`design` is that of the outer parameters, if they have one; its prior is then added here."""
+
+    def __init__(
+        self, inner: Likelihood, transform: Transform, design: Design | None = None
+    ) -> None:
+        self.inner, self.transform, self.design = inner, transform, design or inner.design
+        self.kind, self.quasi, self.draws = inner.kind, inner.quasi, inner.draws
+        self._penalty = design.penalty if design else None
+        self._last: tuple[Array, Evaluation]  # the outer parameters, and the inner evaluation
+
+    def _pulled_back(self, params: Array, point: E) -> E:
+        self._last = params, point
+        jacobian, curvature = (
+            self.transform.jacobian(params),
+            self.transform.curvature(params, point.score),
+        )
+        return point.pulled_back(jacobian, curvature).penalised(self._penalty, params)
+
+    def describe(self) -> tuple[str, str]:
+        return self.inner.describe()
+
+    def surrogate(self, params: Array, tolerance: float) -> Evaluation:
+        point = self.inner.surrogate(self.transform.inner(params), tolerance)
+        return self._pulled_back(params, point)
+
+    def sample(self, params: Array, draws: int) -> NoisyEvaluation:
+        return self._pulled_back(params, self.inner.sample(self.transform.inner(params), draws))
+
+    def replicate(self, params: Array, number: int) -> Evaluation:
+        return self._pulled_back(params, self.inner.replicate(self.transform.inner(params), number))
+
+    def refine(self, sensitivity: Array) -> Refinement:
+        return self.inner.refine(sensitivity @ self.transform.jacobian(self._last[0]).T)
+
+    def refine_all(self) -> bool:
+        return self.inner.refine_all()
+
+    def second_opinion(self, point: Evaluation) -> Evaluation | None:
+        params, own = self._last
+        other = self.inner.second_opinion(own)
+        return other and self._pulled_back(params, other)
+
+    def llf(self, params: Array, effort: float = 0.0) -> tuple[float, float]:
+        llf, error = self.inner.llf(self.transform.inner(params), effort)
+        return llf + (0 if self._penalty is None else self.design.log_prior(params)), error
+
+    def effects(self, params: Array) -> list[Effects]:
+        return self.inner.effects(self.transform.inner(params))
+
+    def completed(self, params: Array, accuracy: Accuracy) -> tuple[Array, Accuracy]:
+        return params, self.inner.completed(self.transform.inner(params), accuracy)[1]

@@ -1,0 +1,56 @@
+"""What docs/architecture.md says of where knowledge lives."""
+
+import ast
+import re
+from collections import Counter
+from pathlib import Path
+
+import glmmbin
+from glmmbin.estimators.registry import METHODS
+from glmmbin.families import FAMILIES
+
+ROOT = Path(glmmbin.__file__).parent
+TREES = {
+    path.relative_to(ROOT).as_posix(): ast.parse(path.read_text(encoding="utf-8"))
+    for path in ROOT.rglob("*.py")
+}
+
+
+def nodes(kind):
+    return [
+        (name, n) for name, tree in TREES.items() for n in ast.walk(tree) if isinstance(n, kind)
+    ]
+
+
+def test_no_folder_has_over_sixteen_files():
+    assert 1 < max(Counter(Path(name).parent for name in TREES).values()) <= 16
+
+
+def test_no_name_stands_for_two_classes():
+    assert Counter(node.name for _, node in nodes(ast.ClassDef)).most_common(1)[0][1] == 1
+
+
+def test_no_family_inherits_another():
+    kinds = FAMILIES.values()
+    assert [(a, b) for a in kinds for b in kinds if a is not b and issubclass(a, b)] == []
+
+
+def test_at_most_eight_files_know_what_a_threshold_is():
+    """A message or a docstring may use the word; this counts names, keys and imports."""
+    words = [(name, n.id) for name, n in nodes(ast.Name)] + [
+        (name, n.attr) for name, n in nodes(ast.Attribute)
+    ]
+    words += [(name, n.module) for name, n in nodes(ast.ImportFrom)]
+    words += [(name, n.value) for name, n in nodes(ast.Constant) if str(n.value).isidentifier()]
+    assert 1 < len({name for name, word in words if "threshold" in str(word).lower()}) <= 8
+
+
+def test_no_code_asks_for_an_integrators_class_or_a_methods_name():
+    integrators = {n.name for name, n in nodes(ast.ClassDef) if name.startswith("likelihood/")}
+    for name, call in nodes(ast.Call):
+        if getattr(call.func, "id", "") in ("isinstance", "issubclass"):
+            assert integrators.isdisjoint(re.findall(r"\w+", ast.unparse(call.args[1]))), name
+    for name, node in nodes(ast.Compare):
+        named = {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
+        if "method" in ast.unparse(node):
+            assert named.isdisjoint([*METHODS, "closed_form"]), name
