@@ -23,7 +23,7 @@ def slices(length: int, step: int) -> Iterator[slice]:
 
 
 def runs(sizes: Index | Array, limit: float) -> list[slice]:
-    """Cut items into consecutive runs whose sizes add up to about `limit`."""
+    """Consecutive runs of items, whose sizes add up to about `limit`."""
     bins = np.floor((np.cumsum(sizes) - sizes) / limit)
     cuts = [0, *(np.flatnonzero(np.diff(bins)) + 1), len(sizes)]
     return [slice(cuts[i], cuts[i + 1]) for i in range(len(cuts) - 1)]

@@ -19,7 +19,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class _Cache(FunctionCache):
-    """A cache only saves time, so a full disk or a damaged entry must not stop a fit."""
+    """numba's cache, made to ignore a full disk or a damaged entry: it only saves time."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

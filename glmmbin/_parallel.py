@@ -29,7 +29,7 @@ def _quota() -> int:
 
 
 def _cores() -> int:
-    """The fewest that the machine, a container or OpenMP's variables allow."""
+    """The number of cores: the fewest that the machine, a container or OpenMP allows."""
     given = (os.environ.get(f"OMP_{name}", "") for name in ("NUM_THREADS", "THREAD_LIMIT"))
     limits = [int(n) for text in given if (n := text.partition(",")[0].strip()).isdecimal()]
     limits += [len(os.sched_getaffinity(0))] if hasattr(os, "sched_getaffinity") else []
@@ -42,7 +42,7 @@ def threads() -> int:
 
 
 def _started(work: Callable[[], object]) -> threading.Thread | None:
-    """A plain thread, since Python's pools refuse work once the main script has ended."""
+    """A started thread, or None. Python's pools refuse work once the main script has ended."""
     thread = threading.Thread(target=work, daemon=True)
     try:
         thread.start()
@@ -80,7 +80,7 @@ def map_blocks(work: Callable[[T], R], blocks: Iterable[T], threaded: bool = Tru
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For work that is already one of several side by side."""
+    """A context with no further threads, for work that is one of several side by side."""
     before, _worker.busy = getattr(_worker, "busy", False), True
     try:
         yield
@@ -116,7 +116,7 @@ def _hold_blas_limit() -> None:
 
 @contextmanager
 def _shared_blas_limit() -> Iterator[None]:
-    """OpenBLAS has one limit for the process, which only the thread that set it can lift.
+    """A context with one BLAS thread, shared because OpenBLAS has one limit for the process.
 
     So a thread of its own holds it, from the first of several concurrent fits to the last.
     """
@@ -135,7 +135,7 @@ def _shared_blas_limit() -> Iterator[None]:
 
 
 def keep_memory() -> None:
-    """Freeing one large block makes glibc keep later ones, instead of faulting them in afresh."""
+    """Make glibc keep freed memory, by freeing one large block, so it is not faulted in again."""
     np.empty(31 << 20, np.uint8)
 
 

@@ -36,7 +36,7 @@ class GLMMWarning(UserWarning):
 
 
 class AccuracyWarning(GLMMWarning):
-    """The integration error that remains is above 0.05 standard errors."""
+    """The error left is above 0.05 standard errors, or above 3% of a standard error."""
 
 
 class ConvergenceWarning(GLMMWarning):
@@ -76,5 +76,5 @@ def suggest(name: object, choices: Iterable[object]) -> str:
 
 
 def count(n: int, noun: str) -> str:
-    """`1 row`, `2 rows`."""
+    """A number with its noun, as in `1 row` and `2 rows`."""
     return f"{n:,} {noun}" + ("" if n == 1 else "s")

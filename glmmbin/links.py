@@ -49,7 +49,7 @@ class Link(ABC):
 
     @property
     def variance(self) -> float:
-        """Of the latent error."""
+        """The variance of the latent error."""
         return self.latent_sd**2
 
     def cdf(self, eta: Array) -> Array:

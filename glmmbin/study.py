@@ -17,7 +17,7 @@ from glmmbin.results.partitioned import PartitionedResults
 
 
 class SimulationStudy(Table):
-    """`to_frame` has a row for each method and parameter, and `replicates` every estimate."""
+    """A study: `to_frame` has a row for each method and parameter, `replicates` every estimate."""
 
     def __init__(self, found: study.Study, formula: str, alpha: float) -> None:
         self.replicates, summary = found.replicates, found.summary

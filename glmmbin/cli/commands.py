@@ -41,7 +41,7 @@ def _table(name: str, args: Namespace) -> Data:
 
 
 def _check_target(args: Namespace) -> None:
-    """Before the fit, which may be long."""
+    """Refuse a path that cannot be written, before a fit that may be long."""
     folder = os.path.dirname(os.path.abspath(os.path.expanduser(args.save)))
     if not os.path.isdir(folder) or os.path.isdir(args.save):
         raise FitError(f"cannot save as {args.save}; give a file's name in a folder that exists")

@@ -23,7 +23,7 @@ def _reading(args: Namespace) -> Options:
 
 
 def data(name: str, args: Namespace) -> pd.DataFrame | files.File:
-    """A file of that name comes before a built-in data set."""
+    """The table that an argument names: a file, or else a built-in data set."""
     if name == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise DataError("nothing is piped to standard input; give a file's name in place of -")
@@ -45,7 +45,7 @@ def _number(text: str, flag: str) -> float:
 
 
 def _one_or_named(given: list[str] | None, flag: str) -> Any:
-    """`VALUE` alone, or any number of `NAME=VALUE`."""
+    """An option's value, from `VALUE` alone or from any number of `NAME=VALUE`."""
     if not given or (len(given) == 1 and "=" not in given[0]):
         return given[0] if given else None
     if not all("=" in item for item in given):
@@ -68,7 +68,7 @@ def matrix_files(args: Namespace) -> dict[str, str]:
 
 
 def _matrix(path: str) -> pd.DataFrame:
-    """Its labels are text, as those of the header are."""
+    """A labelled matrix from a file, with its rows' labels as text, like the header's."""
     first = files.read(files.File(path, Options(skip=0))).frame.columns[0]
     return files.read_table(path, skip=0, text=first, case="keep").set_index(first)
 

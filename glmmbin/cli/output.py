@@ -19,7 +19,7 @@ _KEYWORD = re.compile(rf"\b({'|'.join([*_KEYWORDS.split(), *OPTIONS])})=(\"[^\"]
 
 
 def as_flags(message: str) -> str:
-    """The library's advice names keywords, which are flags here."""
+    """A message of the library's, with the keywords that it names written as flags."""
 
     def flag(match: re.Match[str]) -> str:
         return f"--{match[1].replace('_', '-')} {match[2] or ''}".rstrip()
@@ -28,7 +28,7 @@ def as_flags(message: str) -> str:
 
 
 def _write(stream: TextIO | None, text: str) -> None:
-    """A stream is None if it was closed before the start, and then nobody is reading."""
+    """Write to a stream, unless it is None because it was closed before the start."""
     if stream is None or stream.closed:
         return
     encoding = stream.encoding or "utf-8"
@@ -61,7 +61,7 @@ def show_tables(tables: list[Printed], kind: str) -> None:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
+    """A value that JSON can hold: NaN and infinity become null."""
     if isinstance(value, pd.DataFrame):
         return _plain(value.to_dict("records"))
     if isinstance(value, dict):

@@ -24,7 +24,7 @@ class Places(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Field(ABC):
-    """Across the levels, each column of the term's u is N(0, `matrix`) in place of N(0, I).
+    """A correlation between levels: each column of u is N(0, `matrix`), not N(0, I).
 
     `rho` holds the field's own parameters. The matrix is `scale` times the one that users know,
     so that an sd of 1 is a large effect whatever `rho` is.
@@ -38,7 +38,7 @@ class Field(ABC):
 
     @abstractmethod
     def between(self, others: Places, rho: Array) -> Array:
-        """(others, levels): the covariance of u at other places with u at the levels."""
+        """The (others, levels) covariance of u at other places with u at the levels."""
 
     @abstractmethod
     def variances(self, others: Places, rho: Array) -> Array:
@@ -58,10 +58,8 @@ class Field(ABC):
 
     def pieces(self) -> list[tuple[Index, Self]]:
         """The levels in independent sets of a convenient size, each with its field."""
-        sizes, order = (
-            np.bincount(self.places.blocks),
-            np.argsort(self.places.blocks, kind="stable"),
-        )
+        sizes = np.bincount(self.places.blocks)
+        order = np.argsort(self.places.blocks, kind="stable")
         ends = np.append(0, np.cumsum(sizes))
         sets = [order[ends[run.start] : ends[run.stop]] for run in runs(sizes, 200)]
         return [(levels, self.take(levels)) for levels in sets if len(levels)]
@@ -71,6 +69,6 @@ class Field(ABC):
         return np.asfortranarray(np.linalg.cholesky(self.matrix(rho)[::-1, ::-1])[::-1, ::-1])
 
     def derivative(self, rho: Array) -> Array:
-        """Of `matrix`, for a field with one parameter."""
+        """The derivative of `matrix` in rho, for a field with one parameter."""
         step = 1e-4
         return (self.matrix(rho + step) - self.matrix(rho - step)) / (2 * step)

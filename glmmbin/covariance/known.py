@@ -11,7 +11,7 @@ from glmmbin.covariance.field import Field, Places
 
 @dataclass(frozen=True, eq=False)
 class Known(Field):
-    """A position is a row of `whole`, which may hold individuals that have no data."""
+    """A given matrix. A position is a row of `whole`, which may hold individuals with no data."""
 
     whole: Array
     unit: float  # its typical diagonal element

@@ -46,7 +46,7 @@ class Kernel:
         if self.nu == 0.5:
             return np.exp(-x)
         if self.nu in (1.5, 2.5):
-            return (1 + x + (self.nu == 2.5) * x * x / 3) * np.exp(-x)
+            return (1 + x + (x * x / 3 if self.nu == 2.5 else 0)) * np.exp(-x)
         x = np.maximum(x, 1e-20)
         factor = (1 - self.nu) * np.log(2) - special.gammaln(self.nu)
         return np.minimum(np.exp(factor + self.nu * np.log(x) - x) * special.kve(self.nu, x), 1)
@@ -54,10 +54,10 @@ class Kernel:
 
 @dataclass(frozen=True)
 class RangeTransform:
-    """From the unconstrained rho to a range.
+    """The map between the unconstrained rho and a range.
 
     In the middle rho is about log(range). The likelihood is even about 0, where the range is zero,
-    and about `upper`, where it is `longest`; so both limits are interior points, as an sd of zero is.
+    and about `upper`, where it is `longest`; so both limits are interior points.
     """
 
     nearest: float  # the least distance between two sites
@@ -73,7 +73,7 @@ class RangeTransform:
         order = np.argsort(places.blocks, kind="stable")
         for block in np.split(order, np.flatnonzero(np.diff(places.blocks[order])) + 1):
             points = places.positions[block]
-            for rows in slices(len(block) * (len(block) > 1), 500):
+            for rows in slices(len(block) if len(block) > 1 else 0, 500):
                 distances = kernel.distances(points[rows], points)
                 neighbours.append(np.partition(distances, 1, axis=1)[:, 1])
                 squares, farthest = squares + (distances**2).sum(), max(farthest, distances.max())
@@ -102,23 +102,23 @@ class RangeTransform:
 
     def rho(self, length: float) -> float:
         if length <= 0 or length >= self.longest:
-            return self.upper * (length > 0)
+            return self.upper if length > 0 else 0.0
         return (
             2 / np.pi * self.upper * np.arcsin(self._stretched(length) / (2 / np.pi * self.upper))
         )
 
     def start(self) -> float:
-        """A middling range."""
+        """The rho of a middling range."""
         return self.rho(np.sqrt(self.spacing * self.typical) / 1.5)
 
     def ladder(self) -> list[float]:
-        """From a range within which few sites have a neighbour, to one beyond the region."""
+        """Values of rho, from a range within which few sites have a neighbour to a huge one."""
         return [self.rho(length) for length in np.geomspace(self.spacing / 4, 3 * self.typical, 8)]
 
 
 @dataclass(frozen=True, eq=False)
 class Spatial(Field):
-    """u is scaled to vary by 1 within the region. A long range and its sd then part company."""
+    """A field over coordinates, scaled to vary by 1 in the region so that sd and range separate."""
 
     kernel: Kernel
     transform: RangeTransform

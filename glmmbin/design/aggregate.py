@@ -10,14 +10,14 @@ from glmmbin.design.design import Design
 
 
 def scrambled(bits: np.ndarray) -> np.ndarray:
-    """Of 64-bit integers (the finaliser of SplitMix64)."""
+    """A hash of each 64-bit integer: the finaliser of SplitMix64."""
     bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> 31)
 
 
 def row_hashes(n_rows: int, blocks: Iterable[Array]) -> np.ndarray:
-    """Equal where rows agree in every (n, columns) block."""
+    """A hash of each row, equal where rows agree in every (n, columns) block."""
     code: np.ndarray = np.zeros(n_rows, np.uint64)
     for block in blocks:
         for column in block.T:

@@ -152,7 +152,7 @@ class Design:
 
     @cached_property
     def z(self) -> Array:
-        """(n, columns)."""
+        """The (n, columns) matrix of all the terms' columns."""
         return np.hstack([np.empty((self.n_rows, 0)), *(term.z for term in self.terms)])
 
     @cached_property
@@ -206,7 +206,7 @@ class Design:
         return np.column_stack([self.x, np.ones(self.n_rows)]) if self.n_intercepts else self.x
 
     def loadings(self, params: Array) -> Array:
-        """(n, columns): what a unit of u on each column adds to each row's eta."""
+        """The (n, columns) values of Z Lambda: what a unit of each u adds to each row's eta."""
         return self.z @ block_diag(np.empty((0, 0)), *self.factors(params))
 
     def fixed_part(self, params: Array) -> Array:

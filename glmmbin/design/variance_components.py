@@ -38,7 +38,7 @@ def from_covariance(term: RandomTerm, matrix: Array) -> Array:
 
 
 def rank(term: RandomTerm, theta: Array) -> int:
-    """Below the number of effects when the covariance matrix is on a boundary."""
+    """The rank of a term's covariance matrix, which is deficient on a boundary."""
     return int(np.count_nonzero(np.diag(term.structure.factor(theta))))
 
 
@@ -103,7 +103,7 @@ def _range(spatial: SpatialTerm, params: Array) -> Component:
 
 
 def components(design: Design, params: Array) -> list[Component]:
-    """Term by term: the standard deviations, then the correlations, then the range."""
+    """What each term's structure reports, and then its range."""
     found = [c for k in range(len(design.terms)) for c in _within_level(design, k, params)]
     found += [_range(spatial, params) for spatial in design.spatial_terms]
     return sorted(found, key=lambda component: component.term)

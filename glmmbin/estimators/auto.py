@@ -43,7 +43,7 @@ def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
 
 
 def _restricted(run: Run, likelihood: Likelihood, draws: int | None, max_iter: int) -> Estimate:
-    """The REML estimate, with beta sampled among the random effects or else outside `likelihood`."""
+    """The REML estimate, with beta sampled among the random effects or else around them."""
     design = run.design
     quick = not likelihood.draws and design.n_rows > OUTER_ROWS * design.n_fixed
     if design.n_intercepts or quick:

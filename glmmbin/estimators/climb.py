@@ -18,6 +18,11 @@ from glmmbin.optimise import boundary, monte_carlo_error, newton, se_error
 LARGE_ROWS = 30_000  # from which one evaluation costs more than the care that saves it
 MAX_ROUNDS = 13  # of searching and refining; the ladder of node counts is about as long
 STILL_HOLDS = 0.02  # a move in any parameter over which the nodes' error stays as it was measured
+SLIGHT_ETA = 0.003  # of a large effect: a move of eta over which a row's curvature is the same
+STRAIGHT = 0.007  # the share of an sd over which its likelihood is a parabola, however many levels
+# The last Newton step may be this many SEs times the root of the levels, within these bounds: the
+# more levels, the further the likelihood stays quadratic.
+REACH, MIN_REACH, MAX_REACH = 0.005, 0.025, 0.4
 UNREADABLE = 0.5  # noise in the standard errors, beyond which no distance in them can be believed
 
 
@@ -26,7 +31,7 @@ def _moves_no_row(design: Design, step: Array) -> bool:
     if design.n_rows < LARGE_ROWS or design.extra.size or not design.is_linear:
         return False
     moved = np.abs(design.x @ step[design.beta]) + np.abs(design.loadings(step)).sum(axis=1)
-    return bool(moved.max() < 0.003 * design.eta_scale)
+    return bool(moved.max() < SLIGHT_ETA * design.eta_scale)
 
 
 def search(
@@ -94,7 +99,7 @@ def _is_straight(design: Design, params: Array, step: Array, se: Array, reach: f
     """Is the step under 1% of every sd? With many levels that is long in SEs, and yet safe."""
     coefficients, places = design.coefficients, [p for p in design.term_params if p.stop > p.start]
     short = (np.abs(step[coefficients]) < reach * se[coefficients]).all()
-    slight = all(np.linalg.norm(step[p]) < 0.007 * np.linalg.norm(params[p]) for p in places)
+    slight = all(np.linalg.norm(step[p]) < STRAIGHT * np.linalg.norm(params[p]) for p in places)
     return bool(short and slight and not design.has_fields)
 
 
@@ -104,8 +109,7 @@ def monte_carlo_newton(
     """The maximum by Newton steps on samples, whose draws are raised until their error is small."""
     design = run.design
     fewest = min((t.n_levels for t in design.terms if t.structure.n_params), default=design.n_rows)
-    # The more levels, the further the likelihood stays quadratic, and the longer the last step.
-    reach = float(np.clip(0.005 * np.sqrt(fewest), 0.025, 0.4))
+    reach = float(np.clip(REACH * np.sqrt(fewest), MIN_REACH, MAX_REACH))
     was_near = False
     for _ in range(min(max_iter, 15)):
         point = boundary.decoupled(design, params, likelihood.sample(params, draws))
@@ -124,7 +128,8 @@ def monte_carlo_newton(
         rise = point.score @ step / 2
         found = SampledOptimum(final, params, rise, covariance, whole, in_se, draws, False)
         near = size < max(reach, 1.5 * error) or (
-            whole < 0.04 and _is_straight(design, params, step, np.sqrt(np.diag(covariance)), reach)
+            whole < monte_carlo_error.TARGET
+            and _is_straight(design, params, step, np.sqrt(np.diag(covariance)), reach)
         )
         if near and (excess <= 1 or draws >= most) and upward is None:
             if noise.in_information > UNREADABLE:

@@ -36,7 +36,7 @@ class DistanceToMaximum(NamedTuple):
 
 
 class ConvergenceCheck:
-    """With `reml` the likelihood is the restricted one, of a design that keeps beta out of u.
+    """The exact likelihood as a judge; with `reml`, of a design that keeps beta out of u.
 
     A boundary is tried for any estimate within `reach` standard errors of it.
     """
@@ -103,10 +103,8 @@ class ConvergenceCheck:
         point, covariance = found.point, newton.invert(found.point.information)
         llf, llf_sd = likelihood.llf(params, 0 if rough_llf else sampled.llf_effort(self.design))
         rise = newton.ascent(point.information, point.score)[1] ** 2 / 2
-        error, llf_error = (
-            np.hypot(found.distance, found.error),
-            found.llf_error + 2 * llf_sd + rise,
-        )
+        error = np.hypot(found.distance, found.error)
+        llf_error = found.llf_error + 2 * llf_sd + rise
         params, accuracy = likelihood.completed(params, Accuracy(float(error), llf_error, 0.0))
         effects, in_se = likelihood.effects(params), np.nan
         params = boundary.snap(self.design, params, covariance, 0.0)

@@ -93,10 +93,8 @@ def _fit(
         if not change > 1e-5 or newton.runs_away(params[design.theta]):
             break
 
-    information, variances = (
-        working(params, 0).information,
-        newton.hold_fixed(working, params, theta),
-    )
+    information = working(params, 0).information
+    variances = newton.hold_fixed(working, params, theta)
     information[theta, theta] = newton.differenced_information(
         variances, params[theta], variances(params[theta], 0)
     )

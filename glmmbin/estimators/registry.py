@@ -125,7 +125,7 @@ def estimate(
     start: Callable[[Array], Array] | None = None,
     observer: Callable[[Step], None] | None = None,
 ) -> Outcome:
-    """`start` may change the default starting values, which come from the model without u."""
+    """The fit by the method that `settings` names. `start` may change the starting values."""
     check_support(design, settings)
     method = METHODS[settings.method]
     with numerics():
@@ -170,7 +170,7 @@ def _with_rounding(design: Design, found: Estimate) -> Estimate:
 
 
 def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
-    """With many sites, other maxima of a range are sought only if the first lies on an edge."""
+    """The method's estimate at the best maximum of any range; with many sites, the first inside."""
     design = run.design
 
     def explored() -> Estimate:
@@ -186,7 +186,7 @@ def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
 
 
 def _run(method: Method, run: Run, chosen: dict[str, Any]) -> tuple[Run, Estimate]:
-    """Fit; and once more on turned columns, if a covariance term proves badly pivoted."""
+    """The run and its estimate; refitted on rotated columns, if a term proves badly pivoted."""
     found = _climb(method, run, chosen)
     own_grid = chosen.get("nodes") or chosen.get("adaptive") is False  # turning would change it
     if own_grid or not np.isfinite(found.params).all():

@@ -48,7 +48,7 @@ def fit_restricted(run: Run, inner: Likelihood, draws: int | None, max_iter: int
 def _finish(
     run: Run, likelihood: Likelihood, params: Array, draws: int | None, max_iter: int
 ) -> Estimate:
-    """The estimate from a start nearby, with more draws for as long as they may keep the promise."""
+    """The estimate from a start nearby, with more draws while they may keep the promise."""
     budget = Draws.exactly(draws) if draws else likelihood.draws
     assert budget is not None
     first, most = budget.first, budget.most

@@ -6,7 +6,7 @@ from scipy.special import digamma, gammaln
 from glmmbin._arrays import Array
 
 # From here on Stirling's series is exact to rounding, and differences of gammaln are not.
-LARGE = 50.0
+LARGE = 50.0  # from here the asymptotic series is the more precise
 HUGE = 1e4  # a log factorial whose rounding begins to show beside a likelihood
 
 

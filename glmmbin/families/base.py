@@ -186,7 +186,7 @@ class Family(ABC):
         return np.zeros(len(y))
 
     def separation_constraints(self, y: Array, x: Array, extra: Array) -> tuple[Array, Array]:
-        """The rows a that need `a @ direction >= 0` if no density is to fall, and those that need 0.
+        """Rows a that need `a @ direction >= 0` if no density is to fall, and those that need 0.
 
         A direction is in the fixed effects, and `extra` has the design's columns for any in phi.
         """

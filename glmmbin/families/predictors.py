@@ -1,7 +1,7 @@
-"""A family's linear predictors beside eta, and the block of parameters that each adds to a model."""
+"""A family's linear predictors beside eta, and the parameters that each adds to a model."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class Predictor:
     """
 
     name: str
-    link: str = "log"
+    link: Literal["log", "identity"] = "log"
     keyword: str | None = None
     intercept: bool = True  # without one, it is zero where all its covariates are
     start: float | None = 1.0  # the parameter's value; None for the size of a large effect
@@ -86,7 +86,8 @@ class Predictor:
         size, start = len(data.labels), np.zeros(len(data.labels))
         labels = [f"{self.name}:{label}" for label in data.labels]
         if self.intercept:
-            start[0] = np.log(data.eta_scale if self.start is None else self.start)
+            value = data.eta_scale if self.start is None else self.start
+            start[0] = np.log(value) if self.link == "log" else value
             labels = [self.name] if size == 1 else labels
         matrices = (data.x @ data.basis)[None, data.rows][: bool(size)]
         columns = BlockColumns(matrices, data.basis, np.linalg.solve(data.basis, start), 0 * start)

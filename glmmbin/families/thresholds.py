@@ -60,10 +60,8 @@ class Thresholds(Predictor):
             np.linalg.lstsq(pattern, b, rcond=None)[0] for b in (marginal, 0 * marginal + 1)
         )
         padded = scale * np.pad(pattern, ((1, 1), (0, 0)))
-        matrices, basis = (
-            np.array([padded[category + 1], padded[category]]),
-            scale * np.eye(len(start)),
-        )
+        matrices = np.array([padded[category + 1], padded[category]])
+        basis = scale * np.eye(len(start))
         columns = BlockColumns(matrices, basis, (start + data.mean_offset * shift) / scale, shift)
         title = self.title if spacing == self.default else f"{self.title} ({spacing})"
         labels = [f"{lower}|{upper}" for lower, upper in pairwise(names)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from glmmbin.errors import FormulaError
 
-MAX_CHARACTERS, MAX_DEPTH = 100_000, 60
+MAX_CHARACTERS, MAX_DEPTH = 100_000, 60  # these keep parsing quick, and within Python's stack
 
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*"
 _TOKEN = re.compile(
@@ -36,7 +36,7 @@ _UNSPACED = ("/", "^", ":", "%%", "%/%")
 
 @dataclass(frozen=True)
 class Node:
-    """Kinds: name, constant, literal, call, keyword, group (parentheses), prefix, binary and sum.
+    """An expression: a name, constant, literal, call, keyword, group, prefix, binary or sum.
 
     A sum holds a whole chain of + and -, with one sign a term in `value`, so that a long formula
     is not a deep one.
@@ -49,7 +49,7 @@ class Node:
     depth: int = 1
 
     def __str__(self) -> str:
-        """As R prints it, which is what labels a coefficient."""
+        """The expression as R prints it, which is what labels a coefficient."""
         args, value = [str(arg) for arg in self.args], self.value
         match self.kind:
             case "name":
@@ -78,7 +78,7 @@ class Node:
 
     @property
     def function(self) -> str:
-        """Of a call, without the package in `splines::ns`."""
+        """A call's name, without the package in `splines::ns`."""
         return str(self.value).rpartition("::")[2]
 
     def is_call(self, name: str) -> bool:
@@ -89,7 +89,7 @@ class Node:
         return self.kind == "name" and self.value == "."
 
     def unwrapped(self) -> "Node":
-        """Without enclosing parentheses."""
+        """The expression without enclosing parentheses."""
         return self.args[0].unwrapped() if self.kind == "group" else self
 
     def walk(self) -> Iterator["Node"]:
@@ -122,7 +122,7 @@ def _tokens(formula: str) -> list[_Token]:
 
 
 class _Parser:
-    """Precedence climbing."""
+    """A parser by precedence climbing."""
 
     def __init__(self, formula: str) -> None:
         self.formula, self.tokens, self.next, self.level = formula, _tokens(formula), 0, 0

@@ -9,7 +9,7 @@ from glmmbin.covariance import BARS, STRUCTURES
 from glmmbin.errors import FormulaError
 from glmmbin.formula.syntax import Node, parse
 
-MAX_TERMS = 5_000
+MAX_TERMS = 5_000  # far above any model, and reached in an instant by a ^ of many columns
 _SPATIAL = {"nugget": False, "lonlat": False, "by": None}
 FIELD_OPTIONS: dict[str, dict[str, Any]] = {
     "exponential": _SPATIAL,
@@ -22,13 +22,15 @@ Term: TypeAlias = tuple[str, ...]  # the labels of the variables that interact
 
 @dataclass(frozen=True)
 class Terms:
-    """In R's order: by degree, then as written."""
+    """A sum of terms in R's order: by degree, then as written."""
 
     terms: tuple[Term, ...]
     intercept: bool
 
     def __str__(self) -> str:
-        return " + ".join(["0"] * (not self.intercept) + [":".join(t) for t in self.terms]) or "1"
+        return (
+            " + ".join(([] if self.intercept else ["0"]) + [":".join(t) for t in self.terms]) or "1"
+        )
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,9 @@ class Random:
         names = [variable.strip("`") for variable in self.group]
         if not self.sites:
             return ":".join(names)
-        return ", ".join(names[: len(self.coordinates)]) + f" by {names[-1]}" * bool(self.sites.by)
+        return ", ".join(names[: len(self.coordinates)]) + (
+            f" by {names[-1]}" if self.sites.by else ""
+        )
 
 
 @dataclass
@@ -122,7 +126,7 @@ class Expansion:
         return list(found)
 
     def expand(self, node: Node, top: bool = False, sign: str = "+") -> list[frozenset[int]]:
-        """`top` holds while only sums enclose the node: the place for bars and offsets."""
+        """A node's terms. `top` holds while only sums enclose it, as bars and offsets need."""
         if node.kind == "group" and node.args[0].is_operator("|", "||"):
             self.require_top(top and sign == "+", "a random term", node)
             self.bars(node.args[0], BARS[str(node.args[0].value)])
@@ -231,7 +235,7 @@ class Expansion:
         if options["lonlat"] and len(group) != 2:
             raise error("lonlat=TRUE needs two coordinates: longitude, then latitude", node)
         sites = SpatialOptions(options.get("nu", 0.5), options["lonlat"], by[0] if by else None)
-        for role in [kind] + ["nugget"] * options["nugget"]:
+        for role in [kind] + (["nugget"] if options["nugget"] else []):
             self.formula.random.append(Random(effects, group + by, structure, role, sites))
 
     def bars(self, node: Node, structure: str) -> None:
@@ -286,7 +290,7 @@ def _misuse(node: Node) -> str:
 
 
 def read(text: str) -> Formula:
-    """Without a table, which only a dot or a constant needs."""
+    """A formula from its text alone. Only a dot or a constant would need a table."""
     return of(parse(text), text)
 
 

@@ -8,7 +8,7 @@ from glmmbin.formula.terms import FIELD_OPTIONS, Expansion, Formula
 
 
 class _Change(Expansion):
-    """A dot stands for the old terms; and a random term or an offset can be taken away."""
+    """An expansion in which a dot is the old terms, and any term can be taken away."""
 
     def __init__(self, formula: Formula, old: Formula) -> None:
         super().__init__(formula)

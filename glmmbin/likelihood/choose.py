@@ -40,7 +40,7 @@ def by_integration(design: Design, seed: int) -> Likelihood:
 
 
 def gaussian_posterior(design: Design, kind: Kind) -> GaussianLikelihood:
-    """The Gaussian approximation to the posterior of u that goes with a kind, on `design.linear`."""
+    """The Gaussian approximation to the posterior of u that suits a kind, on `design.linear`."""
     at_mode = kind is Kind.LAPLACE or design.family.is_gaussian
     return GaussianLikelihood(design.linear, Kind.LAPLACE if at_mode else Kind.EP)
 

@@ -23,7 +23,7 @@ Inner = Callable[
 
 
 class Marginal:
-    """`centre(params)` returns the conditional maximum over gamma, and the information there."""
+    """The integral. `centre(params)` gives the maximum over gamma, and the information there."""
 
     def __init__(
         self,
@@ -33,13 +33,11 @@ class Marginal:
         tail_df: float,
         seed: int,
     ) -> None:
-        self.inner, self.centre, self.gamma, self.df, self.seed = (
-            inner,
-            centre,
-            gamma,
-            tail_df,
-            seed,
-        )
+        self.inner = inner
+        self.centre = centre
+        self.gamma = gamma
+        self.df = tail_df
+        self.seed = seed
         self.mean: Array = np.empty(0)
         self.covariance: Array = np.empty(0)
         self.mean_noise: Array = np.empty(0)

@@ -66,10 +66,8 @@ class Reparameterised(Likelihood):
 
     def _pulled_back(self, params: Array, point: E) -> E:
         self._last = params, point
-        jacobian, curvature = (
-            self.transform.jacobian(params),
-            self.transform.curvature(params, point.score),
-        )
+        jacobian = self.transform.jacobian(params)
+        curvature = self.transform.curvature(params, point.score)
         return point.pulled_back(jacobian, curvature).penalised(self._penalty, params)
 
     def describe(self) -> tuple[str, str]:

@@ -12,26 +12,26 @@ import numpy as np
 
 from glmmbin._arrays import Array, Mask
 from glmmbin.design import Design, variance_components
-from glmmbin.design.design import SpatialTerm
+from glmmbin.design.design import RANGE_MARGIN, SpatialTerm
 from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
 
 E = TypeVar("E", bound=Evaluation)
 
+NEGLIGIBLE_SD = 0.02  # a fiftieth of a large effect: no larger sd is taken for zero
+
 
 def snap(
-    design: Design, params: Array, covariance: Array, tolerance: float, most: float = 0.02
+    design: Design, params: Array, covariance: Array, tolerance: float, most: float = NEGLIGIBLE_SD
 ) -> Array:
-    """Put on the boundary the parameters that lie within the search's tolerance of it."""
-    params, theta = params.copy(), design.theta
-    reach = tolerance * np.sqrt(np.diag(covariance))
-    small = np.abs(params[theta]) < np.minimum(reach[theta], most)
+    """`params`, with those that lie within the search's tolerance of a boundary put on it."""
+    params, theta, sds = params.copy(), design.theta, np.sqrt(np.diag(covariance))
+    small = np.abs(params[theta]) < np.minimum(tolerance * sds[theta], most)
     params[theta] = np.where(small & small[design.pivots] & (design.pivots >= 0), 0, params[theta])
     for _, field, _, rho in design.spatial_terms:
         params[rho] = field.transform.reflect(params[rho])
-        edge = field.transform.upper * (params[rho] > field.transform.upper / 2)
-        # Within 0.2 of zero no two sites are correlated by 1%. A maximum that the closest pair
-        # makes there, too low to tell from the edge, is no estimate of a range.
-        if abs(params[rho] - edge) < min(max(tolerance, 0.03) * np.sqrt(covariance[rho, rho]), 0.2):
+        edge = field.transform.upper if params[rho] > field.transform.upper / 2 else 0.0
+        # A maximum that the closest pair of sites makes, too low to tell from the edge, is none.
+        if abs(params[rho] - edge) < min(max(tolerance, 0.03) * sds[rho], RANGE_MARGIN):
             params[rho] = edge
     return params
 
@@ -69,7 +69,7 @@ def decoupled(design: Design, params: Array, point: E) -> E:
 
 
 def _edges(design: Design, params: Array, spatial: SpatialTerm) -> Iterator[Array]:
-    """The field absent; its sites independent; its range infinite."""
+    """The parameters with a field absent; with its sites independent; with an infinite range."""
     absent, independent, endless = params.copy(), params.copy(), params.copy()
     absent[spatial.theta], independent[spatial.rho] = 0, 0
     endless[spatial.rho] = spatial.field.transform.upper
@@ -88,7 +88,7 @@ def _edges(design: Design, params: Array, spatial: SpatialTerm) -> Iterator[Arra
 def on_edges(
     design: Design, params: Array, covariance: Array, llf: Callable[[Array], float], slack: float
 ) -> Array:
-    """Move each field to an edge that costs at most `slack` of the likelihood.
+    """`params`, with each field moved to an edge that costs at most `slack` of the likelihood.
 
     Near these edges the likelihood is too flat for a distance in standard errors to tell.
     """

@@ -32,7 +32,7 @@ class Evaluation:
     def pulled_back(self, jacobian: Array, curvature: Array | float = 0.0) -> Self:
         """The evaluation in other parameters, by the chain rule.
 
-        `jacobian` is d ours / d others, and `curvature` the Hessian of `score @ ours` in the others.
+        `jacobian` is d ours / d others, and `curvature` the Hessian of `score @ ours` in those.
         """
         information = jacobian.T @ self.information @ jacobian - curvature
         return replace(self, score=self.score @ jacobian, information=information)

@@ -10,10 +10,11 @@ from glmmbin.optimise import newton, se_error
 from glmmbin.optimise.evaluation import NoisyEvaluation
 
 REPLICATES = 16  # independent sets of draws, whose spread measures the error
+TARGET, CHEAP_TARGET = 0.04, 0.025  # standard errors: short of the promise, and half of it
 
 
 class Noise(NamedTuple):
-    """Two Monte Carlo sds."""
+    """The errors of a sampled evaluation, each as two Monte Carlo sds."""
 
     error: float  # of the least certain estimate's Newton step, in its own SEs
     in_information: float  # of the least certain standard error, relative to it
@@ -59,13 +60,13 @@ class Draws(NamedTuple):
 
     @staticmethod
     def exactly(draws: int) -> "Draws":
-        """Those of the option `draws=`, rounded up to a power of two."""
+        """The budget that the option `draws=` sets, rounded up to a power of two."""
         return Draws(*4 * [power_of_two(2 * draws - 1)])
 
 
 def target_error(design: Design, draws: int) -> float:
     """The Monte Carlo error to aim for, in standard errors: less while more draws are cheap."""
-    return 0.025 if design.n_rows < 5_000 and draws < 4096 else 0.04
+    return CHEAP_TARGET if design.n_rows < 5_000 and draws < 4096 else TARGET
 
 
 def more_draws(draws: int, excess: float) -> int:

@@ -15,6 +15,8 @@ Objective = Callable[[Array, float], Evaluation]
 Recorder = Callable[[Array, float, float], None]
 
 LARGEST_THETA = 20.0  # twenty times a large effect: the variance is running to infinity
+FLATTEST = 1e-10  # a curvature that stands for zero: it gives a standard error of 100,000
+SADDLE = -1e-4  # a curvature that is upward by more than rounding
 STEEPEST = 1e6  # a curvature whose rounding is as small as the flattest that is told from zero
 
 
@@ -38,7 +40,7 @@ def _spectrum(information: Array) -> tuple[Array, Array, Array]:
     positive = np.maximum(np.abs(values), 1e-15 * np.abs(values).max(initial=0))
     squares = scales**2 @ vectors**2
     vectors = scales[:, None] * vectors / np.sqrt(squares)
-    return values / squares, np.maximum(positive / squares, 1e-10), vectors
+    return values / squares, np.maximum(positive / squares, FLATTEST), vectors
 
 
 def invert(information: Array) -> Array:
@@ -53,7 +55,7 @@ def upward_direction(information: Array) -> Array | None:
     Its length is 1, or less where the curve is so steep that a fifth of that would be a leap.
     """
     values, _, vectors = _spectrum(information)
-    if not len(values) or not values[0] < -1e-4:
+    if not len(values) or not values[0] < SADDLE:
         return None
     return vectors[:, 0] * min(1, 50 / np.sqrt(-values[0]))
 
@@ -105,7 +107,7 @@ def maximise(
     theta: slice = slice(0),
     slight: Callable[[Array], bool] = lambda _: False,
 ) -> Optimum:
-    """With `quasi`, the objective's information is only a stand-in, and BFGS improves on it.
+    """The maximum by Newton's method; with `quasi`, by BFGS from a stand-in for the information.
 
     Where that leads nowhere, the score is differenced instead.
     A step that is `slight` leaves the information as it is, and may be the last at half an SE.
@@ -133,7 +135,7 @@ def maximise(
         at_rest = size < tolerance or (size < 0.5 and slight(step))
         upward = upward_direction(metric) if at_rest else None
         # A stand-in may be near singular, and its last step long for all that it seems small.
-        last = step * (not quasi)
+        last = 0 * step if quasi else step
         done = Optimum(
             params + last, point.llf + float(point.score @ last) / 2, params, point, True
         )
@@ -163,7 +165,7 @@ def maximise(
 
 
 def _improves(point: Evaluation, trial: Evaluation, metric: Array, size: float) -> bool:
-    """Near the top the likelihood's own error hides its rise, so a falling score counts too."""
+    """Is the trial better? Near the top errors hide the rise, so a falling score counts too."""
     if trial.llf > point.llf:
         return True
     close = trial.llf > point.llf - 0.1 - 1e-6 * abs(point.llf)
@@ -171,7 +173,7 @@ def _improves(point: Evaluation, trial: Evaluation, metric: Array, size: float) 
 
 
 def differenced_information(objective: Objective, params: Array, point: Evaluation) -> Array:
-    """Central differences of the score, for a likelihood with no formula for its curvature.
+    """The information by central differences of the score, where there is no formula for it.
 
     The steps go along the axes of the point's stand-in, and are a hundredth of a standard error.
     """

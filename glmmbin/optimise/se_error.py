@@ -11,7 +11,7 @@ from glmmbin.optimise import boundary, newton
 from glmmbin.optimise.evaluation import Evaluation
 
 TARGET = 0.02  # what a fit works toward, short of the promise so that few fits end in a warning
-NEGLIGIBLE = 0.005
+NEGLIGIBLE = 0.005  # a sixth of the promise
 # A curvature is taken near the maximum, and not at it. Off the maximum an sd's standard error goes
 # as the power -1.5 of a small sd, and 2.5 of one whose levels are known well.
 SD_POWER = 2.0
@@ -22,7 +22,7 @@ def _variances(rows: Array, covariance: Array) -> Array:
 
 
 def _largest(errors: Array) -> float:
-    """NaN marks an estimate on a boundary, which has no standard error."""
+    """The largest error, passing over the NaN of an estimate on a boundary."""
     return float(np.fmax.reduce(errors, initial=0))
 
 
@@ -47,7 +47,7 @@ def of_information(design: Design, params: Array, ours: Evaluation, better: Eval
 
 
 def from_noise(design: Design, params: Array, covariance: Array, noise: Array) -> float:
-    """Two Monte Carlo sds, given an evaluation's `information_noise`."""
+    """The error from sampling: two Monte Carlo sds, given an evaluation's `information_noise`."""
     rows = variance_components.gradients(design, params, covariance)
     moved = rows @ covariance
     changes = np.array([_variances(moved, change) for change in noise])
@@ -68,10 +68,8 @@ def from_position(design: Design, params: Array, covariance: Array, distances: A
 
 def from_rounding(design: Design, params: Array, covariance: Array) -> float:
     """The error left by cancellation, where some estimates are far sharper than others."""
-    rows, sds = (
-        variance_components.gradients(design, params, covariance),
-        np.sqrt(np.diag(covariance)),
-    )
+    rows = variance_components.gradients(design, params, covariance)
+    sds = np.sqrt(np.diag(covariance))
     if not np.isfinite(covariance).all():
         return np.inf
     smallest = np.linalg.eigvalsh(covariance / np.outer(sds, sds)).min(initial=1)

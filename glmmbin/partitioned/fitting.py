@@ -29,7 +29,7 @@ def _check(settings: Settings) -> None:
 
 
 def _infinite(design: Design, covariance: Array) -> separation.Verdict:
-    """The pilot's rows are separated if all the rows are, and `covariance` is that of all."""
+    """The infinite effects: the pilot's, of those that `covariance` from all rows leaves vague."""
     found, decided = separation.infinite_effects(design, covariance)
     basis, size = design.basis[: len(found)], design.phi.stop
     variances = np.einsum("ij,jk,ik->i", basis, covariance[:size, :size], basis)
@@ -43,11 +43,9 @@ def fit(
     observer: Callable[[Step], None] | None,
 ) -> tuple[Fit, PartitionedLikelihood]:
     _check(settings)
-    design, fixed, likelihood = (
-        table.model.design,
-        PartitionedGLM(table),
-        PartitionedLikelihood(table),
-    )
+    design = table.model.design
+    fixed = PartitionedGLM(table)
+    likelihood = PartitionedLikelihood(table)
     marginal, max_iter = marginal_fit(fixed), settings.options.get("max_iter", 100)
     infinite, decided = _infinite(design, newton.invert(marginal.point.information))
     hopeless = bool(infinite.any() or table.pure)

@@ -25,7 +25,7 @@ def _computed(tasks: list[Any]) -> tuple:
 
 
 class PartitionedGLM(GLMLikelihood):
-    """That of the model without its random terms."""
+    """The likelihood of the model without its random terms."""
 
     def __init__(self, table: Partitions) -> None:
         self.table, self.design = table, table.model.design.without_random_terms()
@@ -36,7 +36,7 @@ class PartitionedGLM(GLMLikelihood):
 
 
 class PartitionedLikelihood(Likelihood):
-    """That by quadrature. The node counts stay on the workers, as the rows do."""
+    """The likelihood by quadrature. The node counts stay on the workers, as the rows do."""
 
     kind = Kind.QUADRATURE
 

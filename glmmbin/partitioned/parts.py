@@ -53,7 +53,7 @@ class Survey(NamedTuple):
 def build(
     frame: pd.DataFrame, rows: pd.DataFrame, model: Model, arguments: dict[str, Any]
 ) -> tuple[Partition | None, Survey]:
-    """`model` is that of the pilot's `rows`."""
+    """A partition's design, if it has rows, and its counts. `model` is of the pilot's `rows`."""
     spec = specification.specify(data=pilot.joined(rows, frame), **arguments)
     pilot.require_row_by_row(model.spec, spec)
     both = specification.build(spec)

@@ -66,7 +66,7 @@ def sample(frame: pd.DataFrame, groups: list[str], rows: int) -> pd.DataFrame:
 def _spanning(matrix: Array) -> Index:
     """As many rows as there are columns, which span all the rows."""
     size, rows = np.abs(matrix).max(axis=0), np.empty(0, int)
-    for block in slices(len(matrix) * bool(matrix.shape[1]), 20_000):
+    for block in slices(len(matrix) if matrix.shape[1] else 0, 20_000):
         rows = np.append(rows, np.arange(block.start, block.stop))
         pivots = qr((matrix[rows] / np.where(size > 0, size, 1)).T, mode="r", pivoting=True)[1]
         rows = rows[pivots[: matrix.shape[1]]]
@@ -105,7 +105,7 @@ def _same(one: Variable, other: Variable) -> bool:
 
 
 def require_row_by_row(alone: Specification, together: Specification) -> None:
-    """The pilot's values must not change when a partition's rows join it."""
+    """Refuse a formula whose values on the pilot change when a partition's rows join it."""
     old, new = alone.frame, together.frame.take(np.arange(len(alone.frame.rows)))
     pairs = {name: (value, new.variables[name]) for name, value in old.variables.items()}
     pairs |= {

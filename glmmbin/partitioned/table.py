@@ -40,7 +40,7 @@ def each(work: Callable[..., Any], calls: Iterable[tuple]) -> list[Any]:
 
 
 def kept_and_fetched(pairs: list[Any]) -> tuple[list[Any], tuple]:
-    """Of delayed pairs, the first halves stay on the workers and the second are fetched."""
+    """The first halves of delayed pairs, which stay on the workers; and the second, fetched."""
     import dask
 
     halves = dask.persist(*(dask.delayed(getitem)(pair, k) for pair in pairs for k in (0, 1)))
@@ -49,10 +49,8 @@ def kept_and_fetched(pairs: list[Any]) -> tuple[list[Any], tuple]:
 
 def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
     names = DataSource(pd.DataFrame(0, pd.Index([0], name=frame.index.name), frame.columns))
-    formula, others = (
-        bind(arguments["formula"], names),
-        bind_predictors(arguments["family"], arguments, names),
-    )
+    formula = bind(arguments["formula"], names)
+    others = bind_predictors(arguments["family"], arguments, names)
     used = [name for one in (formula, *others.values()) for name in columns_used(one, names)]
     for key in ("weights", "offset"):
         if (name := arguments[key]) is None:
@@ -67,7 +65,7 @@ def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
 
 
 class Partitions:
-    """`arguments` are those of `model.specify`, but for the data."""
+    """A Dask frame as a model. `arguments` are those of `specify`, but for the data."""
 
     def __init__(self, frame: Any, arguments: dict[str, Any]) -> None:
         import dask

@@ -20,7 +20,7 @@ GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "
 
 
 def text(value: object) -> str:
-    """matplotlib reads what lies between dollar signs as mathematics."""
+    """A label with its dollar signs escaped, since matplotlib reads mathematics between them."""
     parts = value if isinstance(value, tuple) else (value,)
     return printable(", ".join(map(label, parts))).replace("$", r"\$")
 
@@ -30,7 +30,7 @@ def texts(values: Iterable[object]) -> list[str]:
 
 
 def style(k: int) -> dict[str, Any]:
-    """Series differ in shape as well as in colour."""
+    """The keywords for a series, which differs from the others in shape as well as in colour."""
     return {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[k % len(MARKERS)]}
 
 
@@ -40,8 +40,8 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (3.4, 2.6)) -> "list
         given = list(np.ravel(np.array(ax, object)))
         if len(given) != count or not all(hasattr(one, "get_xlim") for one in given):
             raise FitError(
-                f"this plot has {count} panel{'s' * (count > 1)}; give ax= as many axes, or leave "
-                "it out"
+                f"this plot has {count} panel{'s' if count > 1 else ''}; give ax= as many axes, "
+                "or leave it out"
             )
         return given
     from matplotlib import pyplot
@@ -67,7 +67,7 @@ def returned(made: "list[Axes]") -> Any:
 
 
 def legend(axes: "Axes", handles: list[Any], names: Iterable[object], title: object = None) -> None:
-    """Beside the axes, where it hides nothing."""
+    """Put a legend beside the axes, where it hides nothing."""
     heading = None if title is None else text(title)
     axes.legend(
         handles, texts(names), title=heading, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)

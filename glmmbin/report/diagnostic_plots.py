@@ -10,11 +10,11 @@ from glmmbin._arrays import Array
 from glmmbin.report import canvas
 from glmmbin.report.canvas import COLOURS, GUIDE, text, texts
 
-MAX_POINTS = 20_000
+MAX_POINTS = 20_000  # more only darken the same pixels
 
 
 def _points(axes: Any, x: Array, y: Array) -> None:
-    """Of very many, an even share and the most extreme are drawn."""
+    """Draw points; of very many, an even share and the most extreme."""
     if len(x) > MAX_POINTS:
         order = np.argsort(y)
         chosen = np.concatenate([order[:: len(x) // MAX_POINTS], order[:200], order[-200:]])
@@ -26,7 +26,7 @@ def _points(axes: Any, x: Array, y: Array) -> None:
 
 
 def residuals(values: Array, fitted: Array, kind: str, xlabel: str, ax: Any) -> Any:
-    """Against the distribution that they should have, and against the linear predictor."""
+    """A plot of residuals against their own distribution, and one against the linear predictor."""
     made = left, right = canvas.panels(ax, 2, (4.2, 3.6))
     uniform, name = kind == "quantile", f"{kind} residual".replace("pearson", "Pearson")
     expected = (np.arange(len(values)) + 0.5) / len(values)
@@ -45,7 +45,7 @@ def residuals(values: Array, fitted: Array, kind: str, xlabel: str, ax: Any) -> 
 
 
 def traces(history: pd.DataFrame, final: pd.Series, ax: Any) -> Any:
-    """Each column's path, with its final value dashed."""
+    """A plot of each column's path, with its final value dashed."""
     made = canvas.panels(ax, history.shape[1], (3.4, 2.2))
     for axes, (name, path) in zip(made, history.items(), strict=True):
         axes.plot(
@@ -65,7 +65,7 @@ def traces(history: pd.DataFrame, final: pd.Series, ax: Any) -> Any:
 
 
 def simulated_deviances(samples: pd.DataFrame, observed: pd.Series, ax: Any) -> Any:
-    """Against each estimated sd, as in Jansen's thesis; with none, a histogram."""
+    """Plots of the deviances against each sd, as in Jansen's thesis; with none, a histogram."""
     made = canvas.panels(ax, max(samples.shape[1] - 1, 1), (5.4, 3.6))
     if samples.shape[1] == 1:
         bars = made[0].hist(samples["deviance"], bins=20, color=COLOURS[0])[2]
@@ -84,7 +84,7 @@ def simulated_deviances(samples: pd.DataFrame, observed: pd.Series, ax: Any) -> 
 
 
 def study(replicates: pd.DataFrame, true: pd.Series, ax: Any) -> Any:
-    """For each parameter, the spread of each method's estimates about the true value."""
+    """A plot for each parameter, of each method's estimates about the true value."""
     good, methods = replicates[replicates["failure"] == ""], list(replicates["method"].unique())
     made = canvas.panels(ax, len(true), (4, 1.5 + 0.45 * len(methods)))
     for axes, (name, value) in zip(made, true.items(), strict=True):
@@ -102,7 +102,9 @@ def study(replicates: pd.DataFrame, true: pd.Series, ax: Any) -> Any:
         )
         axes.axvline(value, color=COLOURS[1], linestyle="--")
         lost = [len(a) - len(b) for a, b in zip(samples, shown, strict=True)]
-        names = [f"{m}{f' ({n} infinite)' * bool(n)}" for m, n in zip(methods, lost, strict=True)]
+        names = [
+            f"{m}{f' ({n} infinite)' if n else ''}" for m, n in zip(methods, lost, strict=True)
+        ]
         axes.set_yticks(range(1, len(methods) + 1), texts(names))
         axes.invert_yaxis()
         if (

@@ -19,7 +19,7 @@ _LATEX = {
 
 
 def printable(text: str) -> str:
-    """With line breaks and a terminal's control codes spelt out."""
+    """The text with its line breaks and a terminal's control codes spelt out."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -35,7 +35,7 @@ def markdown(text: str) -> str:
 
 
 def spreadsheet(cell: object) -> object:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    """The cell, with an apostrophe first if a spreadsheet would else run it as a formula."""
     if isinstance(cell, datetime.date):
         return label(cell)
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell

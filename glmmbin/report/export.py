@@ -69,10 +69,8 @@ def side_by_side(fits: Mapping[str, Fit]) -> Table:
     kinds = pd.concat([frame["kind"] for frame in tidied.values()])
     terms = list(dict.fromkeys([*kinds.index[kinds == "fixed"], *kinds.index]))
     footer = ["Family", "Link", "Observations", "logLik", "AIC", "BIC"]
-    columns, notes = (
-        [Column("", terms + footer, left=True)],
-        ["Standard errors in brackets.", numbers.SIGNIFICANCE],
-    )
+    columns = [Column("", terms + footer, left=True)]
+    notes = ["Standard errors in brackets.", numbers.SIGNIFICANCE]
     if obstacle := comparison.obstacle(list(fits.values())):
         notes.append(f"AIC and BIC are left out, since {obstacle}.")
     for name, fit in fits.items():
@@ -91,11 +89,13 @@ def side_by_side(fits: Mapping[str, Fit]) -> Table:
             Column(name, [*cells, family.name, family.link_name, str(fit.counts.nobs), *criteria])
         )
         columns.append(Column("", numbers.stars(frame["p"]) + [""] * len(footer), left=True))
-        notes += [f"{name} is fitted by REML."] * fit.settings.reml
+        notes += [f"{name} is fitted by REML."] if fit.settings.reml else []
         used = {"weights": model_lines.weights(fit), "the offset": model_lines.offset(fit)}
         notes += [f"{name} has {what} {text}." for what, text in used.items() if text]
-        notes += [f"{name} is penalised by a prior."] * (fit.settings.prior is not None)
-        notes += [f"{name} is an approximation ({fit.estimate.method})."] * (not fit.estimate.exact)
+        notes += [f"{name} is penalised by a prior."] if fit.settings.prior is not None else []
+        notes += (
+            [] if fit.estimate.exact else [f"{name} is an approximation ({fit.estimate.method})."]
+        )
         notes += [f"Warning: {name}: {warning}." for warning in fit.warnings()]
     whole = pd.concat(
         {n: t[["estimate", "se", "p"]].reindex(terms) for n, t in tidied.items()}, axis=1

@@ -44,7 +44,7 @@ def grid(frame: pd.DataFrame, digits: int = 4) -> Section:
             columns.append(Column(name, numbers.aligned(values, 3, judge=errors)))
         else:
             columns.append(Column(str(name), numbers.aligned(values, digits)))
-    return [Grid(columns), *["---", numbers.SIGNIFICANCE] * starred]
+    return [Grid(columns), *(["---", numbers.SIGNIFICANCE] if starred else [])]
 
 
 def sections(

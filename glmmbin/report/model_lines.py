@@ -4,7 +4,7 @@ from glmmbin.inference.fitted.fit import Fit
 
 
 def weights(fit: Fit) -> str:
-    """Such as `n, as numbers of trials`; empty if there are none."""
+    """The weights in words, such as `n, as numbers of trials`; empty if there are none."""
     seen = fit.model.spec.frame
     if seen.weights is None:
         return ""
@@ -13,7 +13,7 @@ def weights(fit: Fit) -> str:
 
 
 def offset(fit: Fit) -> str:
-    """Such as `log(area) + effort`; empty if there is none."""
+    """The offset in words, such as `log(area) + effort`; empty if there is none."""
     spec = fit.model.spec
     parts = [str(node.args[0] if node.is_call("offset") else node) for node in spec.formula.offsets]
     if spec.frame.given_offset is not None:

@@ -17,7 +17,7 @@ def aligned(
     missing: str = "NA",
     judge: Iterable[float] | None = None,
 ) -> list[str]:
-    """Decimals for `digits` significant ones in the smallest of `judge`, or else exponents."""
+    """Numbers as text, with `digits` significant ones in the smallest of `judge`."""
     values = list(values)
     sizes = [abs(v) for v in (values if judge is None else judge) if np.isfinite(v) and v]
     decimals = max(digits - 1 - int(np.floor(np.log10(min(sizes, default=1)))), 0)

@@ -10,7 +10,7 @@ from glmmbin.inference.prediction.maps import Map
 from glmmbin.report import canvas
 from glmmbin.report.canvas import COLOURS, DASHES, GUIDE, text, texts
 
-MAX_LABELS = 40
+MAX_LABELS = 40  # more would overlap
 
 
 def _whiskers(axes: Any, frame: pd.DataFrame, named: bool) -> None:
@@ -56,7 +56,7 @@ def caterpillars(frames: Mapping[tuple[str, str], pd.DataFrame], level: str, ax:
         axes.axvline(0, **GUIDE)
         axes.tick_params("y", labelsize="small")
         axes.set_xlabel(f"{text(term)}, with {level} interval")
-        axes.set_ylabel(text(group) + f" ({len(frame):,} levels, in order)" * (not named))
+        axes.set_ylabel(text(group) + ("" if named else f" ({len(frame):,} levels, in order)"))
     return canvas.returned(made)
 
 
@@ -94,7 +94,7 @@ def means(frame: pd.DataFrame, along: str, continuous: bool, ylabel: str, ax: An
 
 
 def profiles(curves: pd.DataFrame, z: float, level: str, ax: Any) -> Any:
-    """On the scale of zeta, where a likelihood that suits Wald's interval is a straight V."""
+    """Plots on the scale of zeta, where a likelihood that suits Wald's interval is a V."""
     parts = list(curves[np.isfinite(curves["value"])].groupby("parameter", sort=False))
     made = canvas.panels(ax, len(parts))
     for axes, (name, part) in zip(made, parts, strict=True):

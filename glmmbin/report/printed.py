@@ -15,7 +15,7 @@ from glmmbin._files import PathLike, replacing
 from glmmbin.report import escapes
 from glmmbin.report.escapes import printable
 
-WIDTH = 80
+WIDTH = 80  # a terminal's
 
 
 class Column(NamedTuple):
@@ -93,14 +93,14 @@ def _written(text: str, path: PathLike | None) -> str:
 
 
 class Printed(ABC):
-    """Each `to_` method of a format returns its text, and writes it to `path` if one is given."""
+    """Output, whose `to_` methods each return its text, and write it to any `path` given."""
 
     @abstractmethod
     def to_frame(self) -> pd.DataFrame: ...
 
     @abstractmethod
     def _content(self, whole: bool) -> Sequence[Section]:
-        """On a screen, something long may be cut short."""
+        """The sections to show. On a screen, something long may be cut short."""
 
     def _parts(self, whole: bool) -> list[list[str | Grid]]:
         return [[p for p in section if p != "---"] for section in self._content(whole) if section]
@@ -138,7 +138,7 @@ class Printed(ABC):
         return _written(self._text(whole=True) + "\n", path)
 
     def to_html(self, path: PathLike | None = None) -> str:
-        """In ASCII, so that it reads the same whatever encoding a page declares."""
+        """HTML in ASCII, so that it reads the same whatever encoding a page declares."""
         return _written(self._html(True).encode("ascii", "xmlcharrefreplace").decode() + "\n", path)
 
     def to_latex(self, path: PathLike | None = None) -> str:

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from math import isnan
 from typing import Any, Protocol
 
-QUIET_SECONDS = 1.5
+QUIET_SECONDS = 1.5  # a shorter fit is over before a bar is of use
 
 
 class _Step(Protocol):
@@ -29,7 +29,7 @@ def progress_bar(show: bool | str) -> Iterator[Any]:
     if not _wanted(show):
         yield None
         return
-    due, steps, bar = time.monotonic() + QUIET_SECONDS * (show == "auto"), 0, None
+    due, steps, bar = time.monotonic() + QUIET_SECONDS if show == "auto" else 0, 0, None
 
     def advance(step: _Step) -> None:
         nonlocal steps, bar
@@ -61,6 +61,6 @@ def counter(show: bool | str, total: int | None) -> Iterator[Callable[[int], Any
     from tqdm import tqdm
 
     with tqdm(
-        desc="refits", total=total, leave=False, delay=QUIET_SECONDS * (show == "auto")
+        desc="refits", total=total, leave=False, delay=QUIET_SECONDS if show == "auto" else 0
     ) as bar:
         yield bar.update

@@ -46,6 +46,6 @@ class RandomEffects(Printed, Mapping[str, pd.DataFrame]):
                 mean, sd = means.iloc[:shown, k], self.sd[group].iloc[:shown, k]
                 columns.append(Column(term, numbers.aligned(mean, judge=sd)))
                 columns.append(Column("sd", numbers.aligned(sd)))
-            rest = [f"... and {len(means) - shown:,} more levels"] * (len(means) > shown)
+            rest = [f"... and {len(means) - shown:,} more levels"] if len(means) > shown else []
             sections.append([Grid(columns), *rest])
         return sections or [["No random effects."]]

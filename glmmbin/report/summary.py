@@ -77,12 +77,12 @@ def _random_effects(fit: Fit) -> Section:
         blocks.append((sample.levels[number], labels.group, rows))
         position += len(shown)
     blocks.sort(key=lambda block: -block[0])  # as lme4 does
-    rows = [row for block in blocks for row in block[2]] + [("Residual", position, "")] * (
-        len(sds) > position
+    rows = [row for block in blocks for row in block[2]] + (
+        [("Residual", position, "")] if len(sds) > position else []
     )
 
     sizes = "; ".join(dict.fromkeys(f"{group}, {levels}" for levels, group, _ in blocks))
-    counts = [f"Number of obs: {sample.nobs}" + f", groups:  {sizes}" * bool(sizes)]
+    counts = [f"Number of obs: {sample.nobs}" + (f", groups:  {sizes}" if sizes else "")]
     reasons = (sample.n_missing, "missing values"), (sample.n_empty, "no weight or no trials")
     counts += [f"  ({count(n, 'row')} with {reason} dropped)" for n, reason in reasons if n]
     if not rows:
@@ -98,7 +98,7 @@ def _random_effects(fit: Fit) -> Section:
     ]
     return [
         "Random effects:",
-        Grid(columns + [Column(" Corr", correlations, True)] * any(correlations)),
+        Grid(columns + ([Column(" Corr", correlations, True)] if any(correlations) else [])),
         *_ranges(fit, components[components["kind"] == "range"]),
         *counts,
     ]
@@ -111,7 +111,7 @@ def _ranges(fit: Fit, ranges: pd.DataFrame) -> Section:
     for spatial in fit.design.spatial_terms:
         kernel = spatial.field.kernel
         kind = "exponential" if kernel.nu == 0.5 else f"Matern {kernel.nu:g}"
-        kinds.append(kind + ", km" * kernel.spherical)
+        kinds.append(kind + (", km" if kernel.spherical else ""))
     estimate, se = ranges["estimate"], ranges["se"]
     columns = [
         Column(" Groups", [f" {group}" for group in ranges["group"]], left=True),
@@ -125,7 +125,7 @@ def _ranges(fit: Fit, ranges: pd.DataFrame) -> Section:
 
 
 def _coefficients(frame: pd.DataFrame) -> Grid:
-    """From the columns estimate and se, and then z and p as far as the frame has them."""
+    """A grid of the columns estimate and se, and then z and p as far as the frame has them."""
     estimate, se, *tests = frame.to_numpy().T
     both = numbers.aligned([*estimate, *se], judge=se if np.isfinite(se).any() else None)
     columns = [
@@ -189,7 +189,7 @@ def _remarks(fit: Fit) -> Section:
 
 def summary(fit: Fit) -> Table:
     fixed = parameters.fixed_table(fit)
-    legend = ["---", numbers.SIGNIFICANCE] * any(numbers.stars(fixed["Pr(>|z|)"]))
+    legend = ["---", numbers.SIGNIFICANCE] if any(numbers.stars(fixed["Pr(>|z|)"])) else []
     effects: Section = (
         ["Fixed effects:", _coefficients(fixed), *legend] if len(fixed) else ["No fixed effects."]
     )

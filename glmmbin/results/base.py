@@ -30,16 +30,18 @@ class Base:
         return [*titles, *model_lines.lines(self._fit)]
 
     def _table(self, title: str, frame: pd.DataFrame, *notes: str) -> Table:
-        """A fit that warned gives doubtful tables too, so they repeat its warning."""
+        """A printed table, which repeats the fit's warnings since they make it doubtful too."""
         heading = self._heading(title)
-        notes += ("The estimates are penalised by a prior.",) * (
-            self._fit.settings.prior is not None
+        notes += (
+            ("The estimates are penalised by a prior.",)
+            if self._fit.settings.prior is not None
+            else ()
         )
         return Table(frame, format_frame.sections(frame, heading, notes, self._fit.warnings()))
 
 
 def numerical(function: Callable[P, R]) -> Callable[P, R]:
-    """Run it in the setting of a fit."""
+    """The function, made to run in the numerical setting of a fit."""
 
     @wraps(function)
     def wrapped(*args: P.args, **keywords: P.kwargs) -> R:

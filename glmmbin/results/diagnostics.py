@@ -20,7 +20,7 @@ from glmmbin.results.hypotheses import Tests
 
 
 class GoodnessOfFit(Tests):
-    """`samples` holds each simulation's deviance and sds."""
+    """The table of Jansen's test. `samples` holds each simulation's deviance and sds."""
 
     def __init__(self, found: Analysis, draws: Draws, heading: Section) -> None:
         super().__init__(found, heading)

@@ -35,7 +35,7 @@ class Tests(Table):
 
 
 class TTest(Table):
-    """With statsmodels' names: `effect`, `sd`, `tvalue` (here a z), `pvalue` and `conf_int`."""
+    """Tests, with statsmodels' names: `effect`, `sd`, `tvalue` (a z), `pvalue` and `conf_int`."""
 
     def __init__(
         self, effects: Estimated, frame: pd.DataFrame, sections: Sequence[Section]
@@ -52,7 +52,7 @@ class TTest(Table):
 
 
 class WaldTest(Table):
-    """With `statistic`, its chi-square `df`, and `pvalue`."""
+    """A joint test, with its `statistic`, its chi-square `df`, and its `pvalue`."""
 
     def __init__(
         self,

@@ -39,7 +39,7 @@ class Profile(Table):
 
 
 class Bootstrap(Table):
-    """`samples` has a row for each refit that succeeded, and `failures` the reason for each other.
+    """A bootstrap: `samples` has a row for each refit, and `failures` the reason for each lost.
 
     `estimate` is the statistic of the fit itself, and `se` the sd of the samples.
     """
@@ -105,7 +105,7 @@ class Intervals(Base):
         names = "fixed" if method is None and parameters is None else parameters
         normal_quantile(alpha)
         wanted = quantities.chosen(self._fit, names)
-        known = ("n", "seed", "n_jobs", "executor", "progress") * (method == "bootstrap")
+        known = ("n", "seed", "n_jobs", "executor", "progress") if method == "bootstrap" else ()
         if strange := [name for name in options if name not in known]:
             raise FitError(
                 f"conf_int has no option {strange[0]!r} here; n, seed, n_jobs and executor go "
@@ -166,10 +166,8 @@ class Intervals(Base):
             raise FitError(
                 f"{RATIOS[link]} ratios need the {link} link, and this fit has {own}; {other}"
             )
-        ends, fixed = (
-            self.conf_int(alpha, method, "fixed", **options),
-            parameters.fixed_table(self._fit),
-        )
+        ends = self.conf_int(alpha, method, "fixed", **options)
+        fixed = parameters.fixed_table(self._fit)
         with np.errstate(over="ignore"):
             values = np.exp(np.column_stack([fixed["Estimate"], ends]))
         frame = pd.DataFrame(values, fixed.index, ["estimate", "lower", "upper"])
@@ -177,8 +175,10 @@ class Intervals(Base):
             f"{RATIOS[link].capitalize()} ratios, with {percent(alpha)} "
             f"{method.replace('wald', 'Wald')} intervals"
         )
-        notes = ["They compare rows with the same random effects."] * bool(
-            self._fit.design.terms and link == "logit"
+        notes = (
+            ["They compare rows with the same random effects."]
+            if self._fit.design.terms and link == "logit"
+            else []
         )
         return self._table(title, frame.assign(p=fixed["Pr(>|z|)"].to_numpy()), *notes)
 

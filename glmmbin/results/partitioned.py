@@ -16,7 +16,7 @@ _WITHOUT_ROWS = {
 
 
 class PartitionedResults(GLMMResults):
-    """Its model holds a few of the rows, so whatever would read them is refused by name."""
+    """Results whose model holds only a few rows, so that whatever reads them is refused."""
 
     __slots__ = ("_likelihood",)
 

@@ -74,7 +74,7 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
         fixed = kind == "quantile" and bool(self._fit.design.terms)
         eta = self.predict(kind="typical" if fixed else "conditional", scale="link").to_numpy()
         return diagnostic_plots.residuals(
-            values, eta, kind, "linear predictor" + ", fixed part" * fixed, ax
+            values, eta, kind, "linear predictor" + (", fixed part" if fixed else ""), ax
         )
 
     def plot_effects(
@@ -152,18 +152,14 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
             at: Values of the other columns; by default their means, or their first levels.
         """
         one_of("estimate", "se", "lower", "upper")("show", show)
-        found, name = (
-            maps.surface(self._fit, group, at, scale, resolution),
-            self._axis_name(scale),
-        )
+        found = maps.surface(self._fit, group, at, scale, resolution)
+        name = self._axis_name(scale)
         if found.predictions.columns.nlevels > 1:
             categories = self._fit.model.categories
             chosen = categories[-1] if category is None else label(category)
             one_of(*categories)("category", chosen)
-            found, name = (
-                found._replace(predictions=found.predictions.xs(chosen, axis=1, level=1)),
-                f"{name} of {chosen}",
-            )
+            found = found._replace(predictions=found.predictions.xs(chosen, axis=1, level=1))
+            name = f"{name} of {chosen}"
         prefix = {"estimate": "", "se": "standard error of "}.get(show, f"{show} 95% limit of ")
         axes = plots.surface(found, show, prefix + name, ax)
         canvas.caption(axes, found.notes)

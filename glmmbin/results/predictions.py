@@ -114,7 +114,9 @@ class MarginalMeans(Table):
         with numerics():
             frame = contrasts.contrasts(found, control, adjust, self._alpha, log_base)
         grouped = frame.index.nlevels > 1
-        adjustment = _ADJUSTMENTS[adjust] + ", within each set" * (grouped and adjust != "none")
+        adjustment = _ADJUSTMENTS[adjust] + (
+            ", within each set" if grouped and adjust != "none" else ""
+        )
         title = f"{what}, with {percent(self._alpha)} intervals"
         return self._owner._table(title, frame, *notes, f"{adjustment}.")
 
@@ -227,10 +229,8 @@ class Predictions(Base):
         """The mean over the observations of each covariate's slope, and each factor's change."""
         frame = marginal_effects.marginal_effects(self._fit, variables, kind, scale, alpha)
         title = f"Average marginal effects, with {percent(alpha)} intervals"
-        notes, changes = (
-            [_on(self, kind, scale)],
-            frame.index.get_level_values("contrast") != "slope",
-        )
+        notes = [_on(self, kind, scale)]
+        changes = frame.index.get_level_values("contrast") != "slope"
         if changes.any() and scale == "response" and not self._fit.design.family.is_gaussian:
             notes.append(_tested_on(self))
         return self._table(title, frame, *notes)

@@ -41,7 +41,7 @@ def _spelt_out(node: Node, others: Sequence[str]) -> Node:
 
 
 def bind(text: str, table: DataSource) -> Formula:
-    """A dot becomes the columns that are not in the response, in the formula's text too."""
+    """The formula, in which a dot has become the columns that are not in the response."""
     tree = _with_constants(parse(text), set(table.columns))
     dots = [node for node in tree.args[-1].walk() if node.is_dot] if tree.is_operator("~") else []
     if not dots:

@@ -73,7 +73,7 @@ def fixed_matrix(spec: Specification) -> ModelMatrix:
 
 
 def build(spec: Specification, matrix: ModelMatrix | None = None) -> Model:
-    """The model. `matrix` replaces that of the fixed terms, for a test that no formula can write."""
+    """The model. `matrix` replaces the fixed terms', for a test that no formula can write."""
     with spec.frame.rules.in_force():
         _check_response(spec)
         model = _build(spec, fixed_matrix(spec) if matrix is None else matrix)

@@ -74,7 +74,7 @@ def number(random: Random, variables: Mapping[str, Variable]) -> tuple[Index, Pl
 
 
 def field(random: Random, places: Places) -> Spatial:
-    """`places` holds each site once."""
+    """The term's field. `places` holds each site once."""
     assert random.sites is not None
     sizes = np.bincount(places.blocks)
     if sizes.max() < 2 or sizes.sum() < 3:

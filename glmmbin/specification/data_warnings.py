@@ -10,12 +10,12 @@ from glmmbin.tables.columns import MISSING_WORDS, Factor
 from glmmbin.tables.dates import LIKE_A_DATE
 from glmmbin.tables.levels import look_alikes, may_have_lost_digits
 
-FEW_DATES = 12
+FEW_DATES = 12  # so many may well be meant as the levels of a factor
 _GAPS = MISSING_WORDS - {"none"}
 
 
 def lost_digits(name: str, value: object) -> Iterator[str]:
-    """Of a grouping."""
+    """A remark, if a grouping's values are floats that may have lost their last digits."""
     if may_have_lost_digits(value):
         yield (
             f"{name} is stored as floating-point numbers too large to keep their last digits, so "

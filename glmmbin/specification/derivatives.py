@@ -52,7 +52,7 @@ class Derivative:
         self.stepped = False
 
     def of(self, node: Node) -> Array:
-        """(rows,), or (rows, columns) for a basis; not finite where there is no derivative."""
+        """An expression's derivative: (rows,) or (rows, columns); not finite where none exists."""
         with np.errstate(all="ignore"):
             value, slope = self._pair(node)
         shape = value.values.shape if isinstance(value, Matrix) else len(self.frame.rows)
@@ -134,7 +134,7 @@ class Derivative:
         return [lambda k=k: self._difference(node, values, k) for k in range(len(values))]  # type: ignore[misc]
 
     def _difference(self, node: Node, values: list[Any], k: int) -> Array:
-        """For a polynomial, a spline or `scale`, which are smooth on their argument's scale."""
+        """A central difference, for a polynomial, a spline or `scale`, which are smooth."""
         x = numeric(values[k])
         h = self.side * 1e-5 * (np.ptp(x) or 1.0)
 

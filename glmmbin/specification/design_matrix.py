@@ -17,7 +17,7 @@ from glmmbin.specification.evaluate import MAX_COLUMNS, Variable
 from glmmbin.tables import Factor
 
 INTERCEPT = "(Intercept)"
-MAX_CELLS = 250_000_000
+MAX_CELLS = 250_000_000  # 2 GB of doubles
 
 
 class ModelMatrix(NamedTuple):
@@ -36,14 +36,14 @@ class ModelMatrix(NamedTuple):
 
 
 def as_factor(value: Variable) -> Variable:
-    """R codes a boolean as a factor, and drops the levels that no row has."""
+    """The variable as R codes it: a boolean as a factor, and no level that no row has."""
     if isinstance(value, np.ndarray) and value.dtype == bool:
         return Factor(value.astype(int), np.array([False, True]))
     return value.used() if isinstance(value, Factor) else value
 
 
 def _uses_contrasts(terms: Terms, values: Mapping[str, Variable]) -> list[list[bool]]:
-    """R's rule: a factor gets contrasts if an earlier term holds the rest of its term.
+    """Which factors get contrasts: as in R, if an earlier term holds the rest of their term.
 
     Without an intercept, the first factor of the first term that has one gets all its levels.
     """
@@ -107,7 +107,7 @@ def _check_size(terms: Terms, values: Mapping[str, Variable], n_rows: int) -> No
 def model_matrix(
     terms: Terms, variables: Mapping[str, Variable], n_rows: int, *, as_given: bool = False
 ) -> ModelMatrix:
-    """With `as_given`, factors keep the levels that these rows lack."""
+    """The terms' matrix. With `as_given`, factors keep the levels that these rows lack."""
     from formulaic.formula import SimpleFormula
     from formulaic.parser import types
 
@@ -124,8 +124,8 @@ def model_matrix(
     }
     # formulaic sees only names of our making and looks them up, so it evaluates no user's text.
     names = {key: f"v{k}" for k, key in enumerate(coded)}
-    spec = [types.Term([types.Factor("1", eval_method="literal")])] * terms.intercept
-    labels, owners = [INTERCEPT] * terms.intercept, [Term()] * terms.intercept
+    spec = [types.Term([types.Factor("1", eval_method="literal")])] if terms.intercept else []
+    labels, owners = [INTERCEPT] if terms.intercept else [], [Term()] if terms.intercept else []
     for term, keys in zip(terms.terms, plan, strict=True):
         spec.append(types.Term([types.Factor(names[key], eval_method="lookup") for key in keys]))
         parts = [[key[0] + suffix for suffix in coded[key].suffixes] for key in keys]

@@ -181,7 +181,7 @@ def _given_offset(model: Model, table: DataSource, given: Any) -> pd.Series | No
 def encode(
     model: Model, data: Any, kind: str, offset: Any = None, given_groups: Sequence[Random] = ()
 ) -> PredictionRows:
-    """Reads only the columns that this kind of prediction needs, and those of `given_groups`."""
+    """New rows, from the columns that this kind of prediction and `given_groups` need."""
     with model.spec.frame.rules.in_force():
         return _encode(model, data, kind, offset, given_groups)
 
@@ -225,14 +225,14 @@ def _encode(
     total = np.zeros(n) + sum(frame.numbers(formula, node) for node in formula.offsets)
     if (more := model_frame.numbers(frame, given, "offset")) is not None:
         total += more
-    n_terms = len(formula.random) * (kind != "typical")
+    n_terms = 0 if kind == "typical" else len(formula.random)
     terms = [_term_rows(model, k, variables, groups, n) for k in range(n_terms)]
     x, aliased, *extra = fixed_matrices(model, variables, n)
     return PredictionRows(index, present, x, aliased, total, extra, terms)
 
 
 def _no_rows(model: Model, index: pd.Index) -> PredictionRows:
-    """One fitted row stands in, so that nothing downstream meets an empty array."""
+    """A stand-in for no rows at all, so that nothing downstream meets an empty array."""
     _, _, x, aliased, offset, extra, terms = fitted_rows(model)
     few = [TermRows(t.z[:1], t.codes[:1], None) for t in terms]
     return PredictionRows(

@@ -30,7 +30,7 @@ MAX_COLUMNS = 2_000  # of a model matrix
 
 
 def columns_used(formula: Formula, table: DataSource, nodes: list[Node] | None = None) -> list[str]:
-    """Checks the names of functions and columns before any data are touched."""
+    """The columns that a formula reads. It checks all names before any data are touched."""
     names = []
     for expression in formula.expressions() if nodes is None else nodes:
         for node in expression.walk():
@@ -46,7 +46,7 @@ def columns_used(formula: Formula, table: DataSource, nodes: list[Node] | None =
             if node.kind == "name" and name not in table.names:
                 message = f"the data have no column {name!r}; {suggest(name, table.names)}"
                 raise UnknownColumnError(message, formula.text, node.position)
-            names += [name] * (node.kind == "name")
+            names += [name] if node.kind == "name" else []
     return list(dict.fromkeys(names))
 
 
@@ -66,10 +66,10 @@ class Frame:
         return self.columns[name]
 
     def offenders(self, bad: Mask, values: np.ndarray, what: str) -> str:
-        """`3 values that are <what> (first: 'n/a', row 17)`."""
+        """The bad values in words, as `3 values that are <what> (first: 'n/a', row 17)`."""
         first, n = int(bad.argmax()), int(bad.sum())
         shown = repr(values[first]) if isinstance(values[first], str) else label(values[first])
-        place = f"{'first: ' * (n > 1)}{shown}, {self.table.where(self.rows[first])}"
+        place = f"{'first: ' if n > 1 else ''}{shown}, {self.table.where(self.rows[first])}"
         return f"{count(n, 'value')} that {'is' if n == 1 else 'are'} {what} ({place})"
 
     def variable(self, formula: Formula, node: Node) -> Variable:
@@ -110,7 +110,7 @@ class Frame:
         return DataError(f"{what} has {found}; mend those rows or leave them out")
 
     def not_numeric(self, factor: Factor, what: str, remedy: str, otherwise: str = "") -> DataError:
-        """`remedy` is for text that all reads as numbers, and `otherwise` for any other text."""
+        """The error for text; with `remedy` if it all reads as numbers, else with `otherwise`."""
         bad = np.isnan(numbers_in(factor))[factor.codes]
         if not bad.any():
             return DataError(f"{what} holds numbers as text or labels; convert it, or {remedy}")
@@ -130,7 +130,7 @@ class Frame:
         return value
 
     def _refuse_identifier(self, name: str) -> None:
-        """By a sample, since a million labels take seconds to convert and sort."""
+        """Refuse an identifier as a covariate; by a sample, as a million labels are slow."""
         some = self.table.column(name, self.rows[:: len(self.rows) // (10 * MAX_COLUMNS)])
         if not isinstance(some, Factor):
             return
@@ -174,7 +174,7 @@ def subject(node: Node) -> str:
 
 
 def _looks_numeric(factor: Factor) -> bool:
-    """A few numbers among labels (`0`, `10`, `control`) make a factor; anything more does not."""
+    """Is the text really numbers? A few among labels (`0`, `10`, `control`) are a factor."""
     if len(factor.levels) > MAX_COLUMNS:  # a sample tells as much, and sooner
         factor = factor[np.linspace(0, len(factor) - 1, MAX_COLUMNS).astype(int)].used()
     # Decimal commas, thousands marks and units are numbers to the person who typed them.

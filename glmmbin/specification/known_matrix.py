@@ -18,7 +18,7 @@ from glmmbin.tables import matching
 from glmmbin.tables.levels import label
 
 # Jitters, relative to the diagonal. The larger ones forgive a singular matrix its rounding.
-JITTERS = (JITTER, 1e-8, 1e-6, 1e-5)
+JITTERS = (JITTER, 1e-8, 1e-6, 1e-5)  # tried in turn, for a singular or rounded matrix
 
 
 class Labelled(NamedTuple):
@@ -94,7 +94,7 @@ def read(formula: Formula, given: Any) -> dict[str, Labelled]:
 
 
 def _jitter(group: str, matrix: Array) -> float:
-    """The least that leaves the matrix safely positive definite."""
+    """The least addition to the diagonal that leaves the matrix safely positive definite."""
     unit = float(np.diag(matrix).mean())
     for jitter in JITTERS if unit > 0 else ():
         if not lapack.dpotrf(matrix + np.diag(np.full(len(matrix), jitter * unit / 2)))[1]:

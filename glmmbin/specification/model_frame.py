@@ -59,7 +59,7 @@ class ModelFrame:
 
 
 def argument(name: str, given: Any, table: DataSource) -> pd.Series | None:
-    """`weights` or `offset`: a column's name, or a value for every row."""
+    """The values of `weights` or `offset`, from a column's name or a value for every row."""
     if given is None:
         return None
     if isinstance(given, str):
@@ -167,7 +167,7 @@ def observe(
 
 
 def _require_coordinates(formula: Formula, table: DataSource, gaps: dict[str, Mask]) -> None:
-    """A row that lacks only its place is more likely a failed join than a lost observation."""
+    """Refuse a row that lacks only its place: that is more likely a failed join than a gap."""
     nodes = [formula.variables[name] for random in formula.random for name in random.coordinates]
     places = [f"column {name!r}" for name in columns_used(formula, table, nodes)]
     dropped = np.any([gap for what, gap in gaps.items() if what not in places], axis=0)
@@ -194,7 +194,7 @@ def _variables(frame: Frame, formula: Formula) -> dict[str, Variable]:
 
 
 def with_contrasts(observed: ModelFrame, given: Any) -> ModelFrame:
-    """`given` names a coding for each of some factors, or one for all those without their own."""
+    """The frame with codings: one for each named factor, or one for all without their own."""
     values = {name: as_factor(value) for name, value in observed.variables.items()}
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
     if isinstance(given, str):

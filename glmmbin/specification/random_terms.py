@@ -27,7 +27,7 @@ from glmmbin.specification.design_matrix import (
 from glmmbin.specification.model_frame import ModelFrame
 from glmmbin.tables import Factor
 
-MAX_EFFECTS = 30
+MAX_EFFECTS = 30  # which already have 465 variances and correlations
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class TermLabels:
 
 
 def _codes(factors: list[Factor]) -> Index:
-    """Numbered by first appearance, so that equal groupings get equal codes."""
+    """Each row's level, numbered by first appearance so that equal groupings get equal codes."""
     return reduce(
         lambda found, factor: pd.factorize(found * len(factor.levels) + factor.codes)[0],
         factors,
@@ -65,7 +65,7 @@ def _codes(factors: list[Factor]) -> Index:
 
 
 def _column_names(random: Random, others: Sequence[Random], names: list[str]) -> list[str]:
-    """Terms that share a group are told apart by their kind."""
+    """A term's names for its columns, with its kind added if it shares a group with another."""
     if random.kind == "nugget":
         return ["nugget" if name == INTERCEPT else f"{name} nugget" for name in names]
     rivals = [r for r in others if r.name == random.name and r.kind not in (random.kind, "nugget")]
@@ -117,7 +117,7 @@ def build(
 
 
 def _as_ordinary(term: RandomTerm) -> RandomTerm:
-    """A known matrix that is a multiple of the identity makes an ordinary term."""
+    """The term without its field, if that is a known multiple of the identity."""
     if not isinstance(term.field, Known) or term.field.places.blocks.max() + 1 < term.n_levels:
         return term
     even = np.ptp(term.field.variances(term.field.places, np.empty(0))) < 1e-9
@@ -143,10 +143,8 @@ def check_identifiable(design: Design, labels: list[TermLabels]) -> None:
     replicates = design.family.n_trials(design.y)
     for columns in groupings(design):
         members = [k for k, own in enumerate(design.term_columns) if own.start in columns]
-        term, names = (
-            design.terms[members[0]],
-            listing(dict.fromkeys(labels[k].group for k in members)),
-        )
+        term = design.terms[members[0]]
+        names = listing(dict.fromkeys(labels[k].group for k in members))
         if term.field:  # its variance shows in the correlation between levels
             continue
         single = np.bincount(term.codes, replicates).max() < 2
@@ -185,10 +183,8 @@ def _distinguishable(design: Design, members: list[int], columns: list[int], sin
     for structure in (design.terms[k].structure for k in members):
         own = structure.covariance_derivatives(structure.from_covariance(np.eye(structure.size)))
         margins = first, len(columns) - first - structure.size
-        changes, first = (
-            np.vstack([changes, np.pad(own, ((0, 0), margins, margins))]),
-            first + structure.size,
-        )
+        changes = np.vstack([changes, np.pad(own, ((0, 0), margins, margins))])
+        first = first + structure.size
     flat, changes = crossed.reshape(term.n_levels, -1), changes.reshape(len(changes), -1)
     moments = (flat.T @ flat).reshape(4 * [len(columns)]).transpose(0, 2, 1, 3)
     gram = changes @ moments.reshape(2 * flat.shape[1:]) @ changes.T  # the sums of tr(A C B C)

@@ -15,7 +15,7 @@ from glmmbin.specification.evaluate import Frame, subject
 from glmmbin.tables import Factor
 from glmmbin.tables.columns import numbers_in
 
-MAX_CATEGORIES = 100
+MAX_CATEGORIES = 100  # more are likelier to be counts or measurements
 _MEASURED = 'for a continuous response use family="gaussian"'
 
 
@@ -152,7 +152,7 @@ def grades(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
 
 
 def _numbered(factor: Factor, node: Node) -> Array:
-    """Labels that are all numbers carry their own order."""
+    """The labels as numbers, which carry their own order; an error if they are not all numbers."""
     if np.isfinite(numbers := numbers_in(factor)).all():
         return numbers[factor.codes]
     example = ", ".join(f'"{name}"' for name in factor.labels[:6])

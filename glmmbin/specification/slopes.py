@@ -22,7 +22,7 @@ def in_steps(name: str) -> FitError:
 
 
 def _derivative(model: Model, frame: Frame, node: Node, name: str) -> Array:
-    """That of one expression; an error where there is none."""
+    """The derivative of one expression; an error where there is none."""
     formula, column = model.spec.formula, np.asarray(frame.column(name), float)
     sides = [derivatives.Derivative(frame, formula, name, side) for side in (1, -1)]
     above, below = (side.of(node).reshape(len(column), -1) for side in sides)
@@ -45,7 +45,7 @@ def _derivative(model: Model, frame: Frame, node: Node, name: str) -> Array:
 
 
 def rows(model: Model, kind: str, name: str, is_offset: bool) -> PredictionRows:
-    """The derivatives of `encoder.fitted_rows` in the column `name`, which may be `offset=`'s."""
+    """The derivatives of `fitted_rows` in the column `name`, which may be `offset=`'s."""
     formula, seen, n = model.spec.formula, model.spec.frame, model.nobs
     frame = Frame(seen.table, np.arange(n), seen.memory)
     variables = {text: as_factor(seen.variables[text]) for text in encoding.covariates(model, kind)}
@@ -55,7 +55,7 @@ def rows(model: Model, kind: str, name: str, is_offset: bool) -> PredictionRows:
 
     def matrices(changed: Mapping[str, Variable]) -> list[Array]:
         fixed = encoding.fixed_matrices(model, variables | dict(changed), n)
-        count = len(formula.random) * (kind != "typical")
+        count = 0 if kind == "typical" else len(formula.random)
         return [
             *fixed,
             *(encoding.random_matrix(model, k, variables | dict(changed), n) for k in range(count)),

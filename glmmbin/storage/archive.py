@@ -17,7 +17,7 @@ MANIFEST = "fit.json"
 
 
 def write(path: PathLike, record: dict[str, Any]) -> None:
-    """An array within `record` becomes a member of its own; so does a number that JSON lacks."""
+    """Write a record. Each array is a member of its own; so is a number that JSON lacks."""
     arrays: list[np.ndarray] = []
 
     def plain(value: Any) -> Any:

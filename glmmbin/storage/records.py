@@ -89,7 +89,7 @@ def _load_model(record: dict[str, Any]) -> Model:
 
 
 def _fingerprint(fit: Fit) -> Array:
-    """It shows whether the design that was built again is the one that was fitted."""
+    """Three moments of eta, which show whether a rebuilt design is the one that was fitted."""
     eta = fit.eta()
     return np.array([eta.mean(), eta.std(), eta @ np.cos(np.arange(len(eta))) / len(eta)])
 

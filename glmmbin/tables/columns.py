@@ -63,12 +63,12 @@ class Factor:
         return replace(self, codes=self.codes[rows])
 
     def distinct(self) -> "Factor":
-        """With the levels that have one label made one."""
+        """The factor, with the levels that have one label made one."""
         places, levels = merged(self.levels)
         return replace(self, codes=places[self.codes], levels=levels)
 
     def used(self) -> "Factor":
-        """Without the levels that no row has."""
+        """The factor without the levels that no row has."""
         present = np.bincount(self.codes, minlength=len(self.levels)) > 0
         return replace(
             self, codes=(np.cumsum(present) - 1)[self.codes], levels=self.levels[present]
@@ -79,7 +79,7 @@ Column: TypeAlias = np.ndarray | Factor
 
 
 def is_missing(series: pd.Series) -> Mask:
-    """Blank text is missing too."""
+    """The cells that are missing, of which blank text is one."""
     missing = series.isna().to_numpy(bool, copy=True)
     if types.is_float_dtype(series.dtype):  # nullable columns tell NaN from NA
         missing |= np.isnan(series.to_numpy(float, na_value=np.nan))
@@ -99,7 +99,7 @@ def _categories(categories: pd.Index) -> np.ndarray:
 
 
 def _from_single(values: np.ndarray) -> np.ndarray:
-    """Large whole numbers stay in single precision, to show that they may have lost digits."""
+    """Floats widened, unless large and whole: those stay, to show that they may lack digits."""
     single = values.astype(np.float32)
     return single if may_have_lost_digits(single) and not (values % 1).any() else as_typed(values)
 

@@ -9,7 +9,7 @@ from glmmbin.errors import DataError
 
 
 def from_polars(column: Any) -> pd.Series:
-    """Without pyarrow, which polars' own conversion needs."""
+    """A polars column as a Series, with its enums, long integers and time zone kept."""
     if is_enum(column):
         return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
     wide = type(column.dtype).__name__ in ("Int128", "UInt128")

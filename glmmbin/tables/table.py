@@ -17,7 +17,7 @@ from glmmbin.tables.read.contents import RANKED
 
 
 class DataSource:
-    """Reads columns on demand, and never writes to the caller's data.
+    """A user's table. It reads columns on demand, and never writes to the caller's data.
 
     `names` has the `columns`, and then the levels of the index, which a formula may name too.
     """

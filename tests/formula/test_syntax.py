@@ -159,3 +159,8 @@ def test_printing_and_parsing_again_changes_nothing(text):
         printed = str(syntax.parse(text))
         assert printed.replace(" ", "") == text.replace(" ", "").replace("'", '"').replace("`", "")
         assert str(syntax.parse(printed)) == printed
+
+
+@pytest.mark.parametrize(("call", "bar"), [("us", "|"), ("diag", "||")])
+def test_a_structures_call_is_its_bar(call, bar):
+    assert terms.read(f"y ~ {call}(x|a/b)").random == terms.read(f"y ~ (x{bar}a/b)").random

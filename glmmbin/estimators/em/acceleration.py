@@ -12,11 +12,11 @@ class Plain:
         self.steps: list[tuple[Array, Array]] = []
 
     def propose(self, before: Array, after: Array) -> Array | None:
-        """Given one EM step, a point to go on from instead of `after`."""
+        """A point to go on from instead of `after`, given one EM step; or None."""
         return None
 
     def reject(self) -> None:
-        """The last proposal lowered the likelihood."""
+        """Take note that the last proposal lowered the likelihood."""
 
 
 class Stretch(Plain):

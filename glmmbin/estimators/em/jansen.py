@@ -14,7 +14,7 @@ from glmmbin.likelihood import choose
 from glmmbin.optimise import newton
 from glmmbin.optimise.evaluation import Evaluation
 
-THESIS_NODES = 20
+THESIS_NODES = 20  # Jansen's own number, for a rule that does not adapt
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:

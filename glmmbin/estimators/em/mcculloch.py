@@ -17,7 +17,7 @@ from glmmbin.errors import FitError
 from glmmbin.estimators.em import monte_carlo_loop, quadrature_loop
 from glmmbin.estimators.em.estep import gibbs, latent
 from glmmbin.estimators.em.estep.expectation import Expectation
-from glmmbin.estimators.em.mstep import LATENT_STRETCH, maximise
+from glmmbin.estimators.em.mstep import LATENT_STRETCH, expanded, maximise
 from glmmbin.estimators.estimate import Estimate, Run, fit_reml
 from glmmbin.likelihood import choose
 from glmmbin.likelihood.gaussian import layout
@@ -63,7 +63,7 @@ def fit(
 
 
 def _name(expand: bool) -> str:
-    return f"{'parameter-expanded ' * expand}EM on the latent normal variable"
+    return expanded("EM on the latent normal variable", expand)
 
 
 def _by_quadrature(
@@ -84,7 +84,9 @@ def _by_quadrature(
         expected = Expectation.of(
             design, point.score, (complete, marginal), trials, integrator.effects(params), {}
         )
-        return maximise(design, params, expected, expand * LATENT_STRETCH, gls=True).params(design)
+        return maximise(design, params, expected, LATENT_STRETCH if expand else 0, gls=True).params(
+            design
+        )
 
     return quadrature_loop.iterate(
         run,
@@ -113,7 +115,7 @@ class _GibbsEM:
         )
         expected = self.estep.expect(params, self.draws)
         return maximise(
-            self.design, params, expected, self.expand * self.estep.stretch, gls=True
+            self.design, params, expected, self.estep.stretch if self.expand else 0, gls=True
         ).params(self.design)
 
 

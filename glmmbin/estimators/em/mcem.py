@@ -17,10 +17,10 @@ from glmmbin.estimators.em import monte_carlo_loop
 from glmmbin.estimators.em.estep import gibbs, ibf, latent
 from glmmbin.estimators.em.estep.expectation import Expectation
 from glmmbin.estimators.em.estep.metropolis import Metropolis
-from glmmbin.estimators.em.mstep import maximise
+from glmmbin.estimators.em.mstep import expanded, maximise
 from glmmbin.estimators.estimate import Estimate, Run, fit_reml
 
-FIRST_DRAWS, GROWTH = 32, 1.15
+FIRST_DRAWS, GROWTH = 32, 1.15  # few while the steps are long, and then slowly more
 
 
 @dataclass
@@ -39,7 +39,11 @@ class _MonteCarloEM:
         halves = self.estep.halves(params, self.draws)
         one, other, both = (
             maximise(
-                self.design, params, expected, self.expand * self.estep.stretch, gls=self.expand
+                self.design,
+                params,
+                expected,
+                self.estep.stretch if self.expand else 0,
+                gls=self.expand,
             ).params(self.design)
             for expected in (*halves, Expectation.combine(halves, 0.5))
         )
@@ -70,7 +74,7 @@ def fit(
             algorithm = _MonteCarloEM(
                 run.design, monte_carlo_loop.EStep(run, make, not reason), expand, draws, first
             )
-            description = f"{'parameter-expanded ' * expand}Monte Carlo EM, {name}"
+            description = expanded(f"Monte Carlo EM, {name}", expand)
             return monte_carlo_loop.iterate(
                 run, "mcem", description, algorithm, max_iter, monitor=True, remedy=remedy
             )

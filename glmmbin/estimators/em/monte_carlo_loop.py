@@ -16,14 +16,14 @@ from glmmbin.estimators.estimate import Estimate, Run
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.optimise.newton import runs_away
 
-FIRST_CHECK, CHECK_GROWTH = 40, 1.15
+FIRST_CHECK, CHECK_GROWTH = 40, 1.15  # iterations; a check costs as much as many
 CELLS = 120_000  # rows x draws of a usual iteration, at which sampling outweighs the bookkeeping
 
 SamplerFactory = Callable[[layout.Layout, np.random.Generator], Sampler]
 
 
 class EStep:
-    """Two independent halves, whose difference measures the Monte Carlo error."""
+    """The E-step of a design, in two independent halves whose difference measures its error."""
 
     def __init__(self, run: Run, make: SamplerFactory, by_trial: bool) -> None:
         design: Design = latent.one_row_a_trial(run.design) if by_trial else run.design
@@ -48,7 +48,7 @@ class Algorithm(Protocol):
     draws: int
 
     def step(self, params: Array, iteration: int, effort: float) -> Array:
-        """`effort` grows from 1 while the estimate fails to settle, and may scale the draws."""
+        """The next iterate. `effort` grows from 1 while there is no convergence, to add draws."""
 
 
 def iterate(
@@ -62,7 +62,7 @@ def iterate(
     monitor: bool = False,
     remedy: str = "",
 ) -> Estimate:
-    """Iterate until the estimate is measured to be at the maximum.
+    """The estimate, after iterating until it is measured to be at the maximum.
 
     The estimate is the mean of the last third of the iterates (Polyak and Juditsky 1992), or
     without `average` the last one. With `monitor` the likelihood is recorded at every iteration.

@@ -50,6 +50,11 @@ class Statistics(NamedTuple):
         return params
 
 
+def expanded(name: str, expand: bool) -> str:
+    """An algorithm's name, as the summary prints it."""
+    return f"parameter-expanded {name}" if expand else name
+
+
 def _profile(term: RandomTerm, blocks: list[Outer], rho: Array) -> tuple[float, Array]:
     """The complete-data likelihood of rho, and the covariance of b that maximises it there."""
     log_det, total = 0.0, np.zeros(2 * [term.structure.size])
@@ -65,7 +70,7 @@ def _profile(term: RandomTerm, blocks: list[Outer], rho: Array) -> tuple[float, 
 
 
 def _fit_field(term: RandomTerm, blocks: list[Outer], rho: Array) -> tuple[Array, Array]:
-    """Equation 7 of De la Cruz et al., with the variance profiled out; rho takes a Newton step."""
+    """A field's rho and covariance: a Newton step on equation 7 of De la Cruz et al."""
     value, covariance = _profile(term, blocks, rho)
     if not isinstance(term.field, Spatial):
         return rho, covariance
@@ -82,7 +87,7 @@ def _fit_field(term: RandomTerm, blocks: list[Outer], rho: Array) -> tuple[Array
 def maximise(
     design: Design, params: Array, expected: Expectation, stretch: float, gls: bool
 ) -> Statistics:
-    """beta by least squares, generalised if `gls`; each covariance as the mean of E[b b'].
+    """The M-step: beta by least squares, generalised if `gls`; each covariance from E[b b'].
 
     Unless `stretch` is 0, Lambda is first refitted as the regression on z u (Liu, Rubin and Wu
     1998), which is what lets a small variance move.

@@ -18,19 +18,19 @@ from glmmbin.estimators.em import monte_carlo_loop
 from glmmbin.estimators.em.estep import gibbs, latent
 from glmmbin.estimators.em.estep.intercepts import RestrictedMetropolis
 from glmmbin.estimators.em.estep.metropolis import Metropolis
-from glmmbin.estimators.em.mstep import Statistics, maximise
+from glmmbin.estimators.em.mstep import Statistics, expanded, maximise
 from glmmbin.estimators.estimate import Estimate, Run, fit_reml
 
-FULL_STEPS = 100
+FULL_STEPS = 100  # with a gain of 1, to forget the start
 
 
 def paper_gain(iteration: int) -> float:
-    """It stops where it is, in any direction in which EM is slow."""
+    """The paper's gain, 1 / k. It stops short in any direction in which EM is slow."""
     return 1 / max(iteration - FULL_STEPS, 1)
 
 
 def slow_gain(iteration: int) -> float:
-    """Shrinks slowly enough to keep moving; the iterates are averaged instead."""
+    """A gain that shrinks slowly enough to keep moving; the iterates are averaged instead."""
     return (1 + max(iteration - FULL_STEPS, 0) / 500) ** -0.6
 
 
@@ -55,7 +55,7 @@ class _StochasticApproximation:
         self.draws = self.fixed_draws or int(effort * self.estep.usual_draws)
         expected = self.estep.expect(params, self.draws)
         fresh = maximise(
-            self.design, params, expected, self.expand * self.estep.stretch, gls=self.expand
+            self.design, params, expected, self.estep.stretch if self.expand else 0, gls=self.expand
         )
         self.statistics = self.statistics.toward(fresh, gain)
         return self.statistics.params(self.design)
@@ -89,14 +89,12 @@ def fit(
     if by_trial:
         make = partial(gibbs.TwoBlock, closed_form=expand)
     sampler = "Gibbs sampling" if by_trial else "Metropolis within Gibbs"
-    description = f"{'parameter-expanded ' * expand}stochastic approximation EM, {sampler}"
+    description = expanded(f"stochastic approximation EM, {sampler}", expand)
     schedule = GAINS[gain] if isinstance(gain, str) else gain
 
     def algorithm(run: Run) -> _StochasticApproximation:
-        estep, first = (
-            monte_carlo_loop.EStep(run, make, by_trial),
-            Statistics.at(run.design, run.start),
-        )
+        estep = monte_carlo_loop.EStep(run, make, by_trial)
+        first = Statistics.at(run.design, run.start)
         return _StochasticApproximation(run.design, estep, expand, schedule, first, draws)
 
     def iterate(run: Run, algorithm: monte_carlo_loop.Algorithm) -> Estimate:

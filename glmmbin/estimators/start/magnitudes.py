@@ -12,11 +12,11 @@ from glmmbin.optimise import newton
 
 NEAR = 1.5  # a factor within which the search does better
 MIN_GAIN = 2.0  # in llf: with less, the update is only creeping toward a boundary
-MAX_STEPS = 30
+MAX_STEPS = 30  # each may move an sd by a factor of 10,000
 
 
 def _ratios(likelihood: GaussianLikelihood, params: Array, score: Array) -> Array:
-    """Each column's sd, then the residual one, as the update would have it over what it is.
+    """The factors by which the update moves each column's sd, and then the residual one.
 
     That is the root of a sum of squares over the degrees of freedom that it has used.
     """

@@ -10,11 +10,11 @@ from glmmbin.estimators.estimate import Run
 from glmmbin.likelihood.choose import choose
 from glmmbin.optimise import newton
 
-FEW_SITES, FEW_ROWS = 300, 20_000
+FEW_SITES, FEW_ROWS = 300, 20_000  # up to these, a scan of the range takes a second or so
 
 
 def is_small(design: Design) -> bool:
-    """Then several maxima are common, and looking for them is cheap."""
+    """Are there so few sites that several maxima are common, and cheap to look for?"""
     sites = sum(design.terms[spatial.term].n_levels for spatial in design.spatial_terms)
     return sites <= FEW_SITES and design.n_rows <= FEW_ROWS
 

@@ -15,7 +15,7 @@ class Verdict(NamedTuple):
 
 
 def infinite_effects(design: Design, covariance: Array) -> Verdict:
-    """Which of the user's fixed effects and thresholds are infinite.
+    """Which of the user's fixed effects, with any intercepts in phi, are infinite.
 
     `covariance` is from the fit without random terms. Separation leaves that huge in some
     direction; only then is the linear programme that decides the matter worth solving.

@@ -24,11 +24,11 @@ class ArgumentError(Exception):
 
 
 class NotNumericError(ArgumentError):
-    """Carries the factor, so that the evaluator can name the value and row at fault."""
+    """Text where numbers are needed. It carries the factor, for the message to name the row."""
 
 
 class NotFiniteError(ArgumentError):
-    """Carries the column, for the same reason."""
+    """A value that is not finite. It carries the column, for the same reason."""
 
 
 class RowsError(ArgumentError):
@@ -47,7 +47,7 @@ class Matrix:
 
     @staticmethod
     def numbered(values: Array) -> "Matrix":
-        """As in R, a single column has no suffix."""
+        """A matrix with its columns numbered. As in R, a single column has no suffix."""
         count = values.shape[1]
         return Matrix(values, [str(k + 1) for k in range(count)] if count > 1 else [""])
 
@@ -74,7 +74,7 @@ def column(value: Any) -> np.ndarray | Factor:
 
 
 def listed(value: Any) -> list[Any]:
-    """One constant or several."""
+    """One constant or several, as a sequence."""
     values = value if isinstance(value, list) else [value]
     values = [v[()] if isinstance(v, np.ndarray) and not v.ndim else v for v in values]
     if not all(isinstance(v, str | float | int | np.generic) for v in values):
@@ -116,7 +116,7 @@ def flag(value: Any, name: str) -> bool:
 
 
 def text(value: Any) -> np.ndarray:
-    """Labels, for comparing with text."""
+    """A value's labels, for comparing with text."""
     if isinstance(value, Factor) or (isinstance(value, np.ndarray) and value.ndim):
         made = Factor.of(column(value))
         return np.array(made.labels, object)[made.codes]

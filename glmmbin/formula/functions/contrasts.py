@@ -13,7 +13,7 @@ from glmmbin.formula.functions.arguments import ArgumentError, listed, whole
 from glmmbin.tables.columns import Contrasts
 from glmmbin.tables.levels import label
 
-MAX_LEVELS = 2_001
+MAX_LEVELS = 2_001  # one more than the columns that a model matrix may have
 
 
 def polynomial(scores: Array, degree: int) -> Contrasts:
@@ -30,7 +30,7 @@ def polynomial(scores: Array, degree: int) -> Contrasts:
 
 @dataclass(frozen=True)
 class Coding:
-    """Called with the labels of the levels in use, it gives their contrasts."""
+    """A way to code a factor. Called with the labels in use, it gives their contrasts."""
 
     kind: str  # "treatment", "sum", "helmert" or "poly"
     base: int | str = 0  # the reference: a position, or a label

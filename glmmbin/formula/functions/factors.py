@@ -40,7 +40,7 @@ def _with_levels(made: Factor, wanted: list[str]) -> Factor:
 
 
 def _renamed(made: Factor, labels: Any) -> Factor:
-    """Levels that get the same label become one."""
+    """The factor with new labels. Levels that get the same label become one."""
     names = np.array([label(name) for name in listed(labels)], object)
     if len(names) != len(made.levels):
         raise ArgumentError(f"labels needs {len(made.levels)} values, for {listing(made.labels)}")
@@ -67,7 +67,7 @@ def ordered(x: Any, levels: Any = None, labels: Any = None, *, memory: Memory) -
 
 
 def relevel(x: Any, ref: Any, *, memory: Memory) -> Factor:
-    """A number that is no level's label is a position, as in R."""
+    """The factor with another first level. A number that is no label is a position, as in R."""
     made = Factor.of(column(x))
     if len(named := spelt(ref, made)) != 1:
         raise ArgumentError("ref must be one level")
@@ -98,7 +98,7 @@ def coded(
 
 
 def _even_breaks(x: Array, count: int) -> Array:
-    """The outer two move out by a thousandth of the range."""
+    """Evenly spaced breaks, of which the outer two move out by a thousandth of the range."""
     if not (span := np.ptp(x)):
         raise ArgumentError("the column is constant, so it has no intervals")
     breaks = np.linspace(x.min(), x.max(), count + 1)
@@ -129,7 +129,7 @@ def cut(
     *,
     memory: Memory,
 ) -> Factor | Array:
-    """A value in no interval is an error, where R would lose its row."""
+    """A factor of intervals. A value in none is an error, where R would lose its row."""
     values, ends = numeric(column(x)), np.sort(vector(breaks, "breaks"))
     right, closed = flag(right, "right"), flag(include_lowest, "include.lowest")
     if len(ends) == 1 and "breaks" not in memory:
@@ -151,7 +151,7 @@ def cut(
 
 
 def interaction(*columns: Any, drop: Any = True, sep: Any = ".", lex_order: Any = False) -> Factor:
-    """Only the combinations that occur, whatever `drop` says: a model has no use for the rest."""
+    """A factor of the combinations that occur, whatever `drop` says: no others are of use."""
     factors = [Factor.of(column(x)) for x in columns]
     if not factors or not isinstance(sep, str):
         raise ArgumentError('it takes columns, and perhaps text such as sep="_"')

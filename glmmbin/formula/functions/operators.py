@@ -58,7 +58,7 @@ def _call(node: Node, args: list[Any], memory: dict[str, Memory]) -> Any:
 
 
 def _defined(values: Array) -> Array:
-    """A comparison would turn NaN into FALSE, and hide it from the check of the result."""
+    """The values, checked: a comparison would turn NaN into FALSE, and so hide it."""
     if values.ndim and np.isnan(values).any():
         raise NotFiniteError(values)
     return values
@@ -78,7 +78,7 @@ def _on_numbers(node: Node, values: list[Array]) -> Any:
 
 
 def _by_rank(symbol: str, factor: Factor, level: Any, seen: Memory) -> Any:
-    """`grade >= "mid"`, for an ordered factor."""
+    """A comparison such as `grade >= "mid"`, by the ranks of an ordered factor's levels."""
     ranks = {name: k for k, name in enumerate(seen.setdefault("levels", factor.labels))}
     if not {label(level), *factor.used().labels} <= set(ranks):
         raise ArgumentError(f"each value must be one of the levels {', '.join(ranks)}")

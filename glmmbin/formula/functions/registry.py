@@ -33,7 +33,7 @@ from glmmbin.tables.dates import Dates
 
 
 def as_numeric(x: Any) -> Array:
-    """Labels are read as numbers; R would give their positions."""
+    """Numbers, with labels read as numbers where R would give their positions."""
     if not isinstance(x, Factor):
         return numeric(x)
     if np.isnan(values := numbers_in(x)[x.codes]).any():

@@ -16,7 +16,7 @@ from glmmbin.formula.functions.arguments import (
     whole,
 )
 
-MAX_DEGREE, MAX_KNOTS = 20, 100
+MAX_DEGREE, MAX_KNOTS = 20, 100  # more is a slip, and loses its digits
 
 
 def scale(x: Any, center: Any = True, scale: Any = True, *, memory: Memory) -> Array:
@@ -42,7 +42,7 @@ def poly(x: Any, degree: Any = 1.0, raw: Any = False, *, memory: Memory) -> Matr
 
 
 def _knots(x: Array, df: Any, fewest: int, knots: Any, boundary: Any, degree: int) -> Array:
-    """The whole sequence. `fewest` is the df with no interior knot; more put knots at quantiles."""
+    """The sequence of knots. `fewest` is the df with no interior knot; more lie at quantiles."""
     ends = np.sort(vector([x.min(), x.max()] if boundary is None else boundary, "Boundary.knots"))
     if len(ends) != 2 or not 0 < ends[1] - ends[0] < np.inf:
         raise ArgumentError("the two boundary knots must differ, so the column must vary")

@@ -52,7 +52,7 @@ def _fixed_within(small: Design, big: Design) -> bool:
 
 
 def _same_fixed(a: Fit, b: Fit) -> bool:
-    """The same columns, not just the same span: REML's constant depends on their scale."""
+    """Have they the same fixed columns? REML's constant depends on their scale, not only span."""
     one, other = a.design, b.design
     if (one.x.shape, one.n_intercepts) != (other.x.shape, other.n_intercepts):
         return False
@@ -74,7 +74,7 @@ def obstacle(fits: Sequence[Fit]) -> str | None:
 
 
 def _field_within(field: Field | None, host: Field | None) -> bool:
-    """Independent sites are a spatial field with a range of zero."""
+    """Is one field a case of another? Independent sites are a field with a range of zero."""
     if field is None or host is None:
         return field is None and (host is None or isinstance(host, Spatial))
     if isinstance(field, Spatial) and isinstance(host, Spatial):
@@ -147,7 +147,7 @@ class _Test(NamedTuple):
 
 
 def _test(small: Fit, big: Fit, name: str) -> _Test:
-    """Of nested models."""
+    """The likelihood-ratio test of nested models."""
     df, (ratio, error) = big.design.n_params - small.design.n_params, statistic(small, big)
     tail, notes = chi_square_tail(ratio, df), []
     if np.isnan(ratio):
@@ -193,13 +193,13 @@ def random_terms(given: Fit) -> Analysis:
 
 
 def _ratio(small: Fit, big: Fit) -> float:
-    """Ties at zero must stay ties, whatever the integration error."""
+    """The likelihood-ratio statistic; zero if it is within its error of that, to keep ties."""
     ratio, error = statistic(small, big)
     return ratio if ratio > 1e-4 + np.nan_to_num(error) else 0.0
 
 
 def compare(given: Sequence[Fit], draws: int, seed: int, workers: Workers) -> Analysis:
-    """Smallest model first; each is tested against the one above it. The index is the position."""
+    """The tests of each model against the next smaller, indexed by their given positions."""
     _require_same_data(given)
     keep_reml = all(fit.settings.reml and _same_fixed(given[0], fit) for fit in given)
     fits, remarks = zip(*(comparable(fit, keep_reml) for fit in given), strict=True)

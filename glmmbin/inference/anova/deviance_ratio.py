@@ -23,7 +23,7 @@ from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.specification.design_matrix import ModelMatrix
 
-MAX_LEVELS = 1_000
+MAX_LEVELS = 1_000  # each becomes a dense column
 
 
 class _Stratum(NamedTuple):

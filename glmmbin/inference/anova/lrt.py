@@ -29,7 +29,7 @@ class Analysis(NamedTuple):
 
 
 def chi_square_tail(statistic: float, df: int) -> float:
-    """With no degrees of freedom the distribution is a point at zero."""
+    """The upper tail of chi-square, which with no degrees of freedom is a point at zero."""
     return float(chdtrc(df, statistic)) if df else float(statistic <= 0)
 
 
@@ -61,7 +61,9 @@ def error_note(errors: list[float]) -> list[str]:
     worst = np.max(errors, initial=0)
     if np.isnan(worst):
         return ["The likelihoods are approximations, whose error was not measured."]
-    return [f"Each statistic has an integration error of up to {worst:.2g}."] * bool(worst >= 0.005)
+    return (
+        [f"Each statistic has an integration error of up to {worst:.2g}."] if worst >= 0.005 else []
+    )
 
 
 def _along_the_score(smaller: Fit, larger: Fit, target: float) -> tuple[float, float] | None:

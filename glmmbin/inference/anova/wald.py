@@ -22,7 +22,7 @@ _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
 
 class Constraints(NamedTuple):
-    """matrix @ params = values."""
+    """Linear hypotheses: matrix @ params = values."""
 
     names: list[str]
     matrix: Array
@@ -139,7 +139,7 @@ class _Parser:
 
 def _written(row: Array, value: float, labels: list[str]) -> str:
     terms = [
-        f"{'-' if weight < 0 else '+'} {f'{abs(weight):.4g} ' * bool(abs(weight) != 1)}{name}"
+        f"{'-' if weight < 0 else '+'} {f'{abs(weight):.4g} ' if abs(weight) != 1 else ''}{name}"
         for weight, name in zip(row, labels, strict=True)
         if weight
     ]
@@ -147,7 +147,7 @@ def _written(row: Array, value: float, labels: list[str]) -> str:
 
 
 def constraints(given: Any, labels: list[str]) -> Constraints:
-    """From text, a list of texts, a matrix with a column for each label, or (matrix, values)."""
+    """The hypotheses in text, a list of texts, a matrix by label, or (matrix, values)."""
     texts = [given] if isinstance(given, str) else given
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
         with np.errstate(all="ignore"):
@@ -165,10 +165,8 @@ def constraints(given: Any, labels: list[str]) -> Constraints:
                     f"the model has no fixed effect {strange[0]!r}; {suggest(strange[0], labels)}"
                 )
             matrix = frame.reindex(columns=labels, fill_value=0)
-        matrix, values = (
-            np.atleast_2d(floats(matrix, "a hypothesis")),
-            floats(values, "its values").ravel(),
-        )
+        matrix = np.atleast_2d(floats(matrix, "a hypothesis"))
+        values = floats(values, "its values").ravel()
         if matrix.shape[1:] != (len(labels),) or len(values) not in (1, len(matrix)):
             raise FitError(
                 f"a hypothesis needs a column for each of {listing(labels)}, and a value for each "

@@ -87,15 +87,13 @@ def dispersion_test(fit: Fit, n: int, seed: int, workers: Workers) -> Analysis:
         "ratio": statistic / df,
         "Pr(>Chisq)": chi_square_tail(statistic, df),
     }
-    notes = ["The random effects use up degrees of freedom too, so Pr(>Chisq) is conservative."]
-    notes *= bool(fit.design.terms)
+    caveat = "The random effects use up degrees of freedom too, so Pr(>Chisq) is conservative."
+    notes = [caveat] if fit.design.terms else []
     warnings: list[GLMMWarning] = []
     if n:
         draws = bootstrap.run([fit], _pearson, n, seed, workers, of_fit=True)
-        row["Pr(>boot)"], warnings = (
-            bootstrap.upper_tail(draws.samples["statistic"], statistic),
-            draws.warnings,
-        )
+        row["Pr(>boot)"] = bootstrap.upper_tail(draws.samples["statistic"], statistic)
+        warnings = draws.warnings
         notes.append(f"Pr(>boot) is from {len(draws.samples):,} simulated data sets, refitted.")
     return Analysis(pd.DataFrame([row], ["Pearson"]), notes, warnings)
 
@@ -128,7 +126,7 @@ class _Deletion:
 def influence(
     fit: Fit, group: str | None, levels: Any, workers: Workers
 ) -> tuple[pd.DataFrame, list[GLMMWarning]]:
-    """Refit without each level of a grouping; with no random term, without each row."""
+    """How the estimates move without each level of a grouping; or with none, each row."""
     fit.require_maximum("influence")
     if fit.bias_corrected:
         raise FitError("influence refits by maximum likelihood; call it on the uncorrected fit")
@@ -143,10 +141,8 @@ def influence(
     index = model.spec.frame.table.labels(codes)
     if groups:
         k = groups.index(group or groups[0])
-        (index, order), codes = (
-            model.term_labels[k].levels(),
-            model.design.terms[k].codes[model.design_rows],
-        )
+        (index, order) = model.term_labels[k].levels()
+        codes = model.design.terms[k].codes[model.design_rows]
     if levels is not None:
         asked = list(levels) if pd.api.types.is_list_like(levels) else [levels]
         if ((chosen := matching.positions(list(index), asked)) < 0).any():
@@ -160,10 +156,8 @@ def influence(
         np.full(len(whole), np.nan) if isinstance(o, Failure) else o.reindex(names).to_numpy()
         for o in outcomes
     ]
-    changes, p = (
-        np.subtract(estimate, np.reshape(without, (-1, len(whole)))),
-        len(model.fixed_labels),
-    )
+    changes = np.subtract(estimate, np.reshape(without, (-1, len(whole))))
+    p = len(model.fixed_labels)
     scaled = changes[:, :p] / se[:p]
     correlation = fit.uncertainty.covariance_of(parameters.fixed_effects(fit).gradient) / np.outer(
         se[:p], se[:p]

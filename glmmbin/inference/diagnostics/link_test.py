@@ -15,7 +15,7 @@ from glmmbin.links import Pregibon
 
 
 def link_test(given: Fit, skews: Sequence[float]) -> Analysis:
-    """Under each skewed link: the deviance, and the test of each term that no other contains."""
+    """The deviance under each skewed link, and the test of each term that no other contains."""
     spec = given.model.spec
     if not isinstance(spec.family, LinkedFamily):
         raise FitError(f"the {spec.family.name} family has no choice of link to test")

@@ -59,7 +59,7 @@ def moment_estimate(fit: Fit) -> pd.Series:
 
 
 def bias_corrected(fit: Fit) -> Fit:
-    """Divide the ML variance by B = mean(1 - P / (I r_i^2)) (Jansen, chapters V and IX).
+    """The fit with its variance divided by B = mean(1 - P / (I r_i^2)) (Jansen, V and IX).
 
     I is the number of levels, P that of the fixed effects that compare levels, and r_i^2 the share
     of level i's variance that lies between levels.

@@ -93,7 +93,7 @@ class Fit:
 
     @property
     def log_jacobian(self) -> float:
-        """REML's flat prior has density 1 in the user's coefficients, not in the design's."""
+        """What `llf` gains since REML's flat prior has density 1 in the user's coefficients."""
         size = self.design.n_fixed if self.settings.reml else 0
         return float(np.linalg.slogdet(self.design.basis[:size, :size])[1])
 
@@ -145,7 +145,7 @@ class Fit:
             raise FitError(f"{what} needs a fit that converged, and here {self.warnings()[0]}")
 
     def warnings(self) -> list[GLMMWarning]:
-        """The most basic fault only, since the others follow from it."""
+        """The warnings of the most basic fault only, since the others follow from it."""
         estimate, model = self.estimate, self.model
         if separated := self._separation():
             return separated
@@ -165,7 +165,7 @@ class Fit:
         if not estimate.converged:
             # The Monte Carlo EM methods know what else would help them.
             drew = any(step.draws and step.stage == estimate.method for step in estimate.history)
-            own = f"; or {estimate.remedy}" * drew
+            own = f"; or {estimate.remedy}" if drew else ""
             return [
                 ConvergenceWarning(
                     f"{estimate.method} stopped short of a maximum after {len(estimate.history):,} "

@@ -67,7 +67,7 @@ def _term_label(model: Model, component: Component) -> str:
 
 
 def component_name(model: Model, component: Component) -> str:
-    """Such as `sd((Intercept)|patient)` or `range(east, north)`."""
+    """A component's name, such as `sd((Intercept)|patient)` or `range(east, north)`."""
     labels = model.term_labels[component.term]
     rivals = [
         r for r in model.design.spatial_terms if model.term_labels[r.term].group == labels.group
@@ -102,7 +102,7 @@ def _columns(fit: Fit, terms: list[int]) -> list[str]:
 
 
 def covariance_matrices(fit: Fit) -> dict[str, pd.DataFrame]:
-    """Terms with the same grouping share one block-diagonal matrix."""
+    """Each group's covariance matrix, which is block-diagonal if it has several terms."""
     matrices = fit.covariances
     return {
         group: pd.DataFrame(block_diag(*(matrices[k] for k in terms)), *[_columns(fit, terms)] * 2)

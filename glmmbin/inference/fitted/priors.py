@@ -23,7 +23,7 @@ def _is_sd(value: Any) -> bool:
 
 
 def checked(given: Any) -> Any:
-    """A private copy, in the types that a saved fit can hold."""
+    """A private copy of the argument `prior`, in the types that a saved fit can hold."""
     if given is None or (isinstance(given, str) and given == "weak"):
         return given
     if _is_sd(given):
@@ -37,7 +37,7 @@ def checked(given: Any) -> Any:
 
 
 def within(prior: Any, model: Model) -> Any:
-    """For a refit, which may have lost some of the fixed effects that a prior names."""
+    """The prior for a refit, without any fixed effects that the model has lost."""
     if not isinstance(prior, dict):
         return prior
     return {name: sd for name, sd in prior.items() if name in model.fixed_labels} or None
@@ -48,7 +48,7 @@ def _weak_sd(model: Model) -> float:
 
 
 def _sds(model: Model, prior: Any) -> Array:
-    """Of each fixed effect; infinite where it has no prior."""
+    """The prior sd of each fixed effect; infinite where it has no prior."""
     labels = model.fixed_labels
     if isinstance(prior, dict):
         return np.array([by_label(prior, "prior", labels).get(name, np.inf) for name in labels])
@@ -61,7 +61,7 @@ def _sds(model: Model, prior: Any) -> Array:
 
 
 def penalty(model: Model, prior: Any) -> Array | None:
-    """The design's. A variance that would be infinite has a weak prior on its sd too."""
+    """The prior's precision matrix. A variance that would be infinite gets a weak one too."""
     if prior is None:
         return None
     design = model.design
@@ -83,6 +83,6 @@ def describe(model: Model, prior: Any) -> str:
     else:
         text = f"normal, with sd {prior:g} on each fixed effect but the intercept"
     groups = [model.term_labels[k].group for k in infinite_variances(model.design)]
-    return text + f"; half-normal, with scale {weak}, on the sd for {listing(groups)}" * bool(
-        groups
+    return text + (
+        f"; half-normal, with scale {weak}, on the sd for {listing(groups)}" if groups else ""
     )

@@ -54,7 +54,7 @@ def estimates(fit: Fit) -> pd.Series:
 
 
 def chosen(fit: Fit, names: Any) -> list[Quantity]:
-    """`names` is None for all, "fixed", "random", one name, or several."""
+    """The quantities that `names` asks for: None for all, "fixed", "random", or by name."""
     found = quantities(fit)
     by_name = {q.name: q for q in found}
     if names is None:
@@ -79,12 +79,10 @@ def error_at_zero(fit: Fit, component: variance_components.Component) -> float:
 
 def wald(fit: Fit, quantity: Quantity, alpha: float) -> tuple[float, float]:
     """Wald's interval: on the log scale for what is positive, and on Fisher's for a correlation."""
-    kind, estimate, se, component = (
-        quantity.kind,
-        quantity.estimate,
-        quantity.se,
-        quantity.component,
-    )
+    kind = quantity.kind
+    estimate = quantity.estimate
+    se = quantity.se
+    component = quantity.component
     sides = fit.uncertainty.of(estimate, quantity.gradient).critical(alpha) * np.array([-1, 1])
     if not component and not quantity.is_logged:
         ends = estimate + sides * se

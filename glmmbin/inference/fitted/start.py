@@ -18,7 +18,7 @@ Start = Callable[[Array], Array]
 
 
 def from_relative(fit: Fit, model: Model) -> Start:
-    """For a related model: the fit's linear predictor, and the terms that both have."""
+    """A start for a related model: the fit's linear predictor, and the terms that both have."""
     return lambda default: (
         model.design.off_the_boundary(embed(fit, model, default))
         if fit.estimate.converged
@@ -88,8 +88,8 @@ def with_covariances(
             length = floats(ranges[groups[k]], "ranges")
             if not lenient and (length.ndim or not 0 <= length <= field.transform.longest):
                 raise FitError(
-                    f"ranges[{groups[k]!r}] must be a number from 0 to {field.transform.longest:.4g}, "
-                    "in the units of the coordinates"
+                    f"ranges[{groups[k]!r}] must be a number from 0 to "
+                    f"{field.transform.longest:.4g}, in the units of the coordinates"
                 )
             params[rho] = field.transform.rho(float(length))
     for k, term in enumerate(design.terms):
@@ -111,7 +111,7 @@ def start_of(fit: Fit) -> dict[str, Any]:
 
 
 def from_values(model: Model, given: Any, lenient: bool) -> Start:
-    """`given` has "params", "cov_re" and "ranges", or is the first. `lenient` skips odd names."""
+    """A start from "params", "cov_re" and "ranges", or the first. `lenient` skips odd names."""
     design = model.design
     if not isinstance(given, Mapping) or not set(given) <= {"params", "cov_re", "ranges"}:
         given = {"params": given}

@@ -16,7 +16,7 @@ from glmmbin.specification.model import Model, Specification
 def _arguments(
     spec: Specification, text: str, new_data: bool, changes: dict[str, Any]
 ) -> dict[str, Any]:
-    """Those of `specify`. It takes them out of `changes`."""
+    """The arguments of `specify` for a refit. Those that `changes` has are taken out of it."""
     seen, family = spec.frame, spec.family
     if "family" in changes or "link" in changes:
         family = families.resolve(changes.pop("family", family.name), changes.pop("link", None))

@@ -29,7 +29,7 @@ def named(given: Any, key: str, known: list[str], lenient: bool) -> Mapping[str,
 
 
 def by_label(given: Any, key: str, labels: list[str], lenient: bool = False) -> Mapping[str, Any]:
-    """From a dict, or from a value for each label in order."""
+    """The values by label, from a dict or from a value for each label in order."""
     if not isinstance(given, Mapping | pd.Series):
         if (values := np.atleast_1d(floats(given, key))).shape != (len(labels),):
             what = "fixed effects" if key == "params" else "values"

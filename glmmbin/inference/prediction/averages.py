@@ -53,7 +53,7 @@ class Averages:
         return np.column_stack([gap.estimate, gap.se, gap.estimate - below, gap.estimate + above])
 
     def _reaches(self, chosen: Index, z: Array) -> list[Array]:
-        """Vectors as long as each mean's way to its two limits, whose angles are the correlations."""
+        """Vectors as long as each mean's way to its limits, whose angles are the correlations."""
         shown = self.shown[chosen]
         directions = np.nan_to_num(shown.gradient @ shown.uncertainty.root / shown.se[:, None])
         return [

@@ -64,7 +64,7 @@ def contrasts(
 
     With `log_base` they are ratios: the link scale's differences, times that, are their logs.
     """
-    choices = ("holm", "bonferroni", "none") + ("tukey",) * (control is None)
+    choices = ("holm", "bonferroni", "none") + (("tukey",) if control is None else ())
     if adjust == "tukey" and control is not None:
         raise FitError('Tukey\'s adjustment is for all pairs; against a control use adjust="holm"')
     one_of(*choices)("adjust", adjust)

@@ -73,8 +73,9 @@ def _back(fit: Fit) -> Callable[[Array], Array]:
 def marginal_means(
     fit: Fit, specs: Any, by: Any, at: Any, kind: str, scale: str, alpha: float
 ) -> Means:
-    """The other factors are averaged with equal weights: on the link scale, as R's emmeans does,
-    except for the probabilities of an ordinal response.
+    """The means at each level of `specs`, with the other factors averaged with equal weights.
+
+    As in R's emmeans that is on the link scale, except for the probabilities of categories.
     """
     if kind == "conditional":
         raise FitError('means are "typical" or "marginal"; for a group\'s own, use predict()')

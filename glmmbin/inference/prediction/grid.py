@@ -17,7 +17,7 @@ from glmmbin.tables import Column, Factor, ModelRows, columns, matching
 from glmmbin.tables.dates import Dates
 from glmmbin.tables.levels import label
 
-FEW_VALUES = 12
+FEW_VALUES = 12  # a covariate with more needs at=, or its table would be unreadable
 
 
 class Covariates:
@@ -74,7 +74,7 @@ class Covariates:
         return column[np.unique(np.asarray(column), return_index=True)[1]]
 
     def is_discrete(self, name: str) -> bool:
-        """As in R's emmeans, a column of two numbers counts."""
+        """Is the column a factor? As in R's emmeans, one of just two numbers counts."""
         return (
             name in self._factors
             or isinstance(self.columns[name], Factor)

@@ -21,7 +21,7 @@ MAX_ROWS = 500  # for a double integral; beyond, so many stand for all
 
 
 class _Population:
-    """With `level`, every row has the mean offset."""
+    """The variances over the fitted rows; with `level`, as if each had the mean offset."""
 
     def __init__(self, fit: Fit, level: bool = False) -> None:
         self.family, y, params = fit.design.family, fit.model.y, fit.estimate.params
@@ -65,7 +65,7 @@ class _Population:
         variance = sum((self.by_term[k] for k in terms), np.zeros(len(self.eta)))
         latent = float(self.weights @ variance)
         if len(terms) == len(self.by_term) or not latent or not self.random:
-            return latent, self.random * bool(latent)
+            return latent, self.random if latent else 0.0
         rows, weights = np.arange(len(self.eta)), self.weights
         if len(rows) > MAX_ROWS:
             # Rows in proportion to their part in `random`, so that only a ratio is estimated.
@@ -76,7 +76,7 @@ class _Population:
         return latent, float(weights @ self._covariances(rows, variance))
 
     def _covariances(self, rows: Index, common: Array) -> Array:
-        """For each of some rows: the variance of its mean, given that much of the effects."""
+        """The variance of each of some rows' mean, given that much of the random effects."""
         if self.family.is_gaussian:
             return common[rows]
         extra, rest = self.extra[rows], (self.variance - common)[rows]
@@ -95,7 +95,7 @@ class _Population:
 
 
 def intraclass(fit: Fit) -> pd.DataFrame:
-    """Given the covariates: for each grouping, and for all of them together.
+    """The correlations given the covariates: for each grouping, and for all together.
 
     Two observations in one level of a grouping also share every grouping in which it is nested.
     """
@@ -120,11 +120,9 @@ def explained(fit: Fit) -> pd.DataFrame:
 
     An offset is no part of the variance, and an effect with a level for each row is residual.
     """
-    whole, rows, weights = (
-        _Population(fit, level=True),
-        fit.model.design_rows,
-        fit.model.y[:, -1],
-    )
+    whole = _Population(fit, level=True)
+    rows = fit.model.design_rows
+    weights = fit.model.y[:, -1]
     grouped = [
         k
         for k, term in enumerate(fit.design.terms)

@@ -21,7 +21,7 @@ class Map(NamedTuple):
 
 
 def surface(fit: Fit, group: str | None, at: Any, scale: str, resolution: int) -> Map:
-    """Covariates are at their means and factors at their first levels; other groups are new."""
+    """The map, with covariates at their means, factors at their first levels, other groups new."""
     whole("resolution", resolution, 2, 400)
     predict.check_options(fit, "conditional", scale, ("conditional",))
     spec = fit.model.spec

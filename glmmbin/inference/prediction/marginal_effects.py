@@ -34,10 +34,8 @@ class _Effects:
     def changes(self, name: str) -> dict[str, Array]:
         """The change from a factor's first level to each other, as (outcomes, `TESTED`) arrays."""
         fit, covariates, levels = self.fit, self.covariates, self.covariates.distinct(name)
-        predictors, graded = (
-            [],
-            fit.design.family.response_type.categorical and self.scale == "response",
-        )
+        predictors = []
+        graded = fit.design.family.response_type.categorical and self.scale == "response"
         for k in range(len(levels)):
             column = levels[np.full(fit.model.nobs, k)]
             predictors.append(self._with(covariates.encode(covariates.columns | {name: column})))

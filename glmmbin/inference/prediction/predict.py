@@ -18,7 +18,7 @@ from glmmbin.inference.prediction import response_scale
 from glmmbin.inference.prediction.random_effects import Posterior
 from glmmbin.specification.encoding import PredictionRows
 
-STEP = 1e-5
+STEP = 1e-5  # of a central difference: near the cube root of the rounding error
 
 
 class Linear(NamedTuple):
@@ -72,7 +72,9 @@ class Predictor:
         mean, left = posterior.krige(k, rows, moving, params)
         variance = np.zeros((len(left), mean.shape[2]))
         variance[:, 0] = left
-        for j in range(len(params) * errors)[self.fit.design.term_rho[k]]:  # kriging's weights move
+        for j in range(len(params) if errors else 0)[
+            self.fit.design.term_rho[k]
+        ]:  # kriging's weights move
             step = 1e-3 * np.eye(len(params))[j]
             up, down = (posterior.krige(k, rows, values, params + s) for s in (step, -step))
             mean[:, :, 1 + j] += (up[0] - down[0])[:, :, 0] / 2e-3
@@ -115,7 +117,7 @@ class Predictor:
             yield loadings, mean, np.maximum(left, 0)
 
     def on_scale(self, linear: Linear, scale: str) -> Array:
-        """(n, outcomes)."""
+        """The (n, outcomes) predictions on that scale."""
         family = self.fit.design.family
         if scale == "link" and self.kind != "marginal":
             return linear.eta[:, None]

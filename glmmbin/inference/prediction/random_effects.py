@@ -52,7 +52,7 @@ class Posterior:
         return np.full(len(rows.codes), float(typical))
 
     def krige(self, k: int, rows: TermRows, values: Array, params: Array) -> tuple[Array, Array]:
-        """Values of a term's levels, as the rows' expected ones; and the variance left over."""
+        """The rows' expected values, given those of a term's levels; and the variance left."""
         seen, field = rows.codes >= 0, self.design.terms[k].field
         carried = np.zeros((len(seen), *values.shape[1:]))
         carried[seen] = values[rows.codes[seen]]
@@ -97,7 +97,7 @@ class Posterior:
         return matrix
 
     def movement(self, k: int) -> Array:
-        """(levels, effects, parameters): how a term's posterior means move with the parameters."""
+        """The (levels, effects, parameters) derivatives of a term's posterior means."""
         term = self.design.terms[k]
         found = np.empty((term.n_levels, term.structure.size, len(self.params)))
         for gaussian, movement, levels, _ in self.parts:
@@ -122,7 +122,7 @@ class Posterior:
         )
 
     def variance(self, terms: list[TermRows], loadings: list[Array]) -> Array:
-        """Of what the fitted levels add to each row's eta, given the parameters."""
+        """The variance of what the fitted levels add to each row's eta, given the parameters."""
         total = np.zeros(len(terms[0].codes) if terms else 1)
         for part in self.parts:
             local = []
@@ -145,7 +145,7 @@ class Posterior:
         local: list[Index],
         batch: Index,
     ) -> Array:
-        """(size, batch): the rows' eta as a linear function of the part's u."""
+        """The (size, batch) weights that make the rows' eta from the part's u."""
         own = part.gaussian.layout
         weights = np.zeros((own.size, len(batch)))
         for k, (rows, term) in enumerate(zip(terms, own.design.terms, strict=True)):

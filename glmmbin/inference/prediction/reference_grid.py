@@ -19,7 +19,7 @@ from glmmbin.inference.prediction.grid import Covariates, shown
 from glmmbin.specification.evaluate import columns_used
 from glmmbin.tables import Column, Factor, matching
 
-MAX_CELLS = 200_000
+MAX_CELLS = 200_000  # each is predicted twice for every parameter
 FEW_CELLS = 2_000  # so many are evaluated sooner than a short cut is found
 
 

@@ -16,7 +16,7 @@ from glmmbin.optimise.newton import LARGEST_THETA
 
 @dataclass(frozen=True)
 class ProfileCoordinates:
-    """Coordinate `held` stands for the quantity. params is linear in all but those `bent`."""
+    """Coordinates of which `held` is the quantity. params is linear in all but those `bent`."""
 
     design: Design
     origin: Array  # the coordinates of the estimate
@@ -43,7 +43,7 @@ def _put(values: Array, places: int | list[int], new: Any) -> Array:
 def coefficients(
     design: Design, params: Array, weights: Array, logged: bool, base: float
 ) -> ProfileCoordinates:
-    """For `base + weights @ params`, or with `logged` for its exponential."""
+    """Coordinates for `base + weights @ params`, or with `logged` for its exponential."""
     weights = np.append(weights, np.zeros(len(params) - len(weights)))
     j, size = int(np.abs(weights).argmax()), float(np.linalg.norm(weights))
     unit = weights / size
@@ -106,7 +106,7 @@ def sd(design: Design, params: Array, k: int, effect: int) -> ProfileCoordinates
 def correlation(
     design: Design, params: Array, k: int, first: int, second: int
 ) -> ProfileCoordinates:
-    """The two sds are squares of coordinates, since a negative one would turn the sign."""
+    """Coordinates for a correlation. The sds are squares, since a sign would turn it."""
     design, params = _leading(design, params, k, [first, second])
     start, term = design.term_params[k].start, design.terms[k]
     bent = [start, start + 1, start + term.structure.size]
@@ -145,7 +145,7 @@ def spatial_range(design: Design, params: Array, k: int) -> ProfileCoordinates:
 
 
 def implicit(design: Design, params: Array, component: Component) -> ProfileCoordinates:
-    """For an sd or a correlation of any structure: it replaces the parameter that moves it most."""
+    """Coordinates for any structure's sd or correlation, in place of what moves it most."""
     place = design.term_params[component.term]
     inside = design.off_the_boundary(params)
 
@@ -171,10 +171,8 @@ def implicit(design: Design, params: Array, component: Component) -> ProfileCoor
     def from_params(params: Array) -> Array:
         return _put(params, j, np.nan_to_num(now(params).estimate) / size)
 
-    bent, limits = (
-        list(range(place.start, place.stop)),
-        (0, LARGEST_THETA) if component.kind == "sd" else (-1, 1),
-    )
+    bent = list(range(place.start, place.stop))
+    limits = (0, LARGEST_THETA) if component.kind == "sd" else (-1, 1)
     return ProfileCoordinates(
         design, from_params(params), j, bent, to_params, from_params, lambda v: size * v, limits
     )

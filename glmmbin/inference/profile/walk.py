@@ -42,7 +42,7 @@ class _Walk:
         self.error, self.stopped, self.higher = 0.0, False, False
 
     def _start(self, value: float) -> Array:
-        """On the line through the two nearest points."""
+        """A start for the free coordinates, on the line through the two nearest points."""
         near = sorted(self.points, key=lambda known: abs(known - value))[:2]
         at = self.points[near[0]][1]
         if len(near) == 2 and self.coords.linear:
@@ -70,7 +70,7 @@ class _Walk:
         return self.points[value][0]
 
     def walk(self, side: int, target: float, pace: float) -> tuple[float, float]:
-        """Outward by about `pace` in zeta, until `target` or a limit; the last two values."""
+        """The last two values of a walk out, by about `pace` in zeta, to `target` or a limit."""
         limit, value, step = self.coords.limits[side > 0], self.centre, pace * self.se
         before = value
         while value != limit and abs(self.zeta(value)) < target:
@@ -84,7 +84,7 @@ class _Walk:
         return before, value
 
     def end(self, side: int, z: float) -> float:
-        """Where the deviance has risen by z squared; or the limit, if it never does."""
+        """The value at which the deviance has risen by z squared; the limit, if it never does."""
         self.walk(side, z, z)
         for _ in range(30):
             values = sorted(
@@ -157,7 +157,10 @@ class _Profiler:
 def _profilers(
     fit: Fit, wanted: list[Quantity]
 ) -> tuple[list[tuple[_Profiler, Quantity]], list[str]]:
-    """REML has no fixed effects to hold, so theirs are ML's; and so are all of an ordinal model."""
+    """Each quantity's profiler, and notes. What REML integrates out is profiled by ML.
+
+    So is everything in a model whose intercepts are in phi.
+    """
     made: dict[bool, _Profiler] = {}
     found, notes = [], []
     for quantity in wanted:

@@ -72,7 +72,7 @@ def run(
     workers: Workers,
     of_fit: bool = False,
 ) -> Draws:
-    """The data are drawn from the first fit. `statistic` takes a refit of each.
+    """The `statistic` of refits of all the `fits`, to data that are drawn from the first.
 
     A statistic `of_fit`, such as a deviance, has a finite limit even if a fixed effect has none.
     """
@@ -95,5 +95,5 @@ def run(
 
 
 def upper_tail(samples: pd.Series, observed: float) -> float:
-    """The observed value counts as one more draw, which makes the test exact for a pivot."""
+    """The p-value, with the observed value as one more draw, which is exact for a pivot."""
     return float((1 + (samples >= observed).sum()) / (1 + len(samples)))

@@ -12,11 +12,11 @@ from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import response_scale
 from glmmbin.specification import Model, Specification, build, encoding
 
-MAX_ROWS = 20_000_000
+MAX_ROWS = 20_000_000  # that weights may stand for: each is held in memory
 
 
 class Simulator:
-    """With `eta`, the random effects are held at the values that it includes."""
+    """A source of responses. With `eta`, the random effects stay at the values that it has."""
 
     def __init__(
         self, model: Model, params: Array, eta: Array | None = None, repeat: bool = True
@@ -63,7 +63,7 @@ class Simulator:
 
 
 def _repeated(weights: Array) -> np.ndarray:
-    """A weight stands for that many rows, each of which has a response of its own."""
+    """The row behind each simulated one: a weight stands for that many separate rows."""
     if (weights % 1).any() or weights.sum() > MAX_ROWS:
         raise FitError(
             "a row with weight w is simulated as w rows, so the weights must be whole numbers "
@@ -86,10 +86,8 @@ def simulate(fit: Fit, eta: Array | None, n: int, seed: int) -> pd.DataFrame:
     """A column for each simulation, coded as the response is."""
     model, simulator = fit.model, Simulator(fit.model, fit.estimate.params, eta)
     drawn = np.stack([simulator.draw(stream(seed, k))[:, :-1] for k in range(n)], axis=1)
-    index, names = (
-        model.spec.frame.table.labels(simulator.rows),
-        [f"sim_{k + 1}" for k in range(n)],
-    )
+    index = model.spec.frame.table.labels(simulator.rows)
+    names = [f"sim_{k + 1}" for k in range(n)]
     family, node = model.spec.family, model.spec.formula.response
     if family.is_gaussian:
         return pd.DataFrame(drawn[:, :, 0], index, names)

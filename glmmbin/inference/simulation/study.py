@@ -38,7 +38,7 @@ class Study(NamedTuple):
 
 
 def named_settings(given: Any, reml: bool) -> dict[str, Settings]:
-    """From names of methods or dicts of `fit`'s arguments; in a list, or in a dict by label."""
+    """Settings by label, from a list or a dict of methods' names or of `fit`'s arguments."""
     given = [given] if isinstance(given, str) else given
     if not isinstance(given, Mapping | Sequence) or not given:
         raise FitError('methods must be a list such as ["auto", {"method": "saem", "reml": True}]')
@@ -47,7 +47,9 @@ def named_settings(given: Any, reml: bool) -> dict[str, Settings]:
     for name, one in pairs:
         options = dict(one) if isinstance(one, Mapping) else {"method": one}
         method, restricted = options.pop("method", "auto"), options.pop("reml", reml)
-        details = ["REML"] * bool(restricted) + [f"{key}={value}" for key, value in options.items()]
+        details = (["REML"] if restricted else []) + [
+            f"{key}={value}" for key, value in options.items()
+        ]
         prior = priors.checked(options.pop("prior", None))
         settings = Settings(method, restricted, 0, options, prior, rough_llf=True)
         name = ", ".join([settings.method, *details]) if name is None else str(name)

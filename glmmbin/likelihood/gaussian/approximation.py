@@ -33,14 +33,14 @@ class SiteDerivatives(NamedTuple):
 
     @staticmethod
     def none(n_rows: int) -> "SiteDerivatives":
-        """For a family with no parameters of its own."""
+        """The empty derivatives of a family with no extra predictors."""
         return SiteDerivatives(
             np.empty((0, n_rows)), np.empty((0, n_rows)), np.empty((0, 0, n_rows))
         )
 
 
 class GaussianApproximation:
-    """Writing B = Z Lambda: u ~ N(mean, inv(P)) with P = B' W B + I, W the sites' precisions."""
+    """u ~ N(mean, inv(P)), where P = B' W B + I, B = Z Lambda and W is the sites' precisions."""
 
     def __init__(self, layout: Layout, params: Array, sites: Sites) -> None:
         design = layout.design
@@ -69,7 +69,7 @@ class GaussianApproximation:
         self._in_rho: tuple[Array, Array] | None = None
 
     def absorb(self, forces: Array, gradient: Array | float = 0.0) -> tuple[Array, Array]:
-        """The move v = inv(P) (B' forces + pull) of u, and the forces - W B v left on the rows.
+        """The move v = inv(P) (B' forces + gradient) of u, and the forces - W B v left over.
 
         If P is stiff, what is left is a small difference of large forces. It is then absorbed in
         turn, which leaves its rounding errors only where no effect can feel them.
@@ -98,7 +98,7 @@ class GaussianApproximation:
 
     @property
     def variance(self) -> Array:
-        """Of each row's eta."""
+        """The posterior variance of each row's eta."""
         return self.moments.variance
 
     def standardise(self, deviation: Array) -> Array:
@@ -154,7 +154,7 @@ class GaussianApproximation:
         return np.sqrt(np.minimum(pivots**2 + noise, 1))[rows]
 
     def directions(self) -> Array:
-        """(n, len(theta)): d eta / d theta, with u held at its mean."""
+        """The (n, len(theta)) derivatives of eta in theta, with u held at its mean."""
         rows, cols = self.design.entries
         return self.design.z[:, rows] * self.mean[self.layout.index[:, cols]]
 
@@ -202,12 +202,12 @@ class GaussianApproximation:
         )
 
     def _forces(self, derivatives: SiteDerivatives) -> Array:
-        """(n, len(beta) + len(phi)): how each parameter changes the slope of each log site."""
+        """The (n, coefficients) derivatives of the slope of each log site."""
         on_phi = np.einsum("mn,mnk->nk", derivatives.cross, self.design.extra)
         return np.hstack([-self.weight[:, None] * self.design.x, on_phi])
 
     def _slope_totals(self) -> Array:
-        """(size, len(theta)): (dB / d theta)' slope."""
+        """The (size, len(theta)) columns (dB / d theta)' slope."""
         spans, totals = self.layout.spans, self.layout.z_transpose @ self.slope
         columns = np.zeros((self.layout.size, len(self.design.entries[0])))
         for j, (row, col) in enumerate(zip(*self.design.entries, strict=True)):

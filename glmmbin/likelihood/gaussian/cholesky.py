@@ -79,7 +79,7 @@ class Moments(NamedTuple):
 
 
 class BlockedCholesky:
-    """Raises `LinAlgError` when P is not positive definite, which negative weights can cause."""
+    """The factor L of P. It raises `LinAlgError` if negative weights make P indefinite."""
 
     def __init__(self, prior: Prior, loadings: Array, weight: Array) -> None:
         layout = prior.layout
@@ -177,13 +177,13 @@ class BlockedCholesky:
         return _inverse_root(whitened)
 
     def whitened_covariance(self, left: slice, right: slice) -> Array:
-        """Of two columns of a field, where its prior is the identity. Kept only if `is_stiff`."""
+        """The covariance of two columns of a field, where its prior is I; only if `is_stiff`."""
         assert self._white is not None
         return self._white[:, self._in_rest(left)].T @ self._white[:, self._in_rest(right)]
 
     @cached_property
     def single(self) -> "BlockedCholesky":
-        """One whose `forward` and `backward` work in single precision."""
+        """A copy whose `forward` and `backward` work in single precision."""
         twin = copy(self)
         twin._solve1 = self._solve1.astype(np.float32)
         twin._solve1_t = twin._solve1.T
@@ -271,7 +271,7 @@ class BlockedCholesky:
             variance[rows] += (roots**2).sum(axis=1)
 
     def _picked(self, levels: slice, rest: Array, own: Index, index: Index) -> Array:
-        """(rows, first columns, other columns): the entries of F S at which some levels' rows point."""
+        """The entries of F S at which some levels' rows point: (rows, first columns, others)."""
         if self._compiled:
             from glmmbin.likelihood.gaussian import cholesky_kernels
 

@@ -12,7 +12,7 @@ from glmmbin.optimise.evaluation import Evaluation
 def mode(
     layout: Layout, params: Array, start: Array | None, tolerance: float
 ) -> GaussianApproximation:
-    """Penalised IWLS with step halving, until the step is `tolerance` posterior sds long."""
+    """The Gaussian at the mode, by penalised IWLS to within `tolerance` posterior sds."""
     design = layout.design
     obs, fixed = design.observations(params), design.fixed_part(params)
     z_lambda = layout.transposed(design.loadings(params)).T

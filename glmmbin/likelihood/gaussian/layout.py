@@ -27,7 +27,7 @@ def _ordered_groupings(design: Design) -> tuple[list[int], list[list[int]]]:
 
 
 class Layout:
-    """One part. u runs grouping by grouping, and level by level within each."""
+    """The order of one part's u: grouping by grouping, and level by level within each."""
 
     def __init__(self, whole: Design, rows: Index, component: Index) -> None:
         design = whole.take(rows)

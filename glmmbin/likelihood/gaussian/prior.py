@@ -8,7 +8,7 @@ from glmmbin.likelihood.gaussian.layout import Layout
 
 
 class Prior:
-    """R is used through its root only, since its inverse may be too ill-conditioned to form."""
+    """The prior, through R's root only, since its inverse may be too ill-conditioned to form."""
 
     def __init__(self, layout: Layout, params: Array) -> None:
         self.layout, design = layout, layout.design

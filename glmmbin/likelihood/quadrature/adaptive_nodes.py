@@ -31,7 +31,7 @@ def standard(forest: Forest) -> Array:
 
 
 def adapt(family: Family, forest: Forest, rows: RowTerms, start: Array, tolerance: float) -> Array:
-    """Newton's method from the (depths, leaves) effects `start`, halving steps tree by tree."""
+    """The placement at the mode, by Newton's method from the (depths, leaves) effects `start`."""
     last = forest.depth - 1
     firsts = [forest.first_leaves(depth) for depth in range(forest.depth)]
 

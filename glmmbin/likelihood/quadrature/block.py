@@ -28,7 +28,7 @@ class Block:
         return hermite.grid(self.counts)
 
     def eta(self) -> Array:
-        """(rows, nodes)."""
+        """The (rows, nodes) linear predictor."""
         per_row = self.forest.down(self.forest.depth - 1, self.placement)
         coefficients = np.einsum("an,abn->bn", self.rows.loadings, per_row)
         coefficients[0] += self.rows.fixed

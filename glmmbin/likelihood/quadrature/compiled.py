@@ -22,7 +22,7 @@ RESCALE_ROWS = 64  # a product of so many likelihoods is scaled back, before it 
 
 @compiled
 def _exponentiate(values: Array, count: int) -> None:
-    """To twelve digits, by a series and squaring. These vectorise, and exp does not."""
+    """Replace values by their exp, to twelve digits, by a series: that vectorises, unlike exp."""
     for k in range(count):
         r = min(max(values[k], -700.0), 700.0) / 4096
         y = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r / 362880))
@@ -129,7 +129,7 @@ def _second_moments(w: Array, u: Array, size: int, out: Array) -> None:
 
 @compiled
 def _add_variance(values: Array, weights: Array, size: int, copies: float, out: Array) -> None:
-    """Of values that are centred already."""
+    """Add the variance of values that are centred already."""
     for j in range(len(out)):
         for m in range(j + 1):
             total = 0.0
@@ -160,7 +160,7 @@ def _integrate(
     sums: Array,
     moments: Array,
 ) -> None:
-    """Parameter j's regressor is `features[:, j]` times 1, u0 or u1, as `kinds[j]` says."""
+    """Fill the outputs. Regressor j is `features[:, j]` times 1, u0 or u1, as `kinds` says."""
     n_params, full = len(kinds), moments.size > 0
     grid, u, joint, bent, total_scores = nodes[:4], nodes[4:7], nodes[7], nodes[8], scores[1]
     own, n_outer, inner, size = scores[0], 0, 0, 0
@@ -228,7 +228,7 @@ def _integrate(
 
 @cache
 def _rules(counts: tuple[int, ...]) -> Array:
-    """By count: the nodes, and the log weights for an integrand that holds the prior."""
+    """The nodes for each count, and the log weights for an integrand that holds the prior."""
     table = np.zeros((max(counts) + 1, 2, max(counts)))
     for count in counts:
         nodes, log_rule = hermite.rule(count)
@@ -247,7 +247,7 @@ def integrate(
     chosen: Mask,
     full: bool,
 ) -> Pass:
-    """Each chosen tree under its own (depths, trees) counts. NaN marks what needs `kernel`."""
+    """A pass with each chosen tree under its own counts. NaN marks a tree that needs `kernel`."""
     single, n_params = forest.depth == 1, design.n_params
     counts = np.vstack([np.ones_like(counts), counts]) if single else np.ascontiguousarray(counts)
     leaves = np.append(forest.first_leaves(0), forest.n_leaves)

@@ -28,13 +28,13 @@ class Forest:
         return below == len(self.children[depth])
 
     def up(self, depth: int, values: Array, axis: int = -1) -> Array:
-        """Sum the values of the children of each unit at `depth`."""
+        """The sums of the values of the children of each unit at `depth`."""
         return (
             values if self._is_chain(depth) else np.add.reduceat(values, self.starts[depth], axis)
         )
 
     def down(self, depth: int, values: np.ndarray, axis: int = -1) -> np.ndarray:
-        """Give each child of a unit at `depth` its parent's value."""
+        """Each child's copy of the value of its parent at `depth`."""
         return values if self._is_chain(depth) else np.repeat(values, self.children[depth], axis)
 
     def to_leaves(self, depth: int, values: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ class Forest:
         return values
 
     def to_trees(self, values: Array, depth: int | None = None) -> Array:
-        """Sum, tree by tree, values that belong to the units at `depth` (by default, to rows)."""
+        """The sums, tree by tree, of values of the units at `depth` (by default, of rows)."""
         for level in reversed(range(self.depth if depth is None else depth)):
             values = self.up(level, values)
         return values
@@ -99,7 +99,7 @@ def active_levels(design: Design, column: int) -> Index:
 
 
 def _exclusive(design: Design, columns: list[int]) -> list[list[int]]:
-    """Sets of columns of which no level uses two, as in `(0 + treatment||litter)`: one depth each."""
+    """Sets of columns of which no level uses two, as in `(0 + diet||litter)`: a depth each."""
     if len(columns) == 1:
         return [columns]
     sets: list[tuple[list[int], Index]] = []

@@ -20,7 +20,7 @@ from glmmbin.optimise.evaluation import Evaluation
 
 T = TypeVar("T")
 
-BATCH_ROWS = 30_000
+BATCH_ROWS = 30_000  # of one thread's task: enough to outweigh Python's overhead
 MAX_CELLS = 10_000_000  # rows x nodes of one cluster, which must be in memory together
 FUSED_CELLS = 1_000_000  # rows x nodes from which the compiled kernel repays its loading
 
@@ -37,7 +37,7 @@ class _Batch:
 
 
 def _suits_fused(design: Design, forest: Forest) -> bool:
-    """With more parameters BLAS does better, and a larger leaf's products could underflow."""
+    """Can the compiled kernel take it? More parameters suit BLAS; large leaves underflow."""
     if design.family != Binomial(Logit()):
         return False
     small = forest.depth <= 2 and design.n_params <= 24 and forest.children[-1].max() <= 5_000
@@ -46,7 +46,7 @@ def _suits_fused(design: Design, forest: Forest) -> bool:
 
 
 class Quadrature:
-    """Evaluates the likelihood. It keeps the last modes, as a start for the next evaluation."""
+    """The integrator. It keeps the last modes, as a start for the next evaluation."""
 
     def __init__(self, design: Design, nesting: Nesting, nodes: int, adaptive: bool = True) -> None:
         self.design, self.nesting, self.adaptive = design, nesting, adaptive
@@ -114,7 +114,7 @@ class Quadrature:
         chosen = np.ones(self.forest.n_trees, bool) if chosen is None else chosen
 
         def run(batch: _Batch) -> Array:
-            sums = np.zeros((2, *[self.design.n_params * full] * 2))
+            sums = np.zeros((2, *[self.design.n_params if full else 0] * 2))
             for found, trees, leaves in self._passes(batch, counts, chosen, full):
                 per_tree[:, trees] = found.per_tree
                 if full:
@@ -152,7 +152,7 @@ class Quadrature:
         return sum(self.over_blocks(work)) + self.design.log_prior(params)
 
     def over_blocks(self, work: Callable[[Block, Index, Index], T]) -> list[T]:
-        """Apply `work` to every block, with the numbers of the block's trees and leaves."""
+        """The results of `work` on every block, with the numbers of its trees and leaves."""
         every = np.ones(self.forest.n_trees, bool)
 
         def run(batch: _Batch) -> list[T]:

@@ -44,7 +44,7 @@ class Pass(NamedTuple):
 
 
 def integrate(block: Block, full: bool) -> Pass:
-    """Unless `full`, only `per_tree` is filled."""
+    """One pass over a block. Unless `full`, only its `per_tree` is filled."""
     design, forest = block.design, block.forest
     eta = block.eta()
     density = design.family.log_density(block.rows.obs, eta, 2 if full else 1)
@@ -84,7 +84,7 @@ def integrate(block: Block, full: bool) -> Pass:
 
 
 def _leaf_sums(block: Block, features: Array, values: Array) -> Array:
-    """(features, leaves, nodes): each leaf's sums of the features times its rows' values."""
+    """The (features, leaves, nodes) sums, by leaf, of the features times the rows' values."""
     width, n_leaves = features.shape[1], block.forest.n_leaves
     targets = block.leaf_codes()[:, None] + n_leaves * np.arange(width)
     sums = scatter(features.take(block.forest.rows, 0), targets, width * n_leaves)

@@ -7,7 +7,7 @@ from glmmbin.likelihood.base import Refinement
 from glmmbin.likelihood.quadrature.integrator import MAX_CELLS, Quadrature
 
 LADDER = np.array([3, 5, 7, 9, 13, 17, 23, 31, 43, 59, 81, 111, 151, 211, 301])
-MAX_GRID, DEAR_CELLS = 100_000, 500_000
+MAX_GRID, DEAR_CELLS = 100_000, 500_000  # nodes of a cluster; rows x nodes that are quick
 LOOSEST_STEP = 0.01  # standard errors
 
 
@@ -27,7 +27,7 @@ def refine(
     llf_limit: float,
     loosest: float = LOOSEST_STEP,
 ) -> Refinement:
-    """Raise the counts, at the last evaluation's point, until the coarser rule would do.
+    """The error left after raising the counts, at the last point, until a coarser rule would do.
 
     `sensitivity` turns a score into a Newton step in standard errors.
     """
@@ -74,7 +74,7 @@ def coarser(counts: Index) -> Index:
 
 
 def raise_all(integrator: Quadrature) -> bool:
-    """Take the next larger rule wherever the limits on a grid allow. Were any counts raised?"""
+    """Whether any count could be raised within the limits on a grid; all that can be, are."""
     rungs, before = np.searchsorted(LADDER, integrator.counts), integrator.counts
     for depth in range(len(rungs)):
         rungs[depth] += _can_grow(integrator, rungs)[depth]

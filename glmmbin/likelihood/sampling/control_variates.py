@@ -1,6 +1,6 @@
 """Terms of mean zero that cancel most of the noise in a sampled score.
 
-Along the flow of `louis_reparameterised`, the complete-data score is a constant plus sum_i r_i(z_i) d eta_i,
+When the draws move with the parameters, the score is a constant plus sum_i r_i(z_i) d eta_i,
 where r_i is the slope of log(density / site), and z_i is row i's eta in standard units. Under EP's
 sites r is nearly a2 He2(z) + a3 He3(z). Stein's identity, E[div g + g' gradient] = 0, with
 g = inv(P) B' (h(z) d eta / sd) and h = a2 He1 + a3 He2, gives a term that is nearly minus that.
@@ -13,7 +13,7 @@ from glmmbin._parallel import map_blocks
 from glmmbin.likelihood import hermite
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 
-NODES = 7
+NODES = 7  # they project a smooth slope on a cubic, and errors cost only variance
 
 
 class Controls:

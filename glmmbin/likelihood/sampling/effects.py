@@ -13,7 +13,7 @@ from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 
 class FlatErrors(NamedTuple):
-    """Under REML the flat term's moments are estimates. These are two of their Monte Carlo sds."""
+    """Two Monte Carlo sds of the flat term's moments, which under REML are estimates."""
 
     estimates: float = 0.0  # the largest of any mean, in posterior sds
     errors: float = 0.0  # the largest of any posterior sd, relative to it

@@ -18,6 +18,8 @@ from glmmbin.likelihood.sampling.louis_reparameterised import Sample
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 GROUPS = 2  # sets of chains, each on a thread; fixed, so that results do not depend on the cores
+ACCEPTANCE, MAX_STEPS = 0.75, 40  # steps are added until nine components in ten accept so often
+MAX_FORCE = 6.0  # in standard coordinates, where the posterior's own is about 1
 SINGLE_STIFFNESS = 1e7  # beyond it, single precision rounds eta by a share of its posterior sd
 
 
@@ -29,7 +31,7 @@ class _State(NamedTuple):
 
 
 def _bounded(gradient: Array) -> Array:
-    """So that a wild trajectory in one component cannot put NaN into the others."""
+    """A finite gradient, so that a wild trajectory cannot put NaN into other components."""
     return np.clip(np.nan_to_num(gradient), -1e12, 1e12)
 
 
@@ -73,7 +75,7 @@ class Chains:
         return _State(position, sums @ value, gradient, sums @ curvature)
 
     def warm_up(self, temperature: float, trajectories: int) -> None:
-        """Warm up. A trajectory that proves to need more steps does not count."""
+        """Run and tune the chains. A trajectory that proves to need more steps does not count."""
         while trajectories:
             before = self.steps
             self.advance(temperature, tune=True)
@@ -102,8 +104,8 @@ class Chains:
         masks = per_effect, accept, per_effect, accept
         self.state = _State(*map(np.where, masks, new, old))
         chance = np.exp(np.minimum(np.nan_to_num(energy, nan=-np.inf), 0)).mean(axis=1)
-        if tune and np.quantile(chance, 0.1) < 0.75:
-            self.steps = min(self.steps + (self.steps + 1) // 2, 40)
+        if tune and np.quantile(chance, 0.1) < ACCEPTANCE:
+            self.steps = min(self.steps + (self.steps + 1) // 2, MAX_STEPS)
 
     def stein(self, temperature: float) -> Array:
         """Stein's operator applied to the value: it has mean zero and tracks the value's noise."""
@@ -112,8 +114,8 @@ class Chains:
 
 
 def _tamed(force: Array) -> Array:
-    """A chain that starts up a steep wall would otherwise be flung away, and rejected, for ever."""
-    return np.clip(force, -6, 6)
+    """The force, clipped: a chain up a steep wall would else be flung away and always rejected."""
+    return np.clip(force, -MAX_FORCE, MAX_FORCE)
 
 
 def _plan(gaussian: GaussianApproximation, draws: int) -> tuple[int, int, int]:

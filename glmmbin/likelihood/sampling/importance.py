@@ -15,7 +15,7 @@ from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, Sampl
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 MAX_SOBOL = 400  # dimensions; beyond, the points are no better than random ones
-BITS = 30
+BITS = 30  # of each Sobol point, as in scipy
 TAIL = 4.0  # sds: about as far as some thousands of draws reach
 
 
@@ -50,7 +50,7 @@ def _threaded(gaussian: GaussianApproximation, draws: int) -> bool:
 
 
 def sample(gaussian: GaussianApproximation, draws: int, rng: np.random.Generator) -> Sample:
-    """`draws` must be a power of two, and at least `REPLICATES`."""
+    """Weighted draws. Their number must be a power of two, and at least `REPLICATES`."""
     replicates = map_blocks(
         lambda stream: _replicate(gaussian, draws // REPLICATES, stream),
         rng.spawn(REPLICATES),

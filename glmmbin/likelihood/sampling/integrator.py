@@ -31,6 +31,7 @@ T = TypeVar("T")
 
 SAMPLERS = {"importance": importance, "hamiltonian": hamiltonian}
 LONG_TAIL = 3.0  # in trials against quadrature, importance sampling was biased from here on
+MEAN_SHARE, MIN_SHARE = 0.6, 0.3  # of draws that are effective: with fewer, the chains do better
 LLF_TARGET = 0.004  # one Monte Carlo sd, so that the error reported is under 0.01
 EP_TOLERANCE = 0.3  # standard errors: the draws make up for whatever EP leaves
 REPLICATE_DRAWS = 128  # enough that the mean of the weights has no bias to speak of
@@ -38,14 +39,14 @@ FIRST_CELLS, MAX_CELLS = 2e6, 6e7  # rows x draws of one evaluation: a blink, an
 
 
 def _budget(n_rows: int) -> Draws:
-    """The number of draws that an accuracy needs does not grow with the rows; their cost does."""
+    """The draws that a table can afford: their cost grows with the rows, but not their worth."""
     first = power_of_two(np.clip(FIRST_CELLS / n_rows, 32, 2048))
     most = power_of_two(np.clip(MAX_CELLS / n_rows, 256, 32768))
     return Draws(first, first, most, power_of_two(np.clip(MAX_CELLS / n_rows, 256, 4 * most)))
 
 
 class SampledLikelihood(Likelihood):
-    """Its surrogate is EP's. Samples reuse one seed, so that they differ by the parameters alone."""
+    """EP corrected by samples, which reuse one seed so as to differ by the parameters alone."""
 
     kind, quasi = Kind.SAMPLED, True
 
@@ -83,7 +84,7 @@ class SampledLikelihood(Likelihood):
         return self.surrogate(params, tolerance * np.sqrt(len(self._ep.parts))).llf
 
     def refine(self, sensitivity: Array | None = None) -> Refinement:
-        """No error to report: it chooses each part's sampler, and each sample measures its own."""
+        """No error, since each sample measures its own; but it chooses each part's sampler."""
         if not np.array_equal(self._piloted, self._ep.params):
             chosen = self._each(0, lambda k, *rest: _choose(self._samplers.get(k), *rest))
             self._samplers, self._piloted = dict(enumerate(chosen)), self._ep.params
@@ -128,10 +129,8 @@ class SampledLikelihood(Likelihood):
         if not np.array_equal(params, self._ep.params):
             self._move(params)
         self.refine()
-        most, share = (
-            max(effort / self.design.n_rows, 128),
-            LLF_TARGET / np.sqrt(len(self._samplers)),
-        )
+        most = max(effort / self.design.n_rows, 128)
+        share = LLF_TARGET / np.sqrt(len(self._samplers))
 
         def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> tuple[float, float]:
             sampler = SAMPLERS[self._samplers[k]]
@@ -157,10 +156,8 @@ class SampledLikelihood(Likelihood):
 
     def completed(self, params: Array, accuracy: Accuracy) -> tuple[Array, Accuracy]:
         flat = self._sampled_effects()[1]
-        estimates, errors = (
-            max(accuracy.estimates, flat.estimates),
-            max(accuracy.errors, flat.errors),
-        )
+        estimates = max(accuracy.estimates, flat.estimates)
+        errors = max(accuracy.errors, flat.errors)
         return params, Accuracy(estimates, accuracy.llf, errors)
 
     def effects(self, params: Array) -> list[Effects]:
@@ -176,7 +173,7 @@ class SampledLikelihood(Likelihood):
 
 
 def _choose(before: str | None, gaussian: GaussianApproximation, rng: Generator) -> str:
-    """Importance sampling while the tails are short, and a pilot run shows even weights."""
+    """The sampler: importance sampling, while tails are short and a pilot has even weights."""
     if before == "hamiltonian" or importance.tail_weight(gaussian) > LONG_TAIL:
         return "hamiltonian"
     draws = 512 if gaussian.design.n_rows < 5_000 else 32
@@ -186,4 +183,4 @@ def _choose(before: str | None, gaussian: GaussianApproximation, rng: Generator)
 def _even(sample: Sample) -> bool:
     """Are enough of the draws effective, on average and in the worst component?"""
     shares = importance.effective_shares(sample.weights)
-    return bool(shares.mean() > 0.6 and shares.min() > 0.3)
+    return bool(shares.mean() > MEAN_SHARE and shares.min() > MIN_SHARE)

@@ -9,7 +9,7 @@ from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sit
 
 
 class CoefficientDerivatives:
-    """Per unit of each parameter, u moves by `shift` and eta by `drift`."""
+    """The derivatives where, per unit of each parameter, u moves by `shift` and eta by `drift`."""
 
     def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
         self.layout, self.design = gaussian.layout, gaussian.design
@@ -25,11 +25,11 @@ class CoefficientDerivatives:
         return np.reshape(found, (-1, self.layout.n_components, values.shape[1]))
 
     def by_component(self, features: Array, values: Array) -> Array:
-        """(features, components, draws): the sums over rows of each feature times the values."""
+        """The (features, components, draws) sums over rows of each feature times the values."""
         return self._sums(features, values, self.layout.sum_rows)
 
     def scores(self, u: Array, slope: Array, first: Array) -> Array:
-        """(parameters, components, draws). `first` is the family's extra derivatives."""
+        """The (parameters, components, draws) scores. `first` is of `extra_derivatives`."""
         layout, design = self.layout, self.design
         scores = self.by_component(self.drift, slope)
         scores -= self._sums(self._resistance, u, layout.sum_effects)
@@ -38,7 +38,7 @@ class CoefficientDerivatives:
         return scores
 
     def hessian(self, curvature: Array, extra: ExtraDerivatives, weights: Array) -> Array:
-        """Summed over draws with (components, draws) weights."""
+        """The Hessian, summed over draws with (components, draws) weights."""
         layout, design = self.layout, self.design
         on_rows, mass = weights[layout.row_component], weights.sum(axis=1)[layout.component]
         hessian = (self.drift.T * np.einsum("nd,nd->n", curvature, on_rows)) @ self.drift

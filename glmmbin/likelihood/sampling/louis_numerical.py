@@ -1,7 +1,7 @@
 """Louis's formula over draws, for designs with a field.
 
 The missing data are w in u = mean + inv(L') w, where the mean and L are those of the Gaussian at
-the parameters, with the sites held fixed. As in `louis_reparameterised`, the complete-data score is then
+the parameters, with the sites held fixed. The complete-data score is then
 constant if the posterior is Gaussian. A dense L has no cheap derivative, so theta and rho are moved
 a little and the complete-data likelihood is differenced.
 """
@@ -24,7 +24,7 @@ from glmmbin.likelihood.sampling.louis_reparameterised import (
     replicate_information,
 )
 
-STEP = 2e-3
+STEP = 2e-3  # of second differences, long enough to rise above a dense factor's rounding
 
 
 class _Complete(NamedTuple):
@@ -38,14 +38,12 @@ class NumericalLouis:
         self.gaussian, self._derivatives = gaussian, derivatives
 
     def _complete(self, move: Array, standard: Array, sample: Sample, order: int) -> _Complete:
-        """At the parameters plus `move`, with `order` derivatives in beta and phi."""
+        """The complete-data likelihood after a `move`, with `order` derivatives in beta and phi."""
         gaussian, layout, family = self.gaussian, self.gaussian.layout, self.gaussian.design.family
         if move.any():
             gaussian = GaussianApproximation(layout, gaussian.params + move, gaussian.sites)
-        coefficients, size = (
-            CoefficientDerivatives(gaussian, self._derivatives),
-            gaussian.design.phi.stop,
-        )
+        coefficients = CoefficientDerivatives(gaussian, self._derivatives)
+        size = gaussian.design.phi.stop
         deviation, weights = gaussian.factor.backward(standard), sample.weights
         found = _Complete(
             np.full(weights.shape, gaussian.log_volume / layout.n_components),
@@ -79,10 +77,8 @@ class NumericalLouis:
         lengths[design.theta] = self.gaussian.theta_scales()
         lengths *= STEP
         steps = np.diag(lengths)
-        spread, coefficients = (
-            range(design.n_params)[design.covariance_params],
-            design.coefficients,
-        )
+        spread = range(design.n_params)[design.covariance_params]
+        coefficients = design.coefficients
         pairs = list(combinations(spread, 2))
         jobs = [(0 * steps[0], 2)] + [(s * steps[j], 1) for j in spread for s in (1, -1)]
         jobs += [(s * (steps[j] + steps[k]), 0) for j, k in pairs for s in (1, -1)]
@@ -101,10 +97,8 @@ class NumericalLouis:
         bends = [shares(up.values + down.values - 2 * centre.values) for up, down in sides]
         scores = np.empty((design.n_params, *weights.shape))
         hessians = np.zeros((len(sets), *steps.shape))
-        scores[coefficients], hessians[:, coefficients, coefficients] = (
-            centre.scores,
-            centre.hessian,
-        )
+        scores[coefficients] = centre.scores
+        hessians[:, coefficients, coefficients] = centre.hessian
         for j, (up, down), bend in zip(spread, sides, bends, strict=False):
             scores[j] = (up.values - down.values) / (2 * lengths[j])
             hessians[:, j, j] = bend / lengths[j] ** 2

@@ -25,7 +25,7 @@ from glmmbin.likelihood.sampling.control_variates import Controls, best_share
 from glmmbin.likelihood.sampling.louis_coefficients import CoefficientDerivatives
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
-BATCH_CELLS = 200_000
+BATCH_CELLS = 200_000  # rows x draws that stay in the cache
 
 
 class Sample(NamedTuple):
@@ -70,7 +70,7 @@ def batches(draws: int, each: int, n_rows: int) -> list[slice]:
 
 
 def replicate_deviations(scores: Array, mean: Array, mass: Array, replicates: int) -> Array:
-    """From (parameters, components, batches) scores: how each replicate's differs from the mean."""
+    """Each replicate's score less the mean, from (parameters, components, batches) scores."""
     shares = np.einsum("pcb,cb->bp", scores - mean[:, :, None], mass)
     return replicates * np.array([part.sum(axis=0) for part in np.split(shares, replicates)])
 
@@ -141,15 +141,13 @@ class ReparameterisedLouis:
         return Derivatives(mean.sum(axis=1), information, deviations, spread)
 
     def _differences(self) -> tuple[Array, Array]:
-        """If the sites were the truth: the Hessian in theta, and d var(eta) / d theta / 2."""
+        """The Hessian in theta and d var(eta) / d theta / 2, if the sites were the truth."""
         gaussian, theta = self.gaussian, self.gaussian.design.theta
         score, variance = gaussian.score(self._derivatives), gaussian.variance
         lengths = 1e-4 * gaussian.theta_scales()
         steps = lengths[:, None] * np.eye(len(gaussian.params))[theta]
-        hessian, widening = (
-            np.empty((len(steps), len(steps))),
-            np.empty((len(steps), len(variance))),
-        )
+        hessian = np.empty((len(steps), len(steps)))
+        widening = np.empty((len(steps), len(variance)))
         for j, (h, step) in enumerate(zip(lengths, steps, strict=True)):
             moved = GaussianApproximation(gaussian.layout, gaussian.params + step, gaussian.sites)
             hessian[j] = (moved.score(self._derivatives) - score)[theta] / h

@@ -80,14 +80,14 @@ def _under(words: Any, mark: str) -> Array | None:
 
 
 def _kinds(words: Any) -> Any:
-    """Every word at least once: only once, if they are a few labels that recur."""
+    """The words, each at least once: only once, if they are a few labels that recur."""
     sample = words[:SAMPLE]
     few = 2 * len(sample.unique()) < len(sample) and not strings.all_within(sample, "+", "9")
     return words.unique() if few else words
 
 
 class Cells:
-    """`typed` holds the cells that a workbook stores as numbers, which no mark can change."""
+    """A column's cells. `typed` holds those that a workbook stores as numbers."""
 
     def __init__(self, name: str, words: Any, typed: Array | None, options: Options) -> None:
         self.name, self.options, self._typed = name, options, typed
@@ -141,7 +141,7 @@ class Cells:
         )
 
     def numbers(self, mark: str) -> np.ndarray | None:
-        """None for identifiers that numbers would merge, such as 007 and 7."""
+        """The cells as numbers; None for identifiers that this would merge, such as 007 and 7."""
         column = self.readings[mark]
         if not self._written.all():
             column = np.where(self.present, np.nan if self._typed is None else self._typed, np.nan)

@@ -46,7 +46,7 @@ def _reader(text: str, separator: str) -> Any:
 
 
 def _separator(head: str) -> str:
-    """The one that cuts the most lines into the same number of cells. Spaces are a last resort."""
+    """The separator that cuts most lines into as many cells. Spaces are a last resort."""
 
     def widths(separator: str) -> Counter[int]:
         lines = islice(_reader(head[:100_000], separator), sheets.HEAD_ROWS)

@@ -122,7 +122,7 @@ def _typed(sheet: "Sheet", options: Options, separator: str) -> Contents:
 
 
 def read(file: File) -> Contents:
-    """The kind of file is told from its first bytes, whatever its name."""
+    """A file's contents. Its kind is told from its first bytes, whatever its name."""
     from glmmbin.tables.read import delimited, workbooks
 
     keep_memory()

@@ -11,7 +11,7 @@ from glmmbin.errors import DataError
 
 
 def names(given: Any) -> tuple[str, ...]:
-    """One name or several."""
+    """One name or several, as a sequence."""
     several = isinstance(given, Iterable) and not isinstance(given, str)
     return tuple(map(str, given)) if several else () if given is None else (str(given),)
 
@@ -36,7 +36,7 @@ _CHECKS: dict[str, tuple[Callable[[Any], bool], str]] = {
 
 @dataclass(frozen=True)
 class Options:
-    """Those of `read_table`. `labels` are columns that a fit has had as text."""
+    """The options of `read_table`. `labels` are columns that a fit has had as text."""
 
     sep: str | None = None
     decimal: str | None = None

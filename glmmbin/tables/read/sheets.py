@@ -69,7 +69,7 @@ def _is_name(cell: str) -> bool:
 
 
 def _header_place(records: list[Record], name: str) -> int:
-    """Above the first full line that has a number, the line that names the most such columns."""
+    """The header's place: above the first full line with a number, it names most such columns."""
     widths = [filled(cells) for _, cells in records]
     usual, span = median(widths[len(widths) // 2 :]), max(widths[len(widths) // 2 :])
     # R and pandas leave the cell above the rows' names empty.
@@ -97,7 +97,7 @@ def _header_place(records: list[Record], name: str) -> int:
         return sum(_is_name(cell) for j, cell in enumerate(cells) if j in numeric)
 
     words = [k for k in wide if k < first and not numbers[k]]
-    best = max(words, key=lambda k: (named(k), widths[k] * bool(named(k))), default=first)
+    best = max(words, key=lambda k: (named(k), widths[k] if named(k) else 0), default=first)
     if rivals := [k for k in words if k < best and unnamed[k] and named(k) == named(best)]:
         lines = records[rivals[0]].line, records[best].line
         warn(
@@ -138,7 +138,7 @@ def _resemblance(sheet: Sheet, place: int, is_total: bool) -> tuple[bool, bool]:
 
 
 def _without_summary(sheet: Sheet, name: str) -> Sheet:
-    """`total` and `average` are labels too, so such a last row must show that it is a summary."""
+    """The rows, less a last one that proves to be a summary: `total` may also be a label."""
     place, word = next((k, cell.strip()) for k, cell in enumerate(sheet.row(-1)) if cell.strip())
     match = _SUMMARY.fullmatch(word) if place < len(sheet.columns) else None
     if not match or pc.sum(pc.equal(sheet.columns[place], word)).as_py() > 1:
@@ -154,7 +154,7 @@ def _without_summary(sheet: Sheet, name: str) -> Sheet:
 
 
 def _without_footer(sheet: Sheet, counts: Index, name: str) -> Sheet:
-    """Notes under the table go in silence, and a line of totals with a warning."""
+    """The rows, less any notes under the table, and with a warning less a line of totals."""
     lines, end = sheet.lines, len(counts)
     several = filled(sheet.header.cells) > 1 or counts[0] > 1
     while end > 1 and several and counts[end - 1] == 1:
@@ -185,7 +185,7 @@ def _has_row_names(sheet: Sheet) -> bool:
 
 
 def _check_rows(sheet: Sheet, names: list[str], name: str) -> None:
-    """Every row must have the header's cells, but for empty ones at the end; and not be it."""
+    """Refuse a row that repeats the header, or has other cells than it, but for empty last ones."""
     width, places = len(names), list(np.flatnonzero(np.isin(sheet.lines, list(sheet.odd))))
     for column in sheet.columns[width:]:
         places += list(np.flatnonzero(strings.lengths(column))[:1])

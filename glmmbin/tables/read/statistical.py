@@ -41,7 +41,7 @@ def _library(module: str, name: str) -> Any:
 
 
 def _catalogue(source: Any) -> Path | None:
-    """SAS keeps value labels in a file of their own, beside the data."""
+    """The file of value labels that SAS keeps beside the data, if there is one."""
     if not isinstance(source, str | os.PathLike):
         return None
     path = Path(source).expanduser()

@@ -23,7 +23,7 @@ def joined(words: Any) -> np.ndarray:
 
 
 def lengths(words: Any) -> np.ndarray:
-    """In bytes."""
+    """Each cell's length in bytes."""
     return np.diff(_parts(words)[0])
 
 
@@ -41,7 +41,7 @@ def all_within(words: Any, first: str, last: str) -> bool:
 
 
 def stripped(words: Any) -> Any:
-    """Without white space at either end."""
+    """The cells without white space at either end."""
     if all_within(words, "!", "~"):
         return words
     bounds, data = _parts(words)

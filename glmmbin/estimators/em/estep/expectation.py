@@ -41,7 +41,7 @@ class Expectation(NamedTuple):
         effects: list[Effects],
         outers: Outers,
     ) -> "Expectation":
-        """`weight` is each row's weight in the complete-data regression."""
+        """The statistics from moments of u, with each row's `weight` in the regression."""
         rows, cols = design.entries
         means = np.hstack(
             [e.mean[term.codes] for e, term in zip(effects, design.terms, strict=True)]
@@ -96,7 +96,7 @@ def moments(layout: Layout, draws: Array, weights: Array) -> list[Effects]:
 def outer_products(
     layout: Layout, draws: Array, weights: Array, given: Array | None = None
 ) -> Outers:
-    """Of each field. `given` is the dense covariance of u about each of the draws."""
+    """E[u u'] for each field. `given` is the dense covariance of u about each of the draws."""
     design, found = layout.design, {}
     weighted = draws * weights[layout.component]
     dense = np.arange(layout.size) - layout.n_first
@@ -118,5 +118,5 @@ def theta_score(layout: Layout, weighted_slope: Array, u: Array) -> Array:
 
 
 def resized(chains: Array, count: int) -> Array:
-    """New chains start as copies of old ones, and part from them at the next sweep."""
+    """That many chains. New ones start as copies, and part from them at the next sweep."""
     return chains if chains.shape[-1] == count else chains[..., np.arange(count) % chains.shape[-1]]

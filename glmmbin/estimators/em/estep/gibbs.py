@@ -9,7 +9,7 @@ from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.gaussian.layout import Layout
 
 MAX_CYCLED = 150  # rows of a component; a cycle through them costs the square of their number
-WARM_UP = 10
+WARM_UP = 10  # sweeps before the first E-step; later ones go on from the last
 
 
 class TwoBlock:
@@ -55,7 +55,7 @@ class OneAtATime(TwoBlock):
         self._slots, self._shape = (layout.row_component, place), (len(sizes), sizes.max())
 
     def _padded(self, values: Array, fill: Array | float) -> Array:
-        """(components, rows of the largest, ...); the padding is independent of the real rows."""
+        """The rows' values as a (components, rows of the largest, ...) array, filled out."""
         padded = np.full(self._shape + values.shape[1:], fill)
         padded[self._slots] = values
         return padded

@@ -18,9 +18,9 @@ from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.sampling.importance import effective_shares
 
-WARM_UP = 4
+WARM_UP = 4  # rounds, for the anchors to find the posterior
 MIN_DRAWS = 4  # from each anchor: two mirrored pairs
-MIN_SHARE = 0.2
+MIN_SHARE = 0.2  # of the draws that are effective, below which their bias shows
 SPREAD = 2.2  # of the anchors, relative to the posterior, so that they cover its tails
 
 
@@ -29,7 +29,7 @@ class CollapseError(FitError):
 
 
 class InverseBayes:
-    """Anchors are kept in the coordinates in which u given Y has the identity as covariance."""
+    """The sampler. Its anchors are in coordinates where u given Y has unit covariance."""
 
     def __init__(self, layout: Layout, rng: np.random.Generator, anchors: int) -> None:
         self.layout, self.rng = layout, rng
@@ -38,7 +38,7 @@ class InverseBayes:
         self._rounds, self._share = WARM_UP, np.nan
 
     def draw(self, model: GaussianApproximation, draws: int) -> tuple[Array, Array]:
-        """(rows, draws) latent variables and (components, draws) weights; then new anchors."""
+        """The (rows, draws) latent variables and their weights; it then moves the anchors."""
         layout, anchors = self.layout, self.anchors
         count = anchors.shape[1]
         u = model.factor.backward(anchors)
@@ -89,7 +89,7 @@ class InverseBayes:
 
 
 def _debiased(weights: Array, anchors: int) -> Array:
-    """Normalising biases each cluster's mean by O(1 / draws), and clusters' biases would add up.
+    """The weights, less the O(1 / draws) bias of normalising, which adds up over clusters.
 
     This takes off the first-order term, from the mirrored pairs' spread within each anchor.
     """

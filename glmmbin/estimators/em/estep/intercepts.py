@@ -13,7 +13,7 @@ WIDENING = 1.2  # of the proposal, for the posterior's tails
 
 
 class RestrictedMetropolis(Metropolis):
-    """Each chain has intercepts of its own; those among the parameters track their mean."""
+    """A sampler whose chains each have intercepts. Those among the parameters track their mean."""
 
     intercepts: Array  # (intercepts, chains)
 
@@ -39,7 +39,7 @@ class RestrictedMetropolis(Metropolis):
         return density.sum(axis=0) - (u * model.prior.precision(u)).sum(axis=0) / 2
 
     def sweep(self, model: GaussianApproximation, tune: bool) -> None:
-        """u given the intercepts; then the intercepts, with u moving as it regresses on them."""
+        """Draw u given the intercepts; then those, with u moving as it regresses on them."""
         super().sweep(self._given(model, self.intercepts), tune)
         size, chains = self.intercepts.shape
         marginal = model.coefficient_information(self._scales.derivatives)[1]
@@ -59,10 +59,8 @@ class RestrictedMetropolis(Metropolis):
         self.u = np.where(accept, proposal[1], self.u)
 
     def _expectation(self, model: GaussianApproximation, dmode_dcoef: Array) -> Expectation:
-        found, size = (
-            super()._expectation(self._given(model, self.intercepts), dmode_dcoef),
-            len(self.intercepts),
-        )
+        found = super()._expectation(self._given(model, self.intercepts), dmode_dcoef)
+        size = len(self.intercepts)
         for matrix in (found.complete, found.marginal):
             matrix[:size], matrix[:, :size] = 0, 0
             matrix[:size, :size] = np.eye(size)

@@ -19,7 +19,7 @@ from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sit
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.links import Probit
 
-MAX_TRIALS = 2_000_000
+MAX_TRIALS = 2_000_000  # each has a latent variable in every chain
 
 
 def is_probit(design: Design) -> bool:
@@ -45,13 +45,13 @@ def one_row_a_trial(design: Design) -> Design:
 
 
 def mirrored_uniforms(rng: np.random.Generator, shape: tuple[int, ...], draws: int) -> Array:
-    """Along a new last axis, the second half is one less the first, which cancels much noise."""
+    """Antithetic uniform draws along a new last axis: the second half is one less the first."""
     half = rng.uniform(1e-15, 1 - 1e-15, (*shape, (draws + 1) // 2))
     return np.concatenate([half, 1 - half], axis=-1)[..., :draws]
 
 
 def positive_normal(mean: Array, uniform: Array) -> Array:
-    """N(mean, 1) given that it is positive, by inversion."""
+    """Draws of N(mean, 1) given that it is positive, by inversion."""
     if mean.min() > -30:
         return mean - special.ndtri(uniform * special.ndtr(mean))
     return mean - special.ndtri_exp(np.log(uniform) + special.log_ndtr(mean))
@@ -67,7 +67,7 @@ def linear_model(layout: Layout, params: Array, trials: Array) -> GaussianApprox
 def expectation(
     model: GaussianApproximation, latent: Array, weights: Array, drawn: Array | None = None
 ) -> Expectation:
-    """From (rows, draws) latent variables with (components, draws) weights.
+    """The statistics, from (rows, draws) latent variables with (components, draws) weights.
 
     Given Y, u is normal, and its moments are taken in closed form (McCulloch 1994, equations 4
     and 5; Tan, Tian and Fang 2007, equations 12 and 13) unless it was `drawn` too.

@@ -19,13 +19,13 @@ from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.sampling.hamiltonian import Chains
 
-WARM_UP = 10
+WARM_UP = 10  # sweeps after a fresh start, which is already near the posterior
 SHORT_STEP, LONG_STEP = 0.05, 0.3  # of any parameter
 PINNED = 1e4  # a level's precision over its prior's, from which its chain cannot keep up alone
 
 
 class Metropolis:
-    """With `centred`, the missing data are u less its regression on beta and phi.
+    """A sampler of u; with `centred`, of u less its regression on beta and phi.
 
     That choice (Meng and van Dyk 1997) removes the slow trade between an intercept and the mean of
     the effects: the chains follow each change of beta, and its step is generalised least squares.
@@ -54,15 +54,13 @@ class Metropolis:
         return None
 
     def _by_column(self, model: GaussianApproximation) -> None:
-        """Each proposal goes part of the way of a Newton step, and is exact for a normal target."""
+        """Update each column of u, by a partial Newton step that is exact for a normal target."""
         family, layout = model.design.family, self.layout
         eta = model.fixed[:, None] + model.z_lambda @ self.u
         value, slope = family.log_density(model.obs, eta, 1)
         for column, (span, sums) in enumerate(zip(layout.spans, self._sums, strict=True)):
-            codes, loading = (
-                model.design.column_terms[column].codes,
-                model.loadings[:, column, None],
-            )
+            codes = model.design.column_terms[column].codes
+            loading = model.loadings[:, column, None]
             u, prior = self.u[span], layout.prior[span, None]
             precision = prior + sums @ (model.weight[:, None] * loading**2)
             # Short steps now and then free a chain from a tail, where Newton's overshoots.
@@ -101,7 +99,7 @@ class Metropolis:
         return np.array(found)
 
     def _rescale(self, params: Array) -> None:
-        """From the parameters alone: scales taken from the chains would bias them."""
+        """Update the proposals' scales, from the parameters alone: the chains' would bias them."""
         known = self._scales.gaussian
         moved = np.inf if known is None else np.abs(params - known.params).max()
         if moved > SHORT_STEP or self._pinned:
@@ -119,7 +117,7 @@ class Metropolis:
         assert self._scales.gaussian is not None
         precision, shift = self._scales.gaussian.sites
         model = GaussianApproximation(self.layout, params, Sites(np.maximum(precision, 0), shift))
-        dmode_dcoef = model.dmode_dcoef(self._scales.derivatives) * self.centred
+        dmode_dcoef = model.dmode_dcoef(self._scales.derivatives) * (1 if self.centred else 0)
         change, self._params = params - self._params, params
         last, self._pinned = self._pinned, None
         if self.centred and model.factor.stiffness > PINNED:
