@@ -24,15 +24,14 @@ def listed(monkeypatch):
     monkeypatch.setitem(METHODS, "simplex", Method(simplex.fit, unsuited_to_quadrature))
 
 
-def same_after_the_fit(fit, twin, tolerance):
+def same_after_the_fit(fit, twin, tolerance, conditional_intervals=True):
     close(fit.llf, twin.llf, tolerance)
     close(fit.hat_values(), twin.hat_values(), tolerance)
     for kind in ("pearson", "deviance"):
         close(fit.residuals(kind), twin.residuals(kind), 3 * tolerance)
     for kind in ("conditional", "typical", "marginal"):
-        close(
-            fit.predict(kind=kind, interval=True), twin.predict(kind=kind, interval=True), tolerance
-        )
+        asked = {"kind": kind, "interval": conditional_intervals or kind != "conditional"}
+        close(fit.predict(**asked), twin.predict(**asked), tolerance)
     drawn = fit.simulate(4000).astype(float)
     errors = (drawn.mean(axis=1) - twin.predict(kind="marginal")) / drawn.sem(axis=1)
     assert np.abs(errors).max() < 4.5
@@ -101,9 +100,10 @@ def test_a_structure(family, others, arguments, tolerance):
     close(found, [np.sqrt(outer + inner), outer / (outer + inner)], tolerance)
     close([fit.params, fit.bse], [nested.params, nested.bse], tolerance)
     assert f"{found.iloc[1]:.2f}" in next(
-        s for s in str(fit.summary()).splitlines() if " each " in s
+        s for s in str(fit.summary()).splitlines() if s.startswith(" g ")
     )
-    same_after_the_fit(fit, nested, tolerance)
+    # Between two terms a posterior correlation is a Gaussian's, and within one it is exact.
+    same_after_the_fit(fit, nested, tolerance, conditional_intervals=family != "binomial")
 
 
 def test_a_structure_against_the_normal_density(tmp_path):

@@ -58,6 +58,9 @@ def fit_automatic(run: Run, likelihood: Likelihood, max_iter: int) -> Estimate:
         if gap > position and not likelihood.refine_all():
             break
         found = climb.search(run, likelihood, "quadrature", found.params, tolerance, 25)
+        # Where the nodes have run out, their error may hide a step that is too short to matter.
+        if newton.ascent(found.point.information, found.point.score)[1] < error.step / 10:
+            found = found._replace(converged=True)
     return Estimate(
         *likelihood.describe(),
         params,

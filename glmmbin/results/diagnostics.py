@@ -12,7 +12,7 @@ from glmmbin.inference.anova.lrt import Analysis
 from glmmbin.inference.diagnostics import goodness_of_fit, residuals
 from glmmbin.inference.fitted import bias_correction
 from glmmbin.inference.simulation import simulate
-from glmmbin.inference.simulation.bootstrap import Draws
+from glmmbin.inference.simulation.bootstrap import Refits
 from glmmbin.report import diagnostic_plots
 from glmmbin.report.printed import Section
 from glmmbin.results.base import Base, numerical, workers
@@ -22,7 +22,7 @@ from glmmbin.results.hypotheses import Tests
 class GoodnessOfFit(Tests):
     """The table of Jansen's test. `samples` holds each simulation's deviance and sds."""
 
-    def __init__(self, found: Analysis, draws: Draws, heading: Section) -> None:
+    def __init__(self, found: Analysis, draws: Refits, heading: Section) -> None:
         super().__init__(found, heading)
         self.samples, self._observed = draws.samples, draws.estimate
 

@@ -44,7 +44,7 @@ class Bootstrap(Table):
     `estimate` is the statistic of the fit itself, and `se` the sd of the samples.
     """
 
-    def __init__(self, draws: bootstrap.Draws, heading: Section) -> None:
+    def __init__(self, draws: bootstrap.Refits, heading: Section) -> None:
         self.estimate, self.samples, self.failures = draws.estimate, draws.samples, draws.failures
         self.se, ends = self.samples.std(), self.conf_int()
         bias = self.samples.mean() - self.estimate

@@ -104,11 +104,7 @@ def _build(spec: Specification, matrix: ModelMatrix) -> Model:
     shared = partial(BlockData, family, y, categories, rows, eta_scale, float(frame.offset.mean()))
     made = [_block(spec, predictor, shared) for predictor in family.predictors]
     blocks, columns = [block for block, _, _ in made], [own for _, own, _ in made]
-    whole_basis = block_diag(basis[first:], *(own.basis for own in columns))
-    # Centring the columns of x has added a constant to eta, which the intercepts take back.
-    whole_basis[len(kept) :, : len(kept)] = -np.outer(
-        _joined(own.shift for own in columns), basis[:first].sum(axis=0)
-    )
+    owners = [block for block in blocks for _ in block.pattern.T]  # of each element of phi
     design = Design(
         family=family,
         y=design_y,
@@ -116,14 +112,11 @@ def _build(spec: Specification, matrix: ModelMatrix) -> Model:
         x=x,
         extra=_stacked([own.matrices for own in columns], len(rows)),
         terms=terms,
-        basis=whole_basis,
+        basis=_basis(basis[first:], basis[:first].sum(axis=0), columns),
         phi_start=_joined(own.start for own in columns),
         eta_scale=eta_scale,
-        has_limit=np.array(
-            [b.is_logged and not np.isnan(b.predictor.limit) for b in blocks for _ in b.pattern.T],
-            bool,
-        ),
-        n_intercepts=sum(b.pattern.shape[1] for b in blocks if b.predictor.holds_intercept),
+        has_limit=np.array([b.is_logged and not np.isnan(b.predictor.limit) for b in owners], bool),
+        n_intercepts=sum(block.predictor.holds_intercept for block in owners),
         constant=family.constant(response.y),
     )
     aliased = [name for name, is_kept in zip(matrix.labels, keep, strict=True) if not is_kept]
@@ -132,8 +125,8 @@ def _build(spec: Specification, matrix: ModelMatrix) -> Model:
     if unused := [name for name in response.categories if name not in categories]:
         remarks.append(f"dropped the response categories {listing(unused)}, which no row has")
     remarks += _aliased([name for _, _, dropped in made for name in dropped])
-    labels, owners = [matrix.labels[k] for k in kept], [matrix.terms[k] for k in kept]
-    return Model(spec, design, labels, owners, keep, term_labels, blocks, used, rows, remarks)
+    labels, fixed = [matrix.labels[k] for k in kept], [matrix.terms[k] for k in kept]
+    return Model(spec, design, labels, fixed, keep, term_labels, blocks, used, rows, remarks)
 
 
 def _block(
@@ -148,6 +141,13 @@ def _block(
     basis = np.eye(1) if labels == [INTERCEPT] else orthogonalise(x)[1]
     data = shared(x, labels, kept, basis, spec.arguments.get(predictor.keyword or ""))
     return *predictor.block(data), dropped
+
+
+def _basis(of_x: Array, centring: Array, columns: list[BlockColumns]) -> Array:
+    """The design's `basis`. Centring x adds `centring @ beta` to eta; intercepts take it back."""
+    whole, shift = block_diag(of_x, *(c.basis for c in columns)), _joined(c.shift for c in columns)
+    whole[len(of_x) :, : len(of_x)] = -np.outer(shift, centring)
+    return whole
 
 
 def _joined(parts: Iterable[Array]) -> Array:

@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import toeplitz
 
 from glmmbin._arrays import Index, Mask, summing
 from glmmbin.covariance import STRUCTURES, Field
@@ -181,7 +182,8 @@ def _distinguishable(design: Design, members: list[int], columns: list[int], sin
     crossed = np.stack([sums @ (z * column[:, None]) for column in z.T], axis=1)
     changes, first = np.zeros((0, *crossed.shape[1:])), 0
     for structure in (design.terms[k].structure for k in members):
-        own = structure.covariance_derivatives(structure.from_covariance(np.eye(structure.size)))
+        typical = toeplitz(0.5 ** np.arange(structure.size))  # no correlation is a special case
+        own = structure.covariance_derivatives(structure.from_covariance(typical))
         margins = first, len(columns) - first - structure.size
         changes = np.vstack([changes, np.pad(own, ((0, 0), margins, margins))])
         first = first + structure.size

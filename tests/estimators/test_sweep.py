@@ -1,7 +1,10 @@
 """A slice of the sweep in `benchmarks/`."""
 
+import warnings
+
 import pytest
 
+import glmmbin as gb
 from benchmarks import sweep
 from benchmarks.problems import problem
 from tests.support import close, thorough
@@ -20,3 +23,12 @@ def test_the_higher_of_two_maxima_in_a_range_is_found(seed, length):
     higher = model.fit(start={"ranges": {"east, north": length}})
     close(model.fit().llf, higher.llf, 0.01)
     close(higher.variance_components.estimate[1], length, 0.03)
+
+
+def test_nodes_that_have_run_out_are_no_failure_to_converge():
+    """A cauchit model with an sd of 19, whose last steps are shorter than the rule's own error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gb.AccuracyWarning)
+        fit = problem(112).model().fit()
+    assert fit.converged
+    assert fit.accuracy.estimates < 0.05

@@ -79,7 +79,7 @@ def _tokens(text: str, labels: list[str]) -> list[str | Array]:
     return found
 
 
-class _Parser:
+class _HypothesisParser:
     def __init__(self, text: str, labels: list[str]) -> None:
         self.text, self.tokens = text, _tokens(text, labels)
 
@@ -152,7 +152,7 @@ def constraints(given: Any, labels: list[str]) -> Constraints:
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
         with np.errstate(all="ignore"):
             rows = floats(
-                [r for t in texts for r in _Parser(t, labels).equations()], "a hypothesis"
+                [r for t in texts for r in _HypothesisParser(t, labels).equations()], "a hypothesis"
             )
         matrix, values = rows[:, :-1], -rows[:, -1]
     else:

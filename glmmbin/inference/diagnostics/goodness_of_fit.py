@@ -42,7 +42,7 @@ def _deviance_and_sds(fit: Fit) -> pd.Series:
 
 def goodness_of_fit(
     fit: Fit, n: int, seed: int, workers: Workers
-) -> tuple[Analysis, bootstrap.Draws]:
+) -> tuple[Analysis, bootstrap.Refits]:
     """The deviance among those of refitted simulations (Jansen's thesis, chapter IV).
 
     It rises with the estimated sds, so it is also judged against its regression on them.

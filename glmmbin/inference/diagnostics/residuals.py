@@ -9,7 +9,7 @@ from glmmbin._arrays import Array
 from glmmbin.design import variance_components
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.prediction.predict import Predictor
+from glmmbin.inference.prediction.predict import RowPredictor
 from glmmbin.inference.simulation.simulate import Simulator, stream
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sites
@@ -20,7 +20,7 @@ KINDS = "deviance", "pearson", "response", "quantile"
 
 def conditional(fit: Fit) -> tuple[Array, Array]:
     """Each observed row's eta, at the posterior means, and its extra predictors."""
-    predictor = Predictor(fit, encoding.fitted_rows(fit.model), "conditional")
+    predictor = RowPredictor(fit, encoding.fitted_rows(fit.model), "conditional")
     eta, _, extra = predictor.linear(fit.estimate.params)
     return eta, extra
 

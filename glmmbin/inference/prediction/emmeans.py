@@ -12,7 +12,7 @@ from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.prediction import averages, grid, predict, reference_grid, transformed
 from glmmbin.inference.prediction.averages import Averages
-from glmmbin.inference.prediction.predict import Linear, Predictor
+from glmmbin.inference.prediction.predict import Linear, RowPredictor
 from glmmbin.tables import Column
 
 
@@ -91,7 +91,7 @@ def marginal_means(
     by_cell = family.response_type.categorical and scale == "response"
     cells = reference_grid.build(covariates, axes, within + compared, additive=not by_cell)
     rows, mean = covariates.encode(cells.table), cells.averaging.dot
-    predictor = Predictor(fit, rows, kind)
+    predictor = RowPredictor(fit, rows, kind)
 
     def values(params: Array) -> Array:
         linear = predictor.linear(params)

@@ -14,7 +14,7 @@ from glmmbin.design.nesting import is_nested
 from glmmbin.errors import FitError
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import response_scale
-from glmmbin.inference.prediction.predict import Predictor
+from glmmbin.inference.prediction.predict import RowPredictor
 from glmmbin.specification import encoding
 
 MAX_ROWS = 500  # for a double integral; beyond, so many stand for all
@@ -30,7 +30,7 @@ class _Population:
         self.weights = self.weights / self.weights.sum()
         if level:
             rows = rows._replace(offset=np.full(len(y), self.weights @ rows.offset))
-        predictor = Predictor(fit, rows, "marginal")
+        predictor = RowPredictor(fit, rows, "marginal")
         self.eta, self.variance, self.extra = predictor.linear(params)
         if self.family.is_gaussian:  # only its differences count, and squares would lose them
             self.eta = self.eta - self.eta.mean()

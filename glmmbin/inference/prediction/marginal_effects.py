@@ -10,7 +10,7 @@ from glmmbin.errors import FitError
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.uncertainty import TESTED, normal_quantile
 from glmmbin.inference.prediction import averages, grid, predict
-from glmmbin.inference.prediction.predict import Linear, Predictor
+from glmmbin.inference.prediction.predict import Linear, RowPredictor
 from glmmbin.specification import encoding, slopes
 from glmmbin.specification.encoding import PredictionRows
 from glmmbin.tables.levels import label
@@ -22,11 +22,11 @@ class _Effects:
     def __init__(self, fit: Fit, kind: str, scale: str, alpha: float) -> None:
         self.fit, self.scale, self.alpha, model = fit, scale, alpha, fit.model
         self.covariates = grid.Covariates(model, "typical" if kind == "typical" else "marginal")
-        self.fitted = Predictor(fit, encoding.fitted_rows(model), kind, errors=True)
+        self.fitted = RowPredictor(fit, encoding.fitted_rows(model), kind, errors=True)
         weights = model.y[:, -1] * model.spec.family.totals(model.y)[1]
         self.weights = weights / weights.sum()
 
-    def _with(self, rows: PredictionRows) -> Predictor:
+    def _with(self, rows: PredictionRows) -> RowPredictor:
         """The predictor of other values of the covariates, in the fitted rows' groups."""
         pairs = zip(self.fitted.rows.terms, rows.terms, strict=False)
         return self.fitted.of(rows._replace(terms=[old._replace(z=new.z) for old, new in pairs]))

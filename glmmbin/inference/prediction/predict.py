@@ -57,7 +57,7 @@ def jacobian(fit: Fit, function: Callable[[Array], Array]) -> Array:
     return np.stack(slopes, axis=-1) / (2 * step)
 
 
-class Predictor:
+class RowPredictor:
     """The rows' linear predictor near the estimates; only with `errors` does u move with them."""
 
     def __init__(self, fit: Fit, rows: PredictionRows, kind: str, errors: bool = False) -> None:
@@ -81,7 +81,7 @@ class Predictor:
             variance[:, 1 + j] = (up[1] - down[1]) / 2e-3
         return _Known(mean, variance)
 
-    def of(self, rows: PredictionRows) -> "Predictor":
+    def of(self, rows: PredictionRows) -> "RowPredictor":
         """The predictor of other rows that lie in the same groups."""
         other = copy(self)
         other.rows = rows
@@ -99,7 +99,7 @@ class Predictor:
             variance += (loadings**2).sum(axis=1) * left
         return Linear(eta, variance, extra)
 
-    def variance_slope(self, moving: "Predictor", params: Array) -> Array:
+    def variance_slope(self, moving: "RowPredictor", params: Array) -> Array:
         """The derivative of `linear`'s variance, given a predictor of the rows' derivatives."""
         pairs = zip(self._effects(params), moving.loadings(params), strict=False)
         slopes = (2 * np.einsum("na,na->n", own, other) * left for (own, _, left), other in pairs)
@@ -143,7 +143,7 @@ def _spread(family: Family, eta: Array, variance: Array, extra: Array) -> Array:
     return np.maximum(square - mean**2, 0)
 
 
-def _with_errors(predictor: Predictor, scale: str, alpha: float) -> list[Array]:
+def _with_errors(predictor: RowPredictor, scale: str, alpha: float) -> list[Array]:
     """The predictions, their standard errors and their two limits: each (rows, outcomes)."""
     fit, family, params = predictor.fit, predictor.fit.design.family, predictor.fit.estimate.params
     linear = predictor.linear(params)
@@ -198,7 +198,7 @@ def predict(
     fit: Fit, rows: PredictionRows, kind: str, scale: str, interval: Any
 ) -> pd.Series | pd.DataFrame:
     level = _level(interval)
-    predictor = Predictor(fit, rows, kind, errors=level is not None)
+    predictor = RowPredictor(fit, rows, kind, errors=level is not None)
     if level is None:
         found = [predictor.values(fit.estimate.params, scale)]
     else:

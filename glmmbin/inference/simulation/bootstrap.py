@@ -15,7 +15,7 @@ from glmmbin.inference.simulation.replicates import Failure, Workers
 from glmmbin.inference.simulation.simulate import Simulator, stream
 
 
-class Draws(NamedTuple):
+class Refits(NamedTuple):
     estimate: pd.Series
     samples: pd.DataFrame  # a row for each replicate that did not fail
     failures: pd.Series  # the reason for each that did
@@ -71,7 +71,7 @@ def run(
     seed: int,
     workers: Workers,
     of_fit: bool = False,
-) -> Draws:
+) -> Refits:
     """The `statistic` of refits of all the `fits`, to data that are drawn from the first.
 
     A statistic `of_fit`, such as a deviance, has a finite limit even if a fixed effect has none.
@@ -89,7 +89,7 @@ def run(
         [found.to_numpy() for found in good.values()], list(good), estimate.index
     )
     failures = {k: found.reason for k, found in enumerate(outcomes) if isinstance(found, Failure)}
-    return Draws(
+    return Refits(
         estimate, samples.rename_axis("replicate"), pd.Series(failures, dtype=object), warnings
     )
 

@@ -12,7 +12,7 @@ from glmmbin.likelihood.quadrature.forest import Forest
 
 
 @dataclass(frozen=True)
-class Block:
+class TreeBlock:
     """Trees that share a rule, with everything that a pass needs."""
 
     design: Design

@@ -12,7 +12,7 @@ from glmmbin._arrays import Array, scatter
 from glmmbin.families.base import ExtraDerivatives
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.quadrature import adaptive_nodes
-from glmmbin.likelihood.quadrature.block import Block
+from glmmbin.likelihood.quadrature.block import TreeBlock
 
 # A posterior sd, where the prior's is 1. Down to it, nodes held fixed lose four digits at most.
 PINNED_SD = 0.01
@@ -20,7 +20,7 @@ PINNED_SD = 0.01
 STEP = 1e-30
 
 
-def is_needed(block: Block) -> bool:
+def is_needed(block: TreeBlock) -> bool:
     depths = np.arange(block.forest.depth)
     return bool(block.placement[depths, depths + 1].min() < PINNED_SD)
 
@@ -33,7 +33,7 @@ class Following:
     (parameters, 1 + depths, rows).
     """
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: TreeBlock) -> None:
         design, forest = block.design, block.forest
         self.block, self.leaf = block, block.leaf_codes()
         self.z = design.z.take(forest.rows, 0).T[design.entries[0]]  # of each theta

@@ -13,7 +13,7 @@ from glmmbin.families import Binomial
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.quadrature import adaptive_nodes, kernel
 from glmmbin.likelihood.quadrature.adaptive_nodes import RowTerms
-from glmmbin.likelihood.quadrature.block import Block
+from glmmbin.likelihood.quadrature.block import TreeBlock
 from glmmbin.likelihood.quadrature.forest import Forest, Nesting, active_levels, distinct_trees
 from glmmbin.links import Logit
 from glmmbin.optimise.evaluation import Evaluation
@@ -145,13 +145,13 @@ class Quadrature:
         """The log-likelihood alone, without its derivatives."""
         self.place(params)
 
-        def work(block: Block, *_: Index) -> float:
+        def work(block: TreeBlock, *_: Index) -> float:
             density = self.design.family.log_density(block.rows.obs, block.eta(), 0)[0]
             return float(kernel.posterior(block, density)[0] @ block.copies)
 
         return sum(self.over_blocks(work)) + self.design.log_prior(params)
 
-    def over_blocks(self, work: Callable[[Block, Index, Index], T]) -> list[T]:
+    def over_blocks(self, work: Callable[[TreeBlock, Index, Index], T]) -> list[T]:
         """The results of `work` on every block, with the numbers of its trees and leaves."""
         every = np.ones(self.forest.n_trees, bool)
 
@@ -162,7 +162,7 @@ class Quadrature:
 
     def _blocks(
         self, batch: _Batch, counts: Index, chosen: Mask
-    ) -> Iterator[tuple[Block, Index, Index]]:
+    ) -> Iterator[tuple[TreeBlock, Index, Index]]:
         assert batch.rows is not None
         span, local = batch.trees, Forest(batch.forest.children, np.arange(len(batch.forest.rows)))
         for trees, rule in self._alike(counts[:, span], chosen[span], self.tree_rows[span]):
@@ -170,7 +170,7 @@ class Quadrature:
             rows = batch.rows.take(part.rows)
             part.rows, trees = batch.forest.rows[part.rows], trees + span.start
             arguments = part, self.copies[trees], rows, batch.placement[:, :, leaves], rule
-            block = Block(self.design, self.nesting.depths, *arguments)
+            block = TreeBlock(self.design, self.nesting.depths, *arguments)
             yield block, trees, leaves + batch.leaves.start
 
     def _alike(

@@ -8,10 +8,10 @@ from glmmbin._arrays import Array, scatter, summing
 from glmmbin.families.base import ExtraDerivatives
 from glmmbin.likelihood import hermite, louis
 from glmmbin.likelihood.quadrature import following
-from glmmbin.likelihood.quadrature.block import Block
+from glmmbin.likelihood.quadrature.block import TreeBlock
 
 
-def posterior(block: Block, log_density: Array) -> tuple[Array, list[Array], list[Array]]:
+def posterior(block: TreeBlock, log_density: Array) -> tuple[Array, list[Array], list[Array]]:
     """Each tree's log-likelihood; and for each depth, the conditional and the joint weights.
 
     Weights at depth a are (units, nodes of the depths above, nodes of a). The joint ones count
@@ -43,7 +43,7 @@ class Pass(NamedTuple):
     moments: Array  # of (1, u) under each leaf: (1 + depths, 1 + depths, leaves)
 
 
-def integrate(block: Block, full: bool) -> Pass:
+def integrate(block: TreeBlock, full: bool) -> Pass:
     """One pass over a block. Unless `full`, only its `per_tree` is filled."""
     design, forest = block.design, block.forest
     eta = block.eta()
@@ -83,7 +83,7 @@ def integrate(block: Block, full: bool) -> Pass:
     return Pass(per_tree, hessian, louis.information(complete, variance), moments / moments[0, 0])
 
 
-def _leaf_sums(block: Block, features: Array, values: Array) -> Array:
+def _leaf_sums(block: TreeBlock, features: Array, values: Array) -> Array:
     """The (features, leaves, nodes) sums, by leaf, of the features times the rows' values."""
     width, n_leaves = features.shape[1], block.forest.n_leaves
     targets = block.leaf_codes()[:, None] + n_leaves * np.arange(width)
@@ -91,7 +91,7 @@ def _leaf_sums(block: Block, features: Array, values: Array) -> Array:
     return (sums @ values).reshape(width, n_leaves, values.shape[1])
 
 
-def _leaf_scores(block: Block, slope: Array) -> Array:
+def _leaf_scores(block: TreeBlock, slope: Array) -> Array:
     """The complete-data score in beta and theta, at fixed u: (parameters, leaves, nodes)."""
     design = block.design
     scores = np.zeros((design.n_params, block.forest.n_leaves, slope.shape[1]))
@@ -115,7 +115,7 @@ def _moments(placement: Array, grid: Array, weights: Array) -> Array:
 
 
 def _expected_hessian(
-    block: Block, weights: Array, curvature: Array, extra: ExtraDerivatives
+    block: TreeBlock, weights: Array, curvature: Array, extra: ExtraDerivatives
 ) -> Array:
     design, rows = block.design, block.forest.rows
     beta, phi, theta = design.beta, design.phi, design.theta
