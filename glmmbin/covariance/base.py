@@ -71,6 +71,11 @@ class Structure(ABC):
         """The structure whose parameters are these `entries`, which is what integrators take."""
         return _Entries(self.size, self)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the parameters are the factor's free entries themselves."""
+        return self.linear is self
+
     def basis(self, z: Array) -> Array:
         """A matrix B that makes `z @ B` well scaled, and leaves the set of models as it is."""
         return np.eye(self.size) * np.sqrt(np.count_nonzero(z) / (z * z).sum())

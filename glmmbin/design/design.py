@@ -179,7 +179,7 @@ class Design:
 
     @property
     def is_linear(self) -> bool:
-        return all(term.structure.linear is term.structure for term in self.terms)
+        return all(term.structure.is_linear for term in self.terms)
 
     @property
     def linear(self) -> "Design":

@@ -32,7 +32,7 @@ class Transform(NamedTuple):
     def to_linear(design: Design) -> "Transform":
         """From a design's parameters to those of `design.linear`."""
         places = zip(design.terms, design.term_params, strict=True)
-        bent = [place for term, place in places if term.structure.linear is not term.structure]
+        bent = [place for term, place in places if not term.structure.is_linear]
         return Transform(design.linear_params, [j for p in bent for j in range(p.start, p.stop)])
 
     def jacobian(self, at: Array) -> Array:

@@ -29,7 +29,8 @@ def progress_bar(show: bool | str) -> Iterator[Any]:
     if not _wanted(show):
         yield None
         return
-    due, steps, bar = time.monotonic() + QUIET_SECONDS if show == "auto" else 0, 0, None
+    due = time.monotonic() + (QUIET_SECONDS if show == "auto" else 0)
+    steps, bar = 0, None
 
     def advance(step: _Step) -> None:
         nonlocal steps, bar

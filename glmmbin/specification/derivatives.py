@@ -134,7 +134,7 @@ class Derivative:
         return [lambda k=k: self._difference(node, values, k) for k in range(len(values))]  # type: ignore[misc]
 
     def _difference(self, node: Node, values: list[Any], k: int) -> Array:
-        """A central difference, for a polynomial, a spline or `scale`, which are smooth."""
+        """A one-sided difference, for a polynomial, a spline or `scale`, which are smooth."""
         x = numeric(values[k])
         h = self.side * 1e-5 * (np.ptp(x) or 1.0)
 

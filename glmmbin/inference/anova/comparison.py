@@ -96,7 +96,7 @@ def _term_within(term: RandomTerm, big: Design) -> bool:
     correlated = [h.z for h in hosts if h.structure.rotates]
     if not np.equal(*term.structure.entries).all():
         return any(_spans(z, term.z) for z in correlated)
-    hosts = [h for h in hosts if h.structure.linear is h.structure]  # each sd of theirs is free
+    hosts = [h for h in hosts if h.structure.is_linear]  # each sd of theirs is free
     lines = [column[:, None] for host in hosts for column in host.z.T]
     # Independent effects on disjoint levels, such as a variance for each group, add up too.
     apart = [h.z for h in hosts if np.count_nonzero(h.z, axis=1).max() == 1 and _one_each(h)]

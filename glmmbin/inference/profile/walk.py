@@ -133,7 +133,7 @@ class _Profiler:
         k, (kind, first, second, _) = component.term, component.reported
         if kind == "range":
             return coordinates.spatial_range(design, params, k)
-        if design.terms[k].structure.linear is not design.terms[k].structure:
+        if not design.terms[k].structure.is_linear:
             return coordinates.implicit(design, params, component)
         if kind == "sd":
             return coordinates.sd(design, params, k, first)
