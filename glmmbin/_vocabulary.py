@@ -11,47 +11,42 @@ from string import digits
 from glmmbin.errors import listing
 
 _OVERDISPERSED = 'for overdispersion use family="negative_binomial" or "beta_binomial"'
-_POSITIVE = 'for a positive measurement, fit log(y) with family="gaussian"'
-_NO_ZEROS = "glmmbin has no zero-inflated, hurdle or truncated models"
+_ZEROS = 'give the plain family, with zero_inflation="~ 1", hurdle="~ 1" or truncated=True'
+_NO_SAMPLING = "glmmbin has no sampling weights, whose standard errors would need a sandwich"
 _NOT_BAYESIAN = "glmmbin maximises the likelihood, and draws no posterior of the parameters"
 _BARS = "write the random terms in the formula, as in y ~ x + (1 + x|group)"
-_SERIES = "for a correlation that fades with time, write exponential(1|time, by=subject)"
+_SERIES = "write ar1(0 + time|subject), or for uneven times exponential(1|time, by=subject)"
 _MATRIX = "write known(1|group), and give the matrix in covariance="
 _THRESHOLDS = 'thresholds= takes "flexible", "symmetric" or "equidistant"'
 
 # By the kind of name: patterns of names, in lower case and without punctuation. The first wins.
 _FOREIGN: dict[str, dict[str, str]] = {
     "family": {
-        "z(i|ero|t|a).*|hurdle.*|trunc.*|pos(poisson|negbin).*": _NO_ZEROS,
+        "z(i|ero|t|a).*|hurdle.*|trunc.*|pos(poisson|negbin).*": _ZEROS,
         "quasi.*|q(binomial|poisson)": f"a quasi-likelihood is no likelihood; {_OVERDISPERSED}",
-        "(nbinom|nb|negbin|negativebinomial)12?": (
-            "glmmbin has only the negative binomial whose variance is quadratic in the mean "
-            '(nbinom2), as family="negative_binomial"'
-        ),
+        "(nbinom|nb|negbin|negativebinomial)1": 'write family="negative_binomial_1"',
+        "nbinom12": 'glmmbin has its two ends, "negative_binomial_1" and "negative_binomial"',
         "(nb|nbinom(ial)?|negbin(om(ial)?)?|negativebinomial|glmernb)2?": (
             'write family="negative_binomial"'
         ),
         "betabin(om(ial)?)?|bb": 'write family="beta_binomial"',
-        "(ord|ordered)?beta(family|reg)?": (
-            "glmmbin has no beta regression; for events out of trials use "
-            'family="beta_binomial", and for a continuous share fit qlogis(y) with '
-            'family="gaussian"'
-        ),
+        "beta(family|reg|r)": 'write family="beta"',
+        "ord(ered)?beta(reg)?": 'write family="ordered_beta"',
         "bernoulli|binary|logistic|logit": 'write family="binomial"',
         "probit|cloglog": 'that is a link: write family="binomial", and give it as link=',
         "normal|linear|lmer?|lmm": 'write family="gaussian"',
         "log(normal|norm)": 'fit log(y) with family="gaussian"',
-        "gamma|inv(erse)?gauss(ian)?|exponential|weibull|tweedie": (
-            f"glmmbin has no such family; {_POSITIVE}"
+        "inv(erse)?gauss(ian)?|exponential|weibull": (
+            'glmmbin has no such family; for a positive measurement use family="gamma"'
         ),
         "cumulative|cumlogit|clmm?|polr|ordered|ocat|propodds": 'write family="ordinal"',
-        "multinom(ial)?|categorical|nominal|acat|[cs]ratio": (
+        "multinom|categorical|nominal|mlogit|mblogit": 'write family="multinomial"',
+        "acat|[cs]ratio": (
             "glmmbin has no such family; ordered categories have the cumulative model, "
             'family="ordinal"'
         ),
-        "(com|gen|generali[sz]ed)pois(son)?|cmp|geometric": (
-            f"glmmbin has no such family; {_OVERDISPERSED}"
-        ),
+        "compois(son)?|cmp": 'write family="com_poisson"',
+        "(gen|generali[sz]ed)pois(son)?|geometric": f"glmmbin has no such family; {_OVERDISPERSED}",
     },
     "link": {
         "log": (
@@ -87,22 +82,17 @@ _FOREIGN: dict[str, dict[str, str]] = {
         "nagq|qpoints|intpoints": (
             'write method="quadrature", nodes=25; for nAGQ=1, method="laplace"'
         ),
-        "zi(formula|fixed|random)?|zero.*|hurdle|hu|trunc.*": _NO_ZEROS,
-        "disp(formula)?|dispersion|sigmaformula": (
-            "glmmbin has one dispersion for all rows; only an ordinal model has a formula for "
-            "its scale="
-        ),
-        "nominal": (
-            "glmmbin has no nominal effects; scale= relaxes proportional odds in another way"
-        ),
+        "zi(formula|fixed|random)?|zero.*": 'write zero_inflation="~ x"',
+        "hu": 'write hurdle="~ x"',
+        "trunc.*": "write truncated=True",
+        "disp(formula)?|sigmaformula": 'write dispersion="~ x"',
         "groups?|random|reformula|vcformula|exogre|exogvc|subject": _BARS,
         "correlation|corstruct|covstruct": _SERIES,
         "data2|covranef|ginverse|relmat|corrmatrix": _MATRIX,
         "exposure": "add offset(log(exposure)) to the formula",
         "freqweights|freq|weight|wt|priorweights|trials|size": "write weights=",
-        "varweights|aweights|pweights": (
-            "glmmbin has no such weights; weights= counts repeated rows"
-        ),
+        "varweights|aweights": 'write weights=, with weight_type="precision"',
+        "pweights": _NO_SAMPLING,
         "subset": "select the rows first, and pass them as the data",
         "naaction": 'write missing="drop" or "raise"',
         "threshold": _THRESHOLDS,
@@ -113,19 +103,18 @@ _FOREIGN: dict[str, dict[str, str]] = {
         "control|optimizer|optctrl|tol|hess": "glmmbin needs none; leave it out",
         "chains|warmup|tune|cores": _NOT_BAYESIAN,
     },
+    "weights": {"sampling|survey|probability": _NO_SAMPLING},
     "function": {
         "idh": "write (1 + x||group)",
-        "(hom)?cs|compsymm?|cosy": (
-            "glmmbin has no such structure; (1|group) + (1|group:level) gives equal variances "
-            "and one positive correlation"
-        ),
-        "(het)?ar1?|ou|car1|corar1|corcar1": _SERIES,
+        "(cor)?compsymm?|cosy": "write homcs(0 + factor|group), or cs() for an sd each",
+        "ar|hetar1|ou|car1|corar1|corcar1": _SERIES,
         "exp|corexp": "write exponential(1|east, north)",
         "mat|matern|gp": "write matern(1|east, north)",
         "gau|corgaus": (
             "glmmbin has no Gaussian correlation; the smoothest is matern(1|east, north, nu=10)"
         ),
-        "(hom)?toep|rr|homdiag|arma|ma|car|sar|adjacency|mm|mmc": "glmmbin has no such structure",
+        "homtoep": "toep() has an sd for each effect",
+        "arma|ma|car|sar|adjacency|mm|mmc": "glmmbin has no such structure",
         "gr|propto|equalto|corrmatrix|vm": _MATRIX,
         "numfactor": "give the coordinates as columns, as in exponential(1|east, north)",
         "s|te|ti|t2|lo|pspline": (

@@ -139,7 +139,7 @@ class Probit(Link):
         return special.ndtri(p)
 
 
-def _log_complement(log_p: list[Array]) -> list[Array]:
+def log_complement(log_p: list[Array]) -> list[Array]:
     """log(1 - p) with its derivatives, from those of log p."""
     minus = np.maximum(-log_p[0], 1e-300)
     rest = -np.expm1(-minus)
@@ -157,7 +157,7 @@ class _HazardLink(Link):
 
     def log_cdf(self, eta: Array, order: int = 0) -> list[Array]:
         floor = np.maximum(eta, -300.0)
-        terms = _log_complement(self.log_sf(floor, order))
+        terms = log_complement(self.log_sf(floor, order))
         terms[0] += eta - floor
         return terms
 

@@ -24,12 +24,16 @@ class GLMM:
     Args:
         formula: As in lme4, for example `"y ~ cross + (1|female) + (1|male)"`.
         data: A pandas, polars or Dask frame, an Arrow table, a dict of columns, or a file's path.
-        family: `"binomial"`, `"ordinal"`, `"poisson"`, `"negative_binomial"`, `"beta_binomial"`
-            or `"gaussian"`; or statsmodels' object for one.
-        link: `"logit"`, `"probit"`, `"cloglog"`, `"loglog"`, `"cauchit"` or `links.Pregibon(skew)`
-            for the families of trials and grades. By default, the first.
+        family: For trials, `"binomial"` or `"beta_binomial"`. For categories, `"ordinal"` or
+            `"multinomial"`. For counts, `"poisson"`, `"negative_binomial"`,
+            `"negative_binomial_1"` or `"com_poisson"`. For measurements, `"gaussian"`, `"gamma"`
+            or `"tweedie"`. For proportions, `"beta"` or `"ordered_beta"`. R's name for one of
+            these will do, and so will statsmodels' object.
+        link: For trials, grades and proportions: `"logit"`, `"probit"`, `"cloglog"`, `"loglog"`,
+            `"cauchit"` or `links.Pregibon(skew)`. For other means, `"log"`, `"identity"`,
+            `"inverse"` or `"sqrt"`, as the family allows. By default, the family's first.
         weights: A column's name or an array. A weight counts a row that many times within its
-            groups; with a proportion as the response it is the number of trials.
+            groups; with a proportion as a binomial response it is the number of trials.
         offset: A column's name or an array, added to the linear predictor.
         scale: For `"ordinal"`, a formula such as `"~ x"` for the log of the latent scale.
         thresholds: For `"ordinal"`: `"flexible"`, `"symmetric"` or `"equidistant"`.
@@ -37,6 +41,18 @@ class GLMM:
         missing: `"drop"` leaves out the rows with a missing value, and `"raise"` refuses them.
         contrasts: `"treatment"`, `"sum"`, `"helmert"` or `"poly"`, for every factor or in a dict
             by name. By default an ordered factor has the last, and any other the first.
+        zero_inflation: A formula such as `"~ x + (1|g)"` for the logit of the chance of an extra
+            zero.
+        hurdle: The same for the chance of any zero. The other responses are then truncated counts,
+            or gamma or beta.
+        truncated: Whether the counts cannot be zero.
+        dispersion: A formula for the log of the family's dispersion parameter. For `"gaussian"`
+            that is the sd, and `"~ 0"` leaves all the variance to the random terms.
+        nominal: For `"ordinal"`, a formula whose terms have an effect on each threshold.
+        correlated: Whether the random effects that several predictors have for one grouping are
+            correlated.
+        weight_type: `"frequency"`, as above; or for `"gaussian"` and `"gamma"`, `"precision"`,
+            which divides a row's variance by its weight.
     """
 
     __slots__ = ("_model", "_partitions")
@@ -55,6 +71,13 @@ class GLMM:
         covariance: Mapping[str, Any] | None = None,
         missing: str = "drop",
         contrasts: str | Mapping[str, str] | None = None,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
+        truncated: bool = False,
+        dispersion: str | None = None,
+        nominal: str | None = None,
+        correlated: bool = False,
+        weight_type: str | None = None,
     ) -> None:
         arguments: dict[str, Any] = {
             "formula": formula,
@@ -66,6 +89,13 @@ class GLMM:
             "covariance": covariance,
             "missing": missing,
             "contrasts": contrasts,
+            "zero_inflation": zero_inflation,
+            "hurdle": hurdle,
+            "truncated": truncated,
+            "dispersion": dispersion,
+            "nominal": nominal,
+            "correlated": correlated,
+            "weight_type": weight_type,
         }
         with numerics():
             self._partitions = Partitions(data, arguments) if is_dask(data) else None
@@ -79,7 +109,7 @@ class GLMM:
 
     def __repr__(self) -> str:
         spec = self._model.spec
-        return f"<GLMM {spec.formula.text!r}, {spec.family.name} ({spec.family.link_name})>"
+        return f"<GLMM {spec.formula.text!r}, {spec.family.full_name} ({spec.family.link_name})>"
 
     def fit(
         self,

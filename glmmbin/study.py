@@ -80,7 +80,7 @@ def simulation_study(
             need no response. Or a model; or a fit, whose estimates are the truth unless replaced.
         params: The true fixed effects, by label or in order.
         cov_re: By group: a variance, a covariance matrix, or a dict of variances by effect.
-        ranges: By group, the range of each spatial term.
+        ranges: By group, the range of each spatial term, or the correlations of an ar1() term.
         family_params: The thresholds and scale effects, or the dispersion; by label or in order.
         methods: A list of names, or of dicts of `fit`'s arguments such as
             `{"method": "saem", "reml": True}`; or a dict of those, by label.
@@ -94,7 +94,11 @@ def simulation_study(
     if isinstance(design, str):
         family = "binomial" if family is None else family
         table = true_values.with_response(
-            design, data, families.resolve(family, link), family_params
+            design,
+            data,
+            families.resolve(family, link),
+            family_params,
+            bool(arguments.get("truncated") or arguments.get("hurdle")),
         )
         design = GLMM(design, table, family, link, **arguments)
     elif not isinstance(design, GLMM | GLMMResults):

@@ -8,6 +8,7 @@ from glmmbin import datasets
 from glmmbin._version import VERSION
 from glmmbin.estimators.registry import METHODS
 from glmmbin.families import FAMILIES
+from glmmbin.families.modified.relinked import POWERS
 from glmmbin.families.thresholds import PATTERNS
 from glmmbin.links import LINKS
 from glmmbin.report.escapes import printable
@@ -74,9 +75,17 @@ def _examples(*names: str) -> str:
 def _model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--family", default="binomial", help=f"{', '.join(FAMILIES)} (default: binomial)")
-    add("--link", help=f"{', '.join(LINKS)} or pregibon:SKEW (default: the family's own)")
+    links = ", ".join([*LINKS, "pregibon:SKEW", "log", *POWERS])
+    add("--link", help=f"{links} (default: the family's own)")
     add("--weights", metavar="COLUMN", help="counts of each row, or a proportion's trials")
+    add("--weight-type", metavar="KIND", help="frequency (the default) or precision")
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
+    add("--zero-inflation", metavar="FORMULA", help="of the logit of an extra zero, such as '~ 1'")
+    add("--hurdle", metavar="FORMULA", help="of the logit of any zero")
+    add("--truncated", action="store_true", help="for counts that cannot be zero")
+    add("--dispersion", metavar="FORMULA", help="of the log of the family's dispersion")
+    add("--correlated", action="store_true", help="join the formulas' random effects of a grouping")
+    add("--nominal", metavar="FORMULA", help="of an ordinal model's effects on each threshold")
     add("--scale", metavar="FORMULA", help="of an ordinal model's log scale, such as '~ x'")
     add("--thresholds", default="flexible", help=", ".join(PATTERNS))
     add(
@@ -213,7 +222,10 @@ def parser() -> argparse.ArgumentParser:
         default="conditional",
         help="conditional on the groups' data (the default), typical (effects of zero) or marginal",
     )
-    predict.add_argument("--scale", default="response", help="response (the default) or link")
+    predict.add_argument(
+        "--scale", default="response", help="response (the default), link or cumulative"
+    )
+    predict.add_argument("--part", help="cond, zi, hurdle, disp or scale (default: the whole mean)")
     predict.add_argument(
         "--interval",
         type=float,

@@ -114,7 +114,7 @@ def predict(args: Namespace) -> None:
     with _collected(told=True):
         rows = inputs.data(args.file, args) if args.file else None
         found = fitted.predict(
-            rows, kind=args.kind, scale=args.scale, interval=args.interval or False
+            rows, kind=args.kind, scale=args.scale, interval=args.interval or False, part=args.part
         )
     frame = found.to_frame("estimate") if isinstance(found, pd.Series) else found
     if frame.columns.nlevels > 1:

@@ -81,6 +81,8 @@ def model(args: Namespace) -> dict[str, Any]:
         "offset",
         "scale",
         "thresholds",
+        *("zero_inflation", "hurdle", "truncated", "dispersion", "nominal", "correlated"),
+        "weight_type",
         "missing",
         "method",
         "reml",

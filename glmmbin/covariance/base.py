@@ -9,6 +9,12 @@ import numpy as np
 from glmmbin._arrays import Array, Index
 
 STEP = 1e-5  # of a central difference: near the cube root of the rounding error
+START_SD = 0.05  # a twentieth of a large effect: small, yet with a score that a search can follow
+
+
+def column_scales(z: Array) -> Array:
+    """The diagonal basis under which each column's values that are not zero are about 1."""
+    return np.diag(np.sqrt(np.count_nonzero(z, axis=0) / (z * z).sum(axis=0)))
 
 
 class Reported(NamedTuple):
@@ -32,6 +38,10 @@ class Structure(ABC):
     name: ClassVar[str]  # of its call in a formula, as in `us(1 + x|g)`
     prior_precision: ClassVar[float] = 1.0
     rotates: ClassVar[bool] = False  # do rotated columns of z give the same set of models?
+    is_serial: ClassVar[bool] = False  # does the order of the effects matter?
+    starts_from_data: ClassVar[bool] = False  # or will a multiple of the identity do?
+    min_size: ClassVar[int] = 1
+    max_size: ClassVar[int] = 30  # which may already have 465 variances and correlations
 
     @abstractmethod
     def factor(self, theta: Array) -> Array:
@@ -75,6 +85,26 @@ class Structure(ABC):
     def is_linear(self) -> bool:
         """Whether the parameters are the factor's free entries themselves."""
         return self.linear is self
+
+    @property
+    def full_rank(self) -> int:
+        """The rank of the covariance matrix, off any boundary."""
+        return self.size
+
+    def rank(self, theta: Array) -> int:
+        """The rank of the covariance matrix."""
+        factor = np.abs(self.factor(theta))
+        return int(np.count_nonzero(np.diag(factor) > 1e-14 * factor.max(axis=1)))
+
+    def snapped(self, theta: Array, reach: Array, most: float) -> Array:
+        """theta, on any boundary that is within its `reach` and within an sd of `most`."""
+        small = np.abs(theta) < np.minimum(reach, most)
+        return np.where(small & small[self.pivots] & (self.pivots >= 0), 0, theta)
+
+    def off_the_boundary(self, theta: Array) -> Array:
+        """theta, moved off any boundary that it is on or near."""
+        is_pivot = self.pivots == np.arange(len(theta))
+        return np.where(is_pivot & (np.abs(theta) < START_SD), START_SD, theta)
 
     def basis(self, z: Array) -> Array:
         """A matrix B that makes `z @ B` well scaled, and leaves the set of models as it is."""

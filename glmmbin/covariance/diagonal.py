@@ -1,9 +1,9 @@
-"""`(1 + x||g)` or `diag(1 + x|g)`: independent effects, each with its own standard deviation."""
+"""Independent effects: `(1 + x||g)` or `diag(1 + x|g)`, and with one sd `homdiag(0 + f|g)`."""
 
 import numpy as np
 
 from glmmbin._arrays import Array, Index
-from glmmbin.covariance.base import LinearStructure
+from glmmbin.covariance.base import LinearStructure, Reported, Structure, column_scales
 
 
 class Diagonal(LinearStructure):
@@ -14,8 +14,29 @@ class Diagonal(LinearStructure):
         return np.arange(self.size), np.arange(self.size)
 
     def basis(self, z: Array) -> Array:
-        # Centring would change the model, so columns are only scaled.
-        return np.diag(np.sqrt(np.count_nonzero(z, axis=0) / (z * z).sum(axis=0)))
+        return column_scales(z)  # centring would change the model
 
     def from_covariance(self, covariance: Array) -> Array:
         return np.sqrt(np.maximum(np.diag(covariance), 0))
+
+
+class HomogeneousDiagonal(Structure):
+    name = "homdiag"
+
+    @property
+    def entries(self) -> tuple[Index, Index]:
+        return np.arange(self.size), np.arange(self.size)
+
+    @property
+    def pivots(self) -> Index:
+        return np.zeros(1, int)
+
+    @property
+    def reported(self) -> list[Reported]:
+        return [Reported("sd", 0, 0, "each" if self.size > 1 else "")]
+
+    def factor(self, theta: Array) -> Array:
+        return theta[0] * np.eye(self.size)
+
+    def from_covariance(self, covariance: Array) -> Array:
+        return np.sqrt([max(np.diag(covariance).mean(), 0)])

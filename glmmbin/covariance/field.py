@@ -1,7 +1,9 @@
 """What a correlation between the levels of a term must provide."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +24,45 @@ class Places(NamedTuple):
         return Places(self.positions[levels], self.blocks[levels])
 
 
+class FieldTransform(ABC):
+    """The map between one of a field's unconstrained parameters, rho, and the value that is shown.
+
+    The likelihood is even about 0 and about `upper`, so both `limits` are interior points.
+    """
+
+    kind: ClassVar[str]  # as `variance_components` prints it
+    limits: ClassVar[tuple[float, float]]
+
+    @property
+    @abstractmethod
+    def upper(self) -> float: ...
+
+    @abstractmethod
+    def value(self, rho: float) -> float: ...
+
+    @abstractmethod
+    def rho(self, value: float) -> float: ...
+
+    @abstractmethod
+    def start(self) -> float:
+        """The rho of a middling value."""
+
+    @abstractmethod
+    def ladder(self) -> list[float]:
+        """Values of rho at which to look for other maxima."""
+
+    def reflect(self, rho: float) -> float:
+        """The rho between 0 and `upper` that gives the same value."""
+        rho = abs(rho) % (2 * self.upper)
+        return rho if rho <= self.upper else 2 * self.upper - rho
+
+    def shown(self, rho: float) -> float:
+        """The `value`, or on a boundary its limit."""
+        return {0.0: self.limits[0], self.upper: self.limits[1]}.get(
+            self.reflect(rho), self.value(rho)
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Field(ABC):
     """A correlation between levels: each column of u is N(0, `matrix`), not N(0, I).
@@ -31,7 +72,15 @@ class Field(ABC):
     """
 
     places: Places
-    n_params: ClassVar[int] = 0
+
+    @property
+    def transforms(self) -> tuple[FieldTransform, ...]:
+        """One for each element of rho."""
+        return ()
+
+    @property
+    def n_params(self) -> int:
+        return len(self.transforms)
 
     @abstractmethod
     def scale(self, rho: Array) -> float: ...
@@ -68,7 +117,23 @@ class Field(ABC):
         """The upper triangular C with C C' = `matrix`."""
         return np.asfortranarray(np.linalg.cholesky(self.matrix(rho)[::-1, ::-1])[::-1, ::-1])
 
-    def derivative(self, rho: Array) -> Array:
-        """The derivative of `matrix` in rho, for a field with one parameter."""
-        step = 1e-4
-        return (self.matrix(rho + step) - self.matrix(rho - step)) / (2 * step)
+    def colouring(self, rho: Array) -> Callable[[Array], Array]:
+        """The function from independent standard normal values, one a level, to a draw of u."""
+        roots = [(levels, piece.root(rho)) for levels, piece in self.pieces()]
+        return partial(_coloured, roots)
+
+    def screen(self, others: Places) -> Index:
+        """Levels, given which the rest say nothing more of u at those places."""
+        return np.arange(len(self.places.blocks))
+
+    def derivative(self, rho: Array, j: int) -> Array:
+        """The derivative of `matrix` in one element of rho."""
+        step = 1e-4 * np.eye(len(rho))[j]
+        return (self.matrix(rho + step) - self.matrix(rho - step)) / 2e-4
+
+
+def _coloured(roots: list[tuple[Index, Array]], values: Array) -> Array:
+    found = np.empty(values.shape)
+    for levels, root in roots:
+        found[levels] = root @ values[levels]
+    return found

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from glmmbin._arrays import Array, Index, Mask, slices
-from glmmbin.covariance.field import JITTER, Field, Places
+from glmmbin.covariance.field import JITTER, Field, FieldTransform, Places
 
 EARTH_RADIUS = 6371.0088  # the mean, in km
 # A range counts as infinite once the two farthest sites are correlated this closely.
@@ -53,12 +53,13 @@ class Kernel:
 
 
 @dataclass(frozen=True)
-class RangeTransform:
+class RangeTransform(FieldTransform):
     """The map between the unconstrained rho and a range.
 
-    In the middle rho is about log(range). The likelihood is even about 0, where the range is zero,
-    and about `upper`, where it is `longest`; so both limits are interior points.
+    In the middle rho is about log(range). At 0 the range is zero, and at `upper` it is `longest`.
     """
+
+    kind, limits = "range", (0.0, np.inf)
 
     nearest: float  # the least distance between two sites
     spacing: float  # the median distance to the nearest neighbour
@@ -91,24 +92,16 @@ class RangeTransform:
     def upper(self) -> float:
         return np.pi / 2 * self._stretched(self.longest)
 
-    def reflect(self, rho: float) -> float:
-        """The value between 0 and `upper` that gives the same range."""
-        rho = abs(rho) % (2 * self.upper)
-        return rho if rho <= self.upper else 2 * self.upper - rho
-
-    def range(self, rho: float) -> float:
+    def value(self, rho: float) -> float:
         x = self._stretched(self.longest) * np.sin(np.pi / 2 * rho / self.upper)
         return self.nearest / np.log1p(1 / max(np.sinh(x / 2) ** 2, 1e-300))
 
-    def rho(self, length: float) -> float:
-        if length <= 0 or length >= self.longest:
-            return self.upper if length > 0 else 0.0
-        return (
-            2 / np.pi * self.upper * np.arcsin(self._stretched(length) / (2 / np.pi * self.upper))
-        )
+    def rho(self, value: float) -> float:
+        if value <= 0 or value >= self.longest:
+            return self.upper if value > 0 else 0.0
+        return 2 / np.pi * self.upper * np.arcsin(self._stretched(value) / (2 / np.pi * self.upper))
 
     def start(self) -> float:
-        """The rho of a middling range."""
         return self.rho(np.sqrt(self.spacing * self.typical) / 1.5)
 
     def ladder(self) -> list[float]:
@@ -122,10 +115,13 @@ class Spatial(Field):
 
     kernel: Kernel
     transform: RangeTransform
-    n_params = 1
+
+    @property
+    def transforms(self) -> tuple[FieldTransform, ...]:
+        return (self.transform,)
 
     def scale(self, rho: Array) -> float:
-        return float(1 / (1 - self.kernel(self.transform.typical / self.transform.range(rho[0]))))
+        return float(1 / (1 - self.kernel(self.transform.typical / self.transform.value(rho[0]))))
 
     def _distances(self, others: Places) -> Array:
         distances = self.kernel.distances(others.positions, self.places.positions)
@@ -137,7 +133,7 @@ class Spatial(Field):
         return self._distances(self.places)
 
     def _covariance(self, distances: Array, rho: Array) -> Array:
-        return self.scale(rho) * self.kernel(distances / self.transform.range(rho[0]))
+        return self.scale(rho) * self.kernel(distances / self.transform.value(rho[0]))
 
     def between(self, others: Places, rho: Array) -> Array:
         return self._covariance(self._distances(others), rho)

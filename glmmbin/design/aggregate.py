@@ -37,7 +37,7 @@ def merged(design: Design) -> Design:
         return design
     keys, amounts = design.family.poolable(design.y)
     codes = [term.codes[:, None].astype(float) for term in design.terms]
-    blocks = keys, design.offset[:, None], design.x, design.z, *design.extra, *codes
+    blocks = keys, *design.covariates, *codes
     _, first, kind = np.unique(
         row_hashes(design.n_rows, blocks), return_index=True, return_inverse=True
     )

@@ -1,5 +1,6 @@
 """One model as arrays: eta = offset + X beta + Z Lambda(theta) u, with u ~ N(0, I)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -7,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from glmmbin._arrays import Array, Index, Mask
+from glmmbin._arrays import Array, Index, Mask, slices
 from glmmbin.covariance import Field, Flat, Spatial, Structure
+from glmmbin.covariance.field import FieldTransform
+from glmmbin.design import stacking
 from glmmbin.families import Family
 
-START_SD = 0.05  # a twentieth of a large effect: small, yet with a score that a search can follow
 RANGE_MARGIN = 0.2  # in rho: within it of zero, no two sites are correlated by 1%
 
 
@@ -24,6 +26,8 @@ class RandomTerm:
     structure: Structure
     basis: Array  # the user's effects are basis @ ours
     field: Field | None = None  # without one, the levels are independent
+    # For each of the user's effects, 0 for eta, or its extra predictor counted from the end.
+    predictors: tuple[int, ...] = ()  # empty if all are in eta
 
     @cached_property
     def n_levels(self) -> int:
@@ -35,6 +39,14 @@ class RandomTerm:
         if not self.field:
             return self.codes
         return np.unique(self.field.places.blocks, return_inverse=True)[1][self.codes]
+
+    def share(self, predictor: int) -> Array:
+        """The matrix S for which `z @ S` is the part of the columns that is in one predictor."""
+        own = np.equal(self.predictors or (0,) * len(self.basis), predictor)
+        if own.all() or not own.any():
+            return np.diag(1.0 * own)
+        found = np.linalg.solve(self.basis, own[:, None] * self.basis)
+        return np.round(found) if np.abs(found - np.round(found)).max() < 1e-12 else found
 
     def rebased(self, basis: Array) -> "RandomTerm":
         """The same term, with its columns in another basis."""
@@ -55,6 +67,15 @@ class SpatialTerm(NamedTuple):
     rho: int
 
 
+class FieldParam(NamedTuple):
+    """A range, or a correlation between neighbours."""
+
+    term: int
+    transform: FieldTransform
+    theta: slice  # the term's
+    rho: int
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """The parameter vector is (beta, phi, theta, rho): phi is the family's, rho the fields'.
@@ -72,10 +93,12 @@ class Design:
     basis: Array  # the user's (beta, phi) is basis @ ours
     phi_start: Array
     eta_scale: float  # the size of a large effect on the scale of eta
-    has_limit: Mask  # the elements of phi that are logs of a dispersion, which may run to a limit
+    has_limit: Mask  # the elements of phi that may run to infinity, on a boundary of the model
     n_intercepts: int = 0  # the first elements of phi, where they take the place of x's intercept
     constant: float = 0.0  # added to the sum of the log-densities to make the log-likelihood
     penalty: Array | None = None  # the precision matrix of a normal prior, about zero, on params
+    n_shared: int = 0  # the first elements of phi, where they are beta's like in other predictors
+    extra_offset: Array | None = None  # (n, values)
 
     @property
     def n_rows(self) -> int:
@@ -109,8 +132,18 @@ class Design:
 
     @property
     def n_fixed(self) -> int:
-        """The number of fixed effects, which REML integrates out: beta and any intercepts."""
-        return self.beta.stop + self.n_intercepts
+        """The number of coefficients that REML integrates out: `fixed`, and any intercepts."""
+        return self.fixed.stop + self.n_intercepts
+
+    @property
+    def fixed(self) -> slice:
+        """The coefficients that are shown as fixed effects."""
+        return slice(0, self.beta.stop + self.n_shared)
+
+    @property
+    def has_fixed_phi(self) -> bool:
+        """Does REML integrate out more than beta?"""
+        return self.n_fixed > self.beta.stop
 
     @property
     def n_params(self) -> int:
@@ -144,6 +177,30 @@ class Design:
             for k, term in enumerate(self.terms)
             if isinstance(term.field, Spatial)
         ]
+
+    @cached_property
+    def field_params(self) -> list[FieldParam]:
+        """The elements of rho."""
+        return [
+            FieldParam(k, transform, self.term_params[k], self.term_rho[k].start + j)
+            for k, term in enumerate(self.terms)
+            for j, transform in enumerate(term.field.transforms if term.field else ())
+        ]
+
+    @cached_property
+    def random_predictors(self) -> list[int]:
+        """eta, and then each extra predictor that has random effects; see `RandomTerm`."""
+        return [0, *sorted({k for term in self.terms for k in term.predictors} - {0})]
+
+    @property
+    def has_scalar_eta(self) -> bool:
+        """Are all the random effects in eta?"""
+        return len(self.random_predictors) == 1
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Is the posterior of u exactly normal?"""
+        return self.family.is_gaussian and self.has_scalar_eta
 
     @cached_property
     def column_terms(self) -> list[RandomTerm]:
@@ -182,12 +239,25 @@ class Design:
         return all(term.structure.is_linear for term in self.terms)
 
     @property
+    def stacked(self) -> "Design":
+        """The same model with all its random effects in eta."""
+        return self if self.has_scalar_eta else stacking.stacked(self)
+
+    @property
     def linear(self) -> "Design":
-        """The design whose theta is Lambda's free entries. If that is another, it has no prior."""
+        """The design that integrators take: `stacked`, with Lambda's free entries as its theta.
+
+        If those are other parameters, it has no prior.
+        """
         if self.is_linear:
-            return self
+            return self.stacked
         terms = tuple(replace(term, structure=term.structure.linear) for term in self.terms)
-        return replace(self, terms=terms, penalty=None)
+        return replace(self, terms=terms, penalty=None).stacked
+
+    def row_blocks(self, step: int, n_rows: int | None = None) -> Iterator[slice]:
+        """Slices of about `step` rows that cover the first `n_rows`, and split no bundle."""
+        width = self.family.width
+        return slices(self.n_rows if n_rows is None else n_rows, max(step // width, 1) * width)
 
     def linear_params(self, params: Array) -> Array:
         """The parameters of `linear` that give the same model as `params`."""
@@ -217,15 +287,27 @@ class Design:
         """`y` with the family's extra predictors appended."""
         if not len(self.extra):
             return self.y
-        return np.hstack([self.y, (self.extra @ params[self.phi]).T])
+        return np.hstack([self.y, self.extra_part(params)])
+
+    def extra_part(self, params: Array) -> Array:
+        """The (n, values) extra predictors at u = 0."""
+        values = (self.extra @ params[self.phi]).T
+        return values if self.extra_offset is None else values + self.extra_offset
+
+    @property
+    def covariates(self) -> list[Array]:
+        """All the (n, columns) arrays on which a row's predictors depend, but for its levels."""
+        offsets = [] if self.extra_offset is None else [self.extra_offset]
+        return [self.offset[:, None], self.x, self.z, *self.extra, *offsets]
 
     def off_the_boundary(self, params: Array) -> Array:
         """`params` moved off any boundary: a stationary point, which EM could never leave."""
-        params, theta = params.copy(), params[self.theta]
-        params[self.theta] = np.where(self.is_pivot & (np.abs(theta) < START_SD), START_SD, theta)
-        for _, field, _, rho in self.spatial_terms:
-            inside = field.transform.reflect(params[rho])
-            params[rho] = np.clip(inside, RANGE_MARGIN, field.transform.upper - RANGE_MARGIN)
+        params = params.copy()
+        for term, place in zip(self.terms, self.term_params, strict=True):
+            params[place] = term.structure.off_the_boundary(params[place])
+        for _, transform, _, rho in self.field_params:
+            inside = transform.reflect(params[rho])
+            params[rho] = np.clip(inside, RANGE_MARGIN, transform.upper - RANGE_MARGIN)
         return params
 
     def take(self, rows: Index) -> "Design":
@@ -239,6 +321,7 @@ class Design:
             offset=offset,
             x=x,
             extra=extra,
+            extra_offset=None if self.extra_offset is None else self.extra_offset[rows],
             terms=terms,
             constant=0.0,
             penalty=None,

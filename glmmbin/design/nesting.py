@@ -44,12 +44,12 @@ def chain(design: Design) -> list[list[int]] | None:
 
 def is_absorbed(term: RandomTerm, design: Design) -> bool:
     """Can the fixed effects stand in for some effect of this term, at every level?"""
-    if term.n_levels > design.beta.stop + 1:
+    if term.n_levels > design.beta.stop + 1 or not term.share(0).any():
         return False
     basis, levels = np.linalg.qr(design.x_with_intercept)[0], summing(term.codes, term.n_levels)
-    for column in (term.z @ np.linalg.inv(term.basis)).T:
+    for column in (term.z @ term.share(0) @ np.linalg.inv(term.basis)).T:
         explained = levels @ (basis * column[:, None])
-        if (explained**2).sum() > (1 - 1e-9) * (column @ column):
+        if (explained**2).sum() > (1 - 1e-9) * (column @ column) > 1e-20:
             return True
     return False
 

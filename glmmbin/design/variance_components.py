@@ -7,9 +7,10 @@ import numpy as np
 
 from glmmbin._arrays import Array, Mask
 from glmmbin.covariance.base import Reported
-from glmmbin.design.design import Design, RandomTerm, SpatialTerm
+from glmmbin.design.design import Design, FieldParam, RandomTerm
 
 FLAT_SE = 30.0  # of the log of a dispersion that is within 0.001 in deviance of its limit
+FLAT_SLOPE = 1e-9  # a derivative by differences that is no more than their rounding
 
 
 class Component(NamedTuple):
@@ -24,6 +25,11 @@ class Component(NamedTuple):
     def kind(self) -> str:
         return self.reported.kind
 
+    @property
+    def is_of_field(self) -> bool:
+        """Is it between levels? `reported` then numbers a coordinate, and no effect."""
+        return self.kind != "sd" and self.reported.first == self.reported.second
+
 
 def covariance(term: RandomTerm, theta: Array) -> Array:
     """The covariance matrix of one level's effects, in the user's columns; see `scale`."""
@@ -35,11 +41,6 @@ def from_covariance(term: RandomTerm, matrix: Array) -> Array:
     """The inverse of `covariance`."""
     inverse = np.linalg.inv(term.basis)
     return term.structure.from_covariance(inverse @ matrix @ inverse.T)
-
-
-def rank(term: RandomTerm, theta: Array) -> int:
-    """The rank of a term's covariance matrix, which is deficient on a boundary."""
-    return int(np.count_nonzero(np.diag(term.structure.factor(theta))))
 
 
 def scale(design: Design, k: int, params: Array) -> float:
@@ -86,32 +87,36 @@ def _within_level(design: Design, k: int, params: Array) -> list[Component]:
         gradient = changes[:, a, b] / (divisor[a] * divisor[b]) - corr * (log_sd[a] + log_sd[b])
         if abs(corr) > 1 - 1e-12:
             corr, gradient = np.sign(corr), gradient * np.nan
+        elif not term.structure.is_linear and not np.abs(gradient).max() > FLAT_SLOPE:
+            gradient = gradient * np.nan  # it is at the end of the range that its pattern allows
         found.append(Component(k, reported, corr, gradient))
     return found
 
 
-def _range(spatial: SpatialTerm, params: Array) -> Component:
-    transform, rho = spatial.field.transform, spatial.rho
-    limits = {0.0: 0.0, transform.upper: np.inf}
-    estimate = limits.get(transform.reflect(params[rho]), transform.range(params[rho]))
-    if not params[spatial.theta].any():  # a field that is not there has no range
+def _between_levels(design: Design, own: FieldParam, params: Array) -> Component:
+    transform, rho = own.transform, own.rho
+    estimate = transform.shown(params[rho])
+    if not params[own.theta].any():  # a field that is not there has no range
         estimate = np.nan
-    gradient = _slope(lambda p: transform.range(p[rho]), params, slice(rho, rho + 1))
-    if not 0 < estimate < np.inf:
+    gradient = _slope(lambda p: transform.value(p[rho]), params, slice(rho, rho + 1))
+    if np.isnan(estimate) or estimate in transform.limits:
         gradient *= np.nan
-    return Component(spatial.term, Reported("range", 0, 0), estimate, gradient)
+    coordinate = rho - design.term_rho[own.term].start
+    return Component(own.term, Reported(transform.kind, coordinate, coordinate), estimate, gradient)
 
 
 def components(design: Design, params: Array) -> list[Component]:
-    """What each term's structure reports, and then its range."""
+    """What each term's structure reports, and then its field's parameters."""
     found = [c for k in range(len(design.terms)) for c in _within_level(design, k, params)]
-    found += [_range(spatial, params) for spatial in design.spatial_terms]
+    found += [_between_levels(design, own, params) for own in design.field_params]
     return sorted(found, key=lambda component: component.term)
 
 
 def vanished(design: Design, cov: Array) -> Mask:
-    """The elements of phi that are dispersions at their limit, where the likelihood is flat."""
-    return design.has_limit & (np.diag(cov)[design.phi] > FLAT_SE**2)
+    """The elements of the user's phi that have run to a limit, where the likelihood is flat."""
+    rows = design.basis[design.phi, design.phi]
+    variances = np.einsum("ij,ij->i", rows @ cov[design.phi, design.phi], rows)
+    return design.has_limit & (variances > FLAT_SE**2 * (rows**2).sum(axis=1))
 
 
 def coefficient_gradients(design: Design) -> Array:

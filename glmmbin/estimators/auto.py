@@ -24,7 +24,7 @@ def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
     restricted = run.reml and design.n_fixed
     if not design.terms and not restricted:
         return glm.fit(run, likelihood, max_iter)
-    if design.family.is_gaussian:
+    if design.is_gaussian:
         return laplace_ep.fit(run, Kind.CLOSED_FORM, max_iter)
     if restricted:
         return _restricted(run, likelihood, draws, max_iter)
@@ -46,7 +46,7 @@ def _restricted(run: Run, likelihood: Likelihood, draws: int | None, max_iter: i
     """The REML estimate, with beta sampled among the random effects or else around them."""
     design = run.design
     quick = not likelihood.draws and design.n_rows > OUTER_ROWS * design.n_fixed
-    if design.n_intercepts or quick:
+    if design.has_fixed_phi or quick:
         return sampled.fit_restricted(run, likelihood, draws, max_iter)
     estimate = fit_reml(run, lambda inner: sampled.fit(inner, draws, max_iter))
     if likelihood.kind is not Kind.QUADRATURE or draws or _keeps_promise(estimate):

@@ -20,8 +20,9 @@ FINAL_TOLERANCE = 2e-3  # by the true curvature, after which one more step is ta
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
-    if reml and design.n_intercepts:
-        return "it cannot integrate the thresholds out, as REML asks"
+    if reml and design.has_fixed_phi:
+        others = "thresholds" if design.n_intercepts else "later categories' effects"
+        return f"it cannot integrate the {others} out, as REML asks"
     return None
 
 
@@ -78,7 +79,7 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
 def fit(run: Run, kind: Kind, max_iter: int) -> Estimate:
     def fit_one(run: Run) -> Estimate:
         design, linear = run.design, GaussianLikelihood(run.design.linear, kind)
-        if design.family.is_gaussian and design.is_linear:
+        if design.is_gaussian and design.is_linear and design.phi_start.size:
             run = replace(run, start=magnitudes.start(linear, run.start))
         return _fit(run, with_structures(linear, design), kind.replace("_", " "), max_iter)
 

@@ -24,7 +24,11 @@ from glmmbin.optimise.evaluation import Evaluation
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
-    if design.has_limit.any():
+    if (
+        design.phi_start.size
+        and not design.n_intercepts
+        and not design.family.response_type.categorical
+    ):
         return f"it has no estimating equation for this family's {design.family.predictors[0].name}"
     return laplace_ep.unsupported_reason(design, reml)
 

@@ -26,10 +26,28 @@ from glmmbin.optimise import boundary, newton, se_error
 _FIT_KEYWORDS = ("method", "reml", "seed", "start", "progress", "prior")
 _MODEL_KEYWORDS = (
     "family", "link", "weights", "offset", "scale", "thresholds",
-    "covariance", "missing", "contrasts",
+    "covariance", "missing", "contrasts", "zero_inflation", "hurdle", "truncated",
+    "dispersion", "nominal", "correlated", "weight_type",
 )  # fmt: skip
 
 HOPELESS_ITERATIONS = 40  # allowed when an estimate is known to be infinite
+
+
+def _beyond_the_classics(design: Design) -> str | None:
+    """What a design has that steps on one eta and on Lambda's entries cannot take, if anything."""
+    if not design.has_scalar_eta:
+        return "its steps need all the random effects in one linear predictor"
+    if not design.is_linear:
+        return "its steps need a covariance structure that is linear in its parameters"
+    if any(term.structure.full_rank < term.structure.size for term in design.terms):
+        return "its steps need a covariance matrix of full rank"
+    if len(design.field_params) > len(design.spatial_terms):
+        return "it has no step for an autoregression"
+    if design.family.may_have_two_modes:
+        return "its nodes and chains keep to one mode, and a zero-inflated posterior can have two"
+    if np.isfinite(design.family.lowest_eta):
+        return "its steps can leave the range of this link"
+    return None
 
 
 class Method(NamedTuple):
@@ -40,12 +58,12 @@ class Method(NamedTuple):
     compares: bool = True  # are its likelihoods precise maxima, fit for likelihood-ratio tests?
     takes_prior: bool = False
     takes_dask: bool = False
-    linear_only: bool = False  # does it work on Lambda's entries, and not through a `Likelihood`?
+    classical: bool = False  # does it work on Lambda's entries, and not through a `Likelihood`?
 
     def refusal(self, design: Design, reml: bool) -> str | None:
         """The reason why it cannot fit a design, or None if it can."""
-        if self.linear_only and not design.is_linear:
-            return "its steps need a covariance structure that is linear in its parameters"
+        if self.classical and (reason := _beyond_the_classics(design)):
+            return reason
         return self.unsupported_reason(design, reml)
 
     @property
@@ -61,12 +79,12 @@ METHODS: dict[str, Method] = {
     ),
     "ep": Method(laplace_ep.ep, laplace_ep.unsupported_reason, takes_prior=True),
     "laplace": Method(laplace_ep.laplace, laplace_ep.unsupported_reason, takes_prior=True),
-    "iwls": Method(jansen.fit, jansen.unsupported_reason, linear_only=True),
-    "em": Method(mcculloch.fit, mcculloch.unsupported_reason, compares=False, linear_only=True),
-    "mcem": Method(mcem.fit, laplace_ep.unsupported_reason, compares=False, linear_only=True),
-    "saem": Method(saem.fit, compares=False, linear_only=True),
-    "pql": Method(pql.pql, pql.unsupported_reason, compares=False, linear_only=True),
-    "quadratic": Method(pql.quadratic, pql.unsupported_reason, compares=False, linear_only=True),
+    "iwls": Method(jansen.fit, jansen.unsupported_reason, classical=True),
+    "em": Method(mcculloch.fit, mcculloch.unsupported_reason, compares=False, classical=True),
+    "mcem": Method(mcem.fit, laplace_ep.unsupported_reason, compares=False, classical=True),
+    "saem": Method(saem.fit, compares=False, classical=True),
+    "pql": Method(pql.pql, pql.unsupported_reason, compares=False, classical=True),
+    "quadratic": Method(pql.quadratic, pql.unsupported_reason, compares=False, classical=True),
 }
 
 

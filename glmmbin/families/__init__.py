@@ -4,30 +4,70 @@ from collections.abc import Mapping
 from typing import Any
 
 from glmmbin._vocabulary import advice
-from glmmbin.errors import FitError
-from glmmbin.families.base import Family, LinkedFamily
+from glmmbin.errors import FitError, listing
+from glmmbin.families.base import COUNTS, Family, LinkedFamily
 from glmmbin.families.beta_binomial import BetaBinomial
 from glmmbin.families.binomial import Binomial
-from glmmbin.families.gaussian import Gaussian
-from glmmbin.families.negative_binomial import NegativeBinomial
+from glmmbin.families.continuous.beta import Beta
+from glmmbin.families.continuous.gamma import Gamma
+from glmmbin.families.continuous.gaussian import Gaussian, LogGaussian
+from glmmbin.families.continuous.ordered_beta import OrderedBeta
+from glmmbin.families.continuous.tweedie import Tweedie
+from glmmbin.families.counts.com_poisson import ComPoisson
+from glmmbin.families.counts.negative_binomial import NegativeBinomial
+from glmmbin.families.counts.negative_binomial_1 import NegativeBinomial1
+from glmmbin.families.counts.poisson import Poisson
+from glmmbin.families.modified.excess_zeros import HURDLE, INFLATION, ExcessZeros
+from glmmbin.families.modified.relinked import Relinked
+from glmmbin.families.modified.truncated import Truncated
+from glmmbin.families.multinomial import Multinomial
 from glmmbin.families.ordinal import Ordinal
-from glmmbin.families.poisson import Poisson
 from glmmbin.links import LINKS, Link
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (Binomial, Ordinal, Poisson, NegativeBinomial, BetaBinomial, Gaussian)
+    for family in (
+        *(Binomial, BetaBinomial, Ordinal, Multinomial),
+        *(Poisson, NegativeBinomial, NegativeBinomial1, ComPoisson),
+        *(Gaussian, Gamma, Tweedie, Beta, OrderedBeta),
+    )
 }
-
-_STATSMODELS_NAMES = {"negativebinomial": "negative_binomial", "cauchy": "cauchit"}
+R_NAMES = {
+    "nbinom2": "negative_binomial",
+    "nbinom1": "negative_binomial_1",
+    "Gamma": "gamma",
+    "betabinomial": "beta_binomial",
+    "compois": "com_poisson",
+    "beta_family": "beta",
+    "ordbeta": "ordered_beta",
+}
+_STATSMODELS_NAMES = {
+    "negativebinomial": "negative_binomial",
+    "cauchy": "cauchit",
+    "inversepower": "inverse",
+}
+ZERO_KEYWORDS: dict[str, Any] = {"zero_inflation": None, "hurdle": None, "truncated": False}
 
 
 def _name(choice: object) -> str:
     """The name in a string, or of one of statsmodels' family or link objects or classes."""
     kind = choice if isinstance(choice, type) else type(choice)
     if not kind.__module__.startswith("statsmodels."):
-        return str(choice)
+        return R_NAMES.get(str(choice), str(choice))
     return _STATSMODELS_NAMES.get(kind.__name__.lower(), kind.__name__.lower())
+
+
+def _with_mean_link(family: Family, link: str) -> Family:
+    """A family whose link is not a distribution function, under one of those that it takes."""
+    if link == family.link_name:
+        return family
+    if link in family.other_links:
+        return LogGaussian() if family.is_gaussian else Relinked(family, link)
+    takes = " or ".join([family.link_name, *family.other_links])
+    remedy = "choose one, or leave link out"
+    if not family.other_links:
+        remedy = "glmmbin has no other for it; leave link out"
+    raise FitError(f"the {family.name} family takes the {takes} link, not {link!r}; {remedy}")
 
 
 def resolve(family: object, link: object = None) -> Family:
@@ -41,13 +81,7 @@ def resolve(family: object, link: object = None) -> Family:
     if isinstance(link, type) and issubclass(link, Link):
         link = getattr(link, "name", link)
     if not issubclass(kind, LinkedFamily):
-        only = kind()
-        if link is not None and _name(link) != only.link_name:
-            raise FitError(
-                f"the {name} family takes the {only.link_name} link, not {_name(link)!r}, and "
-                "glmmbin has no other for it; leave link out"
-            )
-        return only
+        return kind() if link is None else _with_mean_link(kind(), _name(link))
     if isinstance(link, Link):
         return kind(link)
     link = "logit" if link is None else _name(link)
@@ -60,16 +94,56 @@ def resolve(family: object, link: object = None) -> Family:
     return kind(LINKS[link])
 
 
-def keyword_owners() -> dict[str, type[Family]]:
-    """Each argument of `GLMM` that belongs to a predictor, with a family that has it."""
-    return {keyword: kind for kind in FAMILIES.values() for keyword in kind.keywords()}
+def _takes_zeros(family: Family | type[Family], keyword: str) -> bool:
+    """Can the family take that one of `ZERO_KEYWORDS`?"""
+    counts, support = family.response_type is COUNTS, family.support
+    if keyword == "truncated" or counts:
+        return counts
+    if keyword == "hurdle":
+        return support.low == 0 and not support.takes_low
+    return support.low == 0 and not support.takes_high
+
+
+def with_zeros(family: Family, given: Mapping[str, Any]) -> Family:
+    """The family as the `ZERO_KEYWORDS` among the arguments change it."""
+    if given.get("truncated", False) not in (True, False):
+        raise FitError(f"truncated must be True or False, not {given['truncated']!r}")
+    asked = [key for key, default in ZERO_KEYWORDS.items() if given.get(key, default) != default]
+    for keyword in asked:
+        if not _takes_zeros(family, keyword):
+            others = listing((n for n, kind in FAMILIES.items() if _takes_zeros(kind, keyword)), 12)
+            raise FitError(
+                f"the {family.name} family takes no {keyword}=; those that do are {others}"
+            )
+    if "hurdle" in asked and "zero_inflation" in asked:
+        raise FitError(
+            "a hurdle already gives every zero its own probability; keep hurdle= or "
+            "zero_inflation=, not both"
+        )
+    if family.response_type is COUNTS and {"hurdle", "truncated"} & set(asked):
+        family = Truncated(family)
+    zeros = [predictor for predictor in (INFLATION, HURDLE) if predictor.keyword in asked]
+    return ExcessZeros(family, *zeros) if zeros else family
+
+
+def keywords(family: Family | type[Family]) -> dict[str, str | None]:
+    """The arguments of `GLMM` that belong to a family's predictors, with their defaults."""
+    found: dict[str, str | None] = {p.keyword: None for p in family.predictors if p.keyword}
+    return found | {key: value for p in family.predictors for key, value in p.settings.items()}
+
+
+def all_keywords() -> dict[str, Any]:
+    """Those of every family, and those that change its zeros."""
+    own = {key: value for kind in FAMILIES.values() for key, value in keywords(kind).items()}
+    return own | ZERO_KEYWORDS
 
 
 def predictor_arguments(family: Family, given: Mapping[str, Any]) -> dict[str, Any]:
     """The family's own among such arguments, with defaults. Another family's must be left out."""
-    for keyword in set(given) - set(family.keywords()):
-        value, owner = given[keyword], keyword_owners()[keyword]
-        if not isinstance(value, str | None) or value != owner.keywords()[keyword]:
-            names = " and ".join(sorted(owner.keywords()))
-            raise FitError(f'{names} belong to family="{owner.name}"; leave them out')
-    return {keyword: given.get(keyword, default) for keyword, default in family.keywords().items()}
+    own, defaults = keywords(family) | ZERO_KEYWORDS, all_keywords()
+    for keyword, value in given.items():
+        if keyword not in own and (not isinstance(value, str | None) or value != defaults[keyword]):
+            owners = [name for name, kind in FAMILIES.items() if keyword in keywords(kind)]
+            which = f'family="{owners[0]}"' if len(owners) == 1 else listing(owners, 12)
+            raise FitError(f"{keyword}= belongs to {which}; leave it out for {family.name}")
+    return {keyword: given.get(keyword, default) for keyword, default in own.items()}

@@ -1,4 +1,4 @@
-"""The log multiset coefficient, which the beta-binomial and negative binomial densities share."""
+"""Functions of log Gamma that several densities share, written to keep their digits."""
 
 import numpy as np
 from scipy.special import digamma, gammaln
@@ -21,10 +21,26 @@ def _stirling(x: Array, order: int) -> Array:
     return r * s * (1 / 6 - s * (1 / 30 - s / 42))
 
 
-def _trigamma(x: Array) -> Array:
-    """By recurrence and Stirling's series, ten times faster than scipy's polygamma."""
+def trigamma(x: Array) -> Array:
+    """The trigamma function, by a recurrence that is ten times faster than scipy's polygamma."""
     far = x + 12
     return sum(1 / (x + k) ** 2 for k in range(12)) + (1 + 0.5 / far) / far + _stirling(far, 2)
+
+
+def gamma_normaliser(a: Array, order: int) -> list[Array]:
+    """a log a - a - log Gamma(a), with `order` derivatives in log a."""
+    large, small = np.maximum(a, LARGE), np.minimum(a, LARGE)
+    value = np.log(large / (2 * np.pi)) / 2 - _stirling(large, 0)
+    terms = [np.where(a < LARGE, small * (np.log(small) - 1) - gammaln(small), value)]
+    if order >= 1:
+        slope = small * (np.log(small) - digamma(small))
+        terms.append(np.where(a < LARGE, slope, 0.5 - large * _stirling(large, 1)))
+    if order >= 2:
+        bend = np.where(
+            a < LARGE, small * (1 - small * trigamma(small)), -0.5 - large**2 * _stirling(large, 2)
+        )
+        terms.append(terms[1] + bend)
+    return terms
 
 
 def log_multiset(a: Array, k: Array, order: int) -> list[Array]:
@@ -49,7 +65,7 @@ def _small(a: Array, k: Array, order: int) -> list[Array]:
     if order >= 1:
         terms.append(1 + a * (digamma(a + k) - digamma(a + 1)))
     if order >= 2:
-        terms.append(terms[1] - 1 + a * a * (_trigamma(a + k) - _trigamma(a + 1)))
+        terms.append(terms[1] - 1 + a * a * (trigamma(a + k) - trigamma(a + 1)))
     return terms
 
 

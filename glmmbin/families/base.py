@@ -6,23 +6,42 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index
+from glmmbin._arrays import Array, Index, Mask
+from glmmbin.families import bundles
 from glmmbin.families.predictors import Predictor
 from glmmbin.links import Link
 
 SHORT_STEP = 1e-3  # in eta: over it the rule of `Family.rise` is exact to rounding
 STEP = 1e-4  # in eta, for the slope of a mean
 REACH = 8.5  # sds; the rest of a normal distribution is below rounding
+IMPOSSIBLE = -1e30  # a log-density of minus infinity, with which sums and differences stay finite
 
 
 class ResponseType(NamedTuple):
     name: str
     of_trials: bool = False  # do its columns count the outcomes of a row's trials?
     categorical: bool = False  # is a prediction a probability for each category?
+    ordered: bool = True
 
 
 TRIALS, GRADES = ResponseType("trials", True), ResponseType("grades", True, True)
+LABELS = ResponseType("labels", True, True, ordered=False)
 COUNTS, NUMBERS = ResponseType("counts"), ResponseType("numbers")
+
+
+class Support(NamedTuple):
+    """The range of a response. An end that it takes has a probability of its own."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    takes_low: bool = False
+    takes_high: bool = False
+
+    def at_an_end(self, values: Array) -> Mask:
+        return ((values == self.low) & self.takes_low) | ((values == self.high) & self.takes_high)
+
+    def holds(self, values: Array) -> Mask:
+        return ((self.low < values) & (values < self.high)) | self.at_an_end(values)
 
 
 class ExtraDerivatives(NamedTuple):
@@ -31,6 +50,12 @@ class ExtraDerivatives(NamedTuple):
     first: Array  # (m, n, nodes)
     cross: Array  # (m, n, nodes), once more in eta
     second: Array  # (m, m, n, nodes)
+
+    @staticmethod
+    def none(eta: Array) -> "ExtraDerivatives":
+        """The empty derivatives of a family with no extra predictors."""
+        empty = np.empty((0, *eta.shape))
+        return ExtraDerivatives(empty, empty, empty[None][:0])
 
 
 @dataclass(frozen=True)
@@ -46,6 +71,29 @@ class Family(ABC):
     predictors: ClassVar[tuple[Predictor, ...]] = ()
     model_name: ClassVar[str] = "Generalized linear"
     is_gaussian: ClassVar[bool] = False  # is the log-density a quadratic in eta, which is the mean?
+    support: ClassVar[Support] = Support()
+    other_links: ClassVar[tuple[str, ...]] = ()  # of the mean, beside its own
+    lowest_eta: ClassVar[float] = -np.inf  # below which the link gives no mean
+    has_linked_mean: ClassVar[bool] = True  # is the mean `inverse_link(eta)`?
+    may_have_two_modes: ClassVar[bool] = False  # in a level's posterior
+    special_cases: ClassVar[tuple[str, ...]] = ()  # the families that it holds, off any boundary
+    suits_single: ClassVar[bool] = False  # has `slope` a few digits in single precision?
+    width: ClassVar[int] = 1  # the rows of a bundle
+
+    @property
+    def plain(self) -> "Family":
+        """The family that the arguments `family` and `link` alone make."""
+        return self
+
+    @property
+    def conditional(self) -> "Family":
+        """The family of the responses that are not excess zeros."""
+        return self
+
+    @property
+    def full_name(self) -> str:
+        """The name, with what was done to its zeros."""
+        return self.name
 
     @property
     @abstractmethod
@@ -73,10 +121,6 @@ class Family(ABC):
         """New responses like the table's `y`, without its weights. `eta` is (n,)."""
 
     @abstractmethod
-    def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
-        """Twice each row's log-density at its best eta less that at the (n,) `eta`, unweighted."""
-
-    @abstractmethod
     def saturated(self, y: Array) -> float:
         """The log-likelihood from which the deviance is measured, with every constant."""
 
@@ -94,13 +138,24 @@ class Family(ABC):
 
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         """The log-density's derivatives in `extra`. A family with `predictors` must give them."""
-        none = np.empty((0, *eta.shape))
-        return ExtraDerivatives(none, none, none[None][:0])
+        return ExtraDerivatives.none(eta)
 
-    @classmethod
-    def keywords(cls) -> dict[str, str | None]:
-        """The arguments of `GLMM` that belong to its predictors, with their defaults."""
-        return {p.keyword: p.default for p in cls.predictors if p.keyword}
+    def log_zero(self, obs: Array, eta: Array, order: int) -> list[Array]:
+        """`log_density` with its constant, for rows of zeros whose weights are 1."""
+        return self.log_density(obs, eta, order)
+
+    def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
+        """Twice each row's log-density at its best eta less that at the (n,) `eta`, unweighted."""
+        obs = np.column_stack([y[:, :-1], np.ones(len(y)), extra])
+        reach, guess = (
+            np.where(self.separation_direction(y), 30, 10)[:, None],
+            self.guess(y)[:, None],
+        )
+        low, high = np.maximum(guess - reach, self.lowest_eta), guess + reach
+        for _ in range(45):  # bisection, for a family whose best eta has no closed form
+            best, slope = self.log_density(obs, middle := (low + high) / 2, 1)
+            low, high = np.where(slope > 0, middle, low), np.where(slope > 0, high, middle)
+        return 2 * (best - self.log_density(obs, eta[:, None], 0)[0])[:, 0]
 
     def slope(self, obs: Array, eta: Array) -> Array:
         """The log-density's first derivative alone, which some families have for less."""
@@ -113,12 +168,17 @@ class Family(ABC):
         """
         before, after = self.log_density(obs, origin, 2), self.log_density(obs, eta, 2)
         step = eta - origin
-        integral = step * ((before[1] + after[1]) / 2 + step * (before[2] - after[2]) / 12)
-        return np.where(np.abs(step) < SHORT_STEP, integral, after[0] - before[0])
+        integral = step * (
+            (before[1] + after[1]) / 2 + bundles.times(before[2] - after[2], step) / 12
+        )
+        short = (np.abs(step) < SHORT_STEP).reshape(-1, self.width, step.shape[1]).all(axis=1)
+        return np.where(short.repeat(self.width, axis=0), integral, after[0] - before[0])
 
     def expected(self, eta: Array, extra: Array) -> Array:
         """The (outcomes, n, nodes) mean response, or probability of each category."""
-        return self.inverse_link(eta)[None]
+        return (self.inverse_link(eta) if self.has_linked_mean else self.moments(eta, extra)[0])[
+            None
+        ]
 
     def totals(self, y: Array) -> tuple[Array, Array]:
         """Each row's summed response, and the number of observations in it."""
@@ -185,13 +245,43 @@ class Family(ABC):
         """+1 or -1 where a row's density rises all the way to eta = +-infinity, else 0."""
         return np.zeros(len(y))
 
+    def admits(self, eta: Array, extra: Array) -> Mask:
+        """The rows whose (n,) eta and table's `extra` make a distribution."""
+        return ~(eta <= self.lowest_eta)
+
+    def informs_eta(self, y: Array) -> Mask:
+        """The rows whose density depends on eta."""
+        return np.ones(len(y), bool)
+
     def separation_constraints(self, y: Array, x: Array, extra: Array) -> tuple[Array, Array]:
         """Rows a that need `a @ direction >= 0` if no density is to fall, and those that need 0.
 
         A direction is in the fixed effects, and `extra` has the design's columns for any in phi.
         """
         side = self.separation_direction(y)
-        return x[side != 0] * side[side != 0, None], x[side == 0]
+        return x[side != 0] * side[side != 0, None], x[(side == 0) & self.informs_eta(y)]
+
+
+class LogLinkFamily(Family):
+    """A family whose eta is the log of its mean."""
+
+    @property
+    def link_name(self) -> str:
+        return "log"
+
+    def to_link(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def inverse_link(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def latent_variance(self, mean: float, extra: Array) -> float:
+        """That of the lognormal distribution with the same coefficient of variation."""
+        variance = self.moments(np.full((len(extra), 1), np.log(mean)), extra)[1].mean()
+        return float(np.log1p(variance / mean**2))
+
+    def normal_grid(self, sd: float, extra: Array) -> tuple[float, float]:
+        return 0.5, REACH + 2 * sd  # the square of exp(eta) moves the mass that far out
 
 
 @dataclass(frozen=True)

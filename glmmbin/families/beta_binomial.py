@@ -8,13 +8,21 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_multiset
 from glmmbin.families.base import ExtraDerivatives, columns
-from glmmbin.families.predictors import Predictor
+from glmmbin.families.predictors import dispersion
 from glmmbin.families.trials import TrialsFamily
 
 
 class BetaBinomial(TrialsFamily):
     name = "beta_binomial"
-    predictors = (Predictor("precision", start=10.0, limit=np.inf, limiting_family="binomial"),)
+    suits_single = True
+    predictors = (
+        dispersion(
+            "precision",
+            start=10.0,
+            limits=("", "precision is infinite, so there is no overdispersion"),
+            limiting_family="binomial",
+        ),
+    )
 
     def _sides(self, obs: Array, eta: Array, order: int) -> list[tuple[list[Array], list[Array]]]:
         """For events and non-events: the log probability, and the multiset coefficient's terms."""

@@ -9,6 +9,7 @@ from glmmbin.families.trials import TrialsFamily, multinomial_constant, multinom
 
 class Binomial(TrialsFamily):
     name = "binomial"
+    suits_single = True
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         hits, misses, weight = columns(obs)

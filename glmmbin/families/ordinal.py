@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index
+from glmmbin._arrays import Array, Index, Mask
 from glmmbin.families.base import GRADES, STEP, ExtraDerivatives, LinkedFamily, columns
 from glmmbin.families.predictors import Predictor
 from glmmbin.families.thresholds import THRESHOLDS
@@ -23,12 +23,11 @@ from glmmbin.links import Probit
 
 SCALE = Predictor(
     "scale",
-    "log",
-    "scale",
+    keyword="scale",
+    prefix="scale",
     intercept=False,
     kind="scale",
-    title="Log-scale coefficients",
-    statistics=2,
+    formula_title="Log-scale coefficients",
 )
 
 
@@ -43,6 +42,7 @@ class _Interval(NamedTuple):
 
 class Ordinal(LinkedFamily):
     name = "ordinal"
+    suits_single = True
     response_type = GRADES
     predictors = (THRESHOLDS, SCALE)
     model_name = "Cumulative link"
@@ -135,6 +135,9 @@ class Ordinal(LinkedFamily):
     def separation_constraints(self, y: Array, x: Array, extra: Array) -> tuple[Array, Array]:
         upper, lower = (np.hstack([-x, thresholds]) for thresholds in extra[:2])
         return np.vstack([upper[y[:, 0] > 0], -lower[y[:, 1] > 0]]), upper[:0]
+
+    def admits(self, eta: Array, extra: Array) -> Mask:
+        return np.asarray(~(np.diff(extra[:, :-1]) < 0).any(axis=1))
 
     def n_trials(self, y: Array) -> Array:
         return y[:, 2]

@@ -1,12 +1,46 @@
 """A family's linear predictors beside eta, and the parameters that each adds to a model."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.errors import FitError
+
+
+@dataclass(frozen=True)
+class Display:
+    """The scale on which a parameter is shown, which lies between `low` and `high`."""
+
+    low: float = -np.inf
+    high: float = np.inf
+
+    def shown(self, value: Any) -> Any:
+        """The parameter as it is shown, from its unbounded value."""
+        if np.isinf(self.low):
+            return value
+        with np.errstate(over="ignore"):
+            width = self.high - self.low
+            return self.low + (np.exp(value) if np.isinf(width) else width * expit(value))
+
+    def unbounded(self, shown: Any) -> Any:
+        """The inverse of `shown`."""
+        if np.isinf(self.low):
+            return shown
+        width = self.high - self.low
+        return np.log(shown - self.low) if np.isinf(width) else logit((shown - self.low) / width)
+
+    def slope(self, shown: Any) -> Any:
+        """The derivative of `shown`, where it has that value."""
+        if np.isinf(self.low):
+            return 1.0
+        return (shown - self.low) * (1 - (shown - self.low) / (self.high - self.low))
+
+
+AS_IT_IS, LOGGED = Display(), Display(0.0)
 
 
 class BlockData(NamedTuple):
@@ -18,11 +52,13 @@ class BlockData(NamedTuple):
     rows: Index  # the table's row behind each of the design's
     eta_scale: float
     mean_offset: float
+    settings: Mapping[str, Any]  # the arguments of `GLMM`
     x: Array  # the model matrix of the predictor's formula, without its aliased columns
     labels: list[str]  # of those columns
     kept: Mask  # which they are
     basis: Array  # under which they are orthogonal
-    argument: Any  # the value of the predictor's `keyword`
+    offset: Array  # of this predictor
+    has_formula: bool
 
 
 class BlockColumns(NamedTuple):
@@ -44,51 +80,76 @@ class Block:
     pattern: Array  # (labels, parameters): the labelled coefficients, from the user's parameters
     kept: Mask  # of the columns of its model matrix
     width: int = 1  # its number of values for each row
+    statistics: int = 0  # of z and p, how many mean something for its coefficients
+    origin: float = 0.0  # its value where it has no coefficients
 
     @property
-    def is_logged(self) -> bool:
-        """Is its coefficient the log of what is shown? So it is for a constant under a log link."""
-        return self.predictor.link == "log" and self.labels == [self.predictor.name]
+    def is_constant(self) -> bool:
+        """Is it one parameter, which is shown under its own name and on its own scale?"""
+        return self.labels == [self.predictor.name]
+
+    @property
+    def display(self) -> Display:
+        return self.predictor.display if self.is_constant else AS_IT_IS
+
+    def coefficients(self, parameters: Array) -> Array:
+        """The (columns, width, ...) coefficients, from parameters along the first axis."""
+        shape = len(self.labels) // self.width, self.width, *parameters.shape[1:]
+        return (self.pattern @ parameters).reshape(shape)
 
     def values(self, parameters: Array, x: Array) -> Array:
-        """The (rows, width) predictor, for rows of its model matrix."""
-        return x @ (self.pattern @ parameters).reshape(x.shape[1], self.width)
+        """The (rows, width) predictor, for rows of its model matrix with an offset appended."""
+        return x[:, :-1] @ self.coefficients(parameters) + x[:, -1:] + self.origin
 
     def parameters(self, shown: Array) -> Array:
         """The user's parameters that are shown as those values."""
-        if self.is_logged and not shown[0] > 0:
-            raise FitError(f"{self.predictor.name} must be above 0")
-        return np.log(shown) if self.is_logged else shown
+        low, high = self.display.low, self.display.high
+        if not ((low < shown) & (shown < high)).all():
+            below = f" and below {high:g}" if np.isfinite(high) else ""
+            raise FitError(f"{self.predictor.name} must be above {low:g}{below}")
+        return np.asarray(self.display.unbounded(shown))
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A linear predictor of one of the distribution's parameters, under the link `link`.
+    """A linear predictor of one of the distribution's parameters, which `display` makes of it.
 
     Its formula is `~ 1`, unless the argument `keyword` of `GLMM` gives another.
     """
 
     name: str
-    link: Literal["log", "identity"] = "log"
+    display: Display = LOGGED
     keyword: str | None = None
+    prefix: str = ""  # of its coefficients' labels, when it has a formula
     intercept: bool = True  # without one, it is zero where all its covariates are
-    start: float | None = 1.0  # the parameter's value; None for the size of a large effect
-    limit: float = np.nan  # a value, such as infinity, at which the parameter has no effect
+    start: float | Callable[[BlockData], float] = 1.0  # as it is shown
+    limits: tuple[str, str] = ("", "")  # what it means to run down or up for ever, if it can
     limiting_family: str | None = None  # the family that is left there
     kind: str = "dispersion"  # as `tidy` prints it
     title: str = "Dispersion"
-    statistics: int = 0  # of z and p, how many mean something for its coefficients
-
-    default: ClassVar[str | None] = None  # of a `keyword` that is a setting, and not a formula
+    formula_title: str = ""  # likewise, when it has a formula
+    large_effect: float = 0.5  # the size of a large random effect in it
+    weight_power: float = 0.0  # of a precision weight, by which the parameter is multiplied
+    settings: ClassVar[Mapping[str, str]] = {}  # its keywords that are no formulas, with defaults
     holds_intercept: ClassVar[bool] = False  # does it take the place of eta's intercept?
+    repeats_eta: ClassVar[bool] = False  # has it eta's terms, with coefficients as fixed effects?
 
     def block(self, data: BlockData) -> tuple[Block, BlockColumns]:
-        size, start = len(data.labels), np.zeros(len(data.labels))
-        labels = [f"{self.name}:{label}" for label in data.labels]
+        size, x = len(data.labels), data.x @ data.basis
+        start = np.zeros(size)
         if self.intercept:
-            value = data.eta_scale if self.start is None else self.start
-            start[0] = np.log(value) if self.link == "log" else value
-            labels = [self.name] if size == 1 else labels
-        matrices = (data.x @ data.basis)[None, data.rows][: bool(size)]
-        columns = BlockColumns(matrices, data.basis, np.linalg.solve(data.basis, start), 0 * start)
-        return Block(self, self.title, labels, np.eye(size), data.kept), columns
+            value = self.start(data) if callable(self.start) else self.start
+            start = x.mean(axis=0) * (self.display.unbounded(value) - data.offset.mean())
+        matrices = x[None, data.rows][: self.intercept or data.has_formula]
+        columns = BlockColumns(matrices, data.basis, start, 0 * start)
+        block = Block(self, self.title, [self.name][:size], np.eye(size), data.kept)
+        if data.has_formula:
+            labels = [f"{self.prefix}:{label}" for label in data.labels]
+            block = replace(block, title=self.formula_title, labels=labels, statistics=2)
+        return block, columns
+
+
+def dispersion(name: str, **fields: Any) -> Predictor:
+    """The predictor of a positive parameter, whose log the argument `dispersion` can model."""
+    title = f"Dispersion model (log {name})"
+    return Predictor(name, keyword="dispersion", prefix="disp", formula_title=title, **fields)

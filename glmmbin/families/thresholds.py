@@ -1,15 +1,16 @@
 """An ordinal model's thresholds, as a linear predictor with a value for each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin._vocabulary import advice
 from glmmbin.errors import DataError, FitError
-from glmmbin.families.predictors import Block, BlockColumns, BlockData, Predictor
+from glmmbin.families.predictors import AS_IT_IS, Block, BlockColumns, BlockData, Predictor
 
 
 def _equidistant(count: int) -> Array:
@@ -35,7 +36,7 @@ class ThresholdBlock(Block):
     spacing: str = "flexible"
 
     def parameters(self, shown: Array) -> Array:
-        if (np.diff(shown) <= 0).any():
+        if (np.diff(shown[: self.width]) <= 0).any():
             raise FitError("the thresholds must rise from each to the next")
         found = np.linalg.lstsq(self.pattern, shown, rcond=None)[0]
         if not np.allclose(self.pattern @ found, shown):
@@ -44,12 +45,16 @@ class ThresholdBlock(Block):
 
 
 class Thresholds(Predictor):
-    """A row of the design reads two of its values: the thresholds above and below its category."""
+    """A row of the design reads two of its values: the thresholds above and below its category.
 
-    default, holds_intercept = "flexible", True
+    Each column of the `nominal` formula adds an effect of its own to each threshold.
+    """
+
+    settings: ClassVar[Mapping[str, str]] = {"thresholds": "flexible"}
+    holds_intercept = True
 
     def block(self, data: BlockData) -> tuple[Block, BlockColumns]:
-        spacing, names, scale = data.argument, data.categories, data.eta_scale
+        spacing, names, scale = data.settings["thresholds"], data.categories, data.eta_scale
         if not isinstance(spacing, str) or spacing not in PATTERNS:
             raise DataError(f"unknown thresholds={spacing!r}; {advice(spacing, PATTERNS)}")
         counts, weights = data.y[:, :-1], data.y[:, -1]
@@ -59,22 +64,24 @@ class Thresholds(Predictor):
         start, shift = (
             np.linalg.lstsq(pattern, b, rcond=None)[0] for b in (marginal, 0 * marginal + 1)
         )
-        padded = scale * np.pad(pattern, ((1, 1), (0, 0)))
-        matrices = np.array([padded[category + 1], padded[category]])
-        basis = scale * np.eye(len(start))
-        columns = BlockColumns(matrices, basis, (start + data.mean_offset * shift) / scale, shift)
-        title = self.title if spacing == self.default else f"{self.title} ({spacing})"
-        labels = [f"{lower}|{upper}" for lower, upper in pairwise(names)]
+        padded, x = scale * np.pad(pattern, ((1, 1), (0, 0))), (data.x @ data.basis)[data.rows]
+        sides = np.einsum("np,snk->snpk", x, np.array([padded[category + 1], padded[category]]))
+        first = np.eye(x.shape[1])[0]
+        columns = BlockColumns(
+            sides.reshape(2, len(x), -1),
+            scale * np.kron(data.basis, np.eye(len(start))),
+            np.kron(first, start + data.mean_offset * shift) / scale,
+            np.kron(first, shift),
+        )
+        title = self.title if spacing == "flexible" else f"{self.title} ({spacing})"
+        cuts = [f"{lower}|{upper}" for lower, upper in pairwise(names)]
+        labels = cuts + [f"{cut}:{label}" for label in data.labels[1:] for cut in cuts]
+        whole = np.kron(np.eye(x.shape[1]), pattern)
         return ThresholdBlock(
-            self, title, labels, pattern, data.kept, len(labels), spacing
+            self, title, labels, whole, data.kept, len(cuts), statistics=1, spacing=spacing
         ), columns
 
 
 THRESHOLDS = Thresholds(
-    "thresholds",
-    "identity",
-    "thresholds",
-    kind="threshold",
-    title="Threshold coefficients",
-    statistics=1,
+    "thresholds", AS_IT_IS, "nominal", kind="threshold", title="Threshold coefficients"
 )

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import TRIALS, LinkedFamily
+from glmmbin.families.base import TRIALS, LinkedFamily, Support
 from glmmbin.links import Probit
 
 
@@ -32,6 +32,7 @@ class TrialsFamily(LinkedFamily):
     """One trial is an event with probability F(eta), however the trials of a row are related."""
 
     response_type = TRIALS
+    support = Support(0.0, takes_low=True)
 
     def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
         mean = self.link.cdf(eta)

@@ -1,11 +1,11 @@
 """Wilkinson and Rogers' term algebra, with lme4's bars."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from glmmbin._vocabulary import advice, foreign
-from glmmbin.covariance import BARS, STRUCTURES
+from glmmbin.covariance import BARS, STRUCTURES, ReducedRank
 from glmmbin.errors import FormulaError
 from glmmbin.formula.syntax import Node, parse
 
@@ -14,6 +14,7 @@ _SPATIAL = {"nugget": False, "lonlat": False, "by": None}
 FIELD_OPTIONS: dict[str, dict[str, Any]] = {
     "exponential": _SPATIAL,
     "matern": {"nu": 1.5, **_SPATIAL},
+    "ar1": {"nugget": False, "by": None},
     "known": {},
 }
 
@@ -26,20 +27,25 @@ class Terms:
 
     terms: tuple[Term, ...]
     intercept: bool
+    offsets: tuple[str, ...] = ()  # the labels of their calls, in a predictor other than eta
 
     def __str__(self) -> str:
-        return (
-            " + ".join(([] if self.intercept else ["0"]) + [":".join(t) for t in self.terms]) or "1"
-        )
+        parts = [*([] if self.intercept else ["0"]), *map(":".join, self.terms), *self.offsets]
+        return " + ".join(parts) or "1"
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys([*(name for term in self.terms for name in term), *self.offsets]))
 
 
 @dataclass(frozen=True)
 class SpatialOptions:
-    """What the grouping of a spatial term means."""
+    """What the grouping of a term with coordinates means."""
 
     nu: float
     lonlat: bool
-    by: str | None  # the last of the term's grouping variables, if there is one
+    by: Term  # the last of the term's grouping variables
+    series: bool = False  # was it written ar1(0 + time|by), so that its levels are shown as by's?
 
 
 @dataclass(frozen=True)
@@ -47,34 +53,46 @@ class Random:
     effects: Terms
     group: Term
     structure: str  # the name of its call
-    kind: str = ""  # or "exponential", "matern", "known" or "nugget"
+    kind: str = ""  # or "exponential", "matern", "ar1", "known" or "nugget"
     sites: SpatialOptions | None = None
+    rank: int = 0  # of rr()
+    predictor: str = ""  # the keyword of the formula that it is in, unless that is the main one
+    joined: tuple["Random", ...] = ()  # other predictors' terms, with which it is correlated
 
     def __str__(self) -> str:
         effects = " + ".join([str(int(self.effects.intercept)), *map(":".join, self.effects.terms)])
         bar = next((bar for bar, name in BARS.items() if name == self.structure), None)
-        places = [":".join(self.group)]
+        places = [":".join(self.group), *([f"d={self.rank}"] if self.rank else [])]
+        if self.sites and self.sites.series:
+            return f"ar1(0 + {self.group[0]}|{':'.join(self.sites.by)})"
         if self.sites and self.kind == "nugget":
             places = list(self.group)
         elif self.sites:
             places = list(self.coordinates)
             places += [f"nu={self.sites.nu:g}"] if self.kind == "matern" else []
             places += ["lonlat=TRUE"] if self.sites.lonlat else []
-            places += [f"by={self.sites.by}"] if self.sites.by else []
+            places += [f"by={name}" for name in self.sites.by]
         return f"{self.kind if bar else self.structure}({effects}{bar or '|'}{', '.join(places)})"
 
     @property
+    def members(self) -> tuple["Random", ...]:
+        """The terms as they were written."""
+        return replace(self, joined=()), *self.joined
+
+    @property
+    def is_series(self) -> bool:
+        return bool(self.sites and self.sites.series)
+
+    @property
     def coordinates(self) -> Term:
-        return self.group[: -1 if self.sites.by else None] if self.sites else ()
+        return self.group[: len(self.group) - len(self.sites.by)] if self.sites else ()
 
     @property
     def name(self) -> str:
-        names = [variable.strip("`") for variable in self.group]
-        if not self.sites:
-            return ":".join(names)
-        return ", ".join(names[: len(self.coordinates)]) + (
-            f" by {names[-1]}" if self.sites.by else ""
-        )
+        names, count = [variable.strip("`") for variable in self.group], len(self.coordinates)
+        if not self.sites or self.sites.series:
+            return ":".join(names[count:])
+        return " by ".join([", ".join(names[:count]), *names[count:]])
 
 
 @dataclass
@@ -98,7 +116,7 @@ class Formula:
                 parts[-1] = f"{parts[-1][:-1]}, nugget=TRUE)"
             else:
                 parts.append(str(random))
-        return f"{self.response} ~ {' + '.join(parts)}"
+        return f"{self.response or ''} ~ {' + '.join(parts)}".lstrip()
 
     def expressions(self) -> list[Node]:
         """Everything that is evaluated on the data."""
@@ -133,10 +151,7 @@ class Expansion:
             return []
         if node.kind == "call" and node.value in STRUCTURES:
             self.require_top(top and sign == "+", "a random term", node)
-            if len(node.args) != 1 or not node.args[0].is_operator("|"):
-                message = f"{node.value}() holds one random term, as in {node.value}(1 + x|group)"
-                raise self.formula.error(message, node)
-            self.bars(node.args[0], str(node.value))
+            self.structured(node)
             return []
         if node.kind == "call" and node.value in FIELD_OPTIONS:
             self.require_top(top and sign == "+", "a random term", node)
@@ -212,13 +227,49 @@ class Expansion:
             raise self.formula.error("this random term has no effects; write (1|group)", bar)
         return effects
 
+    def structured(self, call: Node) -> None:
+        name, error = str(call.value), self.formula.error
+        bar, options, rank = call.args[0] if call.args else call, call.args[1:], 0
+        if name == ReducedRank.name:
+            rank = ReducedRank.d
+            if len(options) == 1 and options[0].kind == "keyword" and options[0].value == "d":
+                (given,), options = options[0].args, ()
+                if type(given.value) is not float or given.value not in range(1, 100):
+                    raise error("d is the number of factors, a whole number such as 2", given)
+                rank = int(given.value)
+        if options or not bar.is_operator("|"):
+            example = "0 + item|person, d=2" if rank else "0 + factor|group"
+            raise error(f"{name}() holds one random term, as in {name}({example})", call)
+        self.bars(bar, name, rank)
+
+    def series(self, call: Node) -> None:
+        """Add `ar1(0 + time|group)`, as a field along `time` within each level of the group."""
+        effects, bar = self.effects(call.args[0]), call.args[0]
+        if len(call.args) > 1 or effects.intercept or [len(term) for term in effects.terms] != [1]:
+            raise self.formula.error(
+                "ar1() takes one column of times, with no intercept and no options, as in "
+                "ar1(0 + time|subject); or coordinates, as in ar1(1|row, col, nugget=TRUE)",
+                call,
+            )
+        for by in self.groups(bar):
+            if effects.terms[0][0] in by:
+                raise self.formula.error("a column is named twice here; name each once", call)
+            sites = SpatialOptions(0.5, False, by, series=True)
+            self.formula.random.append(
+                Random(Terms((), True), effects.terms[0] + by, BARS["|"], "ar1", sites)
+            )
+
     def field(self, node: Node) -> None:
         kind, error = str(node.value), self.formula.error
-        example = "known(1|animal)" if kind == "known" else f"{kind}(1|east, north)"
+        examples = {"known": "known(1|animal)", "ar1": "ar1(0 + time|subject) or ar1(1|row, col)"}
+        example = examples.get(kind, f"{kind}(1|east, north)")
         plain = [arg for arg in node.args if arg.kind != "keyword"]
         if not plain or not plain[0].is_operator("|", "||"):
             raise error(f"{kind}() holds a random term, as in {example}", node)
         options = _field_options(self.formula, node)
+        if kind == "ar1" and len(plain) == 1 and self.effects(plain[0]).terms:
+            self.series(node)
+            return
         structure, places = BARS[str(plain[0].value)], [plain[0].args[1], *plain[1:]]
         for place in places:
             if place.kind not in ("name", "call"):
@@ -232,18 +283,20 @@ class Expansion:
         by = (self.variable(options["by"]),) if options["by"] else ()
         if len(set(group + by)) < len(group + by):
             raise error("a column is named twice here; name each once", node)
-        if options["lonlat"] and len(group) != 2:
+        if options.get("lonlat") and len(group) != 2:
             raise error("lonlat=TRUE needs two coordinates: longitude, then latitude", node)
-        sites = SpatialOptions(options.get("nu", 0.5), options["lonlat"], by[0] if by else None)
+        sites = SpatialOptions(options.get("nu", 0.5), options.get("lonlat", False), by)
         for role in [kind] + (["nugget"] if options["nugget"] else []):
             self.formula.random.append(Random(effects, group + by, structure, role, sites))
 
-    def bars(self, node: Node, structure: str) -> None:
+    def groups(self, bar: Node) -> tuple[Term, ...]:
+        if groups := Expansion(self.formula).terms(bar.args[1]).terms:
+            return groups
+        raise self.formula.error("a grouping column must follow the bar, as in (1|group)", bar)
+
+    def bars(self, node: Node, structure: str, rank: int = 0) -> None:
         effects = self.effects(node)
-        groups = Expansion(self.formula).terms(node.args[1]).terms
-        if not groups:
-            raise self.formula.error("a grouping column must follow the bar, as in (1|group)", node)
-        self.formula.random += [Random(effects, g, structure) for g in groups]
+        self.formula.random += [Random(effects, g, structure, rank=rank) for g in self.groups(node)]
 
 
 def _is_random(arg: Node, call: Node) -> bool:
@@ -310,10 +363,13 @@ def of(tree: Node, text: str) -> Formula:
 
 
 def of_predictor(tree: Node, text: str, keyword: str) -> Formula:
-    """A one-sided formula of fixed terms, `~ terms`, that was given as the argument `keyword`."""
+    """A one-sided formula, `~ terms`, that was given as the argument `keyword`."""
     formula = Formula(text)
     right = tree.args[0] if tree.kind == "prefix" and tree.value == "~" else tree
     if tree.is_operator("~"):
         raise formula.error(f'{keyword} has no response; write {keyword}="~ x"', tree)
-    formula.fixed = Expansion(formula).terms(right)
+    fixed, offsets = Expansion(formula).terms(right, top=True), formula.offsets
+    formula.variables |= {str(node): node for node in offsets}
+    formula.fixed, formula.offsets = replace(fixed, offsets=tuple(map(str, offsets))), []
+    formula.random = [replace(random, predictor=keyword) for random in formula.random]
     return formula

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from glmmbin.covariance import STRUCTURES
 from glmmbin.errors import FormulaError
 from glmmbin.formula.syntax import Node, parse
 from glmmbin.formula.terms import FIELD_OPTIONS, Expansion, Formula
@@ -18,14 +19,16 @@ class _Change(Expansion):
         old, new = self.old, self.formula
         if node.is_dot:
             self.intercept = old.fixed.intercept
-            new.random += [random for random in old.random if random not in new.random]
+            main = [random.members[0] for random in old.random if not random.predictor]
+            new.random += [random for random in main if random not in new.random]
             new.offsets += [offset for offset in old.offsets if offset not in new.offsets]
             return [
                 frozenset(self.numbers.setdefault(name, len(self.numbers)) for name in term)
                 for term in old.fixed.terms
             ]
         bar = node.kind == "group" and node.args[0].is_operator("|", "||")
-        special = bar or (node.kind == "call" and node.value in ("offset", *FIELD_OPTIONS))
+        calls = "offset", *FIELD_OPTIONS, *STRUCTURES
+        special = bar or (node.kind == "call" and node.value in calls)
         if not (special and top and sign == "-"):
             found = super().expand(node, top, sign)
             if sign == "-" and node.kind in ("name", "call") and str(node) not in old.variables:
@@ -37,7 +40,8 @@ class _Change(Expansion):
         if not set(gone.random) <= set(new.random) or not set(offsets) <= set(
             map(str, new.offsets)
         ):
-            raise new.error(f"the model has no term {node} to remove; it is {old.written()}", node)
+            own = replace(old, random=[random for random in old.random if not random.predictor])
+            raise new.error(f"the model has no term {node} to remove; it is {own.written()}", node)
         gone.random += [replace(random, kind="nugget") for random in gone.random]
         new.random = [random for random in new.random if random not in gone.random]
         new.offsets = [offset for offset in new.offsets if str(offset) not in offsets]

@@ -23,7 +23,7 @@ def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihoo
     """The likelihood of that `kind`; by default, the exact one that is quickest to evaluate."""
     if not design.terms:
         return GLMLikelihood(design)
-    if kind is None and not design.family.is_gaussian:
+    if kind is None and not design.is_gaussian:
         return by_integration(design, seed)
     if kind is Kind.QUADRATURE:
         return with_structures(gauss_hermite(design), design)
@@ -41,7 +41,7 @@ def by_integration(design: Design, seed: int) -> Likelihood:
 
 def gaussian_posterior(design: Design, kind: Kind) -> GaussianLikelihood:
     """The Gaussian approximation to the posterior of u that suits a kind, on `design.linear`."""
-    at_mode = kind is Kind.LAPLACE or design.family.is_gaussian
+    at_mode = kind is Kind.LAPLACE or design.is_gaussian
     return GaussianLikelihood(design.linear, Kind.LAPLACE if at_mode else Kind.EP)
 
 
@@ -82,7 +82,7 @@ def unsuited_to_quadrature(design: Design, reml: bool = False) -> str | None:
 def _nesting(design: Design) -> Nesting | None:
     """The design as a forest, or None if its groupings are crossed."""
     levels = None if design.has_random_beta else chain(design)
-    return None if levels is None else Nesting.of(design, levels)
+    return None if levels is None else Nesting.of(design.stacked, levels)
 
 
 def _cheap_nesting(design: Design) -> Nesting | None:
@@ -91,7 +91,7 @@ def _cheap_nesting(design: Design) -> Nesting | None:
     if nesting is None or not _fits_in_memory(nesting, 13):
         return None
     depth = nesting.forest.depth
-    return nesting if depth <= 3 or design.n_rows * 9.0**depth < CHEAP_CELLS else None
+    return nesting if depth <= 3 or len(nesting.forest.rows) * 9.0**depth < CHEAP_CELLS else None
 
 
 def _fits_in_memory(nesting: Nesting, nodes: int) -> bool:

@@ -64,10 +64,11 @@ class Reparameterised(Likelihood):
         self._penalty = design.penalty if design else None
         self._last: tuple[Array, Evaluation]  # the outer parameters, and the inner evaluation
 
-    def _pulled_back(self, params: Array, point: E) -> E:
+    def _pulled_back(self, params: Array, point: E, exact: bool = True) -> E:
         self._last = params, point
         jacobian = self.transform.jacobian(params)
-        curvature = self.transform.curvature(params, point.score)
+        rough = self.quasi and not exact  # a stand-in for the information does without
+        curvature = 0.0 if rough else self.transform.curvature(params, point.score)
         return point.pulled_back(jacobian, curvature).penalised(self._penalty, params)
 
     def describe(self) -> tuple[str, str]:
@@ -75,7 +76,7 @@ class Reparameterised(Likelihood):
 
     def surrogate(self, params: Array, tolerance: float) -> Evaluation:
         point = self.inner.surrogate(self.transform.inner(params), tolerance)
-        return self._pulled_back(params, point)
+        return self._pulled_back(params, point, exact=False)
 
     def sample(self, params: Array, draws: int) -> NoisyEvaluation:
         return self._pulled_back(params, self.inner.sample(self.transform.inner(params), draws))

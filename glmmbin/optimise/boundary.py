@@ -11,8 +11,9 @@ from typing import TypeVar
 import numpy as np
 
 from glmmbin._arrays import Array, Mask
+from glmmbin.covariance import Structure
 from glmmbin.design import Design, variance_components
-from glmmbin.design.design import RANGE_MARGIN, SpatialTerm
+from glmmbin.design.design import RANGE_MARGIN, FieldParam
 from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
 
 E = TypeVar("E", bound=Evaluation)
@@ -24,25 +25,33 @@ def snap(
     design: Design, params: Array, covariance: Array, tolerance: float, most: float = NEGLIGIBLE_SD
 ) -> Array:
     """`params`, with those that lie within the search's tolerance of a boundary put on it."""
-    params, theta, sds = params.copy(), design.theta, np.sqrt(np.diag(covariance))
-    small = np.abs(params[theta]) < np.minimum(tolerance * sds[theta], most)
-    params[theta] = np.where(small & small[design.pivots] & (design.pivots >= 0), 0, params[theta])
-    for _, field, _, rho in design.spatial_terms:
-        params[rho] = field.transform.reflect(params[rho])
-        edge = field.transform.upper if params[rho] > field.transform.upper / 2 else 0.0
+    params, sds = params.copy(), np.sqrt(np.diag(covariance))
+    for term, place in zip(design.terms, design.term_params, strict=True):
+        params[place] = term.structure.snapped(params[place], tolerance * sds[place], most)
+    for _, transform, _, rho in design.field_params:
+        params[rho] = transform.reflect(params[rho])
+        edge = transform.upper if params[rho] > transform.upper / 2 else 0.0
         # A maximum that the closest pair of sites makes, too low to tell from the edge, is none.
         if abs(params[rho] - edge) < min(max(tolerance, 0.03) * sds[rho], RANGE_MARGIN):
             params[rho] = edge
     return params
 
 
+def _are_zero(structure: Structure, derivatives: Array) -> Mask:
+    """Which parameters' derivatives vanish: exactly, or if they are differences, to rounding."""
+    rounding = 0 if structure.is_linear else variance_components.FLAT_SLOPE
+    return np.asarray((np.abs(derivatives) <= rounding).all(axis=(1, 2)))
+
+
 def pinned(design: Design, params: Array) -> Mask:
     """The parameters whose score is zero by symmetry."""
     found = np.zeros(len(params), bool)
     for term, place in zip(design.terms, design.term_params, strict=True):
-        found[place] = ~term.structure.covariance_derivatives(params[place]).any(axis=(1, 2))
-    for _, field, theta, rho in design.spatial_terms:
-        found[rho] = params[rho] in (0, field.transform.upper) or not params[theta].any()
+        found[place] = _are_zero(
+            term.structure, term.structure.covariance_derivatives(params[place])
+        )
+    for _, transform, theta, rho in design.field_params:
+        found[rho] = params[rho] in (0, transform.upper) or not params[theta].any()
     return found
 
 
@@ -50,7 +59,7 @@ def _idle(design: Design, params: Array) -> Mask:
     """The parameters that have no say at all: a range or a correlation, beside an sd of zero."""
     found = np.zeros(len(params), bool)
     for term, place, rho in zip(design.terms, design.term_params, design.term_rho, strict=True):
-        found[place] = ~term.structure.factor_derivatives(params[place]).any(axis=(1, 2))
+        found[place] = _are_zero(term.structure, term.structure.factor_derivatives(params[place]))
         found[rho] = not term.structure.factor(params[place]).any()
     return found
 
@@ -68,18 +77,17 @@ def decoupled(design: Design, params: Array, point: E) -> E:
     return point
 
 
-def _edges(design: Design, params: Array, spatial: SpatialTerm) -> Iterator[Array]:
-    """The parameters with a field absent; with its sites independent; with an infinite range."""
+def _edges(design: Design, params: Array, own: FieldParam) -> Iterator[Array]:
+    """The parameters with a field absent, and then at each end: for a range, zero and infinity."""
     absent, independent, endless = params.copy(), params.copy(), params.copy()
-    absent[spatial.theta], independent[spatial.rho] = 0, 0
-    endless[spatial.rho] = spatial.field.transform.upper
-    term = design.terms[spatial.term]
+    absent[own.theta], independent[own.rho] = 0, 0
+    endless[own.rho] = own.transform.upper
+    term = design.terms[own.term]
     for twin, place in zip(design.terms, design.term_params, strict=True):
         same = np.array_equal(twin.codes, term.codes) and np.array_equal(twin.z, term.z)
-        if same and not twin.field:  # a nugget, which independent sites cannot be told from
-            total = sum(
-                variance_components.covariance(term, params[p]) for p in (place, spatial.theta)
-            )
+        # A nugget cannot be told from independent sites.
+        if same and not twin.field and own.transform.kind == "range":
+            total = sum(variance_components.covariance(term, params[p]) for p in (place, own.theta))
             independent = absent.copy()
             independent[place] = variance_components.from_covariance(twin, np.asarray(total))
     yield from (absent, independent, endless)
@@ -93,8 +101,8 @@ def on_edges(
     Near these edges the likelihood is too flat for a distance in standard errors to tell.
     """
     reach, best = 4 * np.sqrt(np.diag(covariance)), None
-    for spatial in design.spatial_terms:
-        for trial in _edges(design, params, spatial):
+    for own in design.field_params:
+        for trial in _edges(design, params, own):
             if (np.abs(trial - params) > reach).any():
                 continue
             best = llf(params) if best is None else best

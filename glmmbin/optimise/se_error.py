@@ -60,9 +60,10 @@ def from_position(design: Design, params: Array, covariance: Array, distances: A
     pivots = design.is_pivot & (theta > 0)
     shares = SD_POWER * np.abs(distances[design.theta][pivots]) / theta[pivots]
     # A range and a dispersion are on a log scale already.
-    logs = np.abs(distances[design.rho]) * [params[r.theta].any() for r in design.spatial_terms]
-    free = design.has_limit & ~variance_components.vanished(design, covariance)
-    logs = np.append(logs, np.abs(distances[design.phi][free]))
+    logs = np.abs(distances[design.rho]) * [params[r.theta].any() for r in design.field_params]
+    rows = design.basis[design.phi, design.phi] != 0  # each of the user's elements is some of ours
+    flat = rows[variance_components.vanished(design, covariance)].any(axis=0)
+    logs = np.append(logs, np.abs(distances[design.phi][design.has_limit & ~flat]))
     return float(np.concatenate([shares, logs]).max(initial=0))
 
 

@@ -84,7 +84,7 @@ def witnesses(
     frame = frame[~_sampled(frame, groups, size)]
     spec = specification.specify(data=joined(first, frame), **arguments)
     seen = spec.frame
-    sets = [spec.mean_terms, *spec.formulas.values(), *(r.effects for r in spec.formula.random)]
+    sets = [spec.mean_terms, *spec.formulas.values(), *spec.random_effects]
     rows = [np.argmax(seen.response.y != 0, axis=0)]
     for terms in filter(None, sets):
         rows.append(_spanning(model_matrix(terms, seen.variables, len(seen.rows)).values))

@@ -50,8 +50,11 @@ def kept_and_fetched(pairs: list[Any]) -> tuple[list[Any], tuple]:
 def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
     names = DataSource(pd.DataFrame(0, pd.Index([0], name=frame.index.name), frame.columns))
     formula = bind(arguments["formula"], names)
-    others = bind_predictors(arguments["family"], arguments, names)
+    others = bind_predictors(arguments, names)
     used = [name for one in (formula, *others.values()) for name in columns_used(one, names)]
+    for other in others.values():  # their groupings too must lie within one partition
+        formula.random += other.random
+        formula.variables |= other.variables
     for key in ("weights", "offset"):
         if (name := arguments[key]) is None:
             continue

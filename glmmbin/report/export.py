@@ -18,9 +18,7 @@ def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
     found = quantities.quantities(fit)
     gradients = np.reshape([q.gradient for q in found], (len(found), fit.design.n_params))
     tests = fit.uncertainty.of([q.estimate for q in found], gradients)
-    # Zero is no hypothesis for an intercept in phi, and is on the boundary for a variance.
-    kinds = {"fixed", *(p.kind for p in fit.design.family.predictors if p.statistics == 2)}
-    tested = [q.kind in kinds for q in found]
+    tested = [q.tested for q in found]
     ends = np.reshape([quantities.wald(fit, q, alpha) for q in found], (-1, 2))
     groups = [fit.model.term_labels[q.component.term].group if q.component else "" for q in found]
     return pd.DataFrame(
@@ -45,7 +43,7 @@ def glance(fit: Fit) -> pd.DataFrame:
         "npar": fit.design.n_params,
         "df_resid": fit.df_resid,
         **{name: getattr(fit, name) for name in ("llf", "aic", "bic", "deviance")},
-        "family": family.name,
+        "family": family.full_name,
         "link": family.link_name,
         "method": estimate.method,
         "reml": fit.settings.reml,
@@ -86,7 +84,9 @@ def side_by_side(fits: Mapping[str, Fit]) -> Table:
         if obstacle:
             criteria = ["" if fit.settings.reml else criteria[0], "", ""]
         columns.append(
-            Column(name, [*cells, family.name, family.link_name, str(fit.counts.nobs), *criteria])
+            Column(
+                name, [*cells, family.full_name, family.link_name, str(fit.counts.nobs), *criteria]
+            )
         )
         columns.append(Column("", numbers.stars(frame["p"]) + [""] * len(footer), left=True))
         notes += [f"{name} is fitted by REML."] if fit.settings.reml else []

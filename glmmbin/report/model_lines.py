@@ -2,6 +2,14 @@
 
 from glmmbin.inference.fitted.fit import Fit
 
+_TITLES = {
+    "scale": "Scale",
+    "nominal": "Nominal",
+    "dispersion": "Disp",
+    "zero_inflation": "Zeros",
+    "hurdle": "Hurdle",
+}
+
 
 def weights(fit: Fit) -> str:
     """The weights in words, such as `n, as numbers of trials`; empty if there are none."""
@@ -9,6 +17,7 @@ def weights(fit: Fit) -> str:
     if seen.weights is None:
         return ""
     reading = "numbers of trials" if seen.weights_are_trials else "frequencies"
+    reading = "precisions" if seen.weight_type == "precision" else reading
     return f"{seen.weights_name or 'an array'}, as {reading}"
 
 
@@ -22,7 +31,8 @@ def offset(fit: Fit) -> str:
 
 
 def lines(fit: Fit, name: str = "Formula") -> list[str]:
-    """The formula, and under it any weights and offset."""
-    text = " ".join(fit.model.spec.formula.text.split())
-    pairs = (name, text), ("Weights", weights(fit)), ("Offset", offset(fit))
-    return [f"{title:>{len(name)}}: {value}" for title, value in pairs if value]
+    """The formula, and under it those of the other predictors, and any weights and offset."""
+    spec = fit.model.spec
+    others = [(_TITLES[keyword], spec.arguments[keyword]) for keyword in spec.formulas]
+    pairs = (name, spec.formula.text), *others, ("Weights", weights(fit)), ("Offset", offset(fit))
+    return [f"{title:>{len(name)}}: {' '.join(value.split())}" for title, value in pairs if value]

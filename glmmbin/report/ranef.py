@@ -34,6 +34,7 @@ class RandomEffects(Printed, Mapping[str, pd.DataFrame]):
             for level, mean, sd in zip(
                 means.index, means.iloc[:, k], self.sd[group].iloc[:, k], strict=True
             )
+            if not pd.isna(sd)  # a time at which a series' level has no row
         ]
         return pd.DataFrame(rows, columns=["group", "level", "term", "mean", "sd"])
 
@@ -42,7 +43,7 @@ class RandomEffects(Printed, Mapping[str, pd.DataFrame]):
         for group, means in self.items():
             shown = len(means) if whole else SHOWN
             columns = format_frame.labels(means.index[:shown])
-            for k, term in enumerate(means.columns):
+            for k, term in enumerate(means.columns if whole else means.columns[:SHOWN]):
                 mean, sd = means.iloc[:shown, k], self.sd[group].iloc[:shown, k]
                 columns.append(Column(term, numbers.aligned(mean, judge=sd)))
                 columns.append(Column("sd", numbers.aligned(sd)))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmbin.design import variance_components
+from glmmbin.design.variance_components import Component
 from glmmbin.errors import count
 from glmmbin.families.base import TRIALS
 from glmmbin.inference.fitted import parameters, priors
@@ -28,15 +29,15 @@ def _heading(fit: Fit) -> Section:
     lines = [
         title,
         f" Method: {estimate.description}",
-        f" Family: {spec.family.name} ( {spec.family.link_name} )",
+        f" Family: {spec.family.full_name} ( {spec.family.link_name} )",
         *model_lines.lines(fit),
     ]
     if fit.settings.prior is not None:
         lines.append(f"  Prior: {priors.describe(fit.model, fit.settings.prior)}")
-    for keyword, given in spec.formulas.items():
-        lines.append(f"{keyword.capitalize():>7}: ~ {' + '.join(map(':'.join, given.terms)) or 1}")
     if spec.family.response_type is TRIALS and (labels := spec.frame.response.categories):
         lines.append(f"  Event: {spec.formula.response} = {labels[1]!r}, against {labels[0]!r}")
+    if not spec.family.response_type.ordered:
+        lines.append(f"Against: {spec.formula.response} = {fit.model.categories[0]!r}")
     return lines
 
 
@@ -50,13 +51,47 @@ def _residuals(fit: Fit) -> Section:
     design = fit.design
     if fit.partitioned_counts or design.family.response_type.categorical:
         return []
-    extra = (design.extra @ fit.estimate.params[design.phi]).T
-    residuals = design.family.pearson(design.y, fit.eta(), extra)
+    if any(block.origin for block in fit.model.blocks):  # there are none
+        return []
+    residuals = design.family.pearson(design.y, *fit.predictors())
     if np.isnan(residuals).any():
         return []
     quartiles = np.quantile(residuals, np.linspace(0, 1, 5))
     cells = zip(["Min", "1Q", "Median", "3Q", "Max"], numbers.fixed(quartiles, 4), strict=True)
     return ["Scaled residuals:", Grid([Column(name.rjust(7), [cell]) for name, cell in cells])]
+
+
+def _is_pair(component: Component) -> bool:
+    """Is it the correlation of two named effects, and not one that a pattern repeats?"""
+    return component.kind == "corr" and not (component.reported.label or component.is_of_field)
+
+
+def _patterned(rows: pd.DataFrame) -> Section:
+    if rows.empty:
+        return []
+    columns = [
+        Column(" Groups", [f" {group}" for group in rows["group"]], left=True),
+        Column("Name", list(rows["term"]), left=True),
+        Column("Corr", numbers.fixed(rows["estimate"], 3, "NA")),
+        Column("Std. Error", numbers.fixed(rows["se"], 3, "NA")),
+    ]
+    return ["Correlations:", Grid(columns)]
+
+
+def _loadings(fit: Fit) -> list[Section]:
+    sections: list[Section] = []
+    for group, (values, se) in parameters.loadings(fit).items():
+        columns = [Column("", list(values.index), left=True)]
+        for name in values:
+            both = numbers.aligned(
+                [*values[name], *se[name].where(se[name] > 0)], judge=se[name][se[name] > 0]
+            )
+            columns += [
+                Column(name.capitalize(), both[: len(se)]),
+                Column("Std. Error", both[len(se) :]),
+            ]
+        sections.append([f"Loadings for {group}:", Grid(columns)])
+    return sections
 
 
 def _random_effects(fit: Fit) -> Section:
@@ -69,9 +104,7 @@ def _random_effects(fit: Fit) -> Section:
         own = [c for c in found if c.term == number]
         shown, rows = [c.reported.first for c in own if c.kind == "sd"], []
         for k in range(len(shown)):  # a correlation goes beside the last sd up to its second effect
-            pairs = [
-                c for c in own if c.kind == "corr" and bisect(shown, c.reported.second) == k + 1
-            ]
+            pairs = [c for c in own if _is_pair(c) and bisect(shown, c.reported.second) == k + 1]
             corr = " ".join(c.rjust(5) for c in numbers.fixed([c.estimate for c in pairs], 2, "NA"))
             rows.append(("" if k else labels.group, position + k, corr))
         blocks.append((sample.levels[number], labels.group, rows))
@@ -99,6 +132,11 @@ def _random_effects(fit: Fit) -> Section:
     return [
         "Random effects:",
         Grid(columns + ([Column(" Corr", correlations, True)] if any(correlations) else [])),
+        *_patterned(
+            components.iloc[
+                [k for k, c in enumerate(found) if c.kind == "corr" and not _is_pair(c)]
+            ]
+        ),
         *_ranges(fit, components[components["kind"] == "range"]),
         *counts,
     ]
@@ -146,14 +184,15 @@ def _coefficients(frame: pd.DataFrame) -> Grid:
 def _family(fit: Fit) -> list[Section]:
     """A table for each of the family's predictors, last first. A residual sd is printed above."""
     table = parameters.wald_table(parameters.family_effects(fit), fit.model.family_labels)
-    sections: list[Section] = []
-    for block in reversed(fit.model.blocks):
-        own = table[[b is block for b in fit.model.label_blocks]].iloc[
-            :, : 2 + block.predictor.statistics
-        ]
-        if block.labels and not fit.design.family.is_gaussian:
-            own.index = own.index.str.removeprefix(f"{block.predictor.name}:")
-            sections.append([f"{block.title}:", _coefficients(own)])
+    blocks, sections = fit.model.label_blocks, list[Section]()
+    for title in dict.fromkeys(
+        block.title for block in reversed(blocks) if not fit.model.residual_sd
+    ):
+        block = next(block for block in blocks if block.title == title)
+        own = table[[b.title == title for b in blocks]].iloc[:, : 2 + block.statistics]
+        if block.predictor.prefix:
+            own.index = own.index.str.removeprefix(f"{block.predictor.prefix}:")
+        sections.append([f"{title}:", _coefficients(own)])
     return sections
 
 
@@ -200,6 +239,7 @@ def summary(fit: Fit) -> Table:
         _criteria(fit),
         residuals,
         _random_effects(fit),
+        *_loadings(fit),
         effects,
         *_family(fit),
     ]

@@ -33,13 +33,20 @@ class GoodnessOfFit(Tests):
 class Diagnostics(Base):
     __slots__ = ()
 
-    def _by_row(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._fit.model.spec.frame.table.labels(np.arange(len(values))))
+    def _by_row(self, values: Array) -> pd.Series | pd.DataFrame:
+        index = self._fit.model.spec.frame.table.labels(np.arange(len(values)))
+        if values.ndim == 1:
+            return pd.Series(values, index)
+        return pd.DataFrame(values, index, pd.Index(self._fit.model.categories, name="category"))
 
     @numerical
-    def residuals(self, kind: str = "deviance", *, n: int = 1000, seed: int = 0) -> pd.Series:
+    def residuals(
+        self, kind: str = "deviance", *, n: int = 1000, seed: int = 0
+    ) -> pd.Series | pd.DataFrame:
         """`"deviance"`, `"pearson"` or `"response"` residuals, at the posterior means; or
         `"quantile"` ones, from `n` simulations, which are uniform on (0, 1) under the model.
+
+        A multinomial row's first two have no sign, and it has a `"response"` one for each category.
         """
         one_of(*residuals.KINDS)("kind", kind)
         simulate.check_counts(n, seed)

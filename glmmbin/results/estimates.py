@@ -53,8 +53,13 @@ class Estimates(Base):
         return parameters.component_table(self._fit)
 
     @property
+    def loadings(self) -> dict[str, pd.DataFrame]:
+        """For each group with an `rr()` term, the loadings of its effects on its factors."""
+        return {group: values for group, (values, _) in parameters.loadings(self._fit).items()}
+
+    @property
     def family_params(self) -> pd.DataFrame:
-        """The `estimate` and `se` of thresholds, scale effects or a dispersion."""
+        """The `estimate` and `se` of thresholds, a dispersion, and the other formulas' effects."""
         return parameters.family_parameters(self._fit)
 
     @property

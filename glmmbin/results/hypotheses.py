@@ -10,7 +10,7 @@ import pandas as pd
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError
 from glmmbin.estimators.options import one_of, whole
-from glmmbin.inference.anova import comparison, hypotheses, lrt, wald
+from glmmbin.inference.anova import comparison, hypotheses, lrt, proportional_odds, wald
 from glmmbin.inference.anova.deviance_ratio import deviance_ratios
 from glmmbin.inference.anova.lrt import Analysis
 from glmmbin.inference.diagnostics import link_test
@@ -74,7 +74,7 @@ class Hypotheses(Base):
     def anova(
         self, type: int | str = 2, test: str = "lrt", *, split: Any = None, random: bool = False
     ) -> Tests:
-        """Test each term, on the rows of this fit.
+        """Test each term of each formula, on the rows of this fit.
 
         Args:
             type: 1 adds the fixed terms in order. 2 tests each after all that do not contain it.
@@ -101,6 +101,12 @@ class Hypotheses(Base):
                 "A term within another is averaged over its factors, with its covariates at 0."
             )
         return Tests(found, self._heading(f"Analysis of deviance (type {'I' * kind} {name})"))
+
+    @numerical
+    def nominal_test(self) -> Tests:
+        """Test proportional odds: refit an ordinal model with each fixed term in `nominal=`."""
+        heading = self._heading("Likelihood-ratio tests of proportional odds")
+        return Tests(proportional_odds.nominal_test(self._fit), heading)
 
     def t_test(self, r_matrix: Any) -> TTest:
         """Test each of some linear hypotheses about the fixed effects.

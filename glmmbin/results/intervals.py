@@ -180,6 +180,8 @@ class Intervals(Base):
             if self._fit.design.terms and link == "logit"
             else []
         )
+        if not self._fit.design.family.has_linked_mean:
+            notes.append("They are of the main formula's own mean, and not of the whole mean.")
         return self._table(title, frame.assign(p=fixed["Pr(>|z|)"].to_numpy()), *notes)
 
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> Table:

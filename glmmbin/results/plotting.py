@@ -10,6 +10,7 @@ from glmmbin.estimators.options import one_of
 from glmmbin.inference.fitted import quantities
 from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.prediction import grid, maps, transformed
+from glmmbin.inference.prediction.target import Target
 from glmmbin.report import canvas, diagnostic_plots, plots
 from glmmbin.results.base import numerical, percent
 from glmmbin.results.diagnostics import Diagnostics
@@ -22,12 +23,14 @@ from glmmbin.tables.levels import label
 class Plotting(Estimates, Intervals, Predictions, Diagnostics):
     __slots__ = ()
 
-    def _axis_name(self, scale: str) -> str:
-        spec = self._fit.model.spec
+    def _axis_name(self, scale: str, part: str | None = None) -> str:
+        spec, target = self._fit.model.spec, Target.of(self._fit.model, part)
         if scale == "original" and (back := transformed.transformation(spec)):
             return back.original
-        if scale == "link" and not spec.family.is_gaussian:
-            return f"linear predictor ({spec.family.link_name})"
+        if scale == "link" and not target.family.is_gaussian:
+            return f"linear predictor ({target.family.link_name})"
+        if target.description or scale == "cumulative":
+            return target.description or "cumulative probability"
         return (
             "probability"
             if spec.family.response_type.of_trials
@@ -45,7 +48,8 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
             kind = link if link in RATIOS else "logit"
             frame, what = self._ratios(kind, alpha, "wald", {}).to_frame(), f"{RATIOS[kind]} ratio"
         if not intercept and len(frame) > 1:
-            frame = frame.drop("(Intercept)", errors="ignore")
+            terms = self._fit.model.fixed_terms
+            frame = frame[[bool(term) or not any(terms) for term in terms]]
         if frame.empty:
             raise FitError("the model has no fixed effects to plot")
         return plots.coefficients(frame, f"{what}, with {percent(alpha)} interval", ratios, ax)
@@ -58,23 +62,33 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
         if group is not None and group not in effects:
             raise FitError(f"the model has no grouping {group!r}; {suggest(group, effects)}")
         found = {}
-        for name in effects if group is None else [group]:
-            for (term, mean), (_, sd) in zip(
-                effects[name].items(), effects.sd[name].items(), strict=True
-            ):
-                found[name, term] = pd.DataFrame(
+        for labels in self._fit.model.term_labels:
+            each = len(labels.shown_columns) // len(labels.columns)  # a series' times share a panel
+            for k, term in enumerate(labels.columns if group in (None, labels.group) else ()):
+                names = labels.shown_columns[k * each : (k + 1) * each]
+                mean, sd = (frame[labels.group][names] for frame in (effects, effects.sd))
+                mean, sd = (a.iloc[:, 0] if each == 1 else a.stack().dropna() for a in (mean, sd))
+                found[labels.group, term] = pd.DataFrame(
                     {"estimate": mean, "lower": mean - z * sd, "upper": mean + z * sd}
                 )
         return plots.caterpillars(found, percent(alpha), ax)
 
     def plot_residuals(self, kind: str = "quantile", *, seed: int = 0, ax: Any = None) -> Any:
         """A quantile plot of the residuals, and the residuals against the linear predictor."""
+        family = self._fit.design.family
+        if not family.response_type.ordered and kind != "quantile":
+            raise FitError('a multinomial row\'s residual has no sign to plot; use kind="quantile"')
         values = self.residuals(kind, seed=seed).to_numpy()
         # Quantile residuals include the random effects, so predictions of those would show a trend.
         fixed = kind == "quantile" and bool(self._fit.design.terms)
-        eta = self.predict(kind="typical" if fixed else "conditional", scale="link").to_numpy()
+        at, name = "typical" if fixed else "conditional", "linear predictor"
+        if family.response_type.ordered:
+            along = self.predict(kind=at, scale="link").to_numpy()
+        else:
+            along = self.predict(kind=at).to_numpy()[:, 0]
+            name = f"probability of {canvas.text(self._fit.model.categories[0])}"
         return diagnostic_plots.residuals(
-            values, eta, kind, "linear predictor" + (", fixed part" if fixed else ""), ax
+            values, along, kind, name + (", fixed part" if fixed else ""), ax
         )
 
     def plot_effects(
@@ -86,6 +100,7 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
         kind: str = "typical",
         scale: str = "response",
         alpha: float = 0.05,
+        part: str | None = None,
         ax: Any = None,
     ) -> Any:
         """The means of `emmeans` along a covariate, with bands, or at a factor's levels."""
@@ -106,9 +121,9 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
                     else np.unique(middle)
                 )
         means = self.emmeans(
-            names, by, at=values | dict(at or {}), kind=kind, scale=scale, alpha=alpha
+            names, by, at=values | dict(at or {}), kind=kind, scale=scale, alpha=alpha, part=part
         )
-        ylabel = f"{self._axis_name(scale)}, with {percent(alpha)} interval"
+        ylabel = f"{self._axis_name(scale, part)}, with {percent(alpha)} interval"
         axes = plots.means(means.to_frame(), names[0], continuous, ylabel, ax)
         canvas.caption(axes, means._notes)
         return axes
@@ -121,7 +136,7 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
         """The path of the likelihood, where it was followed, and of each parameter."""
         history = self.history.drop(columns=["stage", "step", "draws"]).dropna(axis=1, how="all")
         history = history.rename(
-            columns={"sd": "sd(Residual)"} if self._fit.design.family.is_gaussian else {}
+            columns={"sd": "sd(Residual)"} if self._fit.model.residual_sd else {}
         )
         if parameters is not None:
             history = history.filter([q.name for q in quantities.chosen(self._fit, parameters)])
@@ -155,7 +170,7 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
         found = maps.surface(self._fit, group, at, scale, resolution)
         name = self._axis_name(scale)
         if found.predictions.columns.nlevels > 1:
-            categories = self._fit.model.categories
+            categories = Target.of(self._fit.model).outcomes(scale)
             chosen = categories[-1] if category is None else label(category)
             one_of(*categories)("category", chosen)
             found = found._replace(predictions=found.predictions.xs(chosen, axis=1, level=1))

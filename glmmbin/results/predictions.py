@@ -10,6 +10,7 @@ import pandas as pd
 from glmmbin._parallel import numerics
 from glmmbin.errors import FitError
 from glmmbin.estimators.options import one_of
+from glmmbin.families.base import COUNTS
 from glmmbin.inference.diagnostics import residuals
 from glmmbin.inference.prediction import (
     contrasts,
@@ -19,6 +20,7 @@ from glmmbin.inference.prediction import (
     predict,
     transformed,
 )
+from glmmbin.inference.prediction.target import Target
 from glmmbin.inference.simulation import simulate
 from glmmbin.report.printed import Table
 from glmmbin.results.base import Base, numerical, percent
@@ -38,25 +40,36 @@ _ADJUSTMENTS = {
 }
 
 
-def _on(owner: Base, kind: str, scale: str) -> str:
-    spec = owner._fit.model.spec
-    where = f"On the {spec.family.link_name if scale == 'link' else 'response'} scale"
+def _on(target: Target, kind: str, scale: str) -> str:
+    spec, family = target.model.spec, target.family
+    where = f"On the {family.link_name if scale == 'link' else 'response'} scale"
+    if target.description:
+        link = f"{family.link_name} of the " if scale == "link" else ""
+        where = f"The {link}{target.description}"
+    elif scale == "cumulative":
+        where = "The probability of each category or a lower one"
+    elif not family.has_linked_mean:
+        where = (
+            "The whole mean"
+            if scale == "response"
+            else f"The linear predictor ({family.link_name})"
+        )
     if scale == "original" and (back := transformed.transformation(spec)):
         where = f"Turned back from {spec.formula.response} to {back.original}"
-    elif transformed.is_transformed(spec):
+    elif transformed.is_transformed(spec) and not target.predictor:
         where = f"On the scale of {spec.formula.response}"
-    return f"{where}, {_KINDS[kind]}." if owner._fit.design.terms else f"{where}."
+    return f"{where}, {_KINDS[kind]}." if target.model.design.terms else f"{where}."
 
 
-def _tested_on(owner: Base) -> str:
+def _tested_on(target: Target) -> str:
     """The note under differences that are shown on one scale and tested on another."""
-    spec = owner._fit.model.spec
+    family = target.family
     scale = (
-        f"the scale of {spec.formula.response}"
-        if spec.family.is_gaussian
-        else f"the {spec.family.link_name} scale"
+        f"the scale of {target.model.spec.formula.response}"
+        if family.is_gaussian
+        else f"the {family.link_name} scale"
     )
-    if owner._fit.design.family.response_type.categorical and spec.family.link_name != "logit":
+    if family.response_type.categorical and family.link_name != "logit":
         scale += " (the logit, for a middle category)"
     return f"Differences are tested on {scale}, and their intervals combine the two means' own."
 
@@ -65,11 +78,18 @@ class MarginalMeans(Table):
     """Means, with their comparisons. Those are made within each level of `by`."""
 
     def __init__(
-        self, owner: Base, on: Callable[[str], emmeans.Means], kind: str, scale: str, alpha: float
+        self,
+        owner: Base,
+        target: Target,
+        on: Callable[[str], emmeans.Means],
+        kind: str,
+        scale: str,
+        alpha: float,
     ) -> None:
         self._owner, self._on, self._kind, self._alpha = owner, on, kind, alpha
+        self._target, self._scale = target, scale
         self._means = found = on(scale)
-        self._notes = [_on(owner, kind, scale), *found.notes]
+        self._notes = [_on(target, kind, scale), *found.notes]
         hints = []
         if scale != "original" and transformed.transformation(owner._fit.model.spec):
             hints.append('scale="original" turns them back.')
@@ -81,36 +101,40 @@ class MarginalMeans(Table):
     def _ratio(self) -> tuple[str, float, str]:
         """What a ratio of these means is called, its `log_base`, and the scale of its logs."""
         fit = self._owner._fit
-        spec, link = fit.model.spec, fit.design.family.link_name
+        spec, link = fit.model.spec, self._target.family.link_name
         back = transformed.transformation(spec)
-        if back and back.log_base:
+        if back and back.log_base and not self._target.predictor:
             return f"Ratios of geometric means of {back.argument}", back.log_base, "log"
         if link not in RATIOS:
             raise FitError(
                 "ratios need the logit or log link, or a response such as log(y); leave ratios out"
             )
-        if fit.design.family.response_type.categorical and (
-            self._kind == "marginal" or spec.formulas
-        ):
+        if self._on_latent_scale and (self._kind == "marginal" or spec.formulas):
             raise FitError(
                 "an ordinal model has one odds ratio for all its thresholds only with "
-                'kind="typical" and no scale effects; leave ratios out'
+                'kind="typical" and no scale or nominal effects; use scale="cumulative"'
             )
+        if link == "log" and (self._target.predictor or spec.family.response_type is not COUNTS):
+            return "Ratios", 1.0, link
         return f"{RATIOS[link].capitalize()} ratios", 1.0, link
+
+    @property
+    def _on_latent_scale(self) -> bool:
+        """Are its ratios those of an ordinal model's latent variable?"""
+        response = self._target.family.response_type
+        return response.categorical and response.ordered and self._scale != "cumulative"
 
     def _contrasts(self, control: str | None, adjust: str, ratios: bool) -> Table:
         found, notes, what, log_base = self._means, self._notes, "Differences of means", None
         if ratios:
             what, log_base, scale = self._ratio()
-            if (
-                self._owner._fit.design.family.response_type.categorical
-            ):  # they are those of the latent scale
+            if self._on_latent_scale:
                 with numerics():
                     found = self._on("link")
             kind = f", {_KINDS[self._kind]}" if self._owner._fit.design.terms else ""
             notes = [f"Tests and intervals are made on the {scale} scale{kind}.", *found.notes]
         elif not found.averages.is_linear:
-            notes = [*notes, _tested_on(self._owner)]
+            notes = [*notes, _tested_on(self._target)]
         with numerics():
             frame = contrasts.contrasts(found, control, adjust, self._alpha, log_base)
         grouped = frame.index.nlevels > 1
@@ -153,20 +177,24 @@ class Predictions(Base):
         scale: str = "response",
         interval: bool | float = False,
         offset: Any = None,
+        part: str | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """The mean response of each row, or of an ordinal one each category's probability.
+        """The mean response of each row, or of a categorical one each category's probability.
 
         Args:
             newdata: A table of any kind that `GLMM` takes; by default, the rows of the fit.
             kind: `"conditional"` puts each fitted level's effect at its posterior mean, kriges a
                 spatial or known one, and averages over what is new. `"typical"` sets the random
                 effects to zero, and `"marginal"` averages over all of them.
-            scale: `"response"` or `"link"`.
+            scale: `"response"` or `"link"`; for an ordinal model also `"cumulative"`, the
+                probability of each category or a lower one.
             interval: `True` for 95%, or a level. It gives `estimate`, `se`, `lower` and `upper`.
             offset: For new rows, if the model's `offset=` was an array.
+            part: In place of the whole mean: `"cond"`, the mean given no excess zero; `"zi"` or
+                `"hurdle"`, the probability of one; or `"disp"` or `"scale"`, that parameter.
         """
-        fit = self._fit
-        predict.check_options(fit, kind, scale, tuple(_KINDS))
+        fit, target = self._fit, Target.of(self._fit.model, part)
+        predict.check_options(target, kind, scale, tuple(_KINDS))
         if newdata is None and offset is not None:
             raise FitError("offset= belongs to new rows; give newdata too")
         rows = (
@@ -174,7 +202,7 @@ class Predictions(Base):
             if newdata is None
             else encoding.encode(fit.model, newdata, kind, offset)
         )
-        return predict.predict(fit, rows, kind, scale, interval)
+        return predict.predict(fit, target, rows, kind, scale, interval)
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -189,8 +217,8 @@ class Predictions(Base):
         """
         simulate.check_counts(n, seed)
         one_of("marginal", "conditional")("kind", kind)
-        eta = residuals.conditional(self._fit)[0] if kind == "conditional" else None
-        return simulate.simulate(self._fit, eta, n, seed)
+        given = residuals.conditional(self._fit) if kind == "conditional" else None
+        return simulate.simulate(self._fit, given, n, seed)
 
     @numerical
     def emmeans(
@@ -202,6 +230,7 @@ class Predictions(Base):
         kind: str = "typical",
         scale: str = "response",
         alpha: float = 0.05,
+        part: str | None = None,
     ) -> MarginalMeans:
         """The mean at each level of `specs`, with other factors averaged and covariates at theirs.
 
@@ -211,11 +240,15 @@ class Predictions(Base):
             at: Values to use instead, such as `{"month": [0, 6]}`. The model's `offset=` goes by
                 its column's name, or as `"offset"` if it was an array.
             kind: `"typical"` or `"marginal"`, as in `predict`.
-            scale: `"response"` or `"link"`; or `"original"`, to turn back a response such as
-                `log(y)` or `sqrt(y)`.
+            scale: As in `predict`; or `"original"`, to turn back a response such as `log(y)` or
+                `sqrt(y)`.
+            part: As in `predict`.
         """
-        on = partial(emmeans.marginal_means, self._fit, specs, by, deepcopy(at), kind, alpha=alpha)
-        return MarginalMeans(self, on, kind, scale, alpha)
+        target = Target.of(self._fit.model, part)
+        on = partial(
+            emmeans.marginal_means, self._fit, target, specs, by, deepcopy(at), kind, alpha=alpha
+        )
+        return MarginalMeans(self, target, on, kind, scale, alpha)
 
     @numerical
     def marginal_effects(
@@ -225,14 +258,16 @@ class Predictions(Base):
         kind: str = "marginal",
         scale: str = "response",
         alpha: float = 0.05,
+        part: str | None = None,
     ) -> Table:
         """The mean over the observations of each covariate's slope, and each factor's change."""
-        frame = marginal_effects.marginal_effects(self._fit, variables, kind, scale, alpha)
+        target = Target.of(self._fit.model, part)
+        frame = marginal_effects.marginal_effects(self._fit, target, variables, kind, scale, alpha)
         title = f"Average marginal effects, with {percent(alpha)} intervals"
-        notes = [_on(self, kind, scale)]
+        notes = [_on(target, kind, scale)]
         changes = frame.index.get_level_values("contrast") != "slope"
-        if changes.any() and scale == "response" and not self._fit.design.family.is_gaussian:
-            notes.append(_tested_on(self))
+        if changes.any() and scale != "link" and not target.family.is_gaussian:
+            notes.append(_tested_on(target))
         return self._table(title, frame, *notes)
 
     @numerical

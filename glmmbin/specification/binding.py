@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from glmmbin.errors import FormulaError
-from glmmbin.families import Family
+from glmmbin import families
+from glmmbin.errors import FitError, FormulaError
 from glmmbin.formula import terms
 from glmmbin.formula.functions import contrasts
 from glmmbin.formula.functions.registry import CONSTANTS
@@ -59,13 +59,13 @@ def bind(text: str, table: DataSource) -> Formula:
     return replace(terms.of(_with_constants(parse(written), set(table.columns)), written), dot=True)
 
 
-def bind_predictors(
-    family: Family, arguments: Mapping[str, Any], table: DataSource
-) -> dict[str, Formula]:
-    """The formulas among the arguments of a family's predictors, by keyword."""
+def bind_predictors(arguments: Mapping[str, Any], table: DataSource) -> dict[str, Formula]:
+    """The formulas among the arguments of `GLMM` that belong to predictors, by keyword."""
     found = {}
-    for keyword, default in family.keywords().items():
+    for keyword, default in families.all_keywords().items():
         if default is None and (text := arguments.get(keyword)) is not None:
+            if not isinstance(text, str):
+                raise FitError(f'{keyword} must be a formula such as "~ 1" or "~ x", not {text!r}')
             tree = _with_constants(parse(text), set(table.columns))
             found[keyword] = terms.of_predictor(tree, text, keyword)
     return found

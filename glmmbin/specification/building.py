@@ -1,51 +1,28 @@
-"""From the arguments of `GLMM` to a specification, and from that to a model."""
+"""From a specification to a model."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from glmmbin import families
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Mask
 from glmmbin.design import Design
 from glmmbin.design.orthogonal import least_squares, orthogonalise
 from glmmbin.errors import DataError, listing
-from glmmbin.families import Family
 from glmmbin.families.predictors import Block, BlockColumns, BlockData, Predictor
+from glmmbin.formula.terms import Terms
 from glmmbin.specification import random_terms
-from glmmbin.specification.binding import bind, bind_predictors
 from glmmbin.specification.data_warnings import doubts
 from glmmbin.specification.design_matrix import INTERCEPT, ModelMatrix, model_matrix
+from glmmbin.specification.evaluate import Variable
+from glmmbin.specification.identifiability import check_identifiable
 from glmmbin.specification.model import Model, Specification
-from glmmbin.specification.model_frame import observe, with_contrasts
-from glmmbin.tables import DataSource
+from glmmbin.specification.random_terms import Destination
 
-
-def specify(
-    formula: str,
-    data: Any,
-    family: Family,
-    *,
-    weights: Any = None,
-    offset: Any = None,
-    covariance: Any = None,
-    missing: str = "drop",
-    contrasts: Any = None,
-    **of_predictors: Any,
-) -> Specification:
-    """The specification that the arguments of `GLMM` make."""
-    arguments = families.predictor_arguments(family, of_predictors)
-    table = data if isinstance(data, DataSource) else DataSource(data)
-    parsed, others = bind(formula, table), bind_predictors(family, arguments, table)
-    frame = observe([parsed, *others.values()], table, family, weights, offset, missing, covariance)
-    for keyword, other in others.items():
-        parsed.variables |= other.variables
-        arguments[keyword] = f"~ {other.fixed}"
-    formulas = {keyword: other.fixed for keyword, other in others.items()}
-    frame = with_contrasts(frame, contrasts)
-    return Specification(parsed, parsed.fixed, family, arguments, formulas, frame)
+NO_RESIDUAL = 1e-4  # the sd that stands for none, as a share of the response's
 
 
 def _check_response(spec: Specification) -> None:
@@ -60,6 +37,16 @@ def _check_response(spec: Specification) -> None:
             "there is no variation to explain; check the column and any filter on the rows"
         )
     for predictor in family.predictors:
+        if (
+            predictor.kind == "zero_inflation"
+            and family.may_have_two_modes
+            and family.response_type.of_trials
+            and family.n_trials(y).max() < 2
+        ):
+            raise DataError(
+                "with one trial a row, extra zeros cannot be told from non-events; leave "
+                "zero_inflation out, or give counts as cbind(k, n - k)"
+            )
         if predictor.limiting_family and family.n_trials(y).max() < 2:
             raise DataError(
                 f"with one trial a row, the {family.name} family's {predictor.name} is not "
@@ -72,39 +59,105 @@ def fixed_matrix(spec: Specification) -> ModelMatrix:
     return model_matrix(spec.mean_terms, spec.frame.variables, len(spec.frame.rows))
 
 
-def build(spec: Specification, matrix: ModelMatrix | None = None) -> Model:
-    """The model. `matrix` replaces the fixed terms', for a test that no formula can write."""
+def predictor_matrix(spec: Specification, predictor: Predictor) -> ModelMatrix:
+    return model_matrix(spec.terms_of(predictor), spec.frame.variables, len(spec.frame.rows))
+
+
+def build(spec: Specification, matrix: ModelMatrix | None = None, keyword: str = "") -> Model:
+    """The model. For a test that no formula can write, `matrix` replaces that of the fixed terms,
+    or of the predictor with that `keyword`.
+    """
     with spec.frame.rules.in_force():
         _check_response(spec)
-        model = _build(spec, fixed_matrix(spec) if matrix is None else matrix)
-        random_terms.check_identifiable(model.design, model.term_labels)
+        own = fixed_matrix(spec) if matrix is None or keyword else matrix
+        others = [
+            own
+            if p.repeats_eta
+            else matrix
+            if matrix and p.keyword == keyword
+            else predictor_matrix(spec, p)
+            for p in spec.family.predictors
+        ]
+        model = _build(spec, own, others)
+        check_identifiable(model.design, model.term_labels)
         return model
 
 
-def _build(spec: Specification, matrix: ModelMatrix) -> Model:
+def _orthogonal(
+    spec: Specification, matrix: ModelMatrix, others: list[ModelMatrix]
+) -> tuple[Mask, Array]:
+    """eta's columns to keep, and their basis. Those that nominal effects hold are aliased too."""
+    for predictor, other in zip(spec.family.predictors, others, strict=True):
+        if predictor.holds_intercept and len(other.labels) > 1:
+            keep = orthogonalise(np.hstack([other.values, matrix.values]))[0][len(other.labels) :]
+            keep[0] = True
+            return keep, orthogonalise(matrix.values[:, keep])[1]
+    keep, basis = orthogonalise(matrix.values)
+    informed = spec.family.informs_eta(spec.frame.response.y)
+    if not informed.all() and (lost := keep & ~orthogonalise(matrix.values[informed])[0]).any():
+        raise DataError(
+            f"the responses above zero say nothing of {listing(matrix.take(lost).labels)}: a level "
+            "or a combination has only zeros. Merge it with another, or keep its term only in the "
+            "formula of the zeros"
+        )
+    return keep, basis
+
+
+def _destinations(
+    spec: Specification, categories: list[str], eta_scale: float
+) -> dict[str, list[Destination]]:
+    """The predictors that each formula's terms enter, by its keyword."""
+    found, predictors = {"": [Destination("", 0, eta_scale)]}, spec.family.predictors
+    for place, predictor in enumerate(predictors, -len(predictors)):
+        if predictor.repeats_eta:
+            places = enumerate([0, *range(2 - len(categories), 0)], 1)
+            found[""] = [Destination(f"{categories[k]}:", own, eta_scale) for k, own in places]
+        elif predictor.keyword:
+            found[predictor.keyword] = [
+                Destination(f"{predictor.prefix}:", place, predictor.large_effect)
+            ]
+    return found
+
+
+def _build(spec: Specification, matrix: ModelMatrix, others: list[ModelMatrix]) -> Model:
     family, frame, response = spec.family, spec.frame, spec.frame.response
     first = int(any(predictor.holds_intercept for predictor in family.predictors))
-    keep, basis = orthogonalise(matrix.values)
+    keep, basis = _orthogonal(spec, matrix, others)
     x = (matrix.values if keep.all() else matrix.values[:, keep]) @ basis[:, first:]
     eta_scale = _residual_sd(spec, x) if family.is_gaussian else family.latent_sd(response.y)
     basis, kept = eta_scale * basis[:, first:], np.flatnonzero(keep)[first:]
     x *= eta_scale
-    built = [
-        random_terms.build(r, spec.formula.random, frame, eta_scale) for r in spec.formula.random
-    ]
-    terms, term_labels = tuple(term for term, _ in built), [labels for _, labels in built]
-
     used = np.asarray(response.y.any(axis=0) | (not family.response_type.categorical))
     y = response.y if used.all() else response.y[:, used]
     categories = [name for name, occurs in zip(response.categories, used, strict=False) if occurs]
+    destinations, randoms = _destinations(spec, categories, eta_scale), spec.formula.random
+    if len(destinations[""]) > 1 and frame.offset.any():
+        raise DataError(
+            "an offset would make a multinomial fit depend on its reference level; leave it out, "
+            "or make it an ordinary term"
+        )
+    built = [random_terms.build(random, randoms, frame, destinations) for random in randoms]
+    terms, term_labels = tuple(term for term, _ in built), [labels for _, labels in built]
     rows, design_y = family.design_rows(y)
     offset = frame.offset
     if len(rows) > len(y):
         x, offset, terms = x[rows], offset[rows], tuple(term.take(rows) for term in terms)
-    shared = partial(BlockData, family, y, categories, rows, eta_scale, float(frame.offset.mean()))
-    made = [_block(spec, predictor, shared) for predictor in family.predictors]
-    blocks, columns = [block for block, _, _ in made], [own for _, own, _ in made]
-    owners = [block for block in blocks for _ in block.pattern.T]  # of each element of phi
+    shared = partial(
+        BlockData,
+        family,
+        y,
+        categories,
+        rows,
+        eta_scale,
+        float(frame.offset.mean()),
+        spec.arguments,
+    )
+    made = [_block(spec, *pair, shared) for pair in zip(family.predictors, others, strict=True)]
+    blocks, columns = [own.block for own in made], [own.columns for own in made]
+    owners = [
+        block.predictor for block in blocks for _ in block.pattern.T
+    ]  # of each element of phi
+    offsets = [own.offset[rows] for own in made for _ in own.columns.matrices]
     design = Design(
         family=family,
         y=design_y,
@@ -115,32 +168,60 @@ def _build(spec: Specification, matrix: ModelMatrix) -> Model:
         basis=_basis(basis[first:], basis[:first].sum(axis=0), columns),
         phi_start=_joined(own.start for own in columns),
         eta_scale=eta_scale,
-        has_limit=np.array([b.is_logged and not np.isnan(b.predictor.limit) for b in owners], bool),
-        n_intercepts=sum(block.predictor.holds_intercept for block in owners),
+        has_limit=np.array([any(owner.limits) for owner in owners], bool),
+        n_intercepts=sum(owner.holds_intercept for owner in owners),
         constant=family.constant(response.y),
+        n_shared=sum(owner.repeats_eta for owner in owners),
+        extra_offset=np.column_stack(offsets) if np.any(offsets) else None,
     )
     aliased = [name for name, is_kept in zip(matrix.labels, keep, strict=True) if not is_kept]
     aliased += [f"{name} | {labels.group}" for labels in term_labels for name in labels.dropped]
     remarks = [*doubts(spec.formula, frame, family), *_aliased(aliased)]
     if unused := [name for name in response.categories if name not in categories]:
         remarks.append(f"dropped the response categories {listing(unused)}, which no row has")
-    remarks += _aliased([name for _, _, dropped in made for name in dropped])
-    labels, fixed = [matrix.labels[k] for k in kept], [matrix.terms[k] for k in kept]
+    if spec.arguments["correlated"] and not any(random.joined for random in randoms):
+        remarks.append(
+            "correlated=True has no effect: it joins terms such as (1|g) that two predictors have "
+            "for one grouping, and here there are none"
+        )
+    remarks += _aliased([name for own in made for name in own.dropped])
+    labels = [to.prefix + matrix.labels[k] for to in destinations[""] for k in kept]
+    fixed = [matrix.terms[k] for _ in destinations[""] for k in kept]
     return Model(spec, design, labels, fixed, keep, term_labels, blocks, used, rows, remarks)
 
 
+class _BuiltBlock(NamedTuple):
+    block: Block
+    columns: BlockColumns
+    offset: Array
+    dropped: list[str]  # the names of its aliased columns
+
+
 def _block(
-    spec: Specification, predictor: Predictor, shared: Callable[..., BlockData]
-) -> tuple[Block, BlockColumns, list[str]]:
-    """A predictor's block, its columns in the design, and the names of any that are aliased."""
-    matrix = model_matrix(spec.terms_of(predictor), spec.frame.variables, len(spec.frame.rows))
-    kept = orthogonalise(matrix.values)[0]
-    dropped = [f"{predictor.name}:{matrix.labels[k]}" for k in np.flatnonzero(~kept)]
-    kept[0] = predictor.intercept
+    spec: Specification, predictor: Predictor, matrix: ModelMatrix, shared: Callable[..., BlockData]
+) -> _BuiltBlock:
+    kept, frame = orthogonalise(matrix.values)[0], spec.frame
+    dropped = [
+        f"{predictor.prefix or predictor.keyword}:{matrix.labels[k]}" for k in np.flatnonzero(~kept)
+    ]
+    kept[:1] &= predictor.intercept
     x, labels, _ = matrix.take(kept)
     basis = np.eye(1) if labels == [INTERCEPT] else orthogonalise(x)[1]
-    data = shared(x, labels, kept, basis, spec.arguments.get(predictor.keyword or ""))
-    return *predictor.block(data), dropped
+    terms = spec.terms_of(predictor)
+    offset = predictor_offset(terms, frame.variables, len(x))
+    offset += predictor.weight_power * frame.log_precision
+    data = shared(x, labels, kept, basis, offset, predictor.keyword in spec.formulas)
+    block, columns = predictor.block(data)
+    if spec.family.is_gaussian and not (terms.intercept or terms.terms):
+        block = replace(block, origin=np.log(NO_RESIDUAL * data.eta_scale))
+    return _BuiltBlock(
+        block, columns, offset + block.origin, [] if predictor.repeats_eta else dropped
+    )
+
+
+def predictor_offset(terms: Terms, variables: Mapping[str, Variable], n_rows: int) -> Array:
+    """The sum of the offsets among a predictor's terms."""
+    return sum((np.asarray(variables[name], float) for name in terms.offsets), np.zeros(n_rows))
 
 
 def _basis(of_x: Array, centring: Array, columns: list[BlockColumns]) -> Array:

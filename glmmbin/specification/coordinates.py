@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from glmmbin._arrays import Array, Index
-from glmmbin.covariance import Spatial
+from glmmbin.covariance import Autoregressive, Field, Spatial
 from glmmbin.covariance.field import Places
 from glmmbin.covariance.spatial import Kernel, RangeTransform, on_sphere
 from glmmbin.errors import DataError
@@ -19,8 +19,27 @@ MAX_SITES = 5_000  # that are correlated with one another: time grows as the cub
 SAME_PLACE = 1e-9  # of the region's size: coordinates this close differ by rounding only
 
 
-def coordinates(frame: Frame, formula: Formula, random: Random) -> dict[str, Array]:
+def _steps(frame: Frame, formula: Formula, name: str) -> Variable:
+    """An ar1() coordinate: a factor, whose levels are a step apart, or whole numbers."""
+    node = formula.variables[name]
+    if isinstance(value := frame.covariate(formula, node), Factor):
+        return value
+    values = frame.numbers(formula, node)
+    if (bad := values % 1 != 0).any():
+        raise DataError(
+            f"{subject(node)} has {frame.offenders(bad, values, 'not whole')}, and ar1() counts "
+            f"steps; write factor({node}) for equal steps, or for any times "
+            f"exponential(1|{node}, by=...)"
+        )
+    return values
+
+
+def coordinates(frame: Frame, formula: Formula, random: Random) -> dict[str, Variable]:
     """The term's coordinate columns, checked."""
+    if random.kind == "ar1":
+        return {name: _steps(frame, formula, name) for name in random.coordinates}
+    if random.kind == "nugget":  # it has its field's
+        return {}
     found = {name: frame.numbers(formula, formula.variables[name]) for name in random.coordinates}
     if random.sites and random.sites.lonlat:
         limits = ("longitude", -180, 360), ("latitude", -90, 90)
@@ -31,11 +50,12 @@ def coordinates(frame: Frame, formula: Formula, random: Random) -> dict[str, Arr
                     f"{frame.offenders(bad, values, f'outside {low} to {high}')}, so it is not a "
                     f"{what}; give longitude and then latitude in degrees, or leave out lonlat=TRUE"
                 )
-    return found
+    return dict(found)
 
 
 def positions(random: Random, variables: Mapping[str, Variable]) -> Array:
-    values = np.column_stack([np.asarray(variables[name], float) for name in random.coordinates])
+    given = [variables[name] for name in random.coordinates]
+    values = np.column_stack([np.asarray(getattr(v, "codes", v), float) for v in given])
     return on_sphere(values) if random.sites and random.sites.lonlat else values
 
 
@@ -48,8 +68,10 @@ def _extent(places: Places) -> float:
     return float(np.ptp(places.positions, axis=0).max())
 
 
-def number(random: Random, variables: Mapping[str, Variable]) -> tuple[Index, Places]:
-    """Each row's site, in order of first appearance, and each row's place."""
+def number(
+    random: Random, variables: Mapping[str, Variable], ordered: bool
+) -> tuple[Index, Places]:
+    """Each row's site and place. Sites are numbered as they appear, or if `ordered` by time."""
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
@@ -57,8 +79,11 @@ def number(random: Random, variables: Mapping[str, Variable]) -> tuple[Index, Pl
     points = positions(random, variables)
     blocks = np.zeros(len(points), int)
     if random.sites.by:
-        blocks = Factor.of(variables[random.sites.by]).codes  # type: ignore[arg-type]
+        by = [Factor.of(variables[name]).codes for name in random.sites.by]  # type: ignore[arg-type]
+        blocks = by[0] if len(by) == 1 else np.unique(by, axis=1, return_inverse=True)[1].ravel()
     places, codes = Places(points, blocks), blocks
+    if ordered and points.shape[1] == 1:
+        return np.unique(blocks + 1j * points[:, 0], return_inverse=True)[1], places
     for column in points.T:
         codes = pd.factorize(codes * len(codes) + pd.factorize(column)[0])[0]
     distinct = places.take(np.unique(codes, return_index=True)[1])
@@ -73,15 +98,25 @@ def number(random: Random, variables: Mapping[str, Variable]) -> tuple[Index, Pl
     return pd.factorize(connected_components(graph, directed=False)[1][codes])[0], places
 
 
-def field(random: Random, places: Places) -> Spatial:
+def field(random: Random, places: Places) -> Field:
     """The term's field. `places` holds each site once."""
     assert random.sites is not None
-    sizes = np.bincount(places.blocks)
+    sizes, what = np.bincount(places.blocks), "sites for a variance and a range"
+    if random.kind == "ar1":
+        what = "steps for a variance and a correlation"
     if sizes.max() < 2 or sizes.sum() < 3:
         raise DataError(
-            f"{random.name!r} has too few sites for a variance and a range to be identifiable; "
+            f"{random.name!r} has too few {what} to be identifiable; "
             "it needs three, or write an ordinary term such as (1|site)"
         )
+    if random.kind == "ar1":
+        for name, steps in zip(random.coordinates, places.positions.T, strict=True):
+            if len(np.unique(places.blocks + 1j * steps)) == len(np.unique(places.blocks)):
+                raise DataError(
+                    f"{name} does not vary within the levels of ar1(), so the correlation along it "
+                    "is not identifiable; leave it out"
+                )
+        return Autoregressive(places)
     kernel = Kernel(random.sites.nu, random.sites.lonlat)
     return Spatial(places, kernel, RangeTransform.of(places, kernel))
 

@@ -14,6 +14,7 @@ from glmmbin.formula.functions.arguments import Matrix
 from glmmbin.formula.syntax import Node
 from glmmbin.formula.terms import Random, Terms
 from glmmbin.specification import Model, coordinates, fixed_matrix, model_frame
+from glmmbin.specification.building import predictor_matrix, predictor_offset
 from glmmbin.specification.data_warnings import lost_digits
 from glmmbin.specification.design_matrix import as_factor, model_matrix
 from glmmbin.specification.evaluate import Frame, Variable, columns_used, subject
@@ -34,7 +35,7 @@ class PredictionRows(NamedTuple):
     x: Array  # the user's columns, of the fixed effects that were fitted
     aliased: Array  # how far each dropped column is from what those imply: 0 if estimable
     offset: Array
-    extra: list[Array]  # the model matrix of each of the family's predictors
+    extra: list[Array]  # the model matrix of each of the family's predictors, and its offset
     terms: list[TermRows]
 
     @property
@@ -43,13 +44,13 @@ class PredictionRows(NamedTuple):
 
 
 def _names(*sets: Terms) -> list[str]:
-    return list(dict.fromkeys(name for terms in sets for t in terms.terms for name in t))
+    return list(dict.fromkeys(name for terms in sets for name in terms.variables))
 
 
 def covariates(model: Model, kind: str) -> list[str]:
     """The variables of the model matrices that a prediction of this kind needs."""
     spec = model.spec
-    effects = [random.effects for random in spec.formula.random if kind != "typical"]
+    effects = spec.random_effects if kind != "typical" else []
     return _names(spec.fixed, *spec.formulas.values(), *effects)
 
 
@@ -62,7 +63,6 @@ def needed(model: Model, kind: str) -> list[Node]:
 
 def _conformed(frame: Frame, node: Node, value: Variable, fitted: Variable) -> Variable:
     """A new variable, of the fitted one's kind and with its levels."""
-    fitted = as_factor(fitted)
     if not isinstance(fitted, Factor):
         if isinstance(value, Factor):
             raise frame.not_numeric(value, subject(node), "give the numbers that the model had")
@@ -96,8 +96,8 @@ def _lookup(name: str, fitted: Factor, values: Column) -> Index:
 def random_matrix(model: Model, k: int, variables: Mapping[str, Variable], n: int) -> Array:
     """A random term's z, as in the design."""
     labels = model.term_labels[k]
-    matrix = model_matrix(labels.random.effects, variables, n, as_given=True)
-    return matrix.values[:, labels.kept] @ model.design.terms[k].basis
+    matrices = [model_matrix(part, variables, n, as_given=True).values for part in labels.parts]
+    return np.hstack(matrices)[:, labels.kept] @ model.design.terms[k].basis
 
 
 def _term_rows(
@@ -122,8 +122,14 @@ def _term_rows(
         known = coordinates.positions(random, model.spec.frame.variables)[one_row]
         old = Places(known, np.zeros(term.n_levels, int))
         new = Places(coordinates.positions(random, groups), np.zeros(n, int))
-        if by := random.sites.by:
-            old, new = old._replace(blocks=fitted[by].codes), new._replace(blocks=lookup(by))
+        if (by := random.sites.by) and term.field:
+            level = pd.MultiIndex.from_arrays([fitted[name].codes for name in by])
+            first = ~level.duplicated()
+            found = level[first].get_indexer(pd.MultiIndex.from_arrays(list(map(lookup, by))))
+            old = old._replace(blocks=term.field.places.blocks)
+            new = new._replace(blocks=np.append(old.blocks[first], -1)[found])
+        elif by:
+            old, new = old._replace(blocks=fitted[by[0]].codes), new._replace(blocks=lookup(by[0]))
         return TermRows(z, coordinates.find(old, new), new if term.field else None)
     levels = pd.MultiIndex.from_arrays([factor.codes for factor in labels.factors])
     codes = levels.get_indexer(pd.MultiIndex.from_arrays(list(map(lookup, random.group))))
@@ -135,24 +141,33 @@ def _term_rows(
     return TermRows(z, codes, places)
 
 
+def _departures(fitted: Array, matrix: Array, kept: Mask) -> Array:
+    """How far new rows' dropped columns are from what the kept ones implied in the fitted rows."""
+    size = np.where(fitted.any(axis=0), np.abs(fitted).max(axis=0), 1)
+    fitted, scaled = fitted / size, matrix / size
+    implied = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept], rcond=None)[0]
+    return scaled[:, ~kept] - scaled[:, kept] @ implied
+
+
 def fixed_matrices(model: Model, variables: Mapping[str, Variable], n: int) -> list[Array]:
-    """The columns of x, their `aliased`, and then each of `extra`."""
+    """The columns of x, the `aliased` of all the predictors, and then each of `extra`."""
     spec, kept = model.spec, model.fixed_kept
     matrix = model_matrix(spec.mean_terms, variables, n, as_given=True).values
-    aliased = np.empty((n, 0))
+    aliased, extra = list[Array]([np.empty((n, 0))]), []
+    beside: list[tuple[Array, Array, Mask]] = []  # columns that may stand in for eta's
+    for block in model.blocks:
+        predictor, terms = block.predictor, spec.terms_of(block.predictor)
+        own = model_matrix(terms, variables, n, as_given=True).values
+        extra.append(np.column_stack([own[:, block.kept], predictor_offset(terms, variables, n)]))
+        used = block.kept | (np.arange(len(block.kept)) < (not predictor.intercept))
+        if predictor.holds_intercept and not kept.all():
+            beside.append((predictor_matrix(spec, predictor).values, own, used))
+        if not used.all():
+            aliased.append(_departures(predictor_matrix(spec, predictor).values, own, used))
     if not kept.all():
-        fitted = fixed_matrix(spec).values
-        size = np.where(fitted.any(axis=0), np.abs(fitted).max(axis=0), 1)
-        fitted, scaled = fitted / size, matrix / size
-        implied = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept], rcond=None)[0]
-        aliased = scaled[:, ~kept] - scaled[:, kept] @ implied
-    extra = [
-        model_matrix(spec.terms_of(block.predictor), variables, n, as_given=True).values[
-            :, block.kept
-        ]
-        for block in model.blocks
-    ]
-    return [matrix[:, kept][:, bool(model.design.n_intercepts) :], aliased, *extra]
+        parts = zip((fixed_matrix(spec).values, matrix, kept), *beside, strict=True)
+        aliased.append(_departures(*map(np.hstack, parts)))
+    return [matrix[:, kept][:, bool(model.design.n_intercepts) :], np.hstack(aliased), *extra]
 
 
 def fitted_rows(model: Model) -> PredictionRows:
@@ -163,6 +178,8 @@ def fitted_rows(model: Model) -> PredictionRows:
         for t in model.design.terms
     ]
     x, aliased, *extra = fixed_matrices(model, variables, n)
+    for block, matrix in zip(model.blocks, extra, strict=True):
+        matrix[:, -1] += block.predictor.weight_power * seen.log_precision
     return PredictionRows(
         seen.table.labels(np.arange(n)), np.arange(n), x, 0 * aliased, seen.offset, extra, terms
     )
@@ -216,12 +233,16 @@ def _encode(
         return frame.variable(formula, formula.variables[name])
 
     variables = {
-        name: _conformed(frame, formula.variables[name], evaluate(name), seen.variables[name])
+        name: _conformed(
+            frame, formula.variables[name], evaluate(name), as_factor(seen.variables[name])
+        )
         for name in covariates(model, kind)
     }
     groups = {name: evaluate(name) for random in wanted for name in random.group}
     for random in wanted:
-        groups |= coordinates.coordinates(frame, formula, random)
+        for name, value in coordinates.coordinates(frame, formula, random).items():
+            node, fitted = formula.variables[name], seen.variables[name]
+            groups[name] = _conformed(frame, node, value, fitted)
     total = np.zeros(n) + sum(frame.numbers(formula, node) for node in formula.offsets)
     if (more := model_frame.numbers(frame, given, "offset")) is not None:
         total += more

@@ -19,7 +19,7 @@ from glmmbin.specification.random_terms import TermLabels
 class Specification:
     """All that defines a model. Changing a field and calling `build` gives a related one."""
 
-    formula: Formula
+    formula: Formula  # with the variables and the random terms of all the predictors
     fixed: Terms
     family: Family
     arguments: dict[str, Any]  # those of `GLMM` that belong to the family's predictors
@@ -33,8 +33,17 @@ class Specification:
         return replace(self.fixed, intercept=self.fixed.intercept or held)
 
     def terms_of(self, predictor: Predictor) -> Terms:
-        """A predictor's terms, with an intercept, so that its factors have contrasts."""
-        return replace(self.formulas.get(predictor.keyword or "", Terms((), True)), intercept=True)
+        """A predictor's terms. Where another holds its intercept, that still gives contrasts."""
+        if predictor.repeats_eta:
+            return self.fixed
+        terms = self.formulas.get(predictor.keyword or "", Terms((), True))
+        held = predictor.holds_intercept or not predictor.intercept
+        return replace(terms, intercept=terms.intercept or held)
+
+    @property
+    def random_effects(self) -> list[Terms]:
+        """What is before the bar in each random term."""
+        return [member.effects for random in self.formula.random for member in random.members]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +78,18 @@ class Model:
         return [name for name, used in zip(names, self.used_columns, strict=False) if used]
 
     @property
+    def residual_sd(self) -> bool:
+        """Is phi one sd, on the scale of the random effects, so that it is shown beside theirs?"""
+        return self.spec.family.is_gaussian and self.blocks[0].is_constant
+
+    @property
+    def block_places(self) -> list[slice]:
+        """Where each block's parameters are among the coefficients."""
+        sizes = [block.pattern.shape[1] for block in self.blocks]
+        ends = self.design.beta.stop + np.cumsum(sizes, dtype=int)
+        return [slice(int(end) - size, int(end)) for end, size in zip(ends, sizes, strict=True)]
+
+    @property
     def family_labels(self) -> list[str]:
         return [label for block in self.blocks for label in block.labels]
 
@@ -84,15 +105,13 @@ class Model:
 
     def family_values(self, phi: Array) -> Array:
         """What is shown under `family_labels`, for the user's phi along the last axis."""
-        values, logged = phi @ self.family_pattern.T, [b.is_logged for b in self.label_blocks]
-        values[..., logged] = np.exp(values[..., logged])
+        values = phi @ self.family_pattern.T
+        for k, block in enumerate(self.label_blocks):
+            values[..., k] = block.display.shown(values[..., k])
         return values
 
     def extra(self, params: Array, matrices: list[Array], n_rows: int) -> Array:
-        """The (rows, values) extra predictors, for rows of each block's model matrix."""
-        phi = self.design.basis[self.design.phi] @ params[self.design.coefficients]
-        each = np.split(
-            phi, np.cumsum([block.pattern.shape[1] for block in self.blocks], dtype=int)
-        )
-        values = [b.values(own, x) for b, own, x in zip(self.blocks, each, matrices, strict=False)]
-        return np.hstack([np.empty((n_rows, 0)), *values])
+        """The (rows, values) extra predictors, for rows of each block's matrix and offset."""
+        user = self.design.basis @ params[self.design.coefficients]
+        each = zip(self.blocks, self.block_places, matrices, strict=True)
+        return np.hstack([np.empty((n_rows, 0)), *(b.values(user[own], x) for b, own, x in each)])

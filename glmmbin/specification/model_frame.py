@@ -17,8 +17,10 @@ from glmmbin.formula.terms import Formula
 from glmmbin.specification import coordinates, known_matrix
 from glmmbin.specification.design_matrix import as_factor
 from glmmbin.specification.evaluate import Frame, Variable, columns_used
-from glmmbin.specification.response import READERS, Response
+from glmmbin.specification.response import READERS, Response, require_in_range
 from glmmbin.tables import DataSource, Factor, ModelRows, columns, levels
+
+WEIGHT_TYPES = "frequency", "precision"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +38,23 @@ class ModelFrame:
     weights_name: str | None
     offset_name: str | None
     matrices: dict[str, known_matrix.Labelled]
+    weight_type: str | None = None
     contrasts: dict[str, str] = field(default_factory=dict)
     rules: levels.Rules = field(default_factory=levels.rules)
 
     @property
     def weights_are_trials(self) -> bool:
         """Were the weights read as the trials of a proportion, and not as frequencies?"""
-        return self.weights is not None and not np.array_equal(self.weights, self.response.y[:, -1])
+        if self.weights is None or self.weight_type == "precision":
+            return False
+        return not np.array_equal(self.weights, self.response.y[:, -1])
+
+    @property
+    def log_precision(self) -> Array:
+        """The log of each row's precision weight."""
+        if self.weights is None or self.weight_type != "precision":
+            return np.zeros(len(self.rows))
+        return np.log(self.weights)
 
     def take(self, rows: Index) -> "ModelFrame":
         """Some rows, perhaps repeated, with their variables as they are."""
@@ -111,11 +123,14 @@ def observe(
     offset: Any,
     missing: str,
     covariance: Any = None,
+    weight_type: str | None = None,
 ) -> ModelFrame:
     """The frame of the model's formula, which is the first, and those of its other predictors."""
     if missing not in ("drop", "raise"):
         raise DataError(f"unknown missing={missing!r}; {advice(missing, ['drop', 'raise'])}")
-    formula, matrices = formulas[0], known_matrix.read(formulas[0], covariance)
+    _check_weight_type(weight_type, family)
+    formula, randoms = formulas[0], [random for f in formulas for random in f.random]
+    matrices = known_matrix.read(replace(formula, random=randoms), covariance)
     extras = {
         "weights": argument("weights", weights, table),
         "offset": argument("offset", offset, table),
@@ -128,7 +143,8 @@ def observe(
     gaps |= {
         name: columns.is_missing(series) for name, series in extras.items() if series is not None
     }
-    _require_coordinates(formula, table, gaps)
+    for one in formulas:
+        _require_coordinates(one, table, gaps)
     frame = Frame(table, _complete_rows(table, gaps, missing))
     n_complete = len(frame.rows)
 
@@ -138,12 +154,14 @@ def observe(
             f"weights has {frame.offenders(bad, weight, 'negative')}; weights are 0 or more"
         )
     assert formula.response is not None
-    response = READERS[family.response_type](frame, formula, formula.response.unwrapped(), weight)
+    counted = (weight > 0) * 1.0 if weight is not None and weight_type == "precision" else weight
+    response = READERS[family.response_type](frame, formula, formula.response.unwrapped(), counted)
     if not (keep := response.informative(family.response_type)).any():
         raise DataError("every row has a weight of zero or no trials, so there is nothing to fit")
     if not keep.all():
         frame = Frame(table, frame.rows[keep])
         response = response._replace(y=response.y[keep])
+    require_in_range(frame, formula.response.unwrapped(), family, response)
     given = numbers(frame, extras["offset"], "offset")
     total = np.zeros(len(frame.rows)) if given is None else given.copy()
     total += sum(frame.numbers(formula, node) for node in formula.offsets)
@@ -163,12 +181,25 @@ def observe(
         weights_name=weights if isinstance(weights, str) else None,
         offset_name=offset if isinstance(offset, str) else None,
         matrices=matrices,
+        weight_type=None if weight is None else weight_type,
     )
+
+
+def _check_weight_type(given: Any, family: Family) -> None:
+    if given is not None and (not isinstance(given, str) or given not in WEIGHT_TYPES):
+        raise DataError(f"unknown weight_type={given!r}; {advice(given, WEIGHT_TYPES, 'weights')}")
+    if given == "precision" and not any(p.weight_power for p in family.predictors):
+        raise DataError(
+            'weight_type="precision" divides the variance of a gaussian or gamma response by the '
+            f"weight, and has no meaning for {family.name}; leave it out to count each row that "
+            "many times, or give an exposure as an offset"
+        )
 
 
 def _require_coordinates(formula: Formula, table: DataSource, gaps: dict[str, Mask]) -> None:
     """Refuse a row that lacks only its place: that is more likely a failed join than a gap."""
-    nodes = [formula.variables[name] for random in formula.random for name in random.coordinates]
+    placed = [random for random in formula.random if not random.is_series]
+    nodes = [formula.variables[name] for random in placed for name in random.coordinates]
     places = [f"column {name!r}" for name in columns_used(formula, table, nodes)]
     dropped = np.any([gap for what, gap in gaps.items() if what not in places], axis=0)
     for what in places:
@@ -183,6 +214,9 @@ def _variables(frame: Frame, formula: Formula) -> dict[str, Variable]:
     sets = [formula.fixed, *(random.effects for random in formula.random)]
     covariates = dict.fromkeys(name for terms in sets for term in terms.terms for name in term)
     found = {name: frame.covariate(formula, formula.variables[name]) for name in covariates}
+    found |= {
+        name: frame.numbers(formula, formula.variables[name]) for name in formula.fixed.offsets
+    }
     for random in formula.random:
         found |= coordinates.coordinates(frame, formula, random)
     for name in (name for random in formula.random for name in random.group):

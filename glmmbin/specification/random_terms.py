@@ -1,22 +1,21 @@
-"""Random terms from their columns, with the checks that the data can identify them."""
+"""Random terms and their labels, from their columns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import toeplitz
+from scipy.linalg import block_diag
 
-from glmmbin._arrays import Index, Mask, summing
-from glmmbin.covariance import STRUCTURES, Field
-from glmmbin.covariance.known import Known
-from glmmbin.design import Design, RandomTerm
-from glmmbin.design.nesting import groupings
+from glmmbin._arrays import Array, Index, Mask
+from glmmbin.covariance import BARS, STRUCTURES, Field, ReducedRank, Structure
+from glmmbin.covariance.unstructured import Interleaved
+from glmmbin.design import RandomTerm
 from glmmbin.design.orthogonal import orthogonalise
-from glmmbin.errors import DataError, listing
-from glmmbin.formula.terms import Random
+from glmmbin.errors import DataError
+from glmmbin.formula.terms import Random, Terms
 from glmmbin.specification import coordinates, known_matrix
 from glmmbin.specification.design_matrix import (
     INTERCEPT,
@@ -28,7 +27,13 @@ from glmmbin.specification.design_matrix import (
 from glmmbin.specification.model_frame import ModelFrame
 from glmmbin.tables import Factor
 
-MAX_EFFECTS = 30  # which already have 465 variances and correlations
+
+class Destination(NamedTuple):
+    """A linear predictor that a random term's effects enter."""
+
+    prefix: str  # of their labels
+    predictor: int  # as `RandomTerm` numbers them
+    scale: float  # of a large effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,24 +41,52 @@ class TermLabels:
     random: Random
     columns: list[str]
     dropped: list[str]
-    kept: Mask  # of the columns of the term's model matrix
+    kept: Mask  # of the columns of the term's model matrices
     factors: list[Factor]  # each grouping variable, with one code for each of the term's levels
+    parts: list[Terms]  # of those matrices, one for each predictor that it is in
 
     @property
     def group(self) -> str:
         return self.random.name
 
     def levels(self) -> tuple[pd.Index, Index]:
-        """The names of the levels in sorted order, and the design's code for each."""
-        order = np.lexsort([factor.codes for factor in reversed(self.factors)])
-        values = [factor.levels[factor.codes[order]].tolist() for factor in self.factors]
+        """The names of the levels in sorted order, and the design's code for each.
+
+        A series has its group's levels, and for each the code at its first time.
+        """
+        factors = self.factors[self.random.is_series :]
+        order = np.unique([factor.codes for factor in factors], axis=1, return_index=True)[1]
+        values = [factor.levels[factor.codes[order]].tolist() for factor in factors]
         if len(values) == 1:
             return pd.Index(values[0], name=self.group), order
-        if self.random.sites:
+        if self.random.sites and not self.random.is_series:
             names = [name.strip("`") for name in self.random.group]
             return pd.MultiIndex.from_arrays(values, names=names), order
-        parts = [np.array(f.labels, object)[f.codes[order]] for f in self.factors]
+        parts = [np.array(f.labels, object)[f.codes[order]] for f in factors]
         return pd.Index([":".join(p) for p in zip(*parts, strict=True)], name=self.group), order
+
+    @property
+    def places(self) -> Index:
+        """For each of the design's codes, its place in `levels`."""
+        codes = [factor.codes for factor in self.factors[self.random.is_series :]]
+        return np.unique(codes, axis=1, return_inverse=True)[1].ravel()
+
+    @property
+    def shown_columns(self) -> list[str]:
+        """The names of one level's effects. A series has one for each time."""
+        if not self.random.is_series:
+            return self.columns
+        return [name + time for name in self.columns for time in self.factors[0].used().labels]
+
+    def by_level(self, values: Array) -> pd.DataFrame:
+        """Values for the design's codes and columns, as a frame of levels by `shown_columns`."""
+        index, order = self.levels()
+        if not self.random.is_series:
+            return pd.DataFrame(values[order], index, self.columns)
+        times = self.factors[0].used()
+        wide = np.full((len(index), len(self.columns), len(times.levels)), np.nan)
+        wide[self.places, :, times.codes] = values
+        return pd.DataFrame(wide.reshape(len(index), -1), index, self.shown_columns)
 
 
 def _codes(factors: list[Factor]) -> Index:
@@ -67,6 +100,8 @@ def _codes(factors: list[Factor]) -> Index:
 
 def _column_names(random: Random, others: Sequence[Random], names: list[str]) -> list[str]:
     """A term's names for its columns, with its kind added if it shares a group with another."""
+    if random.is_series:
+        return [random.group[0].strip("`")]
     if random.kind == "nugget":
         return ["nugget" if name == INTERCEPT else f"{name} nugget" for name in names]
     rivals = [r for r in others if r.name == random.name and r.kind not in (random.kind, "nugget")]
@@ -78,24 +113,54 @@ def _effects(random: Random, observed: ModelFrame) -> tuple[ModelMatrix, Mask]:
     terms, n = random.effects, len(observed.rows)
     values = {name: as_factor(observed.variables[name]) for term in terms.terms for name in term}
     size = terms.intercept + sum(widths(terms, values))
-    if size <= max(MAX_EFFECTS, 10_000_000 // n):  # else too many to make, just to count again
+    most = STRUCTURES[random.structure].max_size
+    if size <= max(most, 10_000_000 // n):  # else too many to make, just to count again
         matrix = model_matrix(terms, values, n, as_given=True)
         keep = orthogonalise(matrix.values)[0]
-        if 0 < (size := int(keep.sum())) <= MAX_EFFECTS:
+        if 0 < (size := int(keep.sum())) <= most:
             return matrix, keep
     raise DataError(
         f"the term for {random.name!r} has {size:,} effects that are not all zero, and it needs 1 "
-        f"to {MAX_EFFECTS}; for one variance across many levels write (1|group:factor)"
+        f"to {most}; for one variance across many levels write (1|group:factor), and for a series "
+        "ar1(0 + time|group)"
     )
+
+
+def _structure(random: Random, sizes: list[int]) -> Structure:
+    """The structure of a term that has those numbers of effects in its predictors."""
+    kind, size = STRUCTURES[random.structure], sum(sizes)
+    if len(sizes) > 1 and not kind.rotates:
+        if random.structure != BARS["||"]:
+            raise DataError(
+                f"under {random.structure}() a multinomial fit would depend on its reference "
+                f"level; write the term for {random.name!r} with | or ||"
+            )
+        return Interleaved(size, sizes[0])
+    if size > kind.max_size:
+        raise DataError(
+            f"the term for {random.name!r} has {size} effects in all its predictors, and the limit "
+            f"is {kind.max_size}; drop a slope, or merge categories"
+        )
+    if size < (least := max(kind.min_size, random.rank)):
+        raise DataError(
+            f"{random} needs at least {least} effects, and has {size}; if a column holds labels "
+            "write factor() around it" + (", or lower d" if random.rank else "")
+        )
+    return ReducedRank(size, random.rank) if random.rank else kind(size)
 
 
 def build(
-    random: Random, others: Sequence[Random], observed: ModelFrame, eta_scale: float
+    random: Random,
+    others: Sequence[Random],
+    observed: ModelFrame,
+    destinations: Mapping[str, list[Destination]],
 ) -> tuple[RandomTerm, TermLabels]:
+    """The term and its labels. `destinations` are those of each formula, by its keyword."""
     factors = [Factor.of(observed.variables[name]) for name in random.group]  # type: ignore[arg-type]
-    codes, places = (
-        coordinates.number(random, observed.variables) if random.sites else (_codes(factors), None)
-    )
+    codes, places = _codes(factors), None
+    if random.sites:
+        ordered = any(r.kind == "ar1" and r.group == random.group for r in others)
+        codes, places = coordinates.number(random, observed.variables, ordered)
     one_row = np.empty(codes.max() + 1, int)
     one_row[codes] = np.arange(len(codes))
     levels = [Factor(factor.codes[one_row], factor.levels) for factor in factors]
@@ -109,89 +174,40 @@ def build(
         )
     if random.kind == "known":
         field = known_matrix.field(random.name, observed.matrices[random.name], levels[0].values)
-    matrix, keep = _effects(random, observed)
-    z, structure = matrix.values[:, keep], STRUCTURES[random.structure](int(keep.sum()))
-    basis = eta_scale * structure.basis(z)
-    names = np.array(_column_names(random, others, matrix.labels), object)
-    labels = TermLabels(random, list(names[keep]), list(names[~keep]), keep, levels)
-    return RandomTerm(codes, z @ basis, structure, basis, field), labels
+    parts = [
+        (member, to, *_effects(member, observed))
+        for member in random.members
+        for to in destinations[member.predictor]
+    ]
+    zs = [matrix.values[:, keep] for _, _, matrix, keep in parts]
+    structure = _structure(random, [z.shape[1] for z in zs])
+    own = [structure] if len(zs) == 1 else [STRUCTURES[random.structure](z.shape[1]) for z in zs]
+    basis = block_diag(*(p[1].scale * s.basis(z) for p, s, z in zip(parts, own, zs, strict=True)))
+    predictors = tuple(to.predictor for _, to, _, keep in parts for _ in range(keep.sum()))
+    names = np.array(
+        [
+            to.prefix + name
+            for member, to, matrix, _ in parts
+            for name in _column_names(member, others, matrix.labels)
+        ],
+        object,
+    )
+    keep, effects = np.concatenate([part[3] for part in parts]), [part[0].effects for part in parts]
+    labels = TermLabels(random, list(names[keep]), list(names[~keep]), keep, levels, effects)
+    predictors = predictors if any(predictors) else ()
+    return RandomTerm(codes, np.hstack(zs) @ basis, structure, basis, field, predictors), labels
 
 
-def _as_ordinary(term: RandomTerm) -> RandomTerm:
-    """The term without its field, if that is a known multiple of the identity."""
-    if not isinstance(term.field, Known) or term.field.places.blocks.max() + 1 < term.n_levels:
-        return term
-    even = np.ptp(term.field.variances(term.field.places, np.empty(0))) < 1e-9
-    return replace(term, field=None) if even else term
-
-
-def _check_repeats(labels: list[TermLabels]) -> None:
-    for one, other in combinations(labels, 2):
-        a, b = one.random, other.random
-        alike = (a.group, a.sites) == (b.group, b.sites) and {a.kind, b.kind}.isdisjoint(
-            ["", "nugget"]
-        )
-        if alike and set(one.columns) & set(other.columns):
-            raise DataError(
-                f"two {a.kind} terms for {a.name!r} have the same effect, so their variances are "
-                "not identifiable; remove one"
-            )
-
-
-def check_identifiable(design: Design, labels: list[TermLabels]) -> None:
-    _check_repeats(labels)
-    design = replace(design, terms=tuple(map(_as_ordinary, design.terms)))
-    replicates = design.family.n_trials(design.y)
-    for columns in groupings(design):
-        members = [k for k, own in enumerate(design.term_columns) if own.start in columns]
-        term = design.terms[members[0]]
-        names = listing(dict.fromkeys(labels[k].group for k in members))
-        if term.field:  # its variance shows in the correlation between levels
-            continue
-        single = np.bincount(term.codes, replicates).max() < 2
-        if single and any(labels[k].random.kind == "nugget" for k in members):
-            raise DataError(
-                f"each site of {names} has a single observation, so the nugget is not "
-                f"identifiable: a site's own effect cannot be told from the {design.family.name} "
-                "variation of its one row; leave out nugget=TRUE"
-            )
-        if single:
-            raise DataError(
-                f"each level of {names} has a single observation, so its variance is not "
-                f"identifiable: it cannot be told from the {design.family.name} variation itself; "
-                "remove the term, or group by a column whose levels repeat"
-            )
-        if len(columns) > 1 and not _distinguishable(
-            design, members, columns, replicates.max() < 2
-        ):
-            effects = listing(column for k in members for column in labels[k].columns)
-            raise DataError(
-                f"the variances and correlations of {effects} for {names} are not identifiable: "
-                "different values give the same distribution. Remove an effect that is repeated or "
-                "does not vary within the levels, or write || to drop the correlations"
-            )
-
-
-def _distinguishable(design: Design, members: list[int], columns: list[int], single: bool) -> bool:
-    """Are the covariance matrices of eta that the parameters add up linearly independent?
-
-    For `single` observations the identity, which is the family's own noise, must be so too.
-    """
-    z, term = design.z[:, columns], design.terms[members[0]]
-    sums = summing(term.codes, term.n_levels)
-    crossed = np.stack([sums @ (z * column[:, None]) for column in z.T], axis=1)
-    changes, first = np.zeros((0, *crossed.shape[1:])), 0
-    for structure in (design.terms[k].structure for k in members):
-        typical = toeplitz(0.5 ** np.arange(structure.size))  # no correlation is a special case
-        own = structure.covariance_derivatives(structure.from_covariance(typical))
-        margins = first, len(columns) - first - structure.size
-        changes = np.vstack([changes, np.pad(own, ((0, 0), margins, margins))])
-        first = first + structure.size
-    flat, changes = crossed.reshape(term.n_levels, -1), changes.reshape(len(changes), -1)
-    moments = (flat.T @ flat).reshape(4 * [len(columns)]).transpose(0, 2, 1, 3)
-    gram = changes @ moments.reshape(2 * flat.shape[1:]) @ changes.T  # the sums of tr(A C B C)
-    if single:
-        traces = changes @ flat.sum(axis=0)
-        gram = np.block([[gram, traces[:, None]], [traces, design.n_rows]])
-    scale = np.sqrt(np.diag(gram))
-    return bool(scale.min() > 0 and np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] > 1e-11)
+def joined(randoms: list[Random]) -> list[Random]:
+    """The terms, with each predictor's first ordinary one for a grouping joined to the others'."""
+    found: list[Random] = []
+    for random in randoms:
+        for k, host in enumerate(found):
+            plain = all(r.structure == BARS["|"] and not r.kind for r in (host, random))
+            new = random.predictor not in [member.predictor for member in host.members]
+            if plain and new and set(host.group) == set(random.group):
+                found[k] = replace(host, joined=(*host.joined, random))
+                break
+        else:
+            found.append(random)
+    return found

@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.errors import DataError, count, listing
-from glmmbin.families.base import COUNTS, GRADES, NUMBERS, TRIALS, ResponseType
+from glmmbin.families.base import COUNTS, GRADES, LABELS, NUMBERS, TRIALS, Family, ResponseType
 from glmmbin.formula.functions.arguments import Matrix, text
 from glmmbin.formula.syntax import Node
 from glmmbin.formula.terms import Formula
@@ -27,6 +27,42 @@ class Response(NamedTuple):
         """The rows that say something: those with some weight, and some trials."""
         observed = self.y[:, :-1].sum(axis=1) > 0 if kind.of_trials else True
         return (self.y[:, -1] > 0) & observed
+
+
+def _fitting(values: Array) -> str:
+    """The end of a message, which names the family whose range holds these numbers."""
+    low, high = values.min(), values.max()
+    if low < 0:
+        return 'for numbers of either sign use family="gaussian"'
+    if not (values % 1).any():
+        ways = 'family="poisson" or "negative_binomial"'
+        return 'for 0 and 1 use family="binomial"' if high <= 1 else f"for counts use {ways}"
+    if high <= 1 and (low == 0 or high == 1):
+        return 'for proportions that reach 0 or 1 use family="ordered_beta"'
+    if high <= 1:
+        return 'for proportions use family="beta"'
+    if low == 0:
+        return 'for amounts with zeros use family="tweedie", or "gamma" with hurdle="~ 1"'
+    return 'for positive measurements use family="gamma"'
+
+
+def require_in_range(frame: Frame, node: Node, family: Family, response: Response) -> None:
+    """Refuse a number that the family cannot give."""
+    values, (low, high, takes_low, takes_high) = response.y[:, 0], family.support
+    if family.response_type.of_trials or not (bad := ~family.support.holds(values)).any():
+        return
+    limits = f"below {low:g}" if takes_low else f"{low:g} or less"
+    if np.isfinite(high):
+        limits += f", or above {high:g}" if takes_high else f", or {high:g} or more"
+    remedy = _fitting(values)
+    if family.response_type is COUNTS:
+        remedy = 'to model the zeros too, write hurdle="~ 1" in place of truncated=True'
+    elif high == 1 and values.min() >= 0 and 1 < values.max() <= 100:
+        remedy = f"if they are percentages write I({node} / 100), and otherwise {remedy}"
+    raise DataError(
+        f"{subject(node)} has {frame.offenders(bad, values, limits)}, which the "
+        f"{family.full_name} family cannot give; {remedy}"
+    )
 
 
 def _whole(frame: Frame, values: Array, what: str, remedy: str) -> Array:
@@ -63,7 +99,8 @@ def trials(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
     if node.is_call("cbind"):
         if len(node.args) != 2:
             raise formula.error(
-                'cbind() takes events and non-events; for more categories use family="ordinal"',
+                'cbind() takes events and non-events; for more categories use family="ordinal" '
+                'or "multinomial"',
                 node,
             )
         remedy = "cbind() takes counts of events and non-events, so events cannot exceed trials"
@@ -84,7 +121,7 @@ def trials(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
     share = value.astype(float)
     if (bad := (share < 0) | (share > 1)).any():
         two = len(np.unique(share)) == 2
-        remedy = _MEASURED
+        remedy = _MEASURED if share.min() < 0 else f"{_fitting(share)}, and {_MEASURED}"
         if two:
             remedy = f"write factor({node}) to make the larger value the event"
         elif not ((share < 0) | (share % 1 != 0)).any():
@@ -101,7 +138,7 @@ def trials(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
         raise DataError(
             f"the response is not binary: {subject(node)} has {found}; "
             "for proportions give the numbers of trials as weights, or write cbind(k, n - k); "
-            f"{_MEASURED}"
+            f"otherwise {_fitting(share)}, and {_MEASURED}"
         )
     total = _whole(frame, weights, "weights", "with a proportion they are the numbers of trials")
     events = np.round(share * total)
@@ -122,7 +159,8 @@ def _two_labels(frame: Frame, factor: Factor, node: Node, weight: Array) -> Resp
     )
     raise DataError(
         f"the response is not binary: {subject(node)} has {len(factor.levels)} labels "
-        f'({listing(factor.labels, 5)}), and {found}; fix them, or use family="ordinal" for grades'
+        f'({listing(factor.labels, 5)}), and {found}; fix them, or use family="ordinal" for grades '
+        'or "multinomial" for labels in no order'
     )
 
 
@@ -141,7 +179,27 @@ def grades(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
             f"{subject(node)} has {found}; grades are whole numbers, or write ordered({node}); "
             f"{_MEASURED}"
         )
-    factor = Factor.of(value)
+    return _indicators(Factor.of(value), node, weight)
+
+
+def labels(frame: Frame, formula: Formula, node: Node, weights: Array | None) -> Response:
+    weight = np.ones(len(frame.rows)) if weights is None else weights
+    if node.is_call("cbind") and node.args:
+        names = [str(arg.value if arg.kind in ("name", "keyword") else arg) for arg in node.args]
+        if len(set(names)) < len(names):
+            raise formula.error("cbind() has a category twice; give each once", node)
+        return grades(frame, formula, node, weights)._replace(categories=tuple(names))
+    value = _single(frame, formula, node)
+    if not isinstance(value, Factor) and (bad := value % 1 != 0).any():
+        found = frame.offenders(bad, value, "not whole")
+        raise DataError(
+            f"{subject(node)} has {found}; if they are labels write factor({node}), and otherwise "
+            f"{_fitting(value)}"
+        )
+    return _indicators(Factor.of(value), node, weight)
+
+
+def _indicators(factor: Factor, node: Node, weight: Array) -> Response:
     if len(factor.levels) > MAX_CATEGORIES:
         raise DataError(
             f"{subject(node)} has {len(factor.levels):,} categories, and the limit is "
@@ -159,7 +217,7 @@ def _numbered(factor: Factor, node: Node) -> Array:
     raise DataError(
         f"{subject(node)} has {count(len(factor.levels), 'label')} in no known order; list them "
         f"from lowest to highest, as in ordered({node}, levels=c({example})), or pass a "
-        "pandas.Categorical with ordered=True"
+        'pandas.Categorical with ordered=True; if they have no order, use family="multinomial"'
     )
 
 
@@ -173,9 +231,11 @@ def numbers(frame: Frame, formula: Formula, node: Node, weights: Array | None) -
 def counts(frame: Frame, formula: Formula, node: Node, weights: Array | None) -> Response:
     y = numbers(frame, formula, node, weights).y
     remedy = (
-        f"this family takes counts; {_MEASURED}, and for a rate, model the count with "
-        "offset(log(exposure))"
+        f"this family takes counts; {_fitting(y[:, 0])}, {_MEASURED}, and for a rate, model the "
+        "count with offset(log(exposure))"
     )
+    if y[:, 0].min() < 0:
+        remedy = f"this family takes counts; {_fitting(y[:, 0])}"
     y[:, 0] = _whole(frame, y[:, 0], subject(node), remedy)
     return Response(y)
 
@@ -183,6 +243,7 @@ def counts(frame: Frame, formula: Formula, node: Node, weights: Array | None) ->
 READERS: dict[ResponseType, Callable[[Frame, Formula, Node, Array | None], Response]] = {
     TRIALS: trials,
     GRADES: grades,
+    LABELS: labels,
     COUNTS: counts,
     NUMBERS: numbers,
 }

@@ -21,16 +21,16 @@ from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.specification.known_matrix import Labelled
 from glmmbin.specification.model import Model, Specification
 from glmmbin.specification.response import Response
-from glmmbin.storage import archive, tables, version1
+from glmmbin.storage import archive, tables, version1, version2
 from glmmbin.tables import levels
 
 _RULES = {rules.version: rules for rules in (version1.RULES, levels.CURRENT)}
 
 
 def _link(spec: Specification) -> Any:
-    if not isinstance(spec.family, LinkedFamily):
-        return None
-    link = spec.family.link
+    if not isinstance(family := spec.family.plain, LinkedFamily):
+        return family.link_name
+    link = family.link
     if type(link) is Pregibon:
         return {"pregibon": float(link.skew)}
     if link not in LINKS.values():
@@ -44,8 +44,8 @@ def _dump_model(spec: Specification) -> dict[str, Any]:
         "formula": spec.formula.text,
         "family": spec.family.name,
         "link": _link(spec),
-        "scale": spec.arguments.get("scale"),
-        "thresholds": spec.arguments.get("thresholds", "flexible"),
+        "arguments": spec.arguments,
+        "weight_type": seen.weight_type,
         "contrasts": list(seen.contrasts.items()),
         "weights": seen.weights,
         "offset": seen.given_offset,
@@ -73,7 +73,8 @@ def _load_model(record: dict[str, Any]) -> Model:
             record["family"], Pregibon(link["pregibon"]) if isinstance(link, dict) else link
         ),
         covariance={m["group"]: Labelled(m["labels"], m["matrix"]) for m in record["covariance"]},
-        **{name: record[name] for name in ("weights", "offset", "scale", "thresholds")},
+        **{name: record[name] for name in ("weights", "weight_type", "offset")},
+        **record["arguments"],
         contrasts=dict(record["contrasts"]),
     )
     seen = replace(
@@ -90,7 +91,7 @@ def _load_model(record: dict[str, Any]) -> Model:
 
 def _fingerprint(fit: Fit) -> Array:
     """Three moments of eta, which show whether a rebuilt design is the one that was fitted."""
-    eta = fit.eta()
+    eta = fit.predictors()[0]
     return np.array([eta.mean(), eta.std(), eta @ np.cos(np.arange(len(eta))) / len(eta)])
 
 
@@ -202,6 +203,8 @@ def load(path: PathLike) -> Fit:
     try:
         if record["version"] == 1:
             version1.migrate(record)
+        if record["version"] <= 2:
+            version2.migrate(record)
         with _RULES[record["model"]["level_rules"]].in_force():
             return _restore(record)
     except (AttributeError, LookupError, TypeError, ValueError) as error:

@@ -25,7 +25,7 @@ def _ratios(likelihood: GaussianLikelihood, params: Array, score: Array) -> Arra
     gaussians = [part.gaussian for part in likelihood.parts if part.gaussian]
     used = np.bincount(cols, theta * sum(gaussian.traces() for gaussian in gaussians))
     used = np.append(used, design.y[:, -1].sum() - sum(g.weight @ g.variance for g in gaussians))
-    excess = np.append(np.bincount(cols, theta * score[design.theta]), score[design.phi])
+    excess = np.append(np.bincount(cols, theta * score[design.theta]), score[design.phi.start])
     return np.sqrt(np.clip(np.nan_to_num(1 + excess / used, nan=1), 1e-8, 1e4))
 
 
@@ -39,7 +39,7 @@ def start(likelihood: GaussianLikelihood, params: Array) -> Array:
         beta = design.beta
         trial[beta] += newton.invert(point.information[beta, beta]) @ point.score[beta]
         trial[design.theta] *= ratios[design.entries[1]]
-        trial[design.phi] += np.log(ratios[-1])
+        trial[design.phi.start] += np.log(ratios[-1])
         reached = likelihood.surrogate(trial, 1.0)
         if not (newton.is_finite(reached) and reached.llf > point.llf + MIN_GAIN):
             break

@@ -41,7 +41,7 @@ def explore(run: Run, whole: bool) -> Array:
     From the ranges alone a search can slide to another hill, but a paper's algorithm is not to be
     handed its answer.
     """
-    restricted = run.reml and not run.design.n_intercepts
+    restricted = run.reml and not run.design.has_fixed_phi
     design = merged(run.design).with_beta_random() if restricted else merged(run.design)
     start = run.start[len(run.start) - design.n_params :]
     inner = Run(design, start)
@@ -50,8 +50,8 @@ def explore(run: Run, whole: bool) -> Array:
         return climb.search(inner, choose(design), "", start, 0.05, 30)
 
     best = highest(start)
-    for _, field, _, rho in design.spatial_terms:
-        peak = _scan(design, choose(design).surrogate, best.params, rho, field.transform.ladder())
+    for _, transform, _, rho in design.field_params:
+        peak = _scan(design, choose(design).surrogate, best.params, rho, transform.ladder())
         best = max(best, highest(peak), key=lambda found: found.llf)
     known = best.params if whole else best.params[design.rho]
     return run.design.off_the_boundary(np.append(run.start[: -len(known)], known))

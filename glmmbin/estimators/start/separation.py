@@ -24,7 +24,7 @@ def infinite_effects(design: Design, covariance: Array) -> Verdict:
     none = np.zeros(size, bool)
     if not size or np.diag(covariance)[:size].max() < 100 or design.family.is_gaussian:
         return Verdict(none)
-    extra = design.extra[:, :, : design.n_intercepts]
+    extra = design.extra[:, :, : size - design.beta.stop]
     gains, fixed = (
         np.unique(a, axis=0)
         for a in design.family.separation_constraints(design.y, design.x, extra)
@@ -71,7 +71,8 @@ def infinite_variances(design: Design) -> list[int]:
         return []
     found = []
     for k, term in enumerate(design.terms):
-        if term.field:  # its levels may be single rows, and still have a finite variance
+        # A field's levels may be single rows, and still have a finite variance.
+        if term.field or not term.share(0).any():
             continue
         pure = np.abs(np.bincount(term.codes, side)) == np.bincount(term.codes)
         if pure.all() and np.ptp(term.z, axis=0).min() < 1e-9:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from glmmbin._arrays import Array
-from glmmbin.design import Design
+from glmmbin._arrays import Array, summing
+from glmmbin.design import Design, RandomTerm
 from glmmbin.likelihood.base import Likelihood
 from glmmbin.optimise import newton
 
@@ -14,6 +14,8 @@ def first_guess(design: Design) -> Array:
     """beta and phi, by least squares on the family's guess at eta."""
     working = design.family.guess(design.y) - design.offset
     beta = working @ design.x / np.einsum("np,np->p", design.x, design.x)
+    if (design.offset + design.x @ beta).min() <= design.family.lowest_eta:
+        beta = working.mean() * design.x.sum(axis=0) / np.einsum("np,np->p", design.x, design.x)
     return np.append(beta, design.phi_start)
 
 
@@ -22,13 +24,27 @@ def marginal_fit(fixed: Likelihood) -> newton.Optimum:
     return newton.maximise(fixed.surrogate, first_guess(fixed.design), 1e-3, 60)
 
 
+def _residual_covariance(design: Design, term: RandomTerm, marginal: Array) -> Array:
+    """A rough covariance of a term's effects, from one step toward each level's own."""
+    eta = design.fixed_part(marginal)[:, None]
+    _, slope, curvature = design.family.log_density(design.observations(marginal), eta, 2)
+    sums = summing(term.codes, term.n_levels)
+    steps = sums @ (term.z * slope) / (1 + sums @ (term.z**2 * np.abs(curvature)))
+    return steps.T @ steps / term.n_levels
+
+
 def starting_values(design: Design, marginal: Array) -> Array:
     """Moderate variances, beside the beta and phi of the fit without random terms."""
-    sd = TOTAL_SD / np.sqrt(max(len(design.column_terms), 1))
-    theta = [t.structure.from_covariance(sd**2 * np.eye(t.structure.size)) for t in design.terms]
+    variance, theta = TOTAL_SD**2 / max(len(design.column_terms), 1), []
+    for term in design.terms:
+        covariance = variance * np.eye(term.structure.size)
+        if term.structure.starts_from_data:
+            covariance += _residual_covariance(design, term, marginal)
+        theta.append(term.structure.from_covariance(covariance))
     coefficients = marginal.copy()
     # Without random terms a dispersion may have run to its limit, where it cannot come back.
-    highest = np.where(design.has_limit, design.phi_start + 2, np.inf)
-    coefficients[design.phi] = np.minimum(marginal[design.phi], highest)
-    rho = [spatial.field.transform.start() for spatial in design.spatial_terms]
-    return np.concatenate([coefficients, *theta, rho])
+    near = np.clip(marginal[design.phi], design.phi_start - 3, design.phi_start + 2)
+    coefficients[design.phi] = np.where(design.has_limit, near, marginal[design.phi])
+    return np.concatenate(
+        [coefficients, *theta, [own.transform.start() for own in design.field_params]]
+    )

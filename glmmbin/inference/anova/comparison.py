@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from glmmbin import specification
-from glmmbin._arrays import Array
-from glmmbin.covariance import Field, Spatial
-from glmmbin.design import Design, RandomTerm
+from glmmbin.covariance import BARS
 from glmmbin.errors import AccuracyWarning, FitError, GLMMWarning
 from glmmbin.formula.terms import Random
+from glmmbin.inference.anova import nesting
 from glmmbin.inference.anova.lrt import Analysis, chi_square_tail, comparable, error_note, statistic
 from glmmbin.inference.fitted import start
 from glmmbin.inference.fitted.fit import Fit
@@ -40,15 +39,13 @@ def _require_same_data(fits: Sequence[Fit]) -> None:
                 f"models 1 and {number} have different responses or weights, or their rows are in "
                 "a different order; refit both to the same table"
             )
-
-
-def _spans(big: Array, small: Array) -> bool:
-    rest = small - big @ np.linalg.lstsq(big, small, rcond=None)[0]
-    return bool(np.abs(rest).max(initial=0) <= 1e-7 * np.abs(small).max(initial=0))
-
-
-def _fixed_within(small: Design, big: Design) -> bool:
-    return _spans(big.x_with_intercept, np.column_stack([small.x, small.offset - big.offset]))
+        ends = [s.family.support.at_an_end(s.frame.response.y[:, 0]) for s in (ours, theirs)]
+        if not np.array_equal(ends[0], ends[1]):
+            raise FitError(
+                f"of models 1 and {number} ({ours.family.full_name} and {theirs.family.full_name})"
+                ", one gives some responses a probability and the other a density, so their "
+                "likelihoods are not comparable; compare their residuals"
+            )
 
 
 def _same_fixed(a: Fit, b: Fit) -> bool:
@@ -56,7 +53,7 @@ def _same_fixed(a: Fit, b: Fit) -> bool:
     one, other = a.design, b.design
     if (one.x.shape, one.n_intercepts) != (other.x.shape, other.n_intercepts):
         return False
-    return _spans(one.x, other.x) and bool(np.isclose(a.log_jacobian, b.log_jacobian))
+    return nesting.spans(one.x, other.x) and bool(np.isclose(a.log_jacobian, b.log_jacobian))
 
 
 def obstacle(fits: Sequence[Fit]) -> str | None:
@@ -73,71 +70,6 @@ def obstacle(fits: Sequence[Fit]) -> str | None:
     return None
 
 
-def _field_within(field: Field | None, host: Field | None) -> bool:
-    """Is one field a case of another? Independent sites are a field with a range of zero."""
-    if field is None or host is None:
-        return field is None and (host is None or isinstance(host, Spatial))
-    if isinstance(field, Spatial) and isinstance(host, Spatial):
-        rho = np.array([field.transform.start()])
-        some = field.places.take(slice(50)), host.places.take(slice(50))
-        return bool(np.allclose(field.between(some[0], rho), host.between(some[1], rho)))
-    none = np.empty(0)
-    return type(field) is type(host) and np.allclose(field.matrix(none), host.matrix(none))
-
-
-def _term_within(term: RandomTerm, big: Design) -> bool:
-    hosts = [
-        other
-        for other in big.terms
-        if np.array_equal(other.codes, term.codes) and _field_within(term.field, other.field)
-    ]
-    if any(h.structure == term.structure and np.array_equal(h.z, term.z) for h in hosts):
-        return True
-    correlated = [h.z for h in hosts if h.structure.rotates]
-    if not np.equal(*term.structure.entries).all():
-        return any(_spans(z, term.z) for z in correlated)
-    hosts = [h for h in hosts if h.structure.is_linear]  # each sd of theirs is free
-    lines = [column[:, None] for host in hosts for column in host.z.T]
-    # Independent effects on disjoint levels, such as a variance for each group, add up too.
-    apart = [h.z for h in hosts if np.count_nonzero(h.z, axis=1).max() == 1 and _one_each(h)]
-    return all(any(_spans(z, c[:, None]) for z in correlated + lines + apart) for c in term.z.T)
-
-
-def _one_each(term: RandomTerm) -> bool:
-    """Does each level use a single column?"""
-    used = np.array([np.bincount(term.codes, column != 0) > 0 for column in term.z.T])
-    return bool(used.sum(axis=0).max() == 1)
-
-
-def _nested(small: Design, big: Design) -> bool:
-    within = {big.family.name, *(predictor.limiting_family for predictor in big.family.predictors)}
-    if small.family.name not in within or big.family.link_name != small.family.link_name:
-        return False
-    alike = big.family.name == small.family.name
-    own = not alike or all(
-        _spans(theirs, ours) for ours, theirs in zip(small.extra, big.extra, strict=False)
-    )
-    fewer = len(small.extra) <= len(big.extra)
-    return (
-        own
-        and fewer
-        and _fixed_within(small, big)
-        and all(_term_within(t, big) for t in small.terms)
-    )
-
-
-def _on_boundary(small: Design, big: Design) -> bool:
-    """Does the smaller model set some variance of the larger one to zero?"""
-
-    def variances(design: Design) -> int:
-        return sum(1 if _one_each(t) else t.structure.size for t in design.terms)
-
-    wider = big.family.name != small.family.name or len(big.spatial_terms) > len(
-        small.spatial_terms
-    )
-    return variances(big) > variances(small) or wider
-
-
 class _Test(NamedTuple):
     ratio: float
     df: int
@@ -152,29 +84,48 @@ def _test(small: Fit, big: Fit, name: str) -> _Test:
     tail, notes = chi_square_tail(ratio, df), []
     if np.isnan(ratio):
         notes.append(f"{name} has no test: it stopped at a maximum below the smaller model's.")
-    elif _on_boundary(small.design, big.design):
+    elif nesting.on_boundary(small.model, big.model):
+        more_zeros = nesting.has_more_zeros(small.model, big.model)
+        what = "the chance of an extra zero" if more_zeros else "a variance"
         shown = ratio if ratio > 1e-6 + np.nan_to_num(error) else 0
         tail = (tail + chi_square_tail(shown, df - 1)) / 2
         notes.append(
-            f"{name} tests a variance against zero, so its p-value is from the equal mixture of "
+            f"{name} tests {what} against zero, so its p-value is from the equal mixture of "
             f"chi-squares with {df - 1} and {df} df (Self and Liang 1987)."
         )
         if len(big.design.spatial_terms) > len(small.design.spatial_terms):
             notes.append("That is only a guide for a range; gb.anova(..., bootstrap=) is sounder.")
+        elif df > 1 and (
+            more_zeros
+            or any(t.random.rank or t.random.kind == "ar1" for t in big.model.term_labels)
+        ):
+            notes.append(
+                "Some of its parameters then have no value, so that is only a guide; "
+                "gb.anova(..., bootstrap=) is sounder."
+            )
     return _Test(ratio, df, tail, error, notes)
 
 
+def _less_one_effect(random: Random) -> Iterator[tuple[str, list[Random]]]:
+    """A term less one effect, of those that no other contains; a last takes the term with it."""
+    terms, where = random.effects.terms, f"{random.predictor}: " if random.predictor else ""
+    for term in [t for t in terms if not any(set(other) > set(t) for other in terms)] or [()]:
+        rest = replace(random.effects, terms=tuple(t for t in terms if t != term))
+        if term and (rest.terms or rest.intercept) and random.structure in BARS.values():
+            yield f"{where}{':'.join(term)} in {random}", [replace(random, effects=rest)]
+        else:
+            yield f"{where}{random}", []
+
+
 def _reductions(randoms: list[Random]) -> Iterator[tuple[str, list[Random]]]:
-    """The random terms less one effect, of those that no other contains; a last takes its term."""
+    """The random terms less one effect."""
     for k, random in enumerate(randoms):
-        terms = random.effects.terms
-        for term in [t for t in terms if not any(set(other) > set(t) for other in terms)] or [()]:
-            rest = replace(random.effects, terms=tuple(t for t in terms if t != term))
-            if term and (rest.terms or rest.intercept):
-                kept = [replace(random, effects=rest)]
-                yield f"{':'.join(term)} in {random}", [*randoms[:k], *kept, *randoms[k + 1 :]]
-            else:
-                yield str(random), randoms[:k] + randoms[k + 1 :]
+        members = random.members
+        for j, member in enumerate(members):
+            for name, kept in dict(_less_one_effect(member)).items():
+                left = [*members[:j], *kept, *members[j + 1 :]]
+                rejoined = [replace(left[0], joined=tuple(left[1:]))] if left else []
+                yield name, [*randoms[:k], *rejoined, *randoms[k + 1 :]]
 
 
 def random_terms(given: Fit) -> Analysis:
@@ -220,7 +171,7 @@ def compare(given: Sequence[Fit], draws: int, seed: int, workers: Workers) -> An
     for row, (above, below) in enumerate(pairwise(order), 1):
         small, big = fits[above], fits[below]
         df = big.design.n_params - small.design.n_params
-        if not df or not _nested(small.design, big.design):
+        if not df or not nesting.is_nested(small.model, big.model):
             why = "are not nested" if df else "have the same number of parameters"
             note = f"Models {above + 1} and {below + 1} {why}, so there is no test; compare AIC."
             tests.append(_Test(np.nan, df, np.nan, 0, [note]))

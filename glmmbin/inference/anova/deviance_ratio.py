@@ -33,10 +33,14 @@ class _Stratum(NamedTuple):
 
 def _strata(fit: Fit) -> list[_Stratum]:
     design, family = fit.design, fit.design.family
-    if (design.has_limit.any() and not family.is_gaussian) or fit.model.spec.formulas:
+    if (design.phi.stop > design.n_fixed and not family.is_gaussian) or fit.model.spec.formulas:
         raise FitError('test="F" measures the dispersion, which this model fits; use test="lrt"')
     levels = chain(design)
-    if levels is None or any(np.ptp(term.z, axis=0).max() > 1e-9 for term in design.terms):
+    if (
+        levels is None
+        or not design.has_scalar_eta
+        or any(np.ptp(term.z, axis=0).max() > 1e-9 for term in design.terms)
+    ):
         raise FitError('test="F" needs random intercepts that are nested; use test="lrt"')
     rows, groups = fit.model.design_rows, [labels.group for labels in fit.model.term_labels]
     found = [_Stratum(f"Between {groups[a]}", design.terms[a].codes[rows]) for a, *_ in levels]
@@ -83,7 +87,7 @@ def deviance_ratios(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
     rows: dict[str, tuple] = {}
     errors = [drop(residual(whole, d), residual(whole, d + 1)) for d in range(len(strata))]
     single = spec.family.response_type.of_trials and spec.family.totals(fit.model.y)[1].max() < 2
-    for name, smaller, larger in hypotheses:
+    for name, smaller, larger, _ in hypotheses:
         depth = next(
             d for d, stratum in enumerate(strata) if _confounded(smaller, larger, stratum.codes)
         )

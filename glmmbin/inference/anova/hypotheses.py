@@ -10,7 +10,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError, suggest
 from glmmbin.formula.functions import contrasts
-from glmmbin.formula.terms import Term
+from glmmbin.formula.terms import Term, Terms
 from glmmbin.inference.fitted.user_values import floats
 from glmmbin.specification.design_matrix import ModelMatrix, as_factor, model_matrix
 from glmmbin.specification.evaluate import Variable
@@ -26,6 +26,7 @@ class Hypothesis(NamedTuple):
     name: str
     smaller: ModelMatrix
     larger: ModelMatrix
+    keyword: str = ""  # of the predictor whose matrices they are, unless that is eta
 
 
 def _scores(model: Model, split: Any) -> dict[str, Array]:
@@ -90,8 +91,21 @@ def of(
     """Type 1 adds the terms in order. Type 2 tests each after all that do not contain it (Nelder
     1977). Type 3 drops its columns from the whole model, under sum-to-zero contrasts.
     """
-    spec, scores = model.spec, _scores(model, split)
-    whole, variables = spec.mean_terms, dict(spec.frame.variables)
+    spec = model.spec
+    found = _of_terms(model, spec.mean_terms, kind, _scores(model, split), tested)
+    for predictor in spec.family.predictors if tested is None else ():
+        if (keyword := predictor.keyword or "") in spec.formulas:
+            found += [
+                own._replace(name=f"{predictor.prefix or keyword}:{own.name}", keyword=keyword)
+                for own in _of_terms(model, spec.terms_of(predictor), kind, {}, None)
+            ]
+    return found
+
+
+def _of_terms(
+    model: Model, whole: Terms, kind: int, scores: dict[str, Array], tested: Sequence[Term] | None
+) -> list[Hypothesis]:
+    variables = dict(model.spec.frame.variables)
     if kind == 3:
         if not model.fixed_kept.all():
             raise FitError(

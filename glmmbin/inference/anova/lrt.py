@@ -75,7 +75,7 @@ def _along_the_score(smaller: Fit, larger: Fit, target: float) -> tuple[float, f
         or small.family != design.family
         or not np.array_equal(small.extra, design.extra)
         or any(random not in randoms[1] for random in randoms[0])
-        or (reml and design.n_intercepts)
+        or (reml and design.has_fixed_phi)
     ):
         return None
     end = start.embed(larger, larger.model, larger.estimate.params)
@@ -109,19 +109,20 @@ def likelihood_ratios(given: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
     fits: dict[tuple[str, ...], Fit] = {}
     warnings = [] if full is given else full.warnings()
 
-    def fitted(matrix: ModelMatrix) -> Fit:
-        if (key := tuple(matrix.labels)) not in fits:
-            reduced = specification.build(full.model.spec, matrix)
+    def fitted(matrix: ModelMatrix, keyword: str) -> Fit:
+        if (key := (keyword, *matrix.labels)) not in fits:
+            reduced = specification.build(full.model.spec, matrix, keyword)
             if reduced.design.n_params == full.design.n_params:
                 return fits.setdefault(key, full)
             fits[key] = Fit.of(reduced, full.settings, start.from_relative(full, reduced))
             kept = " + ".join(":".join(t) for t in dict.fromkeys(matrix.terms) if t) or "no terms"
+            kept += f" in {keyword}=" if keyword else ""
             warnings.extend(type(w)(f"in the refit with {kept}: {w}") for w in fits[key].warnings())
         return fits[key]
 
     rows, errors = {}, []
-    for name, *matrices in hypotheses:
-        smaller, larger = map(fitted, matrices)
+    for name, *matrices, keyword in hypotheses:
+        smaller, larger = (fitted(matrix, keyword) for matrix in matrices)
         df = larger.design.n_params - smaller.design.n_params
         ratio, error = statistic(smaller, larger) if df else (0.0, 0.0)
         rows[name] = df, ratio, chi_square_tail(ratio, df) if df else np.nan

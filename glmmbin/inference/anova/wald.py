@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, triangle
 from glmmbin.design.orthogonal import orthogonalise
 from glmmbin.errors import FitError, listing, suggest
 from glmmbin.inference.anova.hypotheses import Hypothesis
@@ -16,6 +16,7 @@ from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.uncertainty import Estimated
 from glmmbin.inference.fitted.user_values import floats
+from glmmbin.specification.building import predictor_matrix
 from glmmbin.specification.design_matrix import INTERCEPT, ModelMatrix
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
@@ -29,23 +30,44 @@ class Constraints(NamedTuple):
     values: Array
 
 
+def _within(x: Array, matrix: Array) -> Array:
+    """A basis of the coefficients for which the orthogonal columns `x` lie in a matrix's span."""
+    keep, basis = orthogonalise(matrix)
+    span = matrix[:, keep] @ basis
+    left = x - span @ (span.T @ x) / len(x)
+    _, values, vectors = np.linalg.svd(triangle(left) / np.linalg.norm(x, axis=0).max())
+    return vectors[values < 1e-6].T
+
+
+def _subspace(fit: Fit, matrix: ModelMatrix, keyword: str) -> tuple[slice, Array]:
+    """A predictor's place among the parameters, and there a basis of what the matrix allows."""
+    model, design = fit.model, fit.design
+    for block, place in zip(model.blocks, model.block_places, strict=True):
+        if block.predictor.keyword == keyword:
+            x = predictor_matrix(model.spec, block.predictor).values[:, block.kept]
+            own = _within(x @ orthogonalise(x)[1], matrix.values)
+            return place, np.kron(own, np.eye((place.stop - place.start) // x.shape[1]))
+    held = [p for p in model.spec.family.predictors if p.holds_intercept]
+    columns = np.hstack([matrix.values, *(predictor_matrix(model.spec, p).values for p in held)])
+    if not design.beta.stop:
+        return design.fixed, np.empty((0, 0))
+    own = _within(design.x[model.design_rows], columns)
+    return design.fixed, np.kron(np.eye(design.fixed.stop // design.beta.stop), own)
+
+
 def by_term(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
     """Wald's test of each term: of what the larger model's columns add to the smaller's."""
-    design, beta = fit.design, fit.design.beta
-    whiten = np.linalg.inv(np.linalg.cholesky(fit.uncertainty.covariance[beta, beta]))
-    estimate, x = whiten @ fit.estimate.params[beta], design.x[fit.model.design_rows]
-
-    def span(matrix: ModelMatrix) -> Array:
-        keep, basis = orthogonalise(matrix.values)
-        columns = (matrix.values[:, keep] @ basis)[:, bool(design.n_intercepts) :]
-        return np.linalg.qr(whiten @ (x.T @ columns))[0]
-
     rows = {}
-    for name, *matrices in hypotheses:
-        smaller, larger = map(span, matrices)
+    for name, *matrices, keyword in hypotheses:
+        (place, few), (_, many) = (_subspace(fit, matrix, keyword) for matrix in matrices)
+        whiten = np.linalg.inv(np.linalg.cholesky(fit.uncertainty.covariance[place, place]))
+        estimate = whiten @ fit.estimate.params[place]
+        smaller, larger = (np.linalg.qr(whiten @ basis)[0] for basis in (few, many))
         df, added = larger.shape[1] - smaller.shape[1], larger - smaller @ (smaller.T @ larger)
         tested = np.linalg.svd(added, full_matrices=False)[0][:, :df].T
-        gradient = np.pad(tested @ whiten, ((0, 0), (0, design.n_params - beta.stop)))
+        gradient = np.pad(
+            tested @ whiten, ((0, 0), (place.start, fit.design.n_params - place.stop))
+        )
         statistic = float(((tested @ estimate) ** 2).sum())
         rows[name] = (
             df,

@@ -9,6 +9,7 @@ import pandas as pd
 from glmmbin import specification
 from glmmbin._arrays import Index
 from glmmbin.errors import FitError, GLMMWarning, suggest
+from glmmbin.families.base import NUMBERS
 from glmmbin.inference.anova.lrt import Analysis, chi_square_tail
 from glmmbin.inference.diagnostics import residuals
 from glmmbin.inference.fitted import parameters, quantities, start
@@ -21,9 +22,10 @@ from glmmbin.tables.levels import label
 
 def _require_replication(fit: Fit, what: str) -> None:
     family, y = fit.design.family, fit.model.y
-    if family.is_gaussian:
+    if family.response_type is NUMBERS:
+        name = "normal" if family.is_gaussian else family.name
         raise FitError(
-            f"a normal model fits its own variance, which leaves {what} nothing to find; plot its "
+            f"a {name} model fits its own variance, which leaves {what} nothing to find; plot its "
             "residuals"
         )
     if family.response_type.of_trials and family.totals(y)[1].max() < 2:
@@ -141,8 +143,9 @@ def influence(
     index = model.spec.frame.table.labels(codes)
     if groups:
         k = groups.index(group or groups[0])
-        (index, order) = model.term_labels[k].levels()
-        codes = model.design.terms[k].codes[model.design_rows]
+        index = model.term_labels[k].levels()[0]
+        codes = model.term_labels[k].places[model.design.terms[k].codes[model.design_rows]]
+        order = np.arange(len(index))
     if levels is not None:
         asked = list(levels) if pd.api.types.is_list_like(levels) else [levels]
         if ((chosen := matching.positions(list(index), asked)) < 0).any():

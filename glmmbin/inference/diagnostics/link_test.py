@@ -18,7 +18,7 @@ def link_test(given: Fit, skews: Sequence[float]) -> Analysis:
     """The deviance under each skewed link, and the test of each term that no other contains."""
     spec = given.model.spec
     if not isinstance(spec.family, LinkedFamily):
-        raise FitError(f"the {spec.family.name} family has no choice of link to test")
+        raise FitError(f"the {spec.family.full_name} family has no choice of link to test")
     if not isinstance(skews, Sequence) or not skews:
         raise FitError("skews must be a list of numbers, such as (-2, 0, 2)")
     settings, notes = lrt.comparable_settings(given.settings)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.design import variance_components
+from glmmbin.errors import FitError
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction.predict import RowPredictor
@@ -21,7 +22,7 @@ KINDS = "deviance", "pearson", "response", "quantile"
 def conditional(fit: Fit) -> tuple[Array, Array]:
     """Each observed row's eta, at the posterior means, and its extra predictors."""
     predictor = RowPredictor(fit, encoding.fitted_rows(fit.model), "conditional")
-    eta, _, extra = predictor.linear(fit.estimate.params)
+    eta, _, extra, _ = predictor.linear(fit.estimate.params)
     return eta, extra
 
 
@@ -29,6 +30,13 @@ def plain(fit: Fit, kind: str) -> Array:
     family, y, (eta, extra) = fit.design.family, fit.model.y, conditional(fit)
     if kind == "pearson":
         return family.pearson(y, eta, extra)
+    if not family.response_type.ordered:  # a row's residual has a size, but no sign
+        if kind == "response":
+            return (
+                y[:, :-1] / family.n_trials(y)[:, None]
+                - family.expected(eta[:, None], extra)[..., 0].T
+            )
+        return np.sqrt(y[:, -1] * np.maximum(family.deviances(y, eta, extra), 0))
     gap = np.divide(*family.totals(y)) - family.moments(eta[:, None], extra)[0][:, 0]
     if kind == "response":
         return gap
@@ -55,8 +63,12 @@ def hat_values(fit: Fit) -> Array:
 
     With no random term that is Jansen's (thesis, chapter VI), and for a GLM the usual one.
     """
+    if fit.design.n_shared:
+        raise FitError("a multinomial row has no single leverage; see influence()")
     weight = fit.design.family.working_weight(fit.model.y, *conditional(fit))
-    design, hat = fit.design.linear.take(fit.model.design_rows), np.zeros(len(weight))
+    terms = tuple(replace(t, z=t.z @ t.share(0), predictors=()) for t in fit.design.terms)
+    design = replace(fit.design, terms=terms, extra_offset=None).linear.take(fit.model.design_rows)
+    hat = np.zeros(len(weight))
     params = fit.design.linear_params(fit.estimate.params)[design.covariance_params]
     x, none = design.x_with_intercept, design.extra[:0, :, :0]
     design = replace(design, x=x, extra=none, basis=np.eye(x.shape[1])).with_beta_random()
@@ -72,17 +84,12 @@ def standardised_effects(fit: Fit) -> dict[str, pd.DataFrame]:
     The variance of a posterior mean is the prior's less the posterior's.
     """
     means, sds = parameters.random_effects(fit)
-    priors: dict[str, list[Array]] = {}
-    for term, place, rho, labels in zip(
-        fit.design.terms,
-        fit.design.term_params,
-        fit.design.term_rho,
-        fit.model.term_labels,
-        strict=True,
-    ):
-        params, field = fit.estimate.params, term.field
+    design, params, each = fit.design, fit.estimate.params, []
+    for term, place, rho in zip(design.terms, design.term_params, design.term_rho, strict=True):
+        field = term.field
         spread = field.variances(field.places, params[rho]) if field else np.ones(term.n_levels)
-        each = np.diag(variance_components.covariance(term, params[place]))
-        priors.setdefault(labels.group, []).append(np.outer(spread[labels.levels()[1]], each))
-    variances = {group: np.hstack(priors[group]) - sds[group] ** 2 for group in means}
+        each.append(np.outer(spread, np.diag(variance_components.covariance(term, params[place]))))
+    variances = {
+        group: prior - sds[group] ** 2 for group, prior in parameters.by_group(fit, each).items()
+    }
     return {group: means[group] / np.sqrt(v.where(v > 0)) for group, v in variances.items()}

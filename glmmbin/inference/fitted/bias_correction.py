@@ -23,9 +23,13 @@ def moment_estimate(fit: Fit) -> pd.Series:
     """
     design = fit.design.without_random_terms()
     family, df = design.family, design.n_rows - design.n_params
-    if design.phi.stop > design.beta.stop:
+    if (
+        design.phi.stop > design.beta.stop
+        or not family.has_linked_mean
+        or family.response_type.categorical
+    ):
         raise FitError(
-            f"the moment estimate is for the binomial and Poisson families, not {family.name}"
+            f"the moment estimate is for the binomial and Poisson families, not {family.full_name}"
         )
     if family.n_trials(design.y).max() < 2:
         raise FitError(
@@ -65,7 +69,13 @@ def bias_corrected(fit: Fit) -> Fit:
     of level i's variance that lies between levels.
     """
     design, estimate = fit.design, fit.estimate
-    if len(design.column_terms) != 1 or np.ptp(design.z) > 1e-9 or design.n_intercepts:
+    if (
+        len(design.column_terms) != 1
+        or np.ptp(design.z) > 1e-9
+        or design.family.response_type.categorical
+        or not design.has_scalar_eta
+        or design.field_params
+    ):
         raise FitError(
             "the bias correction is for a single random intercept and no thresholds; use reml=True"
         )

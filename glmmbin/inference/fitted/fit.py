@@ -22,8 +22,10 @@ from glmmbin.estimators import registry
 from glmmbin.estimators.estimate import Estimate, Step
 from glmmbin.estimators.registry import Settings
 from glmmbin.inference.fitted import priors
+from glmmbin.inference.fitted.limits import limits
 from glmmbin.inference.fitted.sample_counts import SampleCounts
 from glmmbin.inference.fitted.uncertainty import Uncertainty
+from glmmbin.inference.fitted.validity import require_valid
 from glmmbin.optimise.accuracy import PROMISED_ACCURACY, PROMISED_ERRORS, Accuracy
 from glmmbin.optimise.newton import runs_away
 from glmmbin.specification.model import Model
@@ -63,10 +65,14 @@ class Fit:
                 )
         design = replace(design, penalty=priors.penalty(model, settings.prior))
         found = registry.estimate(design, settings, start, observer)
+        model, estimate = replace(model, design=found.design), found.estimate
+        require_valid(model, estimate)
+        if any(limit.is_separation for limit in limits(model, estimate)):
+            estimate = replace(estimate, converged=False)
         return Fit(
-            replace(model, design=found.design),
+            model,
             settings,
-            found.estimate,
+            estimate,
             found.infinite_effects,
             found.infinite_variances,
             separation_decided=found.separation_decided,
@@ -131,14 +137,18 @@ class Fit:
         """Each term's covariance matrix."""
         return variance_components.covariances(self.design, self.estimate.params)
 
-    def eta(self) -> Array:
-        """The linear predictor at the posterior means of the random effects."""
+    def predictors(self) -> tuple[Array, Array]:
+        """The design's eta and extra predictors, at the posterior means of the random effects."""
         design, params = self.design, self.estimate.params
-        means = [
-            e.mean[term.codes] for e, term in zip(self.estimate.effects, design.terms, strict=True)
-        ]
-        u = np.hstack([design.z[:, :0], *means])
-        return design.fixed_part(params) + np.einsum("na,na->n", design.loadings(params), u)
+        values = np.column_stack([design.fixed_part(params), design.extra_part(params)])
+        for term, factor, u in zip(
+            design.terms, design.factors(params), self.estimate.effects, strict=True
+        ):
+            for k in design.random_predictors:
+                values[:, k] += np.einsum(
+                    "na,na->n", term.z @ term.share(k) @ factor, u.mean[term.codes]
+                )
+        return values[:, 0], values[:, 1:]
 
     def require_maximum(self, what: str) -> None:
         if not self.estimate.converged:
@@ -191,13 +201,23 @@ class Fit:
         if self.infinite_effects.any():
             chosen = np.flatnonzero(self.infinite_effects[: len(model.fixed_labels)])
             terms = dict.fromkeys(":".join(model.fixed_terms[k]) for k in chosen)
+            names = [model.fixed_labels[k] for k in chosen]
             cause = listing(filter(None, terms)) or "the intercept"
+            if not names:  # only nominal effects are left to be the cause
+                own = model.blocks[0].pattern @ self.infinite_effects[len(model.fixed_labels) :]
+                names, cause = list(np.array(model.blocks[0].labels)[own != 0].tolist()), "nominal="
             found.append(
                 f"separation by {cause}: some responses are predicted perfectly, so the estimate "
-                f"of {listing(model.fixed_labels[k] for k in chosen)} is infinite, and what is "
+                f"of {listing(names)} is infinite, and what is "
                 "printed for it means nothing; remove the term or merge its levels, or pass "
                 'prior="weak" for a finite, penalised estimate'
             )
+        for limit in limits(model, self.estimate):
+            if limit.is_separation:
+                found.append(
+                    f"separation in {limit.block.predictor.keyword}=: {limit}; remove the term "
+                    "from that formula, or merge its levels"
+                )
         if not self.separation_decided:
             found.append(
                 "the data may be separated: some effects are barely determined, and the linear "

@@ -1,13 +1,19 @@
 """The estimates under the user's labels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from glmmbin._arrays import Array
+from glmmbin.covariance import Autoregressive
+from glmmbin.covariance.field import Places
 from glmmbin.covariance.spatial import CLOSEST_CORRELATION
 from glmmbin.design import variance_components
 from glmmbin.design.variance_components import Component
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.limits import limits
 from glmmbin.inference.fitted.uncertainty import Estimated
 from glmmbin.specification.model import Model
 
@@ -21,7 +27,7 @@ _RANGE_LIMITS = {
 
 
 def fixed_effects(fit: Fit) -> Estimated:
-    rows = variance_components.coefficient_gradients(fit.design)[fit.design.beta]
+    rows = variance_components.coefficient_gradients(fit.design)[fit.design.fixed]
     return fit.uncertainty.of(rows @ fit.estimate.params, rows)
 
 
@@ -30,13 +36,12 @@ def family_effects(fit: Fit) -> Estimated:
     design, model, blocks = fit.design, fit.model, fit.model.label_blocks
     rows = variance_components.coefficient_gradients(design)[design.phi]
     shown, gradient = model.family_values(rows @ fit.estimate.params), model.family_pattern @ rows
-    gradient *= np.where([block.is_logged for block in blocks], shown, 1)[:, None]
-    at_limit = (
-        model.family_pattern @ variance_components.vanished(design, fit.estimate.covariance) != 0
-    )
-    gradient[at_limit] = np.nan
-    limits = [block.predictor.limit for block in blocks]
-    return fit.uncertainty.of(np.where(at_limit, limits, shown), gradient)
+    for k, block in enumerate(blocks):
+        gradient[k] *= block.display.slope(shown[k])
+    for limit in limits(model, fit.estimate):
+        own = np.flatnonzero([block is limit.block for block in blocks])
+        shown[own], gradient[own[limit.infinite]] = limit.shown(shown[own]), np.nan
+    return fit.uncertainty.of(shown, gradient)
 
 
 def component_effects(fit: Fit, components: list[Component]) -> Estimated:
@@ -61,9 +66,15 @@ def family_parameters(fit: Fit) -> pd.DataFrame:
 
 
 def _term_label(model: Model, component: Component) -> str:
-    columns = model.term_labels[component.term].columns
+    labels = model.term_labels[component.term]
+    if component.is_of_field and component.kind == "corr":
+        return labels.random.coordinates[component.reported.first].strip("`")
+    columns = labels.columns
     chosen = range(len(columns)) if component.kind == "range" else component.reported[1:3]
-    return component.reported.label or ", ".join(columns[k] for k in dict.fromkeys(chosen))
+    if component.reported.label:  # it must still say which of a grouping's terms it belongs to
+        rivals = sum(other.group == labels.group for other in model.term_labels)
+        return component.reported.label + (f" of {columns[0]}, ..." if rivals > 1 else "")
+    return ", ".join(columns[k] for k in dict.fromkeys(chosen))
 
 
 def component_name(model: Model, component: Component) -> str:
@@ -84,7 +95,7 @@ def component_table(fit: Fit) -> pd.DataFrame:
         (model.term_labels[c.term].group, _term_label(model, c), c.kind, c.estimate, se)
         for c, se in zip(components, component_effects(fit, components).se, strict=True)
     ]
-    if design.family.is_gaussian:
+    if model.residual_sd:
         rows.append(("Residual", "", "sd", *family_parameters(fit).iloc[0]))
     frame = pd.DataFrame(rows, columns=["group", "term", "kind", "estimate", "se"])
     return frame.astype({"estimate": float, "se": float})
@@ -97,36 +108,71 @@ def _by_group(fit: Fit) -> dict[str, list[int]]:
     return groups
 
 
-def _columns(fit: Fit, terms: list[int]) -> list[str]:
-    return [name for k in terms for name in fit.model.term_labels[k].columns]
+def covariance_matrices(fit: Fit, by_time: bool = True) -> dict[str, pd.DataFrame]:
+    """Each group's covariance matrix, which is block-diagonal if it has several terms.
+
+    A series has a row for each time; without `by_time`, only its variance.
+    """
+    design, labels, matrices, found = fit.design, fit.model.term_labels, fit.covariances, {}
+    for k, term in enumerate(design.terms):
+        if by_time and term.field and labels[k].random.is_series:
+            times = np.unique(term.field.places.positions)[:, None]
+            series = Autoregressive(Places(times, np.zeros(len(times), int)))
+            correlation = series.between(series.places, fit.estimate.params[design.term_rho[k]])
+            matrices[k] = np.kron(matrices[k], correlation)
+    for group, terms in _by_group(fit).items():
+        names = [
+            n for k in terms for n in (labels[k].shown_columns if by_time else labels[k].columns)
+        ]
+        found[group] = pd.DataFrame(block_diag(*(matrices[k] for k in terms)), names, names)
+    return found
 
 
-def covariance_matrices(fit: Fit) -> dict[str, pd.DataFrame]:
-    """Each group's covariance matrix, which is block-diagonal if it has several terms."""
-    matrices = fit.covariances
+def by_group(fit: Fit, values: Sequence[Array]) -> dict[str, pd.DataFrame]:
+    """Each term's (levels, effects) values, as a frame of levels by effects for each group."""
+    with fit.model.spec.frame.rules.in_force():
+        frames = [t.by_level(own) for t, own in zip(fit.model.term_labels, values, strict=True)]
     return {
-        group: pd.DataFrame(block_diag(*(matrices[k] for k in terms)), *[_columns(fit, terms)] * 2)
+        group: pd.concat([frames[k] for k in terms], axis=1)
         for group, terms in _by_group(fit).items()
     }
 
 
 def random_effects(fit: Fit) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
     """The posterior means and sds: for each group, a frame of levels by effects."""
-    design, means, sds = fit.design, {}, {}
-    factors = [
-        t.basis @ f for t, f in zip(design.terms, design.factors(fit.estimate.params), strict=True)
-    ]
-    for group, terms in _by_group(fit).items():
-        with fit.model.spec.frame.rules.in_force():
-            index, order = fit.model.term_labels[terms[0]].levels()
-        pairs = [(factors[k], fit.estimate.effects[k]) for k in terms]
-        mean = np.hstack([u.mean @ f.T for f, u in pairs])
-        variance = np.hstack([np.einsum("ab,gbc,ac->ga", f, u.covariance, f) for f, u in pairs])
-        means[group] = pd.DataFrame(mean[order], index, _columns(fit, terms))
-        sds[group] = pd.DataFrame(
-            np.sqrt(np.maximum(variance, 0))[order], index, _columns(fit, terms)
-        )
-    return means, sds
+    design, means, sds = fit.design, [], []
+    each = zip(design.terms, design.factors(fit.estimate.params), fit.estimate.effects, strict=True)
+    for term, factor, u in each:
+        factor = term.basis @ factor
+        means.append(u.mean @ factor.T)
+        sds.append(np.sqrt(np.maximum((factor @ u.covariance * factor).sum(axis=2), 0)))
+    return by_group(fit, means), by_group(fit, sds)
+
+
+def loadings(fit: Fit) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
+    """For each group with an rr() term, the effects by factors; and their standard errors.
+
+    A factor's sign is arbitrary, so it is that under which its loadings have a positive sum.
+    """
+    design, found = fit.design, dict[str, list[list[pd.DataFrame]]]()
+    sds = np.sqrt(np.diag(fit.uncertainty.covariance))
+    for term, place, labels in zip(
+        design.terms, design.term_params, fit.model.term_labels, strict=True
+    ):
+        if rank := labels.random.rank:
+            values, se = (
+                term.basis @ term.structure.factor(a[place])[:, :rank]
+                for a in (fit.estimate.params, sds)
+            )
+            values = values * np.where(values.sum(axis=0) < 0, -1, 1) + 0.0
+            earlier = found.setdefault(labels.group, [])
+            first = 1 + sum(pair[0].shape[1] for pair in earlier)
+            names = [f"factor {first + k}" for k in range(rank)]
+            earlier.append([pd.DataFrame(a, labels.columns, names) for a in (values, se)])
+    return {
+        group: (pd.concat([p[0] for p in pairs], axis=1), pd.concat([p[1] for p in pairs], axis=1))
+        for group, pairs in found.items()
+    }
 
 
 def boundaries(fit: Fit) -> list[str]:
@@ -135,29 +181,26 @@ def boundaries(fit: Fit) -> list[str]:
     for term, place, labels in zip(
         design.terms, design.term_params, fit.model.term_labels, strict=True
     ):
-        theta = fit.estimate.params[place]
-        rank, size = variance_components.rank(term, theta), term.structure.size
+        theta, size = fit.estimate.params[place], term.structure.size
         sds = np.diag(variance_components.covariance(term, theta))
         zero = [name for name, sd in zip(labels.columns, sds, strict=True) if sd == 0]
+        rank, full = term.structure.rank(theta), term.structure.full_rank
         if zero:
             found.append(f"the variance of {', '.join(zero)} for {labels.group} is zero")
-        if rank < size - len(zero) and size == 2:
+        if rank < min(full, size - len(zero)) and size == 2:
             found.append(f"the effects for {labels.group} are perfectly correlated")
-        elif rank < size - len(zero):
+        elif rank < min(full, size - len(zero)):
             found.append(
-                f"the covariance matrix for {labels.group} is singular, with rank {rank} of {size}"
+                f"the covariance matrix for {labels.group} is singular, with rank {rank} of {full}"
             )
     for component in variance_components.components(design, fit.estimate.params):
+        group = fit.model.term_labels[component.term].group
         if component.kind == "range" and component.estimate in _RANGE_LIMITS:
-            group = fit.model.term_labels[component.term].group
             found.append(f"the range for {group} {_RANGE_LIMITS[component.estimate]}")
-    for block, value in zip(fit.model.label_blocks, family_effects(fit).estimate, strict=True):
-        if value == block.predictor.limit:
-            no_excess = f"{block.predictor.name} is infinite, so there is no overdispersion"
-            found.append(
-                "the residual variance is zero" if design.family.is_gaussian else no_excess
-            )
-    return found
+        elif component.is_of_field and component.kind == "corr" and abs(component.estimate) == 1:
+            along = _term_label(fit.model, component)
+            found.append(f"the correlation along {along} for {group} is {component.estimate:g}")
+    return found + [str(limit) for limit in limits(fit.model, fit.estimate)]
 
 
 def history(fit: Fit) -> pd.DataFrame:
@@ -167,7 +210,7 @@ def history(fit: Fit) -> pd.DataFrame:
     unknown = np.isnan(params[:, design.beta]).any(axis=1)  # under REML, beta is not iterated
     coefficients = np.nan_to_num(params[:, : design.phi.stop]) @ design.basis.T
     coefficients[unknown, design.beta] = np.nan
-    blocks = [coefficients[:, design.beta], model.family_values(coefficients[:, design.phi])]
+    blocks = [coefficients[:, design.fixed], model.family_values(coefficients[:, design.phi])]
     names = [*model.fixed_labels, *model.family_labels]
     shown = [c.kind != "corr" for c in variance_components.components(design, fit.estimate.params)]
     paths = [[c.estimate for c in variance_components.components(design, step)] for step in params]

@@ -13,7 +13,6 @@ from glmmbin.estimators.start.separation import infinite_variances
 from glmmbin.inference.fitted.user_values import by_label
 from glmmbin.links import Logit
 from glmmbin.specification import Model, fixed_matrix
-from glmmbin.specification.design_matrix import INTERCEPT
 
 WEAK = 2.5 / Logit.latent_sd  # in latent sds, so that it is 2.5 for the logit
 
@@ -55,9 +54,12 @@ def _sds(model: Model, prior: Any) -> Array:
     sds = np.full(len(labels), prior if prior != "weak" else _weak_sd(model))
     if prior == "weak":  # for a change across a column of two values, or of two sds in another
         columns = fixed_matrix(model.spec).values[:, model.fixed_kept]
-        for k, column in enumerate(columns.T[bool(model.design.n_intercepts) :]):
-            sds[k] /= (np.ptp(column) if len(np.unique(column)) < 3 else 2 * column.std()) or 1
-    return np.where([name == INTERCEPT for name in labels], np.inf, sds)
+        columns = columns.T[bool(model.design.n_intercepts) :]
+        for k, column in enumerate(columns):  # each category has an effect of it
+            sds[k :: len(columns)] /= (
+                np.ptp(column) if len(np.unique(column)) < 3 else 2 * column.std()
+            ) or 1
+    return np.where([not term for term in model.fixed_terms], np.inf, sds)
 
 
 def penalty(model: Model, prior: Any) -> Array | None:
@@ -65,7 +67,7 @@ def penalty(model: Model, prior: Any) -> Array | None:
     if prior is None:
         return None
     design = model.design
-    rows = design.basis[design.beta] / _sds(model, prior)[:, None]
+    rows = design.basis[design.fixed] / _sds(model, prior)[:, None]
     precision = np.zeros((design.n_params, design.n_params))
     precision[design.coefficients, design.coefficients] = rows.T @ rows
     for k in infinite_variances(design):

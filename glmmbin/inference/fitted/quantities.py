@@ -9,6 +9,7 @@ import pandas as pd
 from glmmbin._arrays import Array
 from glmmbin.design import variance_components
 from glmmbin.errors import FitError, suggest
+from glmmbin.families.predictors import AS_IT_IS, LOGGED, Display
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.uncertainty import Estimated
@@ -20,8 +21,9 @@ class Quantity(NamedTuple):
     estimate: float
     se: float
     gradient: Array
-    weights: Array | None = None  # it, or with `is_logged` its log, is weights @ (beta, phi)
-    is_logged: bool = False
+    weights: Array | None = None  # it is `display` of weights @ (beta, phi)
+    display: Display = AS_IT_IS
+    tested: bool = False  # is zero a hypothesis, off any boundary?
     component: variance_components.Component | None = None
 
 
@@ -35,11 +37,13 @@ def quantities(fit: Fit) -> list[Quantity]:
     fixed = zip(
         model.fixed_labels, numbers(parameters.fixed_effects(fit)), design.basis, strict=False
     )
-    found = [Quantity(name, "fixed", *own, weights) for name, own, weights in fixed]
-    names = ["sd(Residual)"] if design.family.is_gaussian else model.family_labels
+    found = [Quantity(name, "fixed", *own, weights, tested=True) for name, own, weights in fixed]
+    names = ["sd(Residual)"] if model.residual_sd else model.family_labels
     rows, family = model.family_pattern @ design.basis[design.phi], parameters.family_effects(fit)
     for name, block, own, row in zip(names, model.label_blocks, numbers(family), rows, strict=True):
-        found.append(Quantity(name, block.predictor.kind, *own, row, block.is_logged))
+        found.append(
+            Quantity(name, block.predictor.kind, *own, row, block.display, block.statistics == 2)
+        )
     components = variance_components.components(design, fit.estimate.params)
     for c, own in zip(
         components, numbers(parameters.component_effects(fit, components)), strict=True
@@ -68,11 +72,11 @@ def chosen(fit: Fit, names: Any) -> list[Quantity]:
     return [by_name[name] for name in names]
 
 
-def error_at_zero(fit: Fit, component: variance_components.Component) -> float:
-    """The width of the parabola that the likelihood is in an sd, near zero."""
+def _limit_at_zero(fit: Fit, component: variance_components.Component, z: float) -> float:
+    """The sd that is `z` standard errors from zero, about which the likelihood is a parabola."""
     design, k, a = fit.design, component.term, component.reported.first
     term, place = design.terms[k], design.term_params[k]
-    steps = np.diag(np.sqrt(np.diag(fit.uncertainty.covariance)[place]))
+    steps = z * np.diag(np.sqrt(np.diag(fit.uncertainty.covariance)[place]))
     variance = sum(variance_components.covariance(term, step)[a, a] for step in steps)
     return float(np.sqrt(variance * variance_components.scale(design, k, fit.estimate.params)))
 
@@ -84,15 +88,13 @@ def wald(fit: Fit, quantity: Quantity, alpha: float) -> tuple[float, float]:
     se = quantity.se
     component = quantity.component
     sides = fit.uncertainty.of(estimate, quantity.gradient).critical(alpha) * np.array([-1, 1])
-    if not component and not quantity.is_logged:
-        ends = estimate + sides * se
-    elif kind == "sd" and component and not estimate:
-        ends = np.array([0, sides[1] * error_at_zero(fit, component)])
+    display = LOGGED if component else quantity.display
+    if kind == "sd" and component and not estimate:
+        ends = np.array([0, _limit_at_zero(fit, component, sides[1])])
     elif np.isnan(se):  # on a boundary, to which this is the limit
-        ends = np.array([-1, 1] if kind == "corr" else [0, np.inf])
+        ends = np.array([-1, 1] if kind == "corr" else [display.low, display.high])
     elif kind == "corr":
         ends = np.tanh(np.arctanh(estimate) + sides * se / (1 - estimate**2))
     else:
-        with np.errstate(over="ignore"):
-            ends = estimate * np.exp(sides * se / estimate)
+        ends = display.shown(display.unbounded(estimate) + sides * se / display.slope(estimate))
     return float(ends[0]), float(ends[1])

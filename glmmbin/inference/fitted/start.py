@@ -20,13 +20,13 @@ Start = Callable[[Array], Array]
 def from_relative(fit: Fit, model: Model) -> Start:
     """A start for a related model: the fit's linear predictor, and the terms that both have."""
     return lambda default: (
-        model.design.off_the_boundary(embed(fit, model, default))
+        model.design.off_the_boundary(embed(fit, model, default, exactly=False))
         if fit.estimate.converged
         else default
     )
 
 
-def embed(fit: Fit, model: Model, default: Array) -> Array:
+def embed(fit: Fit, model: Model, default: Array, exactly: bool = True) -> Array:
     """The parameters of `model` that come nearest to the fit. The rest stay as in `default`."""
     old, new, known = fit.design, model.design, fit.estimate.params
     params = default.copy()
@@ -35,10 +35,17 @@ def embed(fit: Fit, model: Model, default: Array) -> Array:
     ]
     if old.family == new.family and names[0] == names[1]:
         params[new.coefficients] = np.linalg.solve(new.basis, old.basis @ known[old.coefficients])
+        flat = np.zeros(new.phi.stop, bool)  # at a limit it could not come back, for new data
+        flat[new.phi] = (
+            new.has_limit & variance_components.vanished(old, fit.estimate.covariance).any()
+        )
+        if not exactly:
+            params[: new.phi.stop][flat] = default[: new.phi.stop][flat]
     elif (old.n_rows, old.family) == (new.n_rows, new.family):
         target = old.fixed_part(known) - new.offset
         params[new.beta] = target @ new.x / np.einsum("np,np->p", new.x, new.x)
-        if np.array_equal(old.extra, new.extra):
+        at_limit = variance_components.vanished(old, fit.estimate.covariance).any()
+        if np.array_equal(old.extra, new.extra) and (exactly or not at_limit):
             params[new.phi] = known[old.phi]
     earlier = [labels.random for labels in fit.model.term_labels]
     for k, labels in enumerate(model.term_labels):
@@ -82,16 +89,24 @@ def with_covariances(
     design, params = model.design, params.copy()
     groups = [labels.group for labels in model.term_labels]
     matrices = named(matrices, "cov_re", groups, lenient)
-    ranges = named(ranges, "ranges", [groups[r.term] for r in design.spatial_terms], lenient)
-    for k, field, _, rho in design.spatial_terms:
-        if groups[k] in ranges:
-            length = floats(ranges[groups[k]], "ranges")
-            if not lenient and (length.ndim or not 0 <= length <= field.transform.longest):
-                raise FitError(
-                    f"ranges[{groups[k]!r}] must be a number from 0 to "
-                    f"{field.transform.longest:.4g}, in the units of the coordinates"
-                )
-            params[rho] = field.transform.rho(float(length))
+    ranges = named(ranges, "ranges", [groups[own.term] for own in design.field_params], lenient)
+    for k, term in enumerate(design.terms):
+        if term.field and term.field.n_params and groups[k] in ranges:
+            transforms, values = term.field.transforms, floats(ranges[groups[k]], "ranges").ravel()
+            low, high = (
+                min(transforms[0].limits),
+                max(map(transforms[0].value, (0, transforms[0].upper))),
+            )
+            inside = ((low <= values) & (values <= high)).all()
+            if len(values) == len(transforms) and (lenient or inside):
+                params[design.term_rho[k]] = [
+                    t.rho(float(v)) for t, v in zip(transforms, values, strict=True)
+                ]
+            elif not lenient:
+                what = f"a number from 0 to {high:.4g}, in the units of the coordinates"
+                if transforms[0].kind == "corr":
+                    what = "a correlation between -1 and 1 for each coordinate"
+                raise FitError(f"ranges[{groups[k]!r}] must be {what}")
     for k, term in enumerate(design.terms):
         if (matrix := _matrix(model, k, matrices.get(groups[k]), lenient)) is not None:
             matrix = matrix / variance_components.scale(design, k, params)
@@ -101,12 +116,14 @@ def with_covariances(
 
 def start_of(fit: Fit) -> dict[str, Any]:
     """A fit's estimates, as `from_values` takes them."""
-    components = parameters.component_table(fit)
-    ranges = components[(components["kind"] == "range") & np.isfinite(components["estimate"])]
+    ranges: dict[str, list[float]] = {}
+    for own in variance_components.components(fit.design, fit.estimate.params):
+        if own.is_of_field and np.isfinite(own.estimate):
+            ranges.setdefault(fit.model.term_labels[own.term].group, []).append(own.estimate)
     return {
         "params": parameters.fixed_table(fit)["Estimate"],
-        "cov_re": parameters.covariance_matrices(fit),
-        "ranges": dict(zip(ranges["group"], ranges["estimate"], strict=True)),
+        "cov_re": parameters.covariance_matrices(fit, by_time=False),
+        "ranges": ranges,
     }
 
 
@@ -127,7 +144,7 @@ def from_values(model: Model, given: Any, lenient: bool) -> Start:
                 user[k] = floats(fixed.get(name, user[k]), "params")
         except FitError as error:
             raise FitError(f"start: {error}") from None
-        params[design.beta] = np.linalg.solve(design.basis, user)[design.beta]
+        params[design.fixed] = np.linalg.solve(design.basis, user)[design.fixed]
         return design.off_the_boundary(params)
 
     return start

@@ -10,6 +10,7 @@ from glmmbin.formula import terms
 from glmmbin.formula.updating import updated
 from glmmbin.inference.fitted import priors
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.specification.binding import bind_predictors
 from glmmbin.specification.model import Model, Specification
 
 
@@ -17,16 +18,18 @@ def _arguments(
     spec: Specification, text: str, new_data: bool, changes: dict[str, Any]
 ) -> dict[str, Any]:
     """The arguments of `specify` for a refit. Those that `changes` has are taken out of it."""
-    seen, family = spec.frame, spec.family
+    seen, family = spec.frame, spec.family.plain
     if "family" in changes or "link" in changes:
         family = families.resolve(changes.pop("family", family.name), changes.pop("link", None))
-    formula, own = terms.read(text), family.keywords()
-    known = [random.name for random in formula.random if random.kind == "known"]
-    others = [term for key in own if key in spec.formulas for term in spec.formulas[key].terms]
-    names = {*formula.variables, *(name for term in others for name in term)}
+    own = families.keywords(family) | families.ZERO_KEYWORDS | {"correlated": False}
+    chosen = {key: value for key, value in spec.arguments.items() if key in own}
+    chosen |= {key: changes[key] for key in families.all_keywords() if key in changes}
+    formulas = [terms.read(text), *bind_predictors(chosen, seen.table).values()]
+    known = [random.name for f in formulas for random in f.random if random.kind == "known"]
+    names = {name for formula in formulas for name in formula.variables}
     found: dict[str, Any] = {
-        **{key: value for key, value in spec.arguments.items() if key in own},
-        **{key: changes[key] for key in families.keyword_owners() if key in changes},
+        **chosen,
+        "weight_type": seen.weight_type,
         "covariance": {name: seen.matrices[name] for name in known if name in seen.matrices},
         "missing": "drop",
         "contrasts": {name: kind for name, kind in seen.contrasts.items() if name in names},
@@ -55,7 +58,7 @@ def changed(
             str(old.formula.response),
             old.family.response_type,
         )
-        same = same and "weights" not in given
+        same = same and not given & {"weights", "weight_type"}
         # In a bootstrap the response is no longer the table's.
         if same and seen.weights_are_trials == before.weights_are_trials:
             seen = replace(seen, response=before.response._replace(y=before.response.y[seen.rows]))

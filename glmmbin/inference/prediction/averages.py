@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask
+from glmmbin.families import Family
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.uncertainty import Estimated
 from glmmbin.inference.prediction import predict
+from glmmbin.inference.prediction.target import Target
 
 Values = Callable[[Array], Array]
 
@@ -61,28 +63,33 @@ class Averages:
         ]
 
 
-def estimated(fit: Fit, values: Values) -> Estimated:
+def estimated(fit: Fit, target: Target, values: Values) -> Estimated:
     """A function of the parameters at the estimates, flattened."""
     estimate = values(fit.estimate.params).ravel()
-    return fit.uncertainty.of(estimate, predict.jacobian(fit, values).reshape(len(estimate), -1))
+    return fit.uncertainty.of(
+        estimate, predict.jacobian(target, fit.estimate.params, values).reshape(len(estimate), -1)
+    )
 
 
-def inverse_link(fit: Fit, scale: str) -> Values | None:
+def inverse_link(family: Family, scale: str) -> Values | None:
     """The function from the link scale to the one asked for, unless they are the same."""
-    family = fit.design.family
     return None if scale == "link" or family.is_gaussian else family.inverse_link
 
 
-def of_link(fit: Fit, values: Values, inverse: Values | None) -> Averages:
+def of_link(fit: Fit, target: Target, values: Values, inverse: Values | None) -> Averages:
     """The means, from a function of the parameters that gives them on the link scale."""
-    link = estimated(fit, values)
+    link = estimated(fit, target, values)
     if not inverse:
         return Averages(link, link, None)
-    gradient = predict.slope_of(inverse, link.estimate)[:, None] * link.gradient
-    return Averages(fit.uncertainty.of(inverse(link.estimate), gradient), link, inverse)
+    slopes = predict.slope_of(inverse, link.estimate, target.family)
+    shown = fit.uncertainty.of(inverse(link.estimate), slopes[:, None] * link.gradient)
+    if (slopes < 0).any():  # a falling link is turned, so that tests have their differences' signs
+        turned = fit.uncertainty.of(-link.estimate, -link.gradient)
+        return Averages(shown, turned, lambda eta: inverse(-eta))
+    return Averages(shown, link, inverse)
 
 
-def of_probabilities(fit: Fit, values: Values) -> Averages:
+def of_probabilities(fit: Fit, target: Target, values: Values) -> Averages:
     """The means, from a function that gives (means, categories) probabilities.
 
     The first and last categories are tested on the model's link, and those between on the logit.
@@ -96,4 +103,4 @@ def of_probabilities(fit: Fit, values: Values) -> Averages:
         found[:, 0], found[:, -1] = to_link(chances[:, 0]), -to_link(rest[:, -1])
         return found
 
-    return Averages(estimated(fit, values), estimated(fit, linked), None, True)
+    return Averages(estimated(fit, target, values), estimated(fit, target, linked), None, True)

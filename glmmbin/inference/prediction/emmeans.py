@@ -12,7 +12,8 @@ from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.prediction import averages, grid, predict, reference_grid, transformed
 from glmmbin.inference.prediction.averages import Averages
-from glmmbin.inference.prediction.predict import Linear, RowPredictor
+from glmmbin.inference.prediction.predict import RowPredictor
+from glmmbin.inference.prediction.target import Linear, Target
 from glmmbin.tables import Column
 
 
@@ -61,8 +62,8 @@ def _notes(
     return notes
 
 
-def _back(fit: Fit) -> Callable[[Array], Array]:
-    if found := transformed.transformation(fit.model.spec):
+def _back(fit: Fit, target: Target) -> Callable[[Array], Array]:
+    if (found := transformed.transformation(fit.model.spec)) and not target.predictor:
         return found.inverse
     raise FitError(
         'scale="original" turns back a normal response that is written as a logarithm or a square '
@@ -71,47 +72,55 @@ def _back(fit: Fit) -> Callable[[Array], Array]:
 
 
 def marginal_means(
-    fit: Fit, specs: Any, by: Any, at: Any, kind: str, scale: str, alpha: float
+    fit: Fit, target: Target, specs: Any, by: Any, at: Any, kind: str, scale: str, alpha: float
 ) -> Means:
     """The means at each level of `specs`, with the other factors averaged with equal weights.
 
-    As in R's emmeans that is on the link scale, except for the probabilities of categories.
+    As in R's emmeans that is on the link scale, except for what depends on several predictors.
     """
     if kind == "conditional":
         raise FitError('means are "typical" or "marginal"; for a group\'s own, use predict()')
-    back = _back(fit) if scale == "original" else None
-    predict.check_options(fit, kind, "link" if back else scale, ("typical", "marginal"))
+    back = _back(fit, target) if scale == "original" else None
+    predict.check_options(target, kind, "link" if back else scale, ("typical", "marginal"))
     normal_quantile(alpha)
     covariates = grid.Covariates(fit.model, kind)
     compared, within = covariates.resolve(specs, "emmeans"), covariates.resolve(by, "by")
     compared = [name for name in compared if name not in within]
     if not compared:
         raise FitError("name a factor whose means are wanted, beside any in by=")
-    axes, family = _axes(covariates, within + compared, at), fit.design.family
-    by_cell = family.response_type.categorical and scale == "response"
+    axes, family = _axes(covariates, within + compared, at), target.family
+    by_cell, outcomes = (
+        not back and scale != "link" and not target.is_of_eta(scale),
+        [] if back else target.outcomes(scale),
+    )
+    graded = bool(outcomes) and scale == "response"
     cells = reference_grid.build(covariates, axes, within + compared, additive=not by_cell)
     rows, mean = covariates.encode(cells.table), cells.averaging.dot
-    predictor = RowPredictor(fit, rows, kind)
+    predictor = RowPredictor(fit, rows, kind, target=target)
 
     def values(params: Array) -> Array:
         linear = predictor.linear(params)
         if by_cell:
-            return mean(predictor.on_scale(linear, scale))
+            means = mean(predictor.on_scale(linear, scale))
+            return means if graded else family.to_link(means)
         averaged = Linear(*map(mean, linear))
         return predictor.on_scale(averaged, "link") - family.link_origin(averaged.extra)[:, None]
 
-    if by_cell:
-        found = averages.of_probabilities(fit, values)
+    if graded:
+        found = averages.of_probabilities(fit, target, values)
     else:
-        found = averages.of_link(fit, values, back or averages.inverse_link(fit, scale))
+        found = averages.of_link(fit, target, values, back or averages.inverse_link(family, scale))
     # Probabilities are averaged cell by cell, so then every cell must be estimable.
     aliased = mean(np.abs(rows.aliased) if by_cell else rows.aliased)
     averaged = rows._replace(aliased=aliased, offset=mean(rows.offset))
     predict.warn_of_inestimable(averaged, "mean")
     keys = pd.DataFrame({name: grid.shown(axis).tolist() for name, axis in cells.keys.items()})
-    found = found.only(np.repeat(averaged.estimable, len(found.shown.estimate) // len(keys)))
-    if by_cell:
-        keys = keys.merge(pd.DataFrame({0: fit.model.categories}), "cross")
+    estimable = averaged.estimable
+    if scale != "link":
+        estimable &= abs(cells.averaging) @ ~predict.admitted(predictor, "cell") == 0
+    found = found.only(np.repeat(estimable, len(found.shown.estimate) // len(keys)))
+    if outcomes:
+        keys = keys.merge(pd.DataFrame({0: outcomes}), "cross")
     names = [*cells.keys, "category"][: keys.shape[1]]
     index = pd.MultiIndex.from_frame(keys, names=names)
     index = index if len(names) > 1 else index.get_level_values(0)

@@ -25,13 +25,18 @@ class _Population:
 
     def __init__(self, fit: Fit, level: bool = False) -> None:
         self.family, y, params = fit.design.family, fit.model.y, fit.estimate.params
+        if not fit.design.has_scalar_eta or fit.design.n_shared:
+            raise FitError(
+                "shares of variance need one linear predictor that holds all the effects, and this "
+                "model has several; see variance_components, which has each predictor's"
+            )
         rows = encoding.fitted_rows(fit.model)
         self.weights: Array = y[:, -1] * self.family.totals(y)[1]
         self.weights = self.weights / self.weights.sum()
         if level:
             rows = rows._replace(offset=np.full(len(y), self.weights @ rows.offset))
         predictor = RowPredictor(fit, rows, "marginal")
-        self.eta, self.variance, self.extra = predictor.linear(params)
+        self.eta, self.variance, self.extra, _ = predictor.linear(params)
         if self.family.is_gaussian:  # only its differences count, and squares would lose them
             self.eta = self.eta - self.eta.mean()
         self.by_term = [
@@ -53,7 +58,16 @@ class _Population:
         self._between = self._covariances(np.arange(len(y)), self.variance)
         self.random, self.residual = (float(self.weights @ v) for v in (self._between, within))
         self.latent_random = float(self.weights @ self.variance)
-        self.latent_residual = self.family.latent_variance(self.weights @ self.mean, self.extra)
+        linked = self.mean  # the mean of which eta is the link
+        if not self.family.has_linked_mean:
+            linked = response_scale.average(
+                self.family,
+                lambda eta, _: self.family.inverse_link(eta),
+                self.eta,
+                self.variance,
+                self.extra,
+            )
+        self.latent_residual = self.family.latent_variance(self.weights @ linked, self.extra)
         if np.isinf(self.latent_residual):
             self.latent_residual = np.nan
 

@@ -10,6 +10,8 @@ from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import whole
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import grid, predict, reference_grid
+from glmmbin.inference.prediction.target import Target
+from glmmbin.tables import Factor
 
 
 class Map(NamedTuple):
@@ -23,9 +25,13 @@ class Map(NamedTuple):
 def surface(fit: Fit, group: str | None, at: Any, scale: str, resolution: int) -> Map:
     """The map, with covariates at their means, factors at their first levels, other groups new."""
     whole("resolution", resolution, 2, 400)
-    predict.check_options(fit, "conditional", scale, ("conditional",))
+    predict.check_options(target := Target.of(fit.model), "conditional", scale, ("conditional",))
     spec = fit.model.spec
-    spatial = {random.name: random for random in spec.formula.random if random.sites}
+    spatial = {
+        random.name: random
+        for random in spec.formula.random
+        if random.sites and not random.is_series
+    }
     if not spatial:
         raise FitError(
             "the model has no spatial term to map; add one, such as exponential(1|east, north)"
@@ -40,6 +46,10 @@ def surface(fit: Fit, group: str | None, at: Any, scale: str, resolution: int) -
     if len(names) > 2:
         raise FitError("a map has one or two coordinates; call predict() on the places wanted")
     covariates = grid.Covariates(fit.model, "marginal", [random])
+    if any(isinstance(covariates.columns[name], Factor) for name in names):
+        raise FitError(
+            "a map needs coordinates that are numbers; call predict() on the places wanted"
+        )
     sites = np.unique(
         np.column_stack([np.asarray(covariates.columns[name], float) for name in names]), axis=0
     )
@@ -47,6 +57,8 @@ def surface(fit: Fit, group: str | None, at: Any, scale: str, resolution: int) -
     axes = {
         name: np.linspace(c.min(), c.max(), count) for name, c in zip(names, sites.T, strict=True)
     }
+    if any(r.kind == "ar1" and r.name == random.name for r in spec.formula.random):
+        axes = {name: np.unique(np.round(values)) for name, values in axes.items()}
     held = {name: covariates.typical(name)[np.arange(1)] for name in covariates.columns}
     if random.sites and random.sites.by:
         (by,) = covariates.resolve(random.sites.by, "by")
@@ -56,6 +68,6 @@ def surface(fit: Fit, group: str | None, at: Any, scale: str, resolution: int) -
         raise FitError("at must give a map one value for each column")
     held = {name: value for name, value in held.items() if name not in axes}
     rows = covariates.encode(reference_grid.product(held | axes))
-    found = predict.predict(fit, rows, "conditional", scale, True)
+    found = predict.predict(fit, target, rows, "conditional", scale, True)
     lonlat = bool(random.sites and random.sites.lonlat)
     return Map(axes, found, sites, lonlat, grid.held_at(held))

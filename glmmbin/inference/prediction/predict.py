@@ -9,22 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Mask
 from glmmbin.errors import DesignWarning, FitError, count, warn
 from glmmbin.estimators.options import one_of
 from glmmbin.families import Family
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import response_scale
 from glmmbin.inference.prediction.random_effects import Posterior
+from glmmbin.inference.prediction.target import Linear, Target
 from glmmbin.specification.encoding import PredictionRows
 
 STEP = 1e-5  # of a central difference: near the cube root of the rounding error
-
-
-class Linear(NamedTuple):
-    eta: Array
-    variance: Array  # of the part of the random effects that is averaged over
-    extra: Array
 
 
 class _Known(NamedTuple):
@@ -34,21 +29,16 @@ class _Known(NamedTuple):
     variance: Array  # (n, 1 + parameters)
 
 
-def check_options(fit: Fit, kind: str, scale: str, kinds: tuple[str, ...]) -> None:
+def check_options(target: Target, kind: str, scale: str, kinds: tuple[str, ...]) -> None:
     one_of(*kinds)("kind", kind)
-    one_of("response", "link")("scale", scale)
-    if fit.design.family.response_type.categorical and (kind, scale) == ("marginal", "link"):
-        raise FitError(
-            "an ordinal model's population average has no single value on the link scale; use "
-            'scale="response", or kind="typical"'
-        )
+    target.check(kind, scale)
 
 
-def jacobian(fit: Fit, function: Callable[[Array], Array]) -> Array:
+def jacobian(target: Target, params: Array, function: Callable[[Array], Array]) -> Array:
     """A prediction's derivatives at the estimates; the last axis runs over the parameters."""
-    params, design, step = fit.estimate.params, fit.design, STEP
+    design, step = target.model.design, STEP
     if (
-        design.family.is_gaussian
+        target.family.is_gaussian
     ):  # any step is exact, and a response far from zero needs a long one
         step *= max(np.abs(design.y[:, 0]).max() / design.eta_scale, 1)
     slopes = [function(params + h) - function(params - h) for h in step * np.eye(len(params))]
@@ -60,8 +50,16 @@ def jacobian(fit: Fit, function: Callable[[Array], Array]) -> Array:
 class RowPredictor:
     """The rows' linear predictor near the estimates; only with `errors` does u move with them."""
 
-    def __init__(self, fit: Fit, rows: PredictionRows, kind: str, errors: bool = False) -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        rows: PredictionRows,
+        kind: str,
+        errors: bool = False,
+        target: Target | None = None,
+    ) -> None:
         self.fit, self.rows, self.kind, self.posterior = fit, rows, kind, Posterior(fit)
+        self.target = target or Target.of(fit.model)
         conditional = range(len(rows.terms) if kind == "conditional" else 0)
         self._known = [self._linearised(k, errors) for k in conditional]
 
@@ -87,42 +85,51 @@ class RowPredictor:
         other.rows = rows
         return other
 
-    def loadings(self, params: Array) -> list[Array]:
-        factors = self.fit.design.factors(params)
-        return [rows.z @ factor for rows, factor in zip(self.rows.terms, factors, strict=False)]
+    def loadings(self, params: Array, predictor: int = 0) -> list[Array]:
+        """What a unit of each term's u adds to one of the rows' predictors."""
+        design = self.fit.design
+        each = zip(self.rows.terms, design.terms, design.factors(params), strict=False)
+        return [rows.z @ (term.share(predictor) @ factor) for rows, term, factor in each]
+
+    def all_loadings(self, params: Array) -> list[Array]:
+        """Each term's (random predictors, rows, effects) loadings."""
+        each = [self.loadings(params, k) for k in self.fit.design.random_predictors]
+        return [np.array(own) for own in zip(*each, strict=True)]
 
     def linear(self, params: Array) -> Linear:
-        eta, extra = response_scale.fixed_parts(self.fit.model, params, self.rows)
-        variance = np.zeros(len(eta))
+        values = np.column_stack(response_scale.fixed_parts(self.fit.model, params, self.rows))
+        random = self.fit.design.random_predictors
+        joint = np.zeros((len(values), len(random), len(random)))
         for loadings, mean, left in self._effects(params):
-            eta = eta + np.einsum("na,na->n", loadings, mean)
-            variance += (loadings**2).sum(axis=1) * left
-        return Linear(eta, variance, extra)
+            values[:, random] += np.einsum("kna,na->nk", loadings, mean)
+            joint += np.einsum("jna,kna->njk", loadings, loadings) * left[:, None, None]
+        return Linear(values[:, 0], joint[:, 0, 0], values[:, 1:], joint.reshape(len(values), -1))
 
-    def variance_slope(self, moving: "RowPredictor", params: Array) -> Array:
-        """The derivative of `linear`'s variance, given a predictor of the rows' derivatives."""
-        pairs = zip(self._effects(params), moving.loadings(params), strict=False)
-        slopes = (2 * np.einsum("na,na->n", own, other) * left for (own, _, left), other in pairs)
-        return sum(slopes, np.zeros(len(self.rows.offset)))
+    def slopes(self, moving: "RowPredictor", params: Array) -> Linear:
+        """The derivative of `linear`, given a predictor of the rows' derivatives."""
+        found, size = moving.linear(params), len(self.fit.design.random_predictors)
+        joint = np.zeros((len(found.eta), size, size))
+        for (own, _, left), other in zip(
+            self._effects(params), moving.all_loadings(params), strict=False
+        ):
+            joint += np.einsum("jna,kna->njk", own, other) * left[:, None, None]
+        joint = joint + joint.swapaxes(1, 2)
+        return found._replace(variance=joint[:, 0, 0], joint=joint.reshape(len(joint), -1))
 
     def _effects(self, params: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Each term's loadings, and the mean and the variance of each row's u."""
         change = np.append(1, params - self.fit.estimate.params)
-        for k, loadings in enumerate(self.loadings(params) if self.kind != "typical" else ()):
+        for k, loadings in enumerate(self.all_loadings(params) if self.kind != "typical" else ()):
             if self._known:
                 mean, left = (part @ change[: part.shape[-1]] for part in self._known[k])
             else:
-                mean = np.zeros(loadings.shape)
+                mean = np.zeros(loadings.shape[1:])
                 left = self.posterior.unseen_variance(k, self.rows.terms[k], params)
             yield loadings, mean, np.maximum(left, 0)
 
     def on_scale(self, linear: Linear, scale: str) -> Array:
         """The (n, outcomes) predictions on that scale."""
-        family = self.fit.design.family
-        if scale == "link" and self.kind != "marginal":
-            return linear.eta[:, None]
-        mean = response_scale.expected(family, *linear)
-        return mean if scale == "response" else family.to_link(mean)
+        return self.target.on_scale(linear, scale, self.kind)
 
     def values(self, params: Array, scale: str) -> Array:
         return self.on_scale(self.linear(params), scale)
@@ -143,35 +150,83 @@ def _spread(family: Family, eta: Array, variance: Array, extra: Array) -> Array:
     return np.maximum(square - mean**2, 0)
 
 
+def _linearised_errors(predictor: RowPredictor, scale: str, alpha: float) -> list[Array]:
+    """The errors and limits of a value of several predictors, by the delta method on its link."""
+    fit, target, params = predictor.fit, predictor.target, predictor.fit.estimate.params
+    to_link: Callable[[Array], Array] = target.family.to_link
+    back: Callable[[Array], Array] = target.family.inverse_link
+    if scale == "link":
+        to_link = back = np.copy
+    elif scale == "response" and target.outcomes(scale):
+        to_link, back = logit, expit
+    own = predictor.kind == "conditional"  # what is predicted is then the group's own value
+
+    def linked(linear: Linear) -> Array:
+        given = linear._replace(variance=0 * linear.variance, joint=0 * linear.joint)
+        values = predictor.on_scale(given if own else linear, scale)
+        return np.clip(to_link(values), -1e300, 1e300)
+
+    linear, random = predictor.linear(params), fit.design.random_predictors
+    centre, slopes = linked(linear), jacobian(target, params, lambda p: linked(predictor.linear(p)))
+    unknown = np.zeros(centre.shape)
+    if own:
+        steps = [STEP * (1 if k else fit.design.eta_scale) for k in random]
+        gains = np.array(
+            [
+                (linked(linear.moved(k, h)) - linked(linear.moved(k, -h))) / (2 * h)
+                for k, h in zip(random, steps, strict=True)
+            ]
+        )
+        joint = linear.joint.reshape(len(centre), len(random), len(random))
+        unknown += np.einsum("jnc,njk,knc->nc", gains, joint, gains)
+        each = predictor.all_loadings(params)
+        for outcome, gain in enumerate(gains.transpose(2, 0, 1)):
+            loadings = [np.einsum("kn,kna->na", gain, own_term) for own_term in each]
+            unknown[:, outcome] += predictor.posterior.variance(predictor.rows.terms, loadings)
+        slopes = slopes @ predictor.posterior.following()
+    link = fit.uncertainty.of(centre, slopes, unknown)
+    return [
+        link.se * np.abs(slope_of(back, centre, target.family)),
+        *np.sort([back(e) for e in link.limits(alpha)], 0),
+    ]
+
+
 def _with_errors(predictor: RowPredictor, scale: str, alpha: float) -> list[Array]:
     """The predictions, their standard errors and their two limits: each (rows, outcomes)."""
-    fit, family, params = predictor.fit, predictor.fit.design.family, predictor.fit.estimate.params
-    linear = predictor.linear(params)
+    fit, target, params = predictor.fit, predictor.target, predictor.fit.estimate.params
+    linear, family = predictor.linear(params), target.family
     estimate, unknown = predictor.on_scale(linear, scale), np.zeros(len(linear.eta))
+    graded = target.outcomes(scale) and not target.outcomes("link") and scale == "response"
+    if not target.is_of_eta(scale) and not (graded and fit.design.has_scalar_eta):
+        return [estimate, *_linearised_errors(predictor, scale, alpha)]
     following: Array = np.eye(len(params))
     if predictor.kind == "conditional":  # what is predicted is the group's own value
-        following, loadings = predictor.posterior.following(), predictor.loadings(params)
-        unknown = linear.variance + predictor.posterior.variance(predictor.rows.terms, loadings)
-    if family.response_type.categorical and scale == "response":
-        slopes = jacobian(fit, lambda p: predictor.values(p, scale))
+        following = predictor.posterior.following()
+        loadings = predictor.loadings(params, target.predictor)
+        unknown = target.variance(linear) + predictor.posterior.variance(
+            predictor.rows.terms, loadings
+        )
+    if graded:
+        slopes = jacobian(target, params, lambda p: predictor.values(p, scale))
         found = fit.uncertainty.of(
             estimate, slopes, _spread(family, linear.eta, unknown, linear.extra)
         )
         return [estimate, found.se, *probability_limits(estimate, found.se, found.critical(alpha))]
-    slopes = jacobian(fit, lambda p: predictor.values(p, "link")) @ following
+    slopes = jacobian(target, params, lambda p: predictor.values(p, "link")) @ following
     link = fit.uncertainty.of(predictor.on_scale(linear, "link"), slopes, unknown[:, None])
     if scale == "link" or family.is_gaussian:
         return [estimate, link.se, *link.limits(alpha)]
     if unknown.any():  # too wide a spread for the delta method
         se = np.sqrt(_spread(family, link.estimate[:, 0], link.se[:, 0] ** 2, linear.extra))
     else:
-        se = link.se * slope_of(family.inverse_link, link.estimate)
-    return [estimate, se, *map(family.inverse_link, link.limits(alpha))]
+        se = link.se * np.abs(slope_of(family.inverse_link, link.estimate, family))
+    return [estimate, se, *np.sort([family.inverse_link(end) for end in link.limits(alpha)], 0)]
 
 
-def slope_of(inverse: Callable[[Array], Array], eta: Array) -> Array:
+def slope_of(inverse: Callable[[Array], Array], eta: Array, family: Family) -> Array:
     """The derivative of an inverse link."""
-    return (inverse(eta + 1e-4) - inverse(eta - 1e-4)) / 2e-4
+    step = 1e-4 if np.isinf(family.lowest_eta) else 1e-4 * (eta - family.lowest_eta)
+    return (inverse(eta + step) - inverse(eta - step)) / (2 * step)
 
 
 def _level(interval: Any) -> float | None:
@@ -194,21 +249,40 @@ def warn_of_inestimable(rows: PredictionRows, what: str) -> None:
         )
 
 
+def admitted(predictor: RowPredictor, what: str) -> Mask:
+    """The rows at which the model is a distribution, with a warning if there are others."""
+    fit = predictor.fit
+    linear = predictor.linear(fit.estimate.params)
+    found = fit.design.family.admits(linear.eta, linear.extra)
+    if lost := int((~found).sum()):
+        why = (
+            "the thresholds cross" if fit.design.n_intercepts else "the link gives no positive mean"
+        )
+        warn(
+            DesignWarning(
+                f"{count(lost, what)} will be NaN, since {why} there; keep the covariates within "
+                "the range of the data"
+            )
+        )
+    return found
+
+
 def predict(
-    fit: Fit, rows: PredictionRows, kind: str, scale: str, interval: Any
+    fit: Fit, target: Target, rows: PredictionRows, kind: str, scale: str, interval: Any
 ) -> pd.Series | pd.DataFrame:
     level = _level(interval)
-    predictor = RowPredictor(fit, rows, kind, errors=level is not None)
+    predictor = RowPredictor(fit, rows, kind, level is not None, target)
     if level is None:
         found = [predictor.values(fit.estimate.params, scale)]
     else:
         found = _with_errors(predictor, scale, 1 - level)
     warn_of_inestimable(rows, "row")
+    shown = rows.estimable & (scale == "link" or admitted(predictor, "row"))
     values = np.full((len(rows.index), len(found) * found[0].shape[1]), np.nan)
-    values[rows.present[rows.estimable]] = np.hstack(found)[rows.estimable]
+    values[rows.present[shown]] = np.hstack(found)[shown]
     names = ["estimate", "se", "lower", "upper"]
-    if fit.design.family.response_type.categorical and scale == "response":
-        categories = pd.Index(fit.model.categories, name="category")
+    if outcomes := target.outcomes(scale):
+        categories = pd.Index(outcomes, name="category")
         columns = pd.MultiIndex.from_product([names, categories]) if level else categories
         return pd.DataFrame(values, rows.index, columns)
     return pd.DataFrame(values, rows.index, names) if level else pd.Series(values[:, 0], rows.index)

@@ -16,6 +16,7 @@ from glmmbin.likelihood.reparameterised import Transform
 from glmmbin.specification.encoding import TermRows
 
 CELLS = 4_000_000  # of the largest dense array of levels by rows
+MIN_BATCH = 250  # rows; a long series needs only their neighbours
 
 
 class PosteriorBlock(NamedTuple):
@@ -27,14 +28,22 @@ class PosteriorBlock(NamedTuple):
 
 def _whitened(
     field: Field, rho: Array, rows: TermRows, chosen: Index
-) -> Iterator[tuple[Index, Array, Array]]:
-    """Batches of the chosen rows, each with inv(C) r, where r is their covariance with u; and C."""
+) -> Iterator[tuple[Index, Index, Array, Array]]:
+    """Batches of the chosen rows, each with the levels that tell of it, inv(C) r, and C.
+
+    C is the root of those levels' covariance, and r their covariance with the rows.
+    """
     assert rows.places is not None
-    chosen = chosen[field.reaches(rows.places.take(chosen))]
-    root = field.root(rho) if len(chosen) else np.ones((1, 1))
-    for batch in slices(len(chosen), CELLS // len(root)):
-        between = field.between(rows.places.take(chosen[batch]), rho)
-        yield chosen[batch], solve_triangular(root, between.T, check_finite=False), root
+    chosen, root = chosen[field.reaches(rows.places.take(chosen))], None
+    for batch in slices(len(chosen), max(CELLS // len(field.places.blocks), MIN_BATCH)):
+        places = rows.places.take(chosen[batch])
+        is_whole = len(levels := field.screen(places)) == len(field.places.blocks)
+        near = field if is_whole else field.take(levels)
+        root = (
+            root if root is not None and is_whole and len(root) == len(levels) else near.root(rho)
+        )
+        whitened = solve_triangular(root, near.between(places, rho).T, check_finite=False)
+        yield chosen[batch], levels, whitened, root
 
 
 class Posterior:
@@ -59,8 +68,8 @@ class Posterior:
         left = np.where(seen, 0, self.unseen_variance(k, rows, params))
         rho, flat = params[self.design.term_rho[k]], carried.reshape(len(seen), -1)
         for levels, piece in field.pieces() if field and rows.places and not seen.all() else ():
-            for batch, whitened, root in _whitened(piece, rho, rows, np.flatnonzero(~seen)):
-                known = values[levels].reshape(len(levels), -1)
+            for batch, near, whitened, root in _whitened(piece, rho, rows, np.flatnonzero(~seen)):
+                known = values[levels[near]].reshape(len(near), -1)
                 flat[batch] += whitened.T @ solve_triangular(root, known)
                 left[batch] -= np.einsum("ln,ln->n", whitened, whitened)
         return carried, np.maximum(left, 0)
@@ -72,10 +81,11 @@ class Posterior:
             return []
         transform, found = Transform.to_linear(self.design), []
         jacobian = transform.jacobian(self.params)
-        for part in gaussian_posterior(self.design, self.fit.estimate.likelihood).parts:
+        posterior = gaussian_posterior(self.design, self.fit.estimate.likelihood)
+        for part in posterior.parts:
             part.evaluate(transform.inner(self.params), 0.01)
             assert part.gaussian is not None
-            levels = [np.unique(term.codes[part.layout.rows]) for term in self.design.terms]
+            levels = [np.unique(term.codes[part.layout.rows]) for term in posterior.design.terms]
             movement, slopes = part.gaussian.mean_derivatives(part.derivatives)
             on_beta = part.layout.design.x.T @ slopes
             found.append(
@@ -89,7 +99,7 @@ class Posterior:
         Under ML their covariance holds that already.
         """
         matrix, beta = np.eye(len(self.params)), self.design.beta
-        if self.fit.settings.reml and not self.design.n_intercepts and self.parts:
+        if self.fit.settings.reml and not self.design.has_fixed_phi and self.parts:
             beta_score = sum(part.beta_score for part in self.parts)
             matrix[beta, beta.stop :] = (self.fit.estimate.covariance[beta, beta] @ beta_score)[
                 :, beta.stop :
@@ -156,8 +166,10 @@ class Posterior:
                 weights[span][codes[seen], seen] = sharper * column[seen]
             if term.field and rows.places:
                 rho, unseen = self.params[self.design.term_rho[k]], batch[rows.codes[batch] < 0]
-                for some, whitened, root in _whitened(term.field, rho, rows, unseen):
+                for some, near, whitened, root in _whitened(term.field, rho, rows, unseen):
                     kriging = solve_triangular(root, whitened, trans="T", check_finite=False)
                     for span, column in zip(spans, loadings[k].T, strict=True):
-                        weights[span][:, np.searchsorted(batch, some)] = kriging * column[some]
+                        weights[span][np.ix_(near, np.searchsorted(batch, some))] = (
+                            kriging * column[some]
+                        )
         return weights

@@ -134,9 +134,14 @@ def _blocks(
 def _interacting(covariates: Covariates) -> list[set[str]]:
     """The sets of columns on which the linear predictor and its variance depend jointly."""
     spec = covariates.model.spec
-    terms = [*spec.fixed.terms, *(term for other in spec.formulas.values() for term in other.terms)]
+    terms = [
+        *spec.fixed.terms,
+        *(term for other in spec.formulas.values() for term in (*other.terms, other.offsets)),
+    ]
     if covariates.kind != "typical":
-        terms += [sum(random.effects.terms, ()) for random in spec.formula.random]
+        terms += [
+            tuple(n for m in r.members for n in m.effects.variables) for r in spec.formula.random
+        ]
     offsets = [
         columns_used(spec.formula, spec.frame.table, [node]) for node in spec.formula.offsets
     ]

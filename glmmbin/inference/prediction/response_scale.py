@@ -1,8 +1,11 @@
 """From the linear predictors to the response, averaged over a normal effect."""
 
 from collections.abc import Callable
+from functools import lru_cache
+from math import prod
 
 import numpy as np
+from scipy.special import ndtri, roots_hermitenorm
 
 from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin.families import Family
@@ -10,6 +13,8 @@ from glmmbin.specification import Model
 from glmmbin.specification.encoding import PredictionRows
 
 MAX_HALF_GRID = 2000  # nodes on each side; it resolves a link under an sd of 70
+MAX_POINTS = 2**14  # of a rule in several dimensions
+NEAREST = 0.9  # of the way to a link's edge; under the inverse link no mean would else exist
 
 
 def fixed_parts(model: Model, params: Array, rows: PredictionRows) -> tuple[Array, Array]:
@@ -29,6 +34,53 @@ def normal_rule(family: Family, sd: float, extra: Array) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
+def in_range(family: Family, eta: Array, effect: Array) -> Array:
+    """eta plus a normal effect, held back from a link's edge, which few such effects pass."""
+    if np.isinf(family.lowest_eta):
+        return eta + effect
+    return eta + np.maximum(effect, NEAREST * (family.lowest_eta - eta))
+
+
+@lru_cache(maxsize=16)
+def _joint_rule(counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """(dimensions, points) normal nodes and weights: a product rule, or if too large, Sobol's."""
+    if prod(counts) <= MAX_POINTS:
+        rules = [roots_hermitenorm(count) for count in counts]
+        nodes, weights = (np.meshgrid(*part, indexing="ij") for part in zip(*rules, strict=True))
+        mass = np.prod(weights, axis=0).ravel()
+        kept = mass > 1e-14 * mass.max()
+        return np.reshape(nodes, (len(counts), -1))[:, kept], mass[kept] / mass[kept].sum()
+    from scipy.stats import qmc
+
+    half = ndtri(qmc.Sobol(len(counts), rng=0).random(MAX_POINTS // 2) + 2.0**-31).T
+    return np.hstack([half, -half]), np.full(MAX_POINTS, 1 / MAX_POINTS)
+
+
+def joint_average(
+    function: Callable[[Array], Array], values: Array, moved: list[int], covariance: Array
+) -> Array:
+    """The (outcomes, rows) mean of a function of (rows, predictors) `values`, when the `moved`
+    columns have normal effects added, of the (rows, moved, moved) covariance.
+    """
+    if not covariance.any():
+        return function(values)
+    both = np.hstack([values, covariance.reshape(len(values), -1)])
+    _, first, which = np.unique(both, axis=0, return_index=True, return_inverse=True)
+    values, covariance = values[first], np.nan_to_num(covariance[first])
+    floor = 1e-12 * np.einsum("naa->na", covariance) + 1e-300
+    roots = np.linalg.cholesky(covariance + floor[:, :, None] * np.eye(len(moved)))
+    sds = np.abs(roots).max(axis=(0, 1))
+    nodes, weights = _joint_rule(
+        tuple(int(min(8 + 8 * sd**2, 150)) if sd > 1e-5 else 1 for sd in sds)
+    )
+    parts = []
+    for rows in slices(len(values), CACHE_SIZE // len(weights)):
+        at = np.repeat(values[rows, None], len(weights), axis=1)
+        at[:, :, moved] += (roots[rows] @ nodes).swapaxes(1, 2)
+        parts.append(function(at.reshape(-1, at.shape[2])).reshape(-1, *at.shape[:2]) @ weights)
+    return np.hstack(parts)[:, which.ravel()]
+
+
 def average(
     family: Family,
     function: Callable[[Array, Array], Array],
@@ -42,7 +94,7 @@ def average(
     sd = np.sqrt(np.maximum(variance, 0))
     nodes, weights = normal_rule(family, float(np.nan_to_num(sd).max()), extra)
     parts = [
-        function(eta[rows, None] + sd[rows, None] * nodes, extra[rows]) @ weights
+        function(in_range(family, eta[rows, None], sd[rows, None] * nodes), extra[rows]) @ weights
         for rows in slices(len(eta), CACHE_SIZE // len(nodes))
     ]
     return np.concatenate(parts, axis=-1)

@@ -10,6 +10,7 @@ from glmmbin._arrays import Array
 from glmmbin.design import Design, variance_components
 from glmmbin.design.variance_components import Component
 from glmmbin.errors import FitError
+from glmmbin.families.predictors import Display
 from glmmbin.likelihood.reparameterised import Transform
 from glmmbin.optimise.newton import LARGEST_THETA
 
@@ -41,9 +42,9 @@ def _put(values: Array, places: int | list[int], new: Any) -> Array:
 
 
 def coefficients(
-    design: Design, params: Array, weights: Array, logged: bool, base: float
+    design: Design, params: Array, weights: Array, display: Display, base: float
 ) -> ProfileCoordinates:
-    """Coordinates for `base + weights @ params`, or with `logged` for its exponential."""
+    """Coordinates for the `display` of `base + weights @ params`."""
     weights = np.append(weights, np.zeros(len(params) - len(weights)))
     j, size = int(np.abs(weights).argmax()), float(np.linalg.norm(weights))
     unit = weights / size
@@ -55,7 +56,7 @@ def coefficients(
         return _put(params, j, unit @ params)
 
     def shown(value: float) -> float:
-        return float(np.exp(size * value) if logged else base + size * value)
+        return float(display.shown(base + size * value))
 
     origin = from_params(params)
     limits = min(origin[j], 0) - 30, max(origin[j], 0) + 30
@@ -129,18 +130,56 @@ def correlation(
     )
 
 
-def spatial_range(design: Design, params: Array, k: int) -> ProfileCoordinates:
-    _, field, _, j = next(spatial for spatial in design.spatial_terms if spatial.term == k)
-    transform = field.transform
+def of_field(design: Design, params: Array, j: int) -> ProfileCoordinates:
+    """Coordinates for the element j of the parameters, which is a field's."""
+    transform = next(own.transform for own in design.field_params if own.rho == j)
+    falls = transform.limits[0] > transform.limits[1]  # a walk's coordinate must rise with it
 
-    def shown(value: float) -> float:
-        return 0.0 if value <= 0 else np.inf if value >= transform.upper else transform.range(value)
+    def turned(value: float) -> float:
+        return transform.upper - value if falls else value
 
     def from_params(params: Array) -> Array:
-        return _put(params, j, transform.reflect(params[j]))
+        return _put(params, j, turned(transform.reflect(params[j])))
 
     return ProfileCoordinates(
-        design, from_params(params), j, [], np.copy, from_params, shown, (0, transform.upper)
+        design,
+        from_params(params),
+        j,
+        [],
+        lambda at: _put(at, j, turned(at[j])),
+        from_params,
+        lambda value: transform.shown(turned(float(np.clip(value, 0, transform.upper)))),
+        (0, transform.upper),
+    )
+
+
+def row_length(design: Design, params: Array, k: int, effect: int) -> ProfileCoordinates:
+    """Coordinates for an sd that is the length of a row of Lambda: it, and the row's direction."""
+    term = design.terms[k]
+    bent = (
+        design.term_params[k].start + np.flatnonzero(term.structure.entries[0] == effect)
+    ).tolist()
+    j = bent[int(np.abs(params[bent]).argmax())]
+    sign = np.copysign(1, params[j])
+
+    def to_params(at: Array) -> Array:
+        direction = _put(at, j, sign)[bent]
+        return _put(at, bent, at[j] * direction / np.linalg.norm(direction))
+
+    def from_params(params: Array) -> Array:
+        ratios = _put(params, bent, params[bent] / (abs(params[j]) or 1))
+        return _put(ratios, j, np.linalg.norm(params[bent]))
+
+    size = term.basis[effect, effect]
+    return ProfileCoordinates(
+        design,
+        from_params(params),
+        j,
+        bent,
+        to_params,
+        from_params,
+        lambda v: size * v,
+        (0, LARGEST_THETA),
     )
 
 

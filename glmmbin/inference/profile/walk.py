@@ -127,13 +127,16 @@ class _Profiler:
         design, params, component = self.design, self.params, quantity.component
         if component is None:
             assert quantity.weights is not None
-            weights, logged = quantity.weights[self.skipped :], quantity.is_logged
+            weights = quantity.weights[self.skipped :]
             base = float(quantity.weights @ self.origin[: len(quantity.weights)])
-            return coordinates.coefficients(design, params, weights, logged, base)
+            return coordinates.coefficients(design, params, weights, quantity.display, base)
         k, (kind, first, second, _) = component.term, component.reported
-        if kind == "range":
-            return coordinates.spatial_range(design, params, k)
-        if not design.terms[k].structure.is_linear:
+        if component.is_of_field:
+            return coordinates.of_field(design, params, design.term_rho[k].start + first)
+        structure = design.terms[k].structure
+        if not (structure.is_linear and (structure.rotates or np.equal(*structure.entries).all())):
+            if structure.is_linear and kind == "sd":
+                return coordinates.row_length(design, params, k, first)
             return coordinates.implicit(design, params, component)
         if kind == "sd":
             return coordinates.sd(design, params, k, first)
@@ -164,7 +167,7 @@ def _profilers(
     made: dict[bool, _Profiler] = {}
     found, notes = [], []
     for quantity in wanted:
-        keep_reml = fit.settings.reml and quantity.kind != "fixed" and not fit.design.n_intercepts
+        keep_reml = fit.settings.reml and quantity.kind != "fixed" and not fit.design.has_fixed_phi
         if keep_reml not in made:
             basis, remarks = fit, ["The profile is that of the penalised likelihood."]
             if fit.settings.prior is None:

@@ -24,7 +24,7 @@ class Refits(NamedTuple):
 
 def _refit(like: Fit, simulator: Simulator, y: np.ndarray, seed: int) -> Fit:
     model = simulator.model(y, like.model.spec)
-    if model.family_labels != like.model.family_labels:
+    if model.categories != like.model.categories:
         raise FitError("a category did not occur")
     fit = Fit.of(model, replace(like.settings, seed=seed), start.from_relative(like, model))
     return bias_correction.bias_corrected(fit) if like.bias_corrected else fit

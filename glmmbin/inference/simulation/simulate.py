@@ -8,6 +8,7 @@ import pandas as pd
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError
 from glmmbin.estimators.options import whole
+from glmmbin.families.base import NUMBERS
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import response_scale
 from glmmbin.specification import Model, Specification, build, encoding
@@ -16,38 +17,39 @@ MAX_ROWS = 20_000_000  # that weights may stand for: each is held in memory
 
 
 class Simulator:
-    """A source of responses. With `eta`, the random effects stay at the values that it has."""
+    """A source of responses. With `given` eta and extra predictors, the random effects stay."""
 
     def __init__(
-        self, model: Model, params: Array, eta: Array | None = None, repeat: bool = True
+        self,
+        model: Model,
+        params: Array,
+        given: tuple[Array, Array] | None = None,
+        repeat: bool = True,
     ) -> None:
         design, rows = model.design, encoding.fitted_rows(model)
         self.spec, self.used, self.y = model.spec, model.used_columns, model.y
-        fixed, self.extra = response_scale.fixed_parts(model, params, rows)
-        self.eta = fixed if eta is None else eta
-        self._terms = []
-        for k, factor in enumerate(design.factors(params) if eta is None else ()):
-            term, rho = design.terms[k], params[design.term_rho[k]]
-            pieces = term.field.pieces() if term.field else []
-            roots = [(levels, piece.root(rho)) for levels, piece in pieces]
-            self._terms.append(
-                (rows.terms[k].codes, rows.terms[k].z @ factor, term.n_levels, roots)
-            )
+        self.values = np.column_stack(given or response_scale.fixed_parts(model, params, rows))
+        self._random, self._terms = design.random_predictors, []
+        for k, factor in enumerate(() if given else design.factors(params)):
+            term, z = design.terms[k], rows.terms[k].z
+            colouring = term.field.colouring(params[design.term_rho[k]]) if term.field else np.copy
+            loadings = np.array([z @ (term.share(j) @ factor) for j in self._random])
+            self._terms.append((rows.terms[k].codes, loadings, term.n_levels, colouring))
         self.rows = _repeated(self.y[:, -1]) if repeat else np.arange(len(self.y))
 
-    def linear(self, rng: np.random.Generator) -> Array:
-        eta = self.eta
-        for codes, loadings, n_levels, pieces in self._terms:
-            u = rng.standard_normal((n_levels, loadings.shape[1]))
-            for levels, root in pieces:
-                u[levels] = root @ u[levels]
-            eta = eta + np.einsum("na,na->n", loadings, u[codes])
-        return eta
+    def predictors(self, rng: np.random.Generator) -> Array:
+        """The rows' eta and extra predictors, with new random effects."""
+        effects = np.zeros(self.values.shape)
+        for codes, loadings, n_levels, colouring in self._terms:
+            u = colouring(rng.standard_normal((n_levels, loadings.shape[2])))
+            effects[:, self._random] += np.einsum("kna,na->nk", loadings, u[codes])
+        eta = response_scale.in_range(self.spec.family, self.values[:, 0], effects[:, 0])
+        return np.column_stack([eta, self.values[:, 1:] + effects[:, 1:]])
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A response, with weights of 1, for each of `rows`."""
-        eta, rows = self.linear(rng), self.rows
-        y = self.spec.family.draw(self.y[rows], eta[rows], self.extra[rows], rng)
+        values = self.predictors(rng)[self.rows]
+        y = self.spec.family.draw(self.y[self.rows], values[:, 0], values[:, 1:], rng)
         return np.column_stack([y, np.ones(len(y))])
 
     def model(self, y: Array, spec: Specification | None = None) -> Model:
@@ -82,14 +84,14 @@ def check_counts(n: int, seed: int, least: int = 1) -> None:
     whole("seed", seed, 0, 2**63 - 1)
 
 
-def simulate(fit: Fit, eta: Array | None, n: int, seed: int) -> pd.DataFrame:
+def simulate(fit: Fit, given: tuple[Array, Array] | None, n: int, seed: int) -> pd.DataFrame:
     """A column for each simulation, coded as the response is."""
-    model, simulator = fit.model, Simulator(fit.model, fit.estimate.params, eta)
+    model, simulator = fit.model, Simulator(fit.model, fit.estimate.params, given)
     drawn = np.stack([simulator.draw(stream(seed, k))[:, :-1] for k in range(n)], axis=1)
     index = model.spec.frame.table.labels(simulator.rows)
     names = [f"sim_{k + 1}" for k in range(n)]
     family, node = model.spec.family, model.spec.formula.response
-    if family.is_gaussian:
+    if family.response_type is NUMBERS:
         return pd.DataFrame(drawn[:, :, 0], index, names)
     if not model.design.family.response_type.categorical:
         events, labels = drawn[:, :, 0].astype(int), np.array(model.categories, object)
@@ -100,6 +102,6 @@ def simulate(fit: Fit, eta: Array | None, n: int, seed: int) -> pd.DataFrame:
     grades, numbers = drawn.argmax(axis=2), pd.to_numeric(model.categories, errors="coerce")
     if (np.diff(numbers) > 0).all() and not (numbers % 1).any():
         return pd.DataFrame(numbers.astype(int)[grades], index, names)
-    kind = pd.CategoricalDtype(model.categories, ordered=True)
+    kind = pd.CategoricalDtype(model.categories, ordered=family.response_type.ordered)
     labelled = [pd.Categorical.from_codes(codes, dtype=kind) for codes in grades.T]
     return pd.DataFrame(dict(zip(names, labelled, strict=True)), index)

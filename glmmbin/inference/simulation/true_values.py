@@ -10,7 +10,7 @@ from glmmbin.errors import DataError, FitError, listing
 from glmmbin.estimators.estimate import Estimate
 from glmmbin.estimators.registry import Settings
 from glmmbin.families import Family
-from glmmbin.families.base import NUMBERS
+from glmmbin.families.base import COUNTS, NUMBERS
 from glmmbin.formula.syntax import parse
 from glmmbin.inference.fitted import start
 from glmmbin.inference.fitted.fit import Fit
@@ -22,7 +22,9 @@ from glmmbin.specification.model import Model
 from glmmbin.tables import DataSource
 
 
-def with_response(formula: str, data: Any, family: Family, family_params: Any) -> DataSource:
+def with_response(
+    formula: str, data: Any, family: Family, family_params: Any, truncated: bool
+) -> DataSource:
     """The table, with a stand-in for a response that it lacks. Every replicate replaces that."""
     table, tree = DataSource(data), parse(formula)
     if not tree.is_operator("~"):  # the model will say so
@@ -32,19 +34,29 @@ def with_response(formula: str, data: Any, family: Family, family_params: Any) -
     if not absent:
         return table
     graded, plain = family.response_type.categorical, node.unwrapped().kind == "name"
+    if not family.response_type.ordered:
+        raise DataError(
+            f"the data lack {listing(sorted(absent))}, from which the categories are read; add it, "
+            "with each category in some row"
+        )
     if len(absent) > 1 or (graded and not plain):
         raise DataError(
             f"the data lack {listing(sorted(absent))}, from which the size of each row is read; "
             "add those columns, with any counts that sum to it"
         )
-    values: np.ndarray = np.arange(table.n_rows) % 2
+    values: np.ndarray = np.arange(table.n_rows) % 2 + (family.response_type is COUNTS) * truncated
     if (
         family.response_type is NUMBERS
     ):  # irregular, since what a model leaves of them sets its scale
         values = 1.5 + np.sin(np.arange(table.n_rows) ** 2) / 2
+        values = values if np.isinf(family.support.high) else values / 3
     if graded:
         given = family_params if isinstance(family_params, dict | pd.Series) else None
-        cuts = np.size(family_params) if given is None else sum("|" in str(k) for k in dict(given))
+        cuts = (
+            np.size(family_params)
+            if given is None
+            else sum("|" in str(k) and ":" not in str(k) for k in dict(given))
+        )
         values = 1 + np.arange(table.n_rows) % (cuts + 1)
     return table.keep(np.arange(table.n_rows), {absent.pop(): values})
 
@@ -82,10 +94,10 @@ def truth(
     if base is not None and isinstance(
         cov_re, dict
     ):  # a new range must leave the variance as it is
-        cov_re = covariance_matrices(base) | cov_re
+        cov_re = covariance_matrices(base, by_time=False) | cov_re
     values = start.with_covariances(model, values, cov_re, ranges, lenient=False)
     values[design.coefficients] = coefficients
-    spatial = [groups[term.term] for term in design.spatial_terms]
+    spatial = [groups[term.term] for term in design.field_params]
     for what, given, wanted in (("cov_re", cov_re, groups), ("ranges", ranges, spatial)):
         if base is None and (absent := [name for name in wanted if name not in given]):
             raise FitError(f"{what} needs a true value for {listing(dict.fromkeys(absent))}")

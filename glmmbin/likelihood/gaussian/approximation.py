@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from glmmbin._arrays import CACHE_SIZE, Array, slices
+from glmmbin._arrays import CACHE_SIZE, Array
+from glmmbin.covariance.autoregressive import banded_product
+from glmmbin.families import bundles
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments
 from glmmbin.likelihood.gaussian.layout import Layout
+from glmmbin.likelihood.gaussian.markov import MarkovCholesky
 from glmmbin.likelihood.gaussian.prior import Prior
 from glmmbin.links import LOG_ROOT_2PI
 
@@ -18,7 +21,7 @@ HEAVY = 1e6  # a site's precision, from which the rounding of eta shows in its s
 
 
 class Sites(NamedTuple):
-    """Row i contributes exp(shift_i eta - precision_i eta^2 / 2)."""
+    """Row i contributes exp(shift_i eta - precision_i eta^2 / 2); see also `bundles`."""
 
     precision: Array
     shift: Array
@@ -49,16 +52,16 @@ class GaussianApproximation:
         self.loadings = design.loadings(params)
         self.prior = Prior(layout, params)
         try:
-            self.factor = BlockedCholesky(self.prior, self.loadings, sites.precision)
+            self.factor = self._factored(sites.precision)
         except np.linalg.LinAlgError:
             # Only a density that is not log-concave has negative precisions to drop.
-            sites = Sites(np.maximum(sites.precision, 0), sites.shift)
-            self.factor = BlockedCholesky(self.prior, self.loadings, sites.precision)
+            sites = Sites(bundles.positive_part(sites.precision), sites.shift)
+            self.factor = self._factored(sites.precision)
         self.sites, self.weight = sites, sites.precision
         self.z_lambda_t = layout.transposed(self.loadings)
         self.z_lambda = self.z_lambda_t.T
         # `slope` is that of the log sites, at the mean.
-        self.mean, self.slope = self.absorb(sites.shift - self.weight * self.fixed)
+        self.mean, self.slope = self.absorb(sites.shift - self.weigh(self.fixed))
         self.eta = self.fixed + self.z_lambda @ self.mean
         # The log integral of the prior times the sites, each scaled to be 1 at the mean.
         self.log_volume = float(
@@ -68,18 +71,31 @@ class GaussianApproximation:
         self._moments: Moments | None = None
         self._in_rho: tuple[Array, Array] | None = None
 
+    def _factored(self, weight: Array) -> BlockedCholesky | MarkovCholesky:
+        """The factor of P. A bundle's rows are turned to the axes on which they are independent."""
+        loadings, self._axes = self.loadings, None
+        if weight.ndim > 1:
+            values, self._axes = bundles.spectrum(weight)
+            turned = self._axes.swapaxes(1, 2) @ loadings.reshape(*values.shape, -1)
+            loadings, weight = turned.reshape(loadings.shape), values.ravel()
+        kind = MarkovCholesky if self.prior.series else BlockedCholesky
+        return kind(self.prior, loadings, weight)
+
+    def weigh(self, values: Array) -> Array:
+        """W @ values."""
+        return bundles.weigh(self.weight, values)
+
     def absorb(self, forces: Array, gradient: Array | float = 0.0) -> tuple[Array, Array]:
         """The move v = inv(P) (B' forces + gradient) of u, and the forces - W B v left over.
 
         If P is stiff, what is left is a small difference of large forces. It is then absorbed in
         turn, which leaves its rounding errors only where no effect can feel them.
         """
-        weight = self.weight if forces.ndim == 1 else self.weight[:, None]
         move = self.factor.solve(self.z_lambda_t @ forces + gradient)
-        left = forces - weight * (self.z_lambda @ move)
+        left = forces - self.weigh(self.z_lambda @ move)
         for _ in range(REFINEMENTS if self.factor.is_stiff else 0):
             step = self.factor.solve(self.z_lambda_t @ left + gradient - self.prior.precision(move))
-            move, left = move + step, left - weight * (self.z_lambda @ step)
+            move, left = move + step, left - self.weigh(self.z_lambda @ step)
         return move, left
 
     def response(self, forces: Array) -> Array:
@@ -93,7 +109,13 @@ class GaussianApproximation:
     @property
     def moments(self) -> Moments:
         if self._moments is None:
-            self._moments = self.factor.moments()
+            found = self.factor.moments()
+            if self._axes is not None:
+                grouped = found.leverage.reshape(*self._axes.shape[:2], -1)
+                leverage = (self._axes @ grouped).reshape(found.leverage.shape)
+                variance = np.maximum(np.einsum("na,na->n", leverage, self.loadings), 0)
+                found = found._replace(leverage=leverage, variance=variance)
+            self._moments = found
         return self._moments
 
     @property
@@ -101,31 +123,42 @@ class GaussianApproximation:
         """The posterior variance of each row's eta."""
         return self.moments.variance
 
+    @property
+    def covariance(self) -> Array:
+        """`variance`, with the covariances within each bundle, in the form of a curvature."""
+        if self._axes is None:
+            return self.variance
+        shape = *self._axes.shape[:2], -1
+        leverage, loadings = self.moments.leverage.reshape(shape), self.loadings.reshape(shape)
+        return bundles.from_blocks(leverage @ loadings.swapaxes(1, 2))
+
     def standardise(self, deviation: Array) -> Array:
         """The inverse of `factor.backward`, for (size, draws) values."""
-        gradient = self.z_lambda_t @ (self.weight[:, None] * (self.z_lambda @ deviation))
+        gradient = self.z_lambda_t @ self.weigh(self.z_lambda @ deviation)
         return self.factor.forward(gradient + self.prior.precision(deviation))
 
     def residual(self, deviation: Array, order: int, rows: slice = slice(None)) -> list[Array]:
         """log(density / site) at eta = mean + the (rows, draws) `deviation`, with derivatives."""
-        obs, eta, slope, weight = (a[rows] for a in (self.obs, self.eta, self.slope, self.weight))
-        terms: list[Array] = [np.empty(deviation.shape) for _ in range(order + 1)]
-        for part in slices(len(deviation), CACHE_SIZE // deviation.shape[1]):
-            delta, t, w = deviation[part], slope[part, None], weight[part, None]
+        obs, eta, slope = (a[rows] for a in (self.obs, self.eta, self.slope))
+        weight = self.weight[..., rows, None]
+        shapes = deviation.shape, deviation.shape, (*weight.shape[:-2], *deviation.shape)
+        terms: list[Array] = [np.empty(shape) for shape in shapes[: order + 1]]
+        for part in self.design.row_blocks(CACHE_SIZE // deviation.shape[1], len(deviation)):
+            delta, t, w = deviation[part], slope[part, None], weight[..., part, :]
             if delta.shape[1] < 32:  # inner loops then run along the rows
                 delta = np.asfortranarray(delta)
             density = self.design.family.log_density(obs[part], eta[part, None] + delta, order)
-            site_slope = t - w * delta
+            site_slope = t - bundles.times(w, delta)
             terms[0][part] = density[0] - 0.5 * delta * (t + site_slope)
             if order >= 1:
                 terms[1][part] = density[1] - site_slope
             if order >= 2:
-                terms[2][part] = density[2] + w
+                terms[2][..., part, :] = density[2] + w
         return terms
 
     def traces(self) -> Array:
         """d log det P / d theta / 2."""
-        matrix = (self.design.z.T * self.weight) @ self.moments.leverage
+        matrix = self.weigh(self.design.z).T @ self.moments.leverage
         for k, columns in enumerate(self.design.term_columns if self.factor.is_stiff else ()):
             # The leverages have lost their digits, and Lambda' matrix is also what the levels have
             # lost of their prior variance. That settles the matrix wherever Lambda is not small.
@@ -139,7 +172,10 @@ class GaussianApproximation:
     def _variance_lost(self, k: int) -> Array:
         """A term's whitened prior covariance less its posterior one, over its levels."""
         term, spans = self.design.terms[k], self.layout.spans[self.design.term_columns[k]]
-        if term.field:
+        if term.field and isinstance(self.factor, MarkovCholesky):
+            assert self.prior.series is not None
+            left: Array | list[list[float]] = [[self.factor.trace(self.prior.series.precision())]]
+        elif term.field and isinstance(self.factor, BlockedCholesky):
             left = [[np.trace(self.factor.whitened_covariance(a, b)) for b in spans] for a in spans]
         else:
             left = self.effects()[k].covariance.sum(axis=0)
@@ -149,7 +185,7 @@ class GaussianApproximation:
         """For each theta, about the change over which the likelihood bends; at most 1."""
         design, rows = self.design, self.design.entries[0]
         levels = np.array([term.n_levels for term in design.column_terms])
-        noise = levels / np.maximum(np.abs(self.weight) @ design.z**2, 1e-300)
+        noise = levels / np.maximum(np.abs(bundles.diagonal(self.weight)) @ design.z**2, 1e-300)
         pivots = np.concatenate([np.diag(factor) for factor in design.factors(self.params)])
         return np.sqrt(np.minimum(pivots**2 + noise, 1))[rows]
 
@@ -162,18 +198,35 @@ class GaussianApproximation:
         """The score in rho, and the (size, len(rho)) columns (dR / d rho) B' slope."""
         if self._in_rho is None:
             design, totals = self.design, self.z_lambda_t @ self.slope
-            columns = np.zeros((self.layout.size, len(design.spatial_terms)))
-            traces = np.zeros(len(design.spatial_terms))
-            for j, (k, field, _, rho) in enumerate(design.spatial_terms):
-                change = field.derivative(self.params[[rho]])
+            columns = np.zeros((self.layout.size, len(design.field_params)))
+            traces = np.zeros(len(design.field_params))
+            for j, (k, _, _, rho) in enumerate(design.field_params):
+                field, place = design.terms[k].field, design.term_rho[k]
+                assert field is not None
+                if self.prior.series:
+                    columns[: self.layout.n_first, j], traces[j] = self._of_series(
+                        self.params[place]
+                    )
+                    continue
+                change = field.derivative(self.params[place], rho - place.start)
                 for span in self.layout.spans[design.term_columns[k]]:
                     columns[span, j] = change @ totals[span]
                     traces[j] += self._range_trace(span, change)
             self._in_rho = (totals @ columns - traces) / 2, columns
         return self._in_rho
 
+    def _of_series(self, rho: Array) -> tuple[Array, float]:
+        """That column, and the `_range_trace`, by way of the series' tridiagonal inv(R)."""
+        assert self.layout.series
+        assert self.prior.series
+        assert isinstance(self.factor, MarkovCholesky)
+        change, of_log_det = self.layout.series.precision_derivative(rho)
+        pull = banded_product(change, self.mean[: self.layout.n_first])
+        return -self.prior.series.covariance(pull), self.factor.trace(change) - of_log_det
+
     def _range_trace(self, span: slice, change: Array) -> float:
         """d log det of the working response's covariance, as a field's R moves by `change`."""
+        assert isinstance(self.factor, BlockedCholesky)
         if not self.factor.is_stiff:
             return float(np.vdot(change, self.factor.marginal_precision(span, self.moments)))
         root = next(root for own, root in self.prior.roots if own == span)
@@ -186,8 +239,9 @@ class GaussianApproximation:
 
         The two differ by the rounding of eta alone, but a large count multiplies that.
         """
-        heavy = self.weight * self.design.eta_scale**2 > HEAVY
-        move = np.divide(slope - self.slope, self.weight, np.zeros(len(slope)), where=heavy)
+        weight = bundles.diagonal(self.weight)
+        heavy = weight * self.design.eta_scale**2 > HEAVY
+        move = np.divide(slope - self.slope, weight, np.zeros(len(slope)), where=heavy)
         return derivatives._replace(first=derivatives.first + derivatives.cross * move)
 
     def score(self, derivatives: SiteDerivatives) -> Array:
@@ -204,7 +258,7 @@ class GaussianApproximation:
     def _forces(self, derivatives: SiteDerivatives) -> Array:
         """The (n, coefficients) derivatives of the slope of each log site."""
         on_phi = np.einsum("mn,mnk->nk", derivatives.cross, self.design.extra)
-        return np.hstack([-self.weight[:, None] * self.design.x, on_phi])
+        return np.hstack([-self.weigh(self.design.x), on_phi])
 
     def _slope_totals(self) -> Array:
         """The (size, len(theta)) columns (dB / d theta)' slope."""
@@ -220,11 +274,11 @@ class GaussianApproximation:
 
     def mean_derivatives(self, derivatives: SiteDerivatives) -> tuple[Array, Array]:
         """The same for every parameter, (size, parameters); and how the rows' slopes move."""
-        design, in_rho, weight = self.design, self._ranges()[1], self.weight[:, None]
+        design, in_rho = self.design, self._ranges()[1]
         forces = (
             self._forces(derivatives),
-            -weight * self.directions(),
-            -weight * (self.z_lambda @ in_rho),
+            -self.weigh(self.directions()),
+            -self.weigh(self.z_lambda @ in_rho),
         )
         gradient = np.zeros((self.layout.size, design.n_params))
         gradient[:, design.theta] = self._slope_totals()
@@ -253,7 +307,7 @@ class GaussianApproximation:
         """
         working = self.directions() + self.z_lambda @ self.prior.covariance(self._slope_totals())
         working = np.hstack([working, self.z_lambda @ self._ranges()[1]])
-        average = working.T @ self.absorb(self.weight[:, None] * working)[1]
+        average = working.T @ self.absorb(self.weigh(working))[1]
         return block_diag(self.coefficient_information(derivatives)[1], (average + average.T) / 4)
 
     def effects(self) -> list[Effects]:

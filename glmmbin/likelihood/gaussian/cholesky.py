@@ -61,7 +61,7 @@ def _block_inverses(blocks: Array) -> Array:
     return blocks**-0.5
 
 
-def _inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Array) -> Array:
     """inv(chol(matrix)), from its upper triangle. It overwrites the matrix."""
     lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed or not np.isfinite(np.diag(lower)).all():
@@ -148,7 +148,7 @@ class BlockedCholesky:
         spread = max([1.0, *((root**2).sum(axis=0).max() for _, root in roots if self.is_stiff)])
         shift = self.is_stiff * ROUNDING * self.stiffness * spread * np.sqrt(len(self._weight))
         schur[np.diag_indices(self._n_rest)] += layout.prior[n_first:] + shift
-        white = _inverse_root(schur)
+        white = inverse_root(schur)
         self._colour(white, roots)
         if self.is_stiff:
             weak = np.flatnonzero(shift * (white**2).sum(axis=1) > 1e-9)
@@ -174,7 +174,7 @@ class BlockedCholesky:
             gradient = bt @ (self._weight[:, None] * (bt.T @ u)) + prior.precision(u)
             whitened[weak[some]] = found = self.forward(gradient)[n_first:].T
             whitened[:, weak[some]] = found.T
-        return _inverse_root(whitened)
+        return inverse_root(whitened)
 
     def whitened_covariance(self, left: slice, right: slice) -> Array:
         """The covariance of two columns of a field, where its prior is I; only if `is_stiff`."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin._parallel import map_blocks
+from glmmbin.families import bundles
 from glmmbin.likelihood import hermite
 from glmmbin.likelihood.gaussian import laplace
 from glmmbin.likelihood.gaussian.approximation import (
@@ -53,7 +54,7 @@ class ExpectationPropagation:
             if change > best:
                 past, damping = [], max(damping / 2, 0.1)
             best = change
-            target = np.array(gaussian.sites) + damping * update
+            target = np.vstack(gaussian.sites) + damping * update
             past = [*past[1 - MEMORY :], (target, scaled)]
             gaussian = GaussianApproximation(self.layout, params, _extrapolate(past))
         llf = gaussian.log_volume + log_norm
@@ -97,9 +98,7 @@ class ExpectationPropagation:
         # Beyond these bounds the nodes have not covered the tilted distribution.
         ratio = np.clip(square - mean**2, 0.25, 4)
         precision, slope = (1 / ratio - 1) / sd**2, mean / (ratio * sd)
-        # A row counts as at least an average one, but for no more than is known of its eta.
-        weight = np.abs(gaussian.weight)
-        scale = (weight + np.minimum(weight.mean(), sd**-2) + 1e-12) ** -0.5
+        scale = row_scales(gaussian, sd)
         scaled = np.concatenate([slope * scale, precision * sd * scale])
         return (
             float(log_norm.sum()),
@@ -134,6 +133,13 @@ class ExpectationPropagation:
         return gaussian.steadied(found, slope)
 
 
+def row_scales(gaussian: GaussianApproximation, sd: Array) -> Array:
+    """The factors that put the changes of the rows' sites on a common scale."""
+    # A row counts as at least an average one, but for no more than is known of its eta.
+    weight = np.abs(bundles.diagonal(gaussian.weight))
+    return (weight + np.minimum(weight.mean(), sd**-2) + 1e-12) ** -0.5
+
+
 def _sd(gaussian: GaussianApproximation) -> Array:
     """Each row's marginal sd, floored so that differences of moments keep their digits."""
     eta_scale = gaussian.design.eta_scale
@@ -147,5 +153,5 @@ def _extrapolate(past: list[tuple[Array, Array]]) -> Sites:
         differences = np.array([change - earlier for _, earlier in past[:-1]])
         mix = np.linalg.lstsq(differences @ differences.T, differences @ change, rcond=1e-10)[0]
         blend = target - sum(c * (target - t) for c, (t, _) in zip(mix, past, strict=False))
-        target = np.where(blend[0] * target[0] > 0, blend, target)
-    return Sites(*target)
+        target = np.where(blend[0] * target[0] > 0, blend, target) if len(target) == 2 else blend
+    return Sites(target[0] if len(target) == 2 else target[:-1], target[-1])

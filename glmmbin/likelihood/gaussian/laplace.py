@@ -3,6 +3,8 @@
 import numpy as np
 
 from glmmbin._arrays import Array
+from glmmbin.families import bundles
+from glmmbin.families.base import IMPOSSIBLE
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives, Sites
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.gaussian.prior import Prior
@@ -20,22 +22,27 @@ def mode(
 
     def at(u: Array) -> tuple[float, Array, Array, Array]:
         eta = fixed + z_lambda @ u
-        value, slope, curvature = (t[:, 0] for t in design.family.log_density(obs, eta[:, None], 2))
+        value, slope, curvature = (
+            t[..., 0] for t in design.family.log_density(obs, eta[:, None], 2)
+        )
         return value.sum() - 0.5 * u @ prior.precision(u), eta, slope, -curvature
 
     u = np.zeros(layout.size) if start is None else start
     objective, eta, slope, weight = at(u)
-    if prior.roots and not objective > (cold := at(0 * u))[0]:  # it was a mode for another range
+    # A mode for other parameters may be a poor start for a field, or outside a link's range.
+    if (design.has_fields or objective <= IMPOSSIBLE) and not objective > (cold := at(0 * u))[0]:
         u, (objective, eta, slope, weight) = 0 * u, cold
     concave = True  # far from the mode, negative curvature would send Newton's step uphill
     for _ in range(200):
-        used = np.maximum(weight, 0) if concave else weight
-        gaussian = GaussianApproximation(layout, params, Sites(used, slope + used * eta))
+        used = bundles.positive_part(weight) if concave else weight
+        gaussian = GaussianApproximation(
+            layout, params, Sites(used, slope + bundles.weigh(used, eta))
+        )
         step = gaussian.mean - u
         decrement = step @ (gaussian.z_lambda_t @ slope - prior.precision(u))
         if design.family.is_gaussian or not np.isfinite(objective):
             break
-        if not decrement > tolerance**2 and (not concave or weight.min() >= 0):
+        if not decrement > tolerance**2 and np.array_equal(used, weight):
             break
         concave = decrement > 0.01
         for length in 0.5 ** np.arange(40):
@@ -72,12 +79,19 @@ class Laplace:
 
         # The curvature moves with the mode and with phi. Third derivatives come from differences,
         # so that a family need not supply them.
-        h = 1e-4 * design.eta_scale
-        sides = eta[:, None] + [-h, h]
-        scale = gaussian.variance / (4 * h)
-        pull = scale * np.diff(design.family.log_density(gaussian.obs, sides, 2)[2])[:, 0]
+        h, width = 1e-4 * design.eta_scale, design.family.width
+        steps = h * np.tile(np.eye(width), (len(eta) // width, 1))  # one row of a bundle at a time
+        sides = eta[:, None] + np.hstack([-steps, steps])
+        curvature = design.family.log_density(gaussian.obs, sides, 2)[2].reshape(
+            width, -1, 2, width
+        )
         cross = design.family.extra_derivatives(gaussian.obs, sides).cross
-        first = derivatives.first + scale * np.diff(cross)[..., 0]
+        scale = gaussian.covariance.reshape(width, -1) / (4 * h)
+        pull = np.einsum("jn,jnk->nk", scale, curvature[:, :, 1] - curvature[:, :, 0])
+        pull = pull.reshape(-1, width, width).sum(axis=1).ravel()
+        first = derivatives.first + np.einsum(
+            "jn,mnj->mn", scale, cross[..., width:] - cross[..., :width]
+        )
         score = gaussian.score(derivatives._replace(first=first))
         score += (gaussian.z_lambda_t @ pull) @ gaussian.mean_derivatives(derivatives)[0]
         score[design.beta] += pull @ design.x

@@ -3,6 +3,7 @@
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Sparse, runs, scatter, summing
+from glmmbin.covariance import Autoregressive
 from glmmbin.design import Design
 from glmmbin.design.nesting import components, groupings
 from glmmbin.errors import FitError
@@ -12,12 +13,22 @@ MAX_DENSE = 8_000  # effects outside the largest grouping; their factor is a den
 PART_ROWS, PART_DENSE = 4_000, 200  # small components are gathered into parts of about this size
 
 
+def _series(design: Design) -> Autoregressive | None:
+    """The field of a design whose only one is a series of single effects."""
+    fields = [term.field for term in design.column_terms if term.field]
+    if len(fields) == 1 and isinstance(fields[0], Autoregressive) and fields[0].is_series:
+        return fields[0]
+    return None
+
+
 def _ordered_groupings(design: Design) -> tuple[list[int], list[list[int]]]:
-    """The grouping with most independent effects, whose block stays diagonal; and the others."""
-    terms = design.column_terms
+    """The grouping with most independent effects, whose block stays banded; and the others."""
+    terms, banded = design.column_terms, _series(design) is not None
 
     def size(columns: list[int]) -> float:
-        independent = sum(terms[a].structure.prior_precision for a in columns if not terms[a].field)
+        independent = sum(
+            terms[a].structure.prior_precision for a in columns if banded or not terms[a].field
+        )
         return terms[columns[0]].n_levels * independent
 
     ordered = sorted(groupings(design), key=size, reverse=True)
@@ -39,6 +50,7 @@ class Layout:
         order = np.argsort(codes, kind="stable")
         self.rows, self.design = rows[order], design.take(order)
         terms = self.design.column_terms
+        self.series = _series(self.design) if self.first and terms[self.first[0]].field else None
         self.rest = [column for column in range(len(terms)) if column not in self.first]
         self.spans = [slice(0)] * len(terms)  # each column's elements of u
         self.size = 0
@@ -92,6 +104,12 @@ def split(design: Design) -> list[Layout]:
             "levels"
         )
     sizes = np.bincount(component)
+    if _series(design) and (sizes * dense).max() > MAX_DENSE**2:
+        raise FitError(
+            f"an ar1() term's {sizes.max():,} connected rows, times the {dense.max():,.0f} other "
+            f"random effects that they have, are over the limit of {MAX_DENSE**2:,}; drop a random "
+            "term, or merge rare levels"
+        )
     order, ends = np.argsort(component, kind="stable"), np.append(0, np.cumsum(sizes))
     parts = runs(np.maximum(sizes / PART_ROWS, dense / PART_DENSE), 1)
     return [Layout(design, order[ends[run.start] : ends[run.stop]], component) for run in parts]

@@ -12,6 +12,7 @@ from glmmbin.likelihood.base import PRECISE, Kind, Likelihood
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
+from glmmbin.likelihood.gaussian.ep_bundles import BundledExpectationPropagation
 from glmmbin.likelihood.gaussian.laplace import Laplace
 from glmmbin.optimise import newton
 from glmmbin.optimise.evaluation import Evaluation
@@ -34,8 +35,13 @@ class GaussianLikelihood(Likelihood):
 
     @cached_property
     def parts(self) -> list[Laplace | ExpectationPropagation]:
+        ep = (
+            BundledExpectationPropagation
+            if self.design.family.width > 1
+            else ExpectationPropagation
+        )
         return [
-            ExpectationPropagation(part, self._precise) if self.kind is Kind.EP else Laplace(part)
+            ep(part, self._precise) if self.kind is Kind.EP else Laplace(part)
             for part in layout.split(self.design)
         ]
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from glmmbin._arrays import Array
+from glmmbin.covariance.autoregressive import Innovations, banded_product
 from glmmbin.likelihood.gaussian.layout import Layout
 
 
@@ -13,8 +14,11 @@ class Prior:
     def __init__(self, layout: Layout, params: Array) -> None:
         self.layout, design = layout, layout.design
         self.roots: list[tuple[slice, Array]] = []  # for each column of a field
+        self.series: Innovations | None = None  # of the first grouping, which then needs no root
         for k, term in enumerate(design.terms):
-            if term.field:
+            if layout.series and term.field:
+                self.series = layout.series.innovations(params[design.rho])
+            elif term.field:
                 rho = params[design.term_rho[k]]
                 key, root = layout.last_roots.get(k, (None, rho))
                 if key != rho.tobytes():
@@ -24,7 +28,9 @@ class Prior:
 
     def precision(self, values: Array) -> Array:
         """inv(R) @ values, which is zero for a flat term."""
-        result = (self.layout.prior * values.T).T
+        result, first = (self.layout.prior * values.T).T, slice(self.layout.n_first)
+        if self.series:
+            result[first] = banded_product(self.series.precision(), values[first])
         for span, root in self.roots:
             whitened = lapack.dtrtrs(root, values[span])[0]
             result[span] = lapack.dtrtrs(root, whitened, trans=1)[0]
@@ -32,7 +38,9 @@ class Prior:
 
     def covariance(self, values: Array) -> Array:
         """R @ values."""
-        result = np.array(values)
+        result, first = np.array(values), slice(self.layout.n_first)
+        if self.series:
+            result[first] = self.series.covariance(values[first])
         for span, root in self.roots:
             result[span] = root @ (root.T @ values[span])
         return result

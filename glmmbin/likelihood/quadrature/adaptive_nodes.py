@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array, Index
-from glmmbin.families import Family
+from glmmbin.families import Family, bundles
+from glmmbin.families.base import IMPOSSIBLE
 from glmmbin.likelihood.quadrature.forest import Forest
 
 
@@ -37,12 +38,15 @@ def adapt(family: Family, forest: Forest, rows: RowTerms, start: Array, toleranc
 
     def at(u: Array) -> tuple[Array, Array, Array]:
         eta = rows.fixed + np.einsum("an,an->n", rows.loadings, forest.down(last, u))
-        value, slope, curvature = (t[:, 0] for t in family.log_density(rows.obs, eta[:, None], 2))
+        value, slope, curvature = (t[..., 0] for t in family.log_density(rows.obs, eta[:, None], 2))
         prior = sum(forest.to_trees(u[a, first] ** 2, a) for a, first in enumerate(firsts))
-        return forest.to_trees(value) - prior / 2, slope, np.maximum(-curvature, 0)
+        return forest.to_trees(value) - prior / 2, slope, bundles.positive_part(-curvature)
 
     u = start
     objective, slope, weight = at(u)
+    if (outside := objective <= IMPOSSIBLE).any():  # the last mode is no longer in a link's range
+        u = np.where(forest.to_leaves(0, outside), 0, u)
+        objective, slope, weight = at(u)
     for _ in range(200):
         placement, longest = newton(forest, rows.loadings, slope, weight, u)
         if not longest > tolerance:
@@ -69,7 +73,7 @@ def newton(
     """
     last = forest.depth - 1
     gradient = forest.up(last, loadings * slope)
-    hessian = forest.up(last, (loadings * weight)[:, None] * loadings)
+    hessian = forest.up(last, bundles.weigh(weight, loadings.T).T[:, None] * loadings)
     conditionals = []
     for a in reversed(range(forest.depth)):
         # Rounding can leave less than the prior's 1, when inner levels are pinned down.

@@ -8,7 +8,8 @@ when a parameter moves, and each term stays as small as the result.
 
 import numpy as np
 
-from glmmbin._arrays import Array, scatter
+from glmmbin._arrays import Array, Index, scatter
+from glmmbin.families import bundles
 from glmmbin.families.base import ExtraDerivatives
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.quadrature import adaptive_nodes
@@ -56,10 +57,10 @@ class Following:
         block, design, rows = self.block, self.block.design, self.block.rows
         mode = block.placement[:, 0]
         eta = (rows.fixed + np.einsum("an,an->n", rows.loadings, mode[:, self.leaf]))[:, None]
-        _, slope, curvature = (term[:, 0] for term in design.family.log_density(rows.obs, eta, 2))
-        weight = np.maximum(-curvature, 0)
+        _, slope, curvature = (term[..., 0] for term in design.family.log_density(rows.obs, eta, 2))
+        weight = bundles.positive_part(-curvature)
         cross = design.family.extra_derivatives(rows.obs, eta).cross[..., 0]
-        forces = -weight * direct
+        forces = -bundles.weigh(weight, direct.T).T
         forces[design.phi] = np.einsum("mn,mnk->kn", cross, design.extra[:, block.forest.rows])
         velocity = np.empty((design.n_params, *block.placement.shape))
         for j, force in enumerate(forces):
@@ -92,15 +93,21 @@ class Following:
         """The complete-data Hessian, summed over nodes with (leaves, nodes) weights."""
         block, design, on_rows = self.block, self.block.design, weights[self.leaf]
 
-        def quadratic(left: Array, node_weights: Array) -> Array:
+        def quadratic(
+            left: Array, node_weights: Array, other: Index | slice = slice(None)
+        ) -> Array:
             moments = np.einsum(
                 "ak,bk,nk->abn", block.grid, block.grid, node_weights, optimize=True
             )
             return np.tensordot(
-                np.einsum("jan,abn->jbn", left, moments), left, axes=((1, 2), (1, 2))
+                np.einsum("jan,abn->jbn", left, moments), left[..., other], axes=((1, 2), (1, 2))
             )
 
-        hessian = quadratic(self.drift, on_rows * curvature)
+        hessian, width = np.zeros((len(self.drift), len(self.drift))), design.family.width
+        for j, other in enumerate(bundles.partners(len(slope), width)):
+            hessian += quadratic(
+                self.drift, on_rows * curvature.reshape(width, *slope.shape)[j], other
+            )
         for depth, owns in enumerate(self.owns):
             stretch = self.stretch[:, depth]
             hessian -= quadratic(self.velocity[:, depth], weights * owns[:, None])

@@ -119,7 +119,7 @@ def distinct_trees(design: Design, forest: Forest) -> tuple[Index, Index]:
     """One tree of each kind, and each tree's kind. Copies agree row for row, in order."""
     if is_varied(design):
         return np.arange(forest.n_trees), np.arange(forest.n_trees)
-    blocks = design.y, design.offset[:, None], design.x, design.z, *design.extra
+    blocks = design.y, *design.covariates
     code = row_hashes(design.n_rows, blocks)[forest.rows]
     for depth in reversed(range(forest.depth)):
         place = np.arange(len(code)) - forest.down(depth, forest.starts[depth])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array, scatter, summing
+from glmmbin.families import bundles
 from glmmbin.families.base import ExtraDerivatives
 from glmmbin.likelihood import hermite, louis
 from glmmbin.likelihood.quadrature import following
@@ -124,11 +125,19 @@ def _expected_hessian(
     depth = 1 + block.depths[design.entries[1]]
 
     hessian = np.zeros((design.n_params, design.n_params))
-    moments = _moments(placement, block.grid, weights * curvature)
-    hessian[beta, beta] = (x.T * moments[0, 0]) @ x
-    hessian[theta, beta] = (z * moments[0, depth]) @ x
-    for j in range(len(z)):
-        hessian[theta.start + j, theta] = (z * moments[depth[j], depth]) @ z[j]
+    width = design.family.width
+    pairs = zip(
+        curvature.reshape(width, *weights.shape), bundles.partners(len(rows), width), strict=True
+    )
+    for own, other in pairs:
+        moments = _moments(placement, block.grid, weights * own)
+        hessian[beta, beta] += (x.T * moments[0, 0]) @ x[other]
+        hessian[theta, beta] += (z * moments[0, depth]) @ x[other]
+        for a in np.unique(depth):
+            columns = np.flatnonzero(depth == a)
+            hessian[theta, theta.start + columns] += (z * moments[a, depth]) @ z[columns][
+                :, other
+            ].T
     if len(design.extra):
         matrices = design.extra[:, rows]
         second = np.einsum("abnk,nk->abn", extra.second, weights)

@@ -8,7 +8,7 @@ g = inv(P) B' (h(z) d eta / sd) and h = a2 He1 + a3 He2, gives a term that is ne
 
 import numpy as np
 
-from glmmbin._arrays import CACHE_SIZE, Array, slices
+from glmmbin._arrays import CACHE_SIZE, Array
 from glmmbin._parallel import map_blocks
 from glmmbin.likelihood import hermite
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
@@ -24,10 +24,10 @@ class Controls:
         def work(rows: slice) -> Array:
             return projection @ gaussian.residual(sd[rows] * z, 1, rows)[1].T
 
-        found = np.hstack(map_blocks(work, slices(len(sd), CACHE_SIZE // NODES)))
+        found = np.hstack(map_blocks(work, gaussian.design.row_blocks(CACHE_SIZE // NODES)))
         moving = sd > 1e-6 * gaussian.design.eta_scale
         self._a2, self._a3 = found[:, :, None] * moving
-        self._per_sd = np.where(moving, 1 / sd, 0)
+        self._per_sd = moving / np.where(moving, sd, 1)
 
     def terms(self, image: Array, newton: Array) -> tuple[Array, Array]:
         """What multiplies d eta, and what multiplies d var(eta) / 2, by row and draw.

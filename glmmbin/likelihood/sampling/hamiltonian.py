@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import CACHE_SIZE, Array, slices
+from glmmbin._arrays import CACHE_SIZE, Array
 from glmmbin._parallel import map_blocks
+from glmmbin.families import bundles
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.sampling import tempering
 from glmmbin.likelihood.sampling.louis_reparameterised import Sample
@@ -39,21 +40,28 @@ class _RoughForce:
     """The gradient in single precision, at half the memory traffic and with a faster exp."""
 
     def __init__(self, gaussian: GaussianApproximation) -> None:
-        single = gaussian.factor.stiffness < SINGLE_STIFFNESS
-        self.family, self.dtype = gaussian.design.family, np.float32 if single else np.float64
+        single = (
+            gaussian.factor.stiffness < SINGLE_STIFFNESS and gaussian.design.family.suits_single
+        )
+        self.design, self.dtype = gaussian.design, np.float32 if single else np.float64
         self.factor = gaussian.factor.single if single else gaussian.factor
         self.z_lambda_t = gaussian.z_lambda_t.astype(self.dtype)
         self.z_lambda = self.z_lambda_t.T
-        rows = gaussian.obs, *(a[:, None] for a in (gaussian.eta, gaussian.slope, gaussian.weight))
+        rows = (
+            gaussian.obs,
+            *(a[..., None] for a in (gaussian.eta, gaussian.slope, gaussian.weight)),
+        )
         self.rows: list[Array] = [np.asfortranarray(a, self.dtype) for a in rows]
 
     def at(self, position: Array) -> Array:
         image = self.z_lambda @ self.factor.backward(position.astype(self.dtype))
-        for part in slices(len(image), CACHE_SIZE // image.shape[1]):
-            obs, eta, slope, weight = (a[part] for a in self.rows)
+        for part in self.design.row_blocks(CACHE_SIZE // image.shape[1]):
+            obs, eta, slope, weight = (a[..., part, :] for a in self.rows)
             # Transposed, so that the inner loops run along the rows and not the few chains.
             delta = np.asfortranarray(image[part])
-            image[part] = self.family.slope(obs, eta + delta) - slope + weight * delta
+            image[part] = (
+                self.design.family.slope(obs, eta + delta) - slope + bundles.times(weight, delta)
+            )
         return self.factor.forward(_bounded(self.z_lambda_t @ image))
 
 
@@ -62,7 +70,7 @@ class Chains:
         self, gaussian: GaussianApproximation, position: Array, rng: np.random.Generator
     ) -> None:
         self.gaussian, self.rng, self.steps = gaussian, rng, 3
-        self._variance, self._rough = gaussian.variance[:, None], _RoughForce(gaussian)
+        self._variance, self._rough = gaussian.covariance[..., None], _RoughForce(gaussian)
         self.state = self._at(position)
 
     def _at(self, position: Array) -> _State:
@@ -72,7 +80,8 @@ class Chains:
         )
         gradient = gaussian.factor.forward(_bounded(gaussian.z_lambda_t @ slope))
         curvature *= self._variance
-        return _State(position, sums @ value, gradient, sums @ curvature)
+        laplacian = curvature if curvature.ndim == 2 else curvature.sum(axis=0)
+        return _State(position, sums @ value, gradient, sums @ laplacian)
 
     def warm_up(self, temperature: float, trajectories: int) -> None:
         """Run and tune the chains. A trajectory that proves to need more steps does not count."""

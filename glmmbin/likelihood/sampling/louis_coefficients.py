@@ -3,6 +3,7 @@
 import numpy as np
 
 from glmmbin._arrays import Array, Sparse
+from glmmbin.families import bundles
 from glmmbin.families.base import ExtraDerivatives
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
@@ -41,7 +42,10 @@ class CoefficientDerivatives:
         """The Hessian, summed over draws with (components, draws) weights."""
         layout, design = self.layout, self.design
         on_rows, mass = weights[layout.row_component], weights.sum(axis=1)[layout.component]
-        hessian = (self.drift.T * np.einsum("nd,nd->n", curvature, on_rows)) @ self.drift
+        hessian = (
+            bundles.weigh(np.einsum("...nd,nd->...n", curvature, on_rows), self.drift).T
+            @ self.drift
+        )
         hessian -= (self._resistance.T * mass) @ self.shift
         if len(design.extra):
             cross = np.einsum("mnd,nd->mn", extra.cross, on_rows)

@@ -53,21 +53,23 @@ class NumericalLouis:
         # Only the Hessian is wanted replicate by replicate, and larger batches are quicker.
         each = weights.shape[1] // (sample.replicates if order >= 2 else 1)
         for draws in batches(weights.shape[1], each, gaussian.design.n_rows):
-            image, weight = gaussian.z_lambda @ deviation[:, draws], gaussian.weight[:, None]
+            image = gaussian.z_lambda @ deviation[:, draws]
             value, *more = gaussian.residual(image, order)
             if self.gaussian.factor.is_stiff:  # differences would show the density's rounding
                 value = family.rise(
                     gaussian.obs, self.gaussian.eta[:, None], gaussian.eta[:, None] + image
                 )
-                value -= image * (gaussian.slope[:, None] - weight * image / 2)
+                value -= image * (gaussian.slope[:, None] - gaussian.weigh(image) / 2)
             found.values[:, draws] += layout.sum_rows @ value
             if order >= 1:
-                slope = more[0] + gaussian.slope[:, None] - weight * image
+                slope = more[0] + gaussian.slope[:, None] - gaussian.weigh(image)
                 own = family.extra_derivatives(gaussian.obs, gaussian.eta[:, None] + image)
                 u = gaussian.mean[:, None] + deviation[:, draws]
                 found.scores[:, :, draws] = coefficients.scores(u, slope, own.first)
             if order >= 2:
-                share = coefficients.hessian(more[1] - weight, own, weights[:, draws])
+                share = coefficients.hessian(
+                    more[1] - gaussian.weight[..., None], own, weights[:, draws]
+                )
                 found.hessian[draws.start // each] += share
         return found
 

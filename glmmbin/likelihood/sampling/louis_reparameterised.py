@@ -18,6 +18,7 @@ import numpy as np
 
 from glmmbin._arrays import Array, slices
 from glmmbin._parallel import map_blocks
+from glmmbin.families import bundles
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
 from glmmbin.likelihood.gaussian.layout import Layout
@@ -165,12 +166,11 @@ class ReparameterisedLouis:
     def _linear_motion(self, deviation: Array, image: Array) -> _Motion:
         """The part of the motion under the sites that is linear in `deviation`; image = B @ it."""
         gaussian, design = self.gaussian, self.gaussian.design
-        weight = gaussian.weight[:, None]
-        turn = self._turn(-weight * image)
+        turn = self._turn(-gaussian.weigh(image))
         eta, u = np.empty((len(turn), *image.shape)), np.empty(turn.shape)
         for j, (row, col) in enumerate(zip(*design.entries, strict=True)):
             direct = design.z[:, row, None] * deviation[gaussian.layout.index[:, col]]
-            u[j] = gaussian.response(-weight * direct)
+            u[j] = gaussian.response(-gaussian.weigh(direct))
             np.add(direct, gaussian.z_lambda @ u[j], out=eta[j])
         return _Motion(eta, u, turn)
 
@@ -178,10 +178,10 @@ class ReparameterisedLouis:
         self, a: _Motion, b: _Motion, curvature: Array | None = None, weights: Array | float = 1.0
     ) -> Array:
         """The Hessian in theta as a bilinear form. `curvature` includes the draws' weights."""
-        curvature = -self.gaussian.weight[:, None] if curvature is None else curvature
+        curvature = -self.gaussian.weight[..., None] if curvature is None else curvature
         a_u, prior = a.u * weights, self.gaussian.layout.prior[:, None]
         form = (
-            _inner(a.eta * curvature, b.eta)
+            _inner(bundles.times(curvature, a.eta), b.eta)
             + _inner(a.turn * weights - prior * a_u, b.u)
             + _inner(np.broadcast_to(b.turn, a_u.shape), a_u)
         )
@@ -191,7 +191,7 @@ class ReparameterisedLouis:
         """The Hessian in theta and (beta, phi). The first two derivatives include the weights."""
         layout, design = self.gaussian.layout, self.gaussian.design
         pull = np.einsum("jqd,qd->jq", motion.turn - layout.prior[:, None] * motion.u, weights)
-        block = np.einsum("jnd,nd->jn", motion.eta, curvature) @ self._coefficients.drift
+        block = bundles.summed(curvature, motion.eta) @ self._coefficients.drift
         block += pull @ self._coefficients.shift
         if len(design.extra):
             moved = np.einsum("mnd,jnd->jmn", cross, motion.eta)
@@ -220,7 +220,7 @@ class ReparameterisedLouis:
         newton = gaussian.factor.solve(gradient)
         pulled = gaussian.z_lambda @ newton
         control = self._linear_motion(newton, pulled)
-        of_sites = -gaussian.weight[:, None], self._derivatives.cross[:, :, None]
+        of_sites = -gaussian.weight[..., None], self._derivatives.cross[:, :, None]
         # A draw's turn grows with the counts, and only the control's turn cancels it draw by draw.
         # So that takes its place in the product, which leaves the mean as it is.
         swapped = _inner(control.turn * on_effects, linear.u)

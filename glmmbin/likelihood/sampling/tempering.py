@@ -37,7 +37,8 @@ def path(gaussian: GaussianApproximation, values: Array, controls: Array) -> tup
 
     `values` and `controls`, which have mean zero, are (temperatures, chains, draws).
     """
-    intervals, values, controls = len(values) - 1, values[1:].copy(), controls[1:]
+    known = int(gaussian.design.family.width == 1)  # a bundle's mean at 0 is sampled like the rest
+    intervals, values, controls = len(values) - 1, values[known:].copy(), controls[known:]
     weights, coarse = clenshaw_curtis(intervals)[1], np.zeros(intervals + 1)
     coarse[::2] = clenshaw_curtis(intervals // 2)[1]
     centred, spread = (a - a.mean(axis=(1, 2), keepdims=True) for a in (controls, values))
@@ -48,7 +49,9 @@ def path(gaussian: GaussianApproximation, values: Array, controls: Array) -> tup
             (centred**2)[:, other].sum((1, 2)) + 1e-300
         )
         values[:, own] -= slope[:, None, None] * controls[:, own]
-    means = np.vstack([np.full(values.shape[1], _gaussian_mean(gaussian)), values.mean(axis=2)])
+    means = values.mean(axis=2)
+    if known:
+        means = np.vstack([np.full(values.shape[1], _gaussian_mean(gaussian)), means])
     per_chain, gap = weights @ means, (weights - coarse) @ means
     noise = per_chain.var(ddof=1) / len(per_chain)
     # The gap to the rule of half the size, less its own noise, counts as two standard errors.

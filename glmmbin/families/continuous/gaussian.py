@@ -3,15 +3,25 @@
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import NUMBERS, ExtraDerivatives, Family, columns
-from glmmbin.families.predictors import Predictor
+from glmmbin.families.base import NUMBERS, ExtraDerivatives, Family, LogLinkFamily, columns
+from glmmbin.families.predictors import BlockData, dispersion
 from glmmbin.links import LOG_ROOT_2PI
+
+
+def _residual_sd(data: BlockData) -> float:
+    return data.eta_scale if data.family.is_gaussian else float(data.y[:, 0].std())
+
+
+SD = dispersion(
+    "sd", start=_residual_sd, limits=("the residual variance is zero", ""), weight_power=-0.5
+)
 
 
 class Gaussian(Family):
     name = "gaussian"
     response_type = NUMBERS
-    predictors = (Predictor("sd", start=None, limit=0.0),)
+    predictors = (SD,)
+    other_links = ("log",)
     model_name = "Linear"
     is_gaussian = True
 
@@ -67,3 +77,41 @@ class Gaussian(Family):
 
     def information(self, eta: Array, extra: Array) -> Array:
         return np.exp(-2 * extra[:, 0])  # differences of a mean far from zero would lose it
+
+
+class LogGaussian(LogLinkFamily):
+    """Normal responses about a mean of exp(eta)."""
+
+    name = "gaussian"
+    response_type = NUMBERS
+    predictors = (SD,)
+
+    def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
+        mean = np.exp(np.minimum(eta, 100.0))
+        value, slope, curvature = Gaussian().log_density(obs, mean, 2)
+        return [value, slope * mean, (slope + curvature * mean) * mean][: order + 1]
+
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        found = Gaussian().extra_derivatives(obs, mean := np.exp(np.minimum(eta, 100.0)))
+        return found._replace(cross=found.cross * mean)
+
+    def constant(self, y: Array) -> float:
+        return Gaussian().constant(y)
+
+    def saturated(self, y: Array) -> float:
+        return 0.0
+
+    def guess(self, y: Array) -> Array:
+        return np.log(np.maximum(y[:, 0], np.abs(y[:, 0]).mean() / 10))
+
+    def latent_sd(self, y: Array) -> float:
+        return float(np.clip(self.guess(y).std(), 1e-6, 1))
+
+    def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
+        return Gaussian().moments(np.exp(eta), extra)
+
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        return Gaussian().draw(y, np.exp(eta), extra, rng)
+
+    def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
+        return Gaussian().deviances(y, np.exp(eta), extra)

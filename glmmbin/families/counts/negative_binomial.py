@@ -6,14 +6,22 @@ from scipy.special import xlogy
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_multiset
 from glmmbin.families.base import ExtraDerivatives, columns
-from glmmbin.families.counts import CountFamily, poisson_draws
-from glmmbin.families.predictors import Predictor
+from glmmbin.families.counts.base import CountFamily, poisson_draws
+from glmmbin.families.predictors import dispersion
 from glmmbin.links import Logit
 
 
 class NegativeBinomial(CountFamily):
     name = "negative_binomial"
-    predictors = (Predictor("theta", start=2.0, limit=np.inf, limiting_family="poisson"),)
+    suits_single = True
+    predictors = (
+        dispersion(
+            "theta",
+            start=2.0,
+            limits=("", "theta is infinite, so there is no overdispersion"),
+            limiting_family="poisson",
+        ),
+    )
 
     @staticmethod
     def _tails(obs: Array, eta: Array, order: int) -> tuple[list[Array], list[Array]]:

@@ -5,11 +5,13 @@ from scipy.special import xlogy
 
 from glmmbin._arrays import Array
 from glmmbin.families.base import columns
-from glmmbin.families.counts import CountFamily, poisson_draws
+from glmmbin.families.counts.base import CountFamily, poisson_draws
 
 
 class Poisson(CountFamily):
     name = "poisson"
+    suits_single = True
+    other_links = ("sqrt", "identity")
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         count, weight = columns(obs)
@@ -23,6 +25,9 @@ class Poisson(CountFamily):
         if order >= 2:
             terms.append(-weight * reference * np.exp(excess))
         return terms
+
+    def log_zero(self, obs: Array, eta: Array, order: int) -> list[Array]:
+        return [-np.exp(np.minimum(eta, 100.0))] * (order + 1)
 
     def constant(self, y: Array) -> float:
         return self.saturated(y) - float(y[:, 1] @ (y[:, 0] == 0))

@@ -1,0 +1,136 @@
+"""Structures that are standard deviations times a correlation matrix of some pattern."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy.linalg import solve_toeplitz
+
+from glmmbin._arrays import Array, Index
+from glmmbin.covariance.base import START_SD, Reported, Structure, column_scales
+
+START_ANGLE = 0.2  # from a singular correlation matrix
+
+
+class Patterned(Structure):
+    """theta is the sds, and then angles, at each multiple of whose `period` the matrix is singular.
+
+    An sd's sign would turn its correlations, so where each effect has one, theta holds its root.
+    """
+
+    min_size = 2
+    shares_sd: ClassVar[bool] = False
+    period: ClassVar[float]
+
+    @property
+    @abstractmethod
+    def correlations(self) -> list[Reported]:
+        """Those that it reports, one for each angle."""
+
+    @abstractmethod
+    def correlation_root(self, angles: Array) -> Array:
+        """The Cholesky factor of the correlation matrix."""
+
+    @abstractmethod
+    def angles(self, correlation: Array) -> Array:
+        """The angles that give a correlation matrix, or one near it."""
+
+    @property
+    def _n_sds(self) -> int:
+        return 1 if self.shares_sd else self.size
+
+    @property
+    def pivots(self) -> Index:
+        return np.append(np.arange(self._n_sds), np.full(len(self.correlations), -1))
+
+    @property
+    def reported(self) -> list[Reported]:
+        label = "each" if self.shares_sd else ""
+        return [Reported("sd", a, a, label) for a in range(self._n_sds)] + self.correlations
+
+    def basis(self, z: Array) -> Array:
+        return super().basis(z) if self.shares_sd else column_scales(z)
+
+    def factor(self, theta: Array) -> Array:
+        sds = theta[:1] if self.shares_sd else theta[: self.size] ** 2
+        return sds[:, None] * self.correlation_root(theta[self._n_sds :])
+
+    def from_covariance(self, covariance: Array) -> Array:
+        variances = np.maximum(np.diag(covariance), 0)
+        sds = np.sqrt(variances.mean(keepdims=True) if self.shares_sd else variances)
+        correlation = covariance / np.maximum(sds[:, None] * sds, 1e-300)
+        return np.append(sds if self.shares_sd else np.sqrt(sds), self.angles(correlation))
+
+    def _edges(self, theta: Array) -> Array:
+        """The boundary that is nearest to each parameter."""
+        return np.where(self.pivots < 0, np.round(theta / self.period) * self.period, 0)
+
+    def snapped(self, theta: Array, reach: Array, most: float) -> Array:
+        most_each = np.where((self.pivots >= 0) & self.shares_sd, most, np.sqrt(most))
+        edges = self._edges(theta)
+        return np.where(np.abs(theta - edges) < np.minimum(reach, most_each), edges, theta)
+
+    def off_the_boundary(self, theta: Array) -> Array:
+        least = START_SD if self.shares_sd else np.sqrt(START_SD)
+        edges, margin = self._edges(theta), np.where(self.pivots < 0, START_ANGLE, least)
+        return np.where(np.abs(theta - edges) < margin, edges + margin, theta)
+
+
+class CompoundSymmetry(Patterned):
+    """`cs(0 + f|g)`. The angle shares the variance between the effects' mean and the rest."""
+
+    name = "cs"
+    period = np.pi / 2
+
+    @property
+    def correlations(self) -> list[Reported]:
+        return [Reported("corr", 0, 1, "any two")]
+
+    def correlation_root(self, angles: Array) -> Array:
+        size, (angle,) = self.size, angles
+        rest = np.sin(angle) * np.sqrt(size / (size - 1))  # the root of 1 - correlation
+        correlation = 1 - rest**2
+        # The roots of 1 + k x correlation. The last passes smoothly through zero.
+        roots = np.append(
+            np.sqrt(1 + np.arange(size - 1) * correlation), np.sqrt(size) * np.cos(angle)
+        )
+        below = np.append(correlation, correlation * rest / (roots[:-2] * roots[1:-1]))
+        factor = np.tri(size, k=-1) * np.append(below, 0)
+        return factor + np.diag(np.append(1, rest * roots[1:] / roots[:-1]))
+
+    def angles(self, correlation: Array) -> Array:
+        mean = correlation[np.triu_indices(self.size, 1)].mean()
+        return np.arcsin(np.sqrt(np.clip([(1 - mean) * (1 - 1 / self.size)], 0, 1)))
+
+
+class HomogeneousCompoundSymmetry(CompoundSymmetry):
+    """`homcs(0 + f|g)`: the same with one sd."""
+
+    name = "homcs"
+    shares_sd = True
+
+
+class Toeplitz(Patterned):
+    """`toep(0 + f|g)`: a correlation for each lag. The angles' cosines are the partial ones."""
+
+    name = "toep"
+    period = np.pi
+    is_serial = True
+
+    @property
+    def correlations(self) -> list[Reported]:
+        return [Reported("corr", 0, lag, f"lag {lag}") for lag in range(1, self.size)]
+
+    def correlation_root(self, angles: Array) -> Array:
+        factor = np.diag(np.cumprod(np.append(1, np.sin(angles))))
+        weights: Array = np.empty(0)  # of the earlier effects, by Durbin's recursion
+        for k, partial in enumerate(np.cos(angles), 1):
+            weights = np.append(partial, weights - partial * weights[::-1])
+            factor[k, :k] = weights @ factor[:k, :k]
+        return factor
+
+    def angles(self, correlation: Array) -> Array:
+        lags = np.array([np.diag(correlation, lag).mean() for lag in range(self.size)])
+        lags[0] = 1 + 1e-12  # so that a singular matrix has partial correlations too
+        partials = [solve_toeplitz(lags[:k], lags[1 : k + 1])[-1] for k in range(1, self.size)]
+        return np.arccos(np.clip(partials, -1, 1))

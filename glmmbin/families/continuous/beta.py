@@ -1,0 +1,84 @@
+"""Proportions between 0 and 1, with mean F(eta). The extra predictor is the log precision."""
+
+import numpy as np
+from scipy.special import digamma, gammaln
+
+from glmmbin._arrays import Array
+from glmmbin.families._gamma import trigamma
+from glmmbin.families.base import NUMBERS, ExtraDerivatives, LinkedFamily, Support, columns
+from glmmbin.families.predictors import dispersion
+
+PRECISION = dispersion("precision", start=5.0)
+
+
+def _side(log_shape: Array, log_share: Array | float, order: int) -> list[Array]:
+    """shape x log_share - log Gamma(shape), with derivatives in the log of the shape."""
+    shape = np.exp(np.minimum(log_shape, 200))
+    terms = [shape * log_share + log_shape - gammaln(shape + 1)]
+    if order >= 1:
+        terms.append(1 + shape * (log_share - digamma(shape + 1)))
+    if order >= 2:
+        terms.append(terms[1] - 1 - shape * shape * trigamma(shape + 1))
+    return terms
+
+
+class Beta(LinkedFamily):
+    name = "beta"
+    response_type = NUMBERS
+    support = Support(0.0, 1.0)
+    predictors = (PRECISION,)
+
+    def _sides(self, obs: Array, eta: Array, order: int) -> list[tuple[list[Array], list[Array]]]:
+        """For the share and the rest: the log of its mean, and its terms of the density."""
+        share, _, log_phi = columns(obs)
+        tails = self.link.log_cdf(eta, order), self.link.log_sf(eta, order)
+        return [
+            (tail, _side(tail[0] + log_phi, log_share, order))
+            for tail, log_share in zip(tails, (np.log(share), np.log1p(-share)), strict=True)
+        ]
+
+    def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
+        _, weight, log_phi = columns(obs)
+        (p, a), (q, b) = self._sides(obs, eta, order)
+        terms = [a[0] + b[0] - _side(log_phi, 0.0, 0)[0]]
+        if order >= 1:
+            terms.append(a[1] * p[1] + b[1] * q[1])
+        if order >= 2:
+            terms.append(a[2] * p[1] ** 2 + a[1] * p[2] + b[2] * q[1] ** 2 + b[1] * q[2])
+        return [weight * term for term in terms]
+
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        _, weight, log_phi = columns(obs)
+        ((p, a), (q, b)), total = self._sides(obs, eta, 2), _side(log_phi, 0.0, 2)
+        return ExtraDerivatives(
+            (weight * (a[1] + b[1] - total[1]))[None],
+            (weight * (a[2] * p[1] + b[2] * q[1]))[None],
+            (weight * (a[2] + b[2] - total[2]))[None, None],
+        )
+
+    def constant(self, y: Array) -> float:
+        return -float(y[:, 1] @ (np.log(y[:, 0]) + np.log1p(-y[:, 0])))
+
+    def saturated(self, y: Array) -> float:
+        return 0.0
+
+    def guess(self, y: Array) -> Array:
+        return self.link.quantile(np.clip(y[:, 0], 0.005, 0.995))
+
+    def latent_sd(self, y: Array) -> float:
+        return float(np.clip(self.guess(y).std(), 0.1, self.link.latent_sd))
+
+    def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
+        mean = self.link.cdf(eta)
+        return mean, mean * np.exp(self.link.log_sf(eta)[0]) / (1 + np.exp(extra))
+
+    def latent_variance(self, mean: float, extra: Array) -> float:
+        """That of the link of the response, by the delta method."""
+        return float(
+            np.mean(1 / self.information(np.full(len(extra), self.to_link(np.array(mean))), extra))
+        )
+
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        tails = np.array([self.link.log_cdf(eta)[0], self.link.log_sf(eta)[0]])
+        a, b = np.exp(np.maximum(tails + extra[:, 0], -600))
+        return np.clip(rng.beta(a, b), 1e-300, np.nextafter(1, 0))[:, None]

@@ -1,0 +1,5 @@
+"""The families of counts."""
+
+from glmmbin.families.counts.base import CountFamily
+
+__all__ = ["CountFamily"]

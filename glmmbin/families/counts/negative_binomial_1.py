@@ -1,0 +1,54 @@
+"""Overdispersed counts with variance mu (1 + phi). The extra predictor is log phi.
+
+This is the negative binomial of size mu / phi, whose odds are phi whatever the mean.
+"""
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from glmmbin._arrays import Array
+from glmmbin.families._gamma import log_multiset
+from glmmbin.families.base import ExtraDerivatives, columns
+from glmmbin.families.counts.base import CountFamily, poisson_draws
+from glmmbin.families.predictors import dispersion
+
+
+def _log_size(eta: Array, log_phi: Array) -> Array:
+    return np.clip(eta - log_phi, -300, 300)
+
+
+class NegativeBinomial1(CountFamily):
+    name = "negative_binomial_1"
+    predictors = (
+        dispersion(
+            "phi",
+            limits=("phi is zero, so there is no overdispersion", ""),
+            limiting_family="poisson",
+        ),
+    )
+
+    def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
+        count, weight, log_phi = columns(obs)
+        size = np.exp(_log_size(eta, log_phi))
+        log_zero = size * log_expit(-log_phi)
+        terms = [term + log_zero for term in log_multiset(size, count, order)]
+        terms[0] += count * log_expit(log_phi)
+        return [weight * term for term in terms]
+
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        count, weight, log_phi = columns(obs)
+        size, p, q = np.exp(_log_size(eta, log_phi)), expit(log_phi), expit(-log_phi)
+        log_zero = size * log_expit(-log_phi)
+        _, slope, curvature = (term + log_zero for term in log_multiset(size, count, 2))
+        return ExtraDerivatives(
+            (weight * (count * q - size * p - slope))[None],
+            (-weight * (curvature + size * p))[None],
+            (weight * (curvature + 2 * size * p - (size + count) * p * q))[None, None],
+        )
+
+    def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
+        return np.exp(eta), np.exp(eta) * (1 + np.exp(extra))
+
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        size = np.exp(_log_size(eta, extra[:, 0]))
+        return poisson_draws(extra[:, 0] + np.log(np.maximum(rng.gamma(size), 1e-300)), rng)

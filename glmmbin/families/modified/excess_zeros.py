@@ -1,0 +1,168 @@
+"""A response that is zero with a probability of its own, and otherwise comes from another family.
+
+If that family has zeros too, they are inflated (Lambert 1992). If it has none, this is a hurdle
+(Mullahy 1986). The last extra predictor is the logit of that probability.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from glmmbin._arrays import Array, Mask
+from glmmbin.families.base import COUNTS, ExtraDerivatives, Family, columns
+from glmmbin.families.modified.base import Modified
+from glmmbin.families.predictors import AS_IT_IS, BlockData, Predictor
+from glmmbin.links import Logit
+
+
+def _start(data: BlockData) -> float:
+    """The logit of the share of zeros, or of half that if the family has its own."""
+    share = np.average(data.y[:, 0] == 0, weights=data.y[:, -1])
+    return float(
+        Logit().quantile(np.clip(share / (1 + data.family.may_have_two_modes), 0.02, 0.98))
+    )
+
+
+def _predictor(prefix: str, keyword: str, title: str, none: str) -> Predictor:
+    return Predictor(
+        prefix,
+        AS_IT_IS,
+        keyword,
+        prefix,
+        start=_start,
+        limits=(none, "every response is zero"),
+        kind=keyword,
+        formula_title=title,
+        large_effect=Logit.latent_sd,
+    )
+
+
+INFLATION = _predictor(
+    "zi",
+    "zero_inflation",
+    "Zero-inflation model (logit of an extra zero)",
+    "there are no extra zeros",
+)
+HURDLE = _predictor("hurdle", "hurdle", "Hurdle model (logit of a zero)", "there are no zeros")
+
+
+@dataclass(frozen=True)
+class ExcessZeros(Modified):
+    zeros: Predictor
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._declare(
+            predictors=(*self.base.predictors, self.zeros),
+            support=self.base.support._replace(takes_low=True),
+            has_linked_mean=False,
+            may_have_two_modes=self._is_mixture,
+        )
+
+    @property
+    def _is_mixture(self) -> bool:
+        return self.base.support.takes_low
+
+    @property
+    def full_name(self) -> str:
+        return f"zero-inflated {self.base.full_name}" if self._is_mixture else f"hurdle {self.name}"
+
+    @property
+    def conditional(self) -> Family:
+        return self.base
+
+    def _possible(self, y: Array) -> Array:
+        """`y`, or `obs`, with a stand-in for each zero that the other family cannot give."""
+        if self._is_mixture:
+            return y
+        y, stand_in = y.copy(), 1.0 if self.response_type is COUNTS else 0.5
+        y[:, 0] = np.where(y[:, 0] == 0, stand_in, y[:, 0])
+        return y
+
+    def _split(self, obs: Array) -> tuple[Array, Array]:
+        """The other family's `obs`, with weights of 1; and the weights."""
+        own, place = self._possible(obs[:, :-1].copy()), -1 - len(self.base.predictors)
+        own[:, place] = 1
+        return own, columns(obs)[place - 1]
+
+    def _share(self, obs: Array, log_density: Array) -> tuple[Array, Array]:
+        """The log-density, and the chance that the other family gave each response."""
+        is_zero, odds = columns(obs)[0] == 0, columns(obs)[-1]
+        if not self._is_mixture:
+            return np.where(is_zero, odds, log_density) + log_expit(-odds), 1.0 - is_zero
+        left_out = self.base.constant(
+            np.array([[0.0, 1, 1]])[:, : 2 + self.response_type.of_trials]
+        )
+        gap = log_density + left_out - odds
+        value = np.where(is_zero, odds - log_expit(-gap), log_density) + log_expit(-odds)
+        return value, np.where(is_zero, expit(gap), 1)
+
+    def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
+        own, weight = self._split(obs)
+        terms = self.base.log_density(own, eta, order)
+        terms[0], share = self._share(obs, terms[0])
+        if order >= 2:
+            terms[2] = terms[2] + (1 - share) * terms[1] * terms[1]
+        return [weight * terms[0], *(weight * share * term for term in terms[1:])]
+
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        (own, weight), chance = self._split(obs), expit(columns(obs)[-1])
+        value, slope = self.base.log_density(own, eta, 1) if self._is_mixture else (eta, 0 * eta)
+        share, theirs = self._share(obs, value)[1], self.base.extra_derivatives(own, eta)
+        gap = np.concatenate([theirs.first, np.full((1, *eta.shape), -1.0)])  # its slopes
+        spread = share * (1 - share) * gap
+        first, cross, second = share * gap, spread * slope, spread[:, None] * gap
+        first[-1] += 1 - chance
+        cross[:-1] += share * theirs.cross
+        second[:-1, :-1] += share * theirs.second
+        second[-1, -1] -= chance * (1 - chance)
+        return ExtraDerivatives(weight * first, weight * cross, weight * second)
+
+    def constant(self, y: Array) -> float:
+        return self.base.constant(y[y[:, 0] != 0])
+
+    def guess(self, y: Array) -> Array:
+        found, is_zero = self.base.guess(self._possible(y)), y[:, 0] == 0
+        return np.where(is_zero, found[~is_zero].mean(), found)
+
+    def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
+        (mean, variance), odds = self.base.moments(eta, extra[:, :-1]), extra[:, -1:]
+        return expit(-odds) * mean, expit(-odds) * (variance + expit(odds) * mean**2)
+
+    def _variance_of_mean(self, y: Array, eta: Array, extra: Array) -> Array:
+        """The variance of a row's total over its size. Its trials share one excess zero."""
+        size, odds = self.totals(y)[1], extra[:, -1]
+        mean, variance = (part[:, 0] for part in self.base.moments(eta[:, None], extra[:, :-1]))
+        variance = variance * self.base.inflation(size, extra[:, :-1]) / size
+        return np.maximum(expit(-odds) * (variance + expit(odds) * mean**2), 1e-300)
+
+    def pearson(self, y: Array, eta: Array, extra: Array) -> Array:
+        gap = np.divide(*self.totals(y)) - self.moments(eta[:, None], extra)[0][:, 0]
+        return gap * np.sqrt(y[:, -1] / self._variance_of_mean(y, eta, extra))
+
+    def working_weight(self, y: Array, eta: Array, extra: Array) -> Array:
+        variance = self.moments(eta[:, None], extra)[1][:, 0]
+        squared_slope = self.information(eta, extra) * variance
+        return y[:, -1] * squared_slope / self._variance_of_mean(y, eta, extra)
+
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        drawn = self.base.draw(y, eta, extra[:, :-1], rng)
+        is_zero = rng.random(len(eta)) < expit(extra[:, -1])
+        drawn[is_zero, 1:] += drawn[is_zero, :1]  # any trials are then all non-events
+        drawn[is_zero, 0] = 0
+        return drawn
+
+    def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
+        """The best fit has the chance of an excess zero at 0 or 1, as well as its best eta."""
+        obs = np.column_stack([y[:, :-1], np.ones(len(y)), extra])
+        own = self.base.deviances(self._possible(y), eta, extra[:, :-1])
+        of_zero = self.log_density(obs, eta[:, None], 0)[0][:, 0]
+        return np.where(y[:, 0] == 0, -2 * of_zero, own - 2 * log_expit(-extra[:, -1]))
+
+    def separation_direction(self, y: Array) -> Array:
+        side = self.base.separation_direction(self._possible(y))
+        return side if self._is_mixture else side * (y[:, 0] != 0)
+
+    def informs_eta(self, y: Array) -> Mask:
+        return (y[:, 0] != 0) | self._is_mixture

@@ -1,0 +1,84 @@
+"""Counts that cannot be zero. eta is the link of the mean that they would have with their zeros."""
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.families.base import IMPOSSIBLE, ExtraDerivatives, Support, columns
+from glmmbin.families.modified.base import Modified
+from glmmbin.links import log_complement
+
+REDRAWS = 20  # of a zero, after which the few that are left are drawn count by count
+LOWEST = -30.0  # a log mean under which every count is 1, to rounding
+
+
+def _zeros(obs: Array) -> Array:
+    """`obs` with counts of 0 and weights of 1."""
+    zeros = obs.copy()
+    zeros[:, 0], zeros[:, 1] = 0, 1
+    return zeros
+
+
+class Truncated(Modified):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._declare(support=Support(0.0), has_linked_mean=False)
+
+    @property
+    def full_name(self) -> str:
+        return f"truncated {self.base.full_name}"
+
+    def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
+        count, weight = columns(obs)[:2]
+        floored = np.maximum(eta, LOWEST)
+        own = self.base.log_density(obs, floored, order)
+        kept = log_complement(self.base.log_zero(_zeros(obs), floored, order))
+        terms = [a - weight * b for a, b in zip(own, kept, strict=True)]
+        terms[0] += weight * (count - 1) * (eta - floored)
+        return terms
+
+    def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        eta, zeros = np.maximum(eta, LOWEST), _zeros(obs)
+        own = self.base.extra_derivatives(obs, eta)
+        if not len(own.first):
+            return own
+        (log_zero, slope), zero = (
+            self.base.log_zero(zeros, eta, 1),
+            self.base.extra_derivatives(zeros, eta),
+        )
+        kept = np.maximum(-np.expm1(log_zero), 1e-150)
+        odds, pull = columns(obs)[1] * np.exp(log_zero) / kept, zero.first / kept
+        return ExtraDerivatives(
+            own.first + odds * zero.first,
+            own.cross + odds * (zero.cross + pull * slope),
+            own.second + odds * (zero.second + pull[:, None] * zero.first),
+        )
+
+    def _kept(self, eta: Array, extra: Array) -> Array:
+        """The chance of a count above zero."""
+        zeros = np.column_stack([np.zeros(len(eta)), np.ones(len(eta)), extra])
+        log_zero = self.base.log_zero(zeros, eta, 0)[0]
+        return np.maximum(-np.expm1(np.where(log_zero > IMPOSSIBLE, log_zero, 0)), 1e-30)
+
+    def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
+        eta = np.maximum(eta, LOWEST)
+        (mean, variance), kept = self.base.moments(eta, extra), self._kept(eta, extra)
+        return mean / kept, np.maximum((variance - mean**2 * (1 / kept - 1)) / kept, 0)
+
+    def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+        eta, drawn, left = np.maximum(eta, LOWEST), np.zeros(len(eta)), np.arange(len(eta))
+        for _ in range(REDRAWS):
+            drawn[left] = self.base.draw(y[left], eta[left], extra[left], rng)[:, 0]
+            if not len(left := left[drawn[left] == 0]):
+                break
+        mass, count = rng.random(len(left)), 0
+        while len(left):
+            drawn[left] = count = count + 1
+            obs = np.column_stack([drawn[left], np.ones(len(left)), extra[left]])
+            logs = self.log_density(obs, eta[left, None], 0)[0][:, 0] + self.constant(obs[:1, :2])
+            mass -= (chance := np.exp(logs))
+            more = (mass > 0) & (chance > 1e-14)
+            left, mass = left[more], mass[more]
+        return drawn[:, None]
+
+    def separation_direction(self, y: Array) -> Array:
+        return self.base.separation_direction(y - [1, 0])

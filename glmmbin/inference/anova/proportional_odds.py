@@ -1,0 +1,43 @@
+"""Has each term the same effect at every threshold? (Peterson and Harrell 1990)."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmmbin import specification
+from glmmbin.errors import FitError
+from glmmbin.inference.anova import lrt
+from glmmbin.inference.anova.lrt import Analysis
+from glmmbin.inference.fitted import start
+from glmmbin.inference.fitted.fit import Fit
+
+
+def nominal_test(given: Fit) -> Analysis:
+    """The likelihood-ratio test of giving each fixed term an effect on each threshold."""
+    spec = given.model.spec
+    holder = next((p for p in spec.family.predictors if p.holds_intercept), None)
+    if holder is None or not holder.keyword:
+        raise FitError(
+            f'proportional odds belong to family="ordinal", and this is {spec.family.name}'
+        )
+    if not spec.fixed.terms:
+        raise FitError("the model has no fixed terms whose odds could be proportional")
+    fit, notes = lrt.comparable(given)
+    before, rows, errors, warnings = spec.terms_of(holder), {}, [], fit.warnings()
+    for term in spec.fixed.terms:
+        name, wider = ":".join(term), replace(before, terms=(*before.terms, term))
+        model = specification.build(replace(spec, formulas=spec.formulas | {holder.keyword: wider}))
+        df, ratio, error = model.design.n_params - fit.design.n_params, np.nan, 0.0
+        try:
+            if df:
+                larger = Fit.of(model, fit.settings, start.from_relative(fit, model))
+                warnings += [type(w)(f"with nominal {name}: {w}") for w in larger.warnings()]
+                ratio, error = lrt.statistic(fit, larger)
+        except FitError as refusal:
+            notes.append(f"{name} has no test: {str(refusal).partition('. ')[0]}.")
+        rows[name] = df, ratio, lrt.chi_square_tail(ratio, df) if df else np.nan
+        errors.append(error)
+    frame = pd.DataFrame.from_dict(rows, "index", columns=["Df", "LRT", "Pr(>Chisq)"])
+    notes.append("A small p-value says that the term's effect differs between the thresholds.")
+    return Analysis(frame, notes + lrt.error_note(errors), warnings, errors)

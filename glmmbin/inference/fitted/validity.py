@@ -1,0 +1,76 @@
+"""The refusal of estimates that are no distribution, although their likelihood is a number."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from glmmbin.errors import FitError, count
+from glmmbin.estimators.estimate import Estimate
+from glmmbin.specification import encoding
+from glmmbin.specification.model import Model
+
+OUT_OF_RANGE = 1e-3  # the chance of an impossible mean, in the worst row, that can be ignored
+EDGE = 1e-5  # of a large effect: a mean this near to zero is on the edge of its range
+
+
+def _where(model: Model, row: int) -> str:
+    return f"row {model.spec.frame.table.labels(np.array([row]))[0]}"
+
+
+def _require_mean_in_range(model: Model, estimate: Estimate) -> None:
+    design, params, family = model.design, estimate.params, model.design.family
+    variance = np.zeros(design.n_rows)
+    for term, factor, rho in zip(
+        design.terms, design.factors(params), design.term_rho, strict=True
+    ):
+        own = term.field.variances(term.field.places, params[rho])[term.codes] if term.field else 1
+        variance += own * ((term.z @ term.share(0) @ factor) ** 2).sum(axis=1)
+    room = design.fixed_part(params) - family.lowest_eta - EDGE * design.eta_scale
+    chance = ndtr(-room / np.sqrt(np.maximum(variance, 1e-300)))
+    if not chance.max() > OUT_OF_RANGE:
+        return
+    where = _where(model, int(model.source_rows[chance.argmax()]))
+    why = f"the estimates put the linear predictor of {where} at zero"
+    if variance[chance.argmax()]:
+        why = (
+            f"the normal random effects would take the linear predictor of {where} below zero "
+            f"in {chance.max():.1%} of groups"
+        )
+    raise FitError(
+        f"the {family.link_name} link cannot keep the mean positive here: {why}, where the "
+        f'{family.name} family has no distribution; use link="log", which always can'
+    )
+
+
+def _require_order(model: Model, estimate: Estimate) -> None:
+    rows = encoding.fitted_rows(model)
+    extra = model.extra(estimate.params, rows.extra, model.nobs)
+    if (bad := ~model.design.family.admits(np.zeros(model.nobs), extra)).any():
+        raise FitError(
+            f"under nominal= the thresholds cross in {count(int(bad.sum()), 'row')} (first: "
+            f"{_where(model, int(bad.argmax()))}), so a category has a negative probability there. "
+            "Such rows have few or none in it: merge it with a neighbour, or move the term to the "
+            'main formula or to scale=, or use family="multinomial"'
+        )
+
+
+def _require_exact_fit(model: Model, estimate: Estimate) -> None:
+    design = model.design
+    pairs = zip(design.terms, estimate.effects, strict=True)
+    u = np.hstack([effects.mean[term.codes] for term, effects in pairs])
+    left = design.y[:, 0] - design.fixed_part(estimate.params)
+    left -= np.einsum("na,na->n", design.loadings(estimate.params), u)
+    if (np.abs(left) > 10 * np.exp(design.extra_part(estimate.params)[:, 0])).any():
+        raise FitError(
+            'with dispersion="~ 0" the random terms must give each row an effect of its own, and '
+            "here rows that share all their effects differ; leave dispersion out"
+        )
+
+
+def require_valid(model: Model, estimate: Estimate) -> None:
+    design = model.design
+    if np.isfinite(design.family.lowest_eta):
+        _require_mean_in_range(model, estimate)
+    if any(block.predictor.holds_intercept and block.kept.size > 1 for block in model.blocks):
+        _require_order(model, estimate)
+    if design.is_gaussian and design.terms and model.blocks[0].origin:
+        _require_exact_fit(model, estimate)

@@ -1,0 +1,118 @@
+"""What is predicted: the whole response, or one part of its distribution."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.errors import FitError
+from glmmbin.estimators.options import one_of
+from glmmbin.families import Binomial, Family, Poisson
+from glmmbin.inference.prediction import response_scale
+from glmmbin.links import Logit
+from glmmbin.specification.model import Model
+
+
+class Linear(NamedTuple):
+    """Some rows' predictors, and the spread of the random effects that are averaged over."""
+
+    eta: Array
+    variance: Array  # of eta
+    extra: Array
+    joint: Array  # each row's covariance of all the `random_predictors`, flattened
+
+    def moved(self, predictor: int, step: Array | float) -> "Linear":
+        """The same, with a step added to one predictor, as `RandomTerm` numbers them."""
+        values = np.column_stack([self.eta, self.extra])
+        values[:, predictor] += step
+        return self._replace(eta=values[:, 0], extra=values[:, 1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The mean of `family`, with the model's predictor `predictor` as its eta."""
+
+    model: Model
+    family: Family
+    predictor: int = 0
+    description: str = ""  # of a part
+
+    @staticmethod
+    def of(model: Model, part: str | None = None) -> "Target":
+        family = model.spec.family
+        parts = {"cond": Target(model, family.conditional, 0, "mean, given no excess zero")}
+        if family.conditional is family:
+            parts = {"cond": Target(model, family)}
+        for place, own in enumerate(family.predictors, -len(family.predictors)):
+            # A family with the predictor's link stands in for it: only its mean is read.
+            if own.prefix and own.display.low == 0:
+                parts[own.prefix] = Target(model, Poisson(), place, own.name)
+            elif own.prefix:
+                zero = "an extra zero" if family.may_have_two_modes else "a zero"
+                parts[own.prefix] = Target(
+                    model, Binomial(Logit()), place, f"probability of {zero}"
+                )
+        if part is None:
+            return Target(model, family)
+        one_of(*parts)("part", part)
+        return parts[part]
+
+    def check(self, kind: str, scale: str) -> None:
+        response = self.family.response_type
+        one_of("response", "link", "cumulative")("scale", scale)
+        if scale == "cumulative" and not (response.categorical and response.ordered):
+            raise FitError('cumulative probabilities need family="ordinal"; use scale="response"')
+        if response.categorical and (kind, scale) == ("marginal", "link"):
+            raise FitError(
+                "the population average of a model of categories has no single value on the link "
+                'scale; use scale="response", or kind="typical"'
+            )
+
+    def outcomes(self, scale: str) -> list[str]:
+        """The categories for which a row has a value on that scale; none, if it has just one."""
+        response, names = self.family.response_type, self.model.categories
+        if not response.categorical or (scale == "link" and response.ordered):
+            return []
+        return {"response": names, "cumulative": names[:-1], "link": names[1:]}[scale]
+
+    def is_of_eta(self, scale: str) -> bool:
+        """Is its value on that scale one rising or falling function of its eta alone?"""
+        return not self.outcomes(scale) and (scale == "link" or self.family.has_linked_mean)
+
+    def linked(self, linear: Linear) -> Array:
+        """The (n, outcomes) values on the link scale."""
+        values = np.column_stack([linear.eta, linear.extra])
+        return values if self.outcomes("link") else values[:, [self.predictor]]
+
+    def variance(self, linear: Linear) -> Array:
+        """The variance of its eta."""
+        random = self.model.design.random_predictors
+        if self.predictor not in random:
+            return np.zeros(len(linear.eta))
+        return linear.joint[:, random.index(self.predictor) * (len(random) + 1)]
+
+    def mean(self, linear: Linear) -> Array:
+        """The (n, outcomes) mean, or probability of each category."""
+        family, random = self.family, self.model.design.random_predictors
+        whole = family is self.model.spec.family
+        extra = linear.extra if whole else linear.extra[:, : len(family.predictors)]
+        if len(random) == 1 or self.is_of_eta("response"):
+            eta = np.column_stack([linear.eta, linear.extra])[:, self.predictor]
+            return response_scale.expected(family, eta, self.variance(linear), extra)
+        values = np.column_stack([linear.eta, linear.extra])
+        covariance = linear.joint.reshape(len(values), len(random), len(random))
+
+        def expected(at: Array) -> Array:
+            return family.expected(at[:, :1], at[:, 1 : 1 + extra.shape[1]])[..., 0]
+
+        return response_scale.joint_average(expected, values, random, covariance).T
+
+    def on_scale(self, linear: Linear, scale: str, kind: str) -> Array:
+        """The (n, outcomes) predictions on that scale."""
+        if scale == "link" and kind != "marginal":
+            return self.linked(linear)
+        mean = self.mean(linear)
+        if scale == "cumulative":
+            return np.minimum(np.cumsum(mean, axis=1)[:, :-1], 1)
+        return mean if scale == "response" else self.family.to_link(mean)

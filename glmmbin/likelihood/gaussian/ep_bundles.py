@@ -1,0 +1,106 @@
+"""Expectation propagation with a site for each bundle of rows, in as many dimensions."""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from glmmbin._arrays import CACHE_SIZE, Array, slices
+from glmmbin._parallel import map_blocks
+from glmmbin.families import bundles
+from glmmbin.likelihood import hermite
+from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
+from glmmbin.likelihood.gaussian.ep import ExpectationPropagation, row_scales
+
+MAX_POINTS = 512  # of a bundle's rule; a product rule of four nodes passes it at five dimensions
+
+
+@cache
+def _rule(width: int, nodes: int) -> tuple[Array, Array]:
+    """(width, points) nodes and their log weights, for the standard normal distribution."""
+    nodes = min(nodes, int(MAX_POINTS ** (1 / width) + 1e-9))
+    if nodes > 3:
+        log_weights = np.sum(np.meshgrid(*[hermite.rule(nodes)[1]] * width), axis=0).ravel()
+        return hermite.grid((nodes,) * width)[1:], log_weights
+    from scipy.stats import qmc
+
+    half = ndtri(qmc.Sobol(width, rng=0).random(MAX_POINTS // 2) + 2.0**-31).T
+    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
+    return np.hstack([half, -half]), np.full(MAX_POINTS, -np.log(MAX_POINTS))
+
+
+def _roots(gaussian: GaussianApproximation) -> Array:
+    """The Cholesky factor of each bundle's marginal covariance, floored as a row's sd is."""
+    width = gaussian.design.family.width
+    covariance = bundles.as_blocks(gaussian.covariance)
+    floor = 1e-5 / (np.abs(bundles.diagonal(gaussian.weight)) + gaussian.design.eta_scale**-2)
+    floor = np.maximum(floor - gaussian.variance, 1e-9 * gaussian.variance)
+    return np.linalg.cholesky(covariance + floor.reshape(-1, width, 1) * np.eye(width))
+
+
+class BundledExpectationPropagation(ExpectationPropagation):
+    @property
+    def _points(self) -> tuple[Array, Array]:
+        # Rows in a bundle are smooth in eta, so fewer nodes than a row's own are enough.
+        return _rule(self.layout.design.family.width, (self._nodes + 3) // 2)
+
+    def _blocks(self) -> list[slice]:
+        width = len(nodes := self._points[0])
+        return list(slices(self.layout.design.n_rows // width, CACHE_SIZE // nodes.size))
+
+    def _on_nodes(
+        self, gaussian: GaussianApproximation, roots: Array, block: slice
+    ) -> tuple[slice, Array, Array, Array]:
+        """Some bundles' rows, their deviations, the tilted weights, and the log normalisers."""
+        (nodes, log_rule), width = self._points, roots.shape[1]
+        rows = slice(width * block.start, width * block.stop)
+        deviation = roots[block].reshape(-1, width) @ nodes
+        values = gaussian.residual(deviation, 0, rows)[0].reshape(-1, *nodes.shape).sum(axis=1)
+        return rows, deviation, *hermite.normalise(values + log_rule)
+
+    def _match(self, gaussian: GaussianApproximation) -> tuple[float, Array, Array]:
+        roots, nodes = _roots(gaussian), self._points[0]
+        mean, square, log_norm = (
+            np.empty(roots.shape[:2]),
+            np.empty(roots.shape),
+            np.empty(len(roots)),
+        )
+        products = (nodes[:, None] * nodes).transpose(2, 0, 1)
+
+        def work(block: slice) -> None:
+            weights, log_norm[block] = self._on_nodes(gaussian, roots, block)[2:]
+            mean[block], square[block] = weights @ nodes.T, np.tensordot(weights, products, 1)
+
+        map_blocks(work, self._blocks())
+        ratios, axes = np.linalg.eigh(np.nan_to_num(square - mean[:, :, None] * mean[:, None]))
+        ratios, duals = np.clip(ratios, 0.25, 4), np.linalg.solve(roots.swapaxes(1, 2), axes)
+        change = np.einsum("bik,bk,bjk->bij", duals, 1 / ratios - 1, duals)
+        slope = np.einsum("bik,bk->bi", duals, np.einsum("bjk,bj->bk", axes, mean) / ratios).ravel()
+        precision = bundles.from_blocks(change)
+        scale = row_scales(gaussian, np.sqrt((roots**2).sum(axis=2)).ravel())
+        scaled = np.vstack([slope, bundles.from_blocks(change @ roots)]) * scale
+        update = np.vstack([precision, slope + bundles.weigh(precision, gaussian.eta)])
+        return float(log_norm.sum()), update, scaled.ravel()
+
+    def _site_derivatives(self, gaussian: GaussianApproximation) -> SiteDerivatives:
+        m, n, _ = gaussian.design.extra.shape
+        found = SiteDerivatives(np.zeros((m, n)), np.empty((m, n)), np.zeros((m, m, n)))
+        if not m:
+            return found
+        roots, nodes = _roots(gaussian), self._points[0]
+
+        def work(block: slice) -> None:
+            rows, deviation, weights, _ = self._on_nodes(gaussian, roots, block)
+            eta, heads = gaussian.eta[rows, None] + deviation, slice(None, None, len(nodes))
+            first, _, second = gaussian.design.family.extra_derivatives(gaussian.obs[rows], eta)
+            first, second = first[:, heads], second[:, :, heads]
+            found.first[:, rows][:, heads] = mean = np.einsum("mbk,bk->mb", first, weights)
+            spread = first - mean[:, :, None]
+            along = (spread * weights) @ nodes.T
+            cross = np.linalg.solve(roots[block].swapaxes(1, 2), along.transpose(1, 2, 0))
+            found.cross[:, rows] = cross.reshape(-1, m).T
+            second = np.einsum("acbk,bk->acb", second + spread[:, None] * spread, weights)
+            found.second[:, :, rows][..., heads] = second - np.einsum("abi,cbi->acb", along, along)
+
+        map_blocks(work, self._blocks())
+        return found

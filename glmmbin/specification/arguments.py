@@ -1,0 +1,83 @@
+"""From the arguments of `GLMM` to a specification."""
+
+from typing import Any
+
+from glmmbin import families
+from glmmbin.errors import FitError
+from glmmbin.families import Family
+from glmmbin.formula.terms import Formula
+from glmmbin.specification import random_terms
+from glmmbin.specification.binding import bind, bind_predictors
+from glmmbin.specification.model import Specification
+from glmmbin.specification.model_frame import observe, with_contrasts
+from glmmbin.tables import DataSource
+
+
+def specify(
+    formula: str,
+    data: Any,
+    family: Family,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    covariance: Any = None,
+    missing: str = "drop",
+    contrasts: Any = None,
+    weight_type: str | None = None,
+    correlated: bool = False,
+    **of_predictors: Any,
+) -> Specification:
+    """The specification that the arguments of `GLMM` make."""
+    table = data if isinstance(data, DataSource) else DataSource(data)
+    parsed, others = bind(formula, table), bind_predictors(of_predictors, table)
+    for keyword, other in list(others.items()):
+        if _is_default(keyword, other, family):
+            del others[keyword], of_predictors[keyword]
+    family = families.with_zeros(family, of_predictors)
+    arguments = families.predictor_arguments(family, of_predictors)
+    _check_formulas(family, parsed, others)
+    formulas = [parsed, *others.values()]
+    frame = observe(formulas, table, family, weights, offset, missing, covariance, weight_type)
+    for other in others.values():
+        parsed.variables |= other.variables
+        parsed.random += other.random
+    if correlated not in (True, False):
+        raise FitError(f"correlated must be True or False, not {correlated!r}")
+    if correlated:
+        parsed.random = random_terms.joined(parsed.random)
+    arguments["correlated"] = bool(correlated)
+    terms = {keyword: other.fixed for keyword, other in others.items()}
+    return Specification(
+        parsed, parsed.fixed, family, arguments, terms, with_contrasts(frame, contrasts)
+    )
+
+
+def _is_default(keyword: str, formula: Formula, family: Family) -> bool:
+    """Does a predictor's formula say what leaving it out would? `~ 0` says so for zeros."""
+    if formula.random or formula.fixed.variables:
+        return False
+    if keyword in families.ZERO_KEYWORDS:
+        return not formula.fixed.intercept
+    return (
+        formula.fixed.intercept and keyword == "dispersion" and keyword in families.keywords(family)
+    )
+
+
+def _check_formulas(family: Family, main: Formula, others: dict[str, Formula]) -> None:
+    for predictor in family.predictors:
+        if not (formula := others.get(keyword := predictor.keyword or "")):
+            continue
+        if predictor.holds_intercept and (formula.random or formula.fixed.offsets):
+            raise FitError(
+                f"{keyword}= takes fixed terms only, since normal effects of their own would let "
+                "the thresholds cross; put a random term in the main formula, or in scale="
+            )
+        empty = predictor.intercept and not formula.fixed.intercept and not formula.fixed.terms
+        no_residual = (
+            family.is_gaussian and main.random and not (formula.random or formula.fixed.offsets)
+        )
+        if empty and not no_residual and not predictor.holds_intercept:
+            raise FitError(
+                f'{keyword}= needs an intercept or a term, as in "~ 1"; only a normal model with '
+                'random terms can do without its residual variance, by dispersion="~ 0"'
+            )

@@ -1,0 +1,107 @@
+"""The checks that the data can identify the random terms."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from glmmbin._arrays import summing
+from glmmbin.covariance.known import Known
+from glmmbin.design import Design, RandomTerm
+from glmmbin.design.nesting import groupings
+from glmmbin.errors import DataError, listing
+from glmmbin.specification.random_terms import TermLabels
+
+MAX_CHECKED = 30  # effects of a grouping; the check on their covariance grows as the fourth power
+
+
+def _as_ordinary(term: RandomTerm) -> RandomTerm:
+    """The term without its field, if that is a known multiple of the identity."""
+    if not isinstance(term.field, Known) or term.field.places.blocks.max() + 1 < term.n_levels:
+        return term
+    even = np.ptp(term.field.variances(term.field.places, np.empty(0))) < 1e-9
+    return replace(term, field=None) if even else term
+
+
+def _check_repeats(labels: list[TermLabels]) -> None:
+    for one, other in combinations(labels, 2):
+        a, b = one.random, other.random
+        alike = (a.group, a.sites) == (b.group, b.sites) and {a.kind, b.kind}.isdisjoint(
+            ["", "nugget"]
+        )
+        if alike and set(one.columns) & set(other.columns):
+            raise DataError(
+                f"two {a.kind} terms for {a.name!r} have the same effect, so their variances are "
+                "not identifiable; remove one"
+            )
+
+
+def check_identifiable(design: Design, labels: list[TermLabels]) -> None:
+    _check_repeats(labels)
+    design = replace(design, terms=tuple(map(_as_ordinary, design.terms)))
+    replicates = design.family.n_trials(design.y)
+    has_noise = not design.family.is_gaussian or design.phi_start.size > 0
+    for columns in groupings(design):
+        members = [k for k, own in enumerate(design.term_columns) if own.start in columns]
+        term = design.terms[members[0]]
+        names = listing(dict.fromkeys(labels[k].group for k in members))
+        if term.field:  # its variance shows in the correlation between levels
+            continue
+        in_eta = all(design.terms[k].share(0).any() for k in members)
+        single = has_noise and np.bincount(term.codes, replicates if in_eta else None).max() < 2
+        if single and any(labels[k].random.kind == "nugget" for k in members):
+            raise DataError(
+                f"each site of {names} has a single observation, so the nugget is not "
+                f"identifiable: a site's own effect cannot be told from the {design.family.name} "
+                "variation of its one row; leave out nugget=TRUE"
+            )
+        if single:
+            raise DataError(
+                f"each level of {names} has a single observation, so its variance is not "
+                f"identifiable: it cannot be told from the {design.family.name} variation itself; "
+                "remove the term, or group by a column whose levels repeat"
+            )
+        noisy = has_noise and replicates.max() < 2
+        if 1 < len(columns) <= MAX_CHECKED and not _distinguishable(
+            design, members, columns, noisy
+        ):
+            effects = listing(column for k in members for column in labels[k].columns)
+            remedy = "or write || to drop the correlations"
+            if design.family.is_gaussian and _distinguishable(design, members, columns, False):
+                remedy = (
+                    f'{remedy}; or, if they hold all the residual variance, add dispersion="~ 0"'
+                )
+            raise DataError(
+                f"the variances and correlations of {effects} for {names} are not identifiable: "
+                "different values give the same distribution. Remove an effect that is repeated or "
+                f"does not vary within the levels, {remedy}"
+            )
+
+
+def _distinguishable(design: Design, members: list[int], columns: list[int], single: bool) -> bool:
+    """Are the covariance matrices of eta that the parameters add up linearly independent?
+
+    For `single` observations the identity, which is the family's own noise, must be so too.
+    """
+    design = design.stacked
+    z, term, width = design.z[:, columns], design.terms[members[0]], design.family.width
+    sums = summing(term.codes, term.n_levels)
+    crossed = np.stack([sums @ (z * column[:, None]) for column in z.T], axis=1)
+    changes, first = np.zeros((0, *crossed.shape[1:])), 0
+    for structure in (design.terms[k].structure for k in members):
+        # No correlation is a special case, and so are equal sds.
+        sds = np.linspace(1, 2, structure.size)
+        typical = toeplitz(1 / (1 + np.arange(structure.size))) * np.outer(sds, sds)
+        own = structure.covariance_derivatives(structure.from_covariance(typical))
+        margins = first, len(columns) - first - structure.size
+        changes = np.vstack([changes, np.pad(own, ((0, 0), margins, margins))])
+        first = first + structure.size
+    flat, changes = crossed.reshape(term.n_levels, -1), changes.reshape(len(changes), -1)
+    moments = (flat.T @ flat).reshape(4 * [len(columns)]).transpose(0, 2, 1, 3)
+    gram = changes @ moments.reshape(2 * flat.shape[1:]) @ changes.T  # the sums of tr(A C B C)
+    if single and width == 1:
+        traces = changes @ flat.sum(axis=0)
+        gram = np.block([[gram, traces[:, None]], [traces, design.n_rows]])
+    scale = np.sqrt(np.diag(gram))
+    return bool(scale.min() > 0 and np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] > 1e-11)
