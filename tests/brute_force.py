@@ -10,15 +10,8 @@ import pandas as pd
 from scipy import optimize, stats
 from scipy.special import logsumexp
 
+from tests.distributions import CDFS
 from tests.support import gradient
-
-CDFS = {
-    "logit": stats.logistic,
-    "probit": stats.norm,
-    "cloglog": stats.gumbel_l,
-    "loglog": stats.gumbel_r,
-    "cauchit": stats.cauchy,
-}
 
 
 def grid(step, reach=7.0):

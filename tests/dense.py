@@ -6,7 +6,8 @@ The densities are scipy's, and nothing here uses the package's numerics.
 import numpy as np
 from scipy import linalg, special, stats
 
-from tests.brute_force import CDFS
+from tests import distributions
+from tests.distributions import CDFS
 
 
 def density(fit, data):
@@ -20,16 +21,9 @@ def density(fit, data):
         tails = cdf.sf(lower) - cdf.sf(upper), cdf.cdf(upper) - cdf.cdf(lower)
         return np.log(np.where(lower > 0, *tails))
 
-    return {
-        "binomial": lambda eta: cdf.logcdf((2 * y - 1) * eta),
-        "ordinal": graded,
-        "poisson": lambda eta: stats.poisson.logpmf(y, np.exp(eta)),
-        "negative_binomial": lambda eta: stats.nbinom.logpmf(y, own, own / (own + np.exp(eta))),
-        "beta_binomial": lambda eta: stats.betabinom.logpmf(
-            y, 8, own * cdf.cdf(eta), own * cdf.sf(eta)
-        ),
-        "gaussian": lambda eta: stats.norm.logpdf(y, eta, own),
-    }[family]
+    if family == "binomial":
+        return lambda eta: cdf.logcdf((2 * y - 1) * eta)
+    return graded if family == "ordinal" else lambda eta: distributions.log_density(family, link, y, eta, own)
 
 
 def linear_model(fit, data, sd_factor=1.0):

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import glmmbin as gb
+from tests import distributions
 
 SALAMANDER = "y ~ 0 + cross + (1|female) + (1|male)"
 TOENAIL = "severe ~ treatment * month + (1|patient)"
@@ -71,7 +72,14 @@ def simulate(
         "negative_binomial": lambda: rng.poisson(np.exp(eta + 1) * rng.gamma(2, 1 / 2, len(eta))),
         "gaussian": lambda: rng.normal(eta, 0.8),
     }
-    return frame.assign(y=responses[family]())
+    return frame.assign(y=responses.get(family, lambda: distributions.draw(family, eta, rng))())
+
+
+def with_zeros(data, seed, sd=0.0, by="g"):
+    """The data with about a third of the responses made zero: more at a high `x`, and in some levels."""
+    rng = np.random.default_rng([seed, 3])
+    logit = -0.8 + 0.5 * data.x + sd * rng.normal(size=data[by].max() + 1)[data[by]]
+    return data.assign(y=data.y * (rng.random(len(data)) > expit(logit)))
 
 
 def exponential(places, length):

@@ -91,6 +91,10 @@ class Structure(ABC):
         """The rank of the covariance matrix, off any boundary."""
         return self.size
 
+    def correlation(self, theta: Array) -> Array | None:
+        """The correlation matrix, if it has one that an sd of zero leaves defined."""
+        return None
+
     def rank(self, theta: Array) -> int:
         """The rank of the covariance matrix."""
         factor = np.abs(self.factor(theta))

@@ -19,6 +19,7 @@ class Patterned(Structure):
     """
 
     min_size = 2
+    starts_from_data = True  # a correlation of the wrong sign would drive an sd to zero
     shares_sd: ClassVar[bool] = False
     period: ClassVar[float]
 
@@ -33,7 +34,7 @@ class Patterned(Structure):
 
     @abstractmethod
     def angles(self, correlation: Array) -> Array:
-        """The angles that give a correlation matrix, or one near it."""
+        """The angles that give a correlation matrix, or one near it. Some of it may be masked."""
 
     @property
     def _n_sds(self) -> int:
@@ -59,7 +60,13 @@ class Patterned(Structure):
         variances = np.maximum(np.diag(covariance), 0)
         sds = np.sqrt(variances.mean(keepdims=True) if self.shares_sd else variances)
         correlation = covariance / np.maximum(sds[:, None] * sds, 1e-300)
-        return np.append(sds if self.shares_sd else np.sqrt(sds), self.angles(correlation))
+        known = np.broadcast_to(sds[:, None] * sds > 0, covariance.shape)
+        angles = self.angles(np.ma.array(correlation, mask=~known))
+        return np.append(sds if self.shares_sd else np.sqrt(sds), angles)
+
+    def correlation(self, theta: Array) -> Array:
+        root = self.correlation_root(theta[self._n_sds :])
+        return root @ root.T
 
     def _edges(self, theta: Array) -> Array:
         """The boundary that is nearest to each parameter."""
@@ -99,7 +106,7 @@ class CompoundSymmetry(Patterned):
         return factor + np.diag(np.append(1, rest * roots[1:] / roots[:-1]))
 
     def angles(self, correlation: Array) -> Array:
-        mean = correlation[np.triu_indices(self.size, 1)].mean()
+        mean = np.ma.filled(correlation[np.triu_indices(self.size, 1)].mean(), 0)
         return np.arcsin(np.sqrt(np.clip([(1 - mean) * (1 - 1 / self.size)], 0, 1)))
 
 
@@ -130,7 +137,9 @@ class Toeplitz(Patterned):
         return factor
 
     def angles(self, correlation: Array) -> Array:
-        lags = np.array([np.diag(correlation, lag).mean() for lag in range(self.size)])
+        lags = np.array(
+            [np.ma.filled(correlation.diagonal(lag).mean(), 0) for lag in range(self.size)]
+        )
         lags[0] = 1 + 1e-12  # so that a singular matrix has partial correlations too
         partials = [solve_toeplitz(lags[:k], lags[1 : k + 1])[-1] for k in range(1, self.size)]
         return np.arccos(np.clip(partials, -1, 1))

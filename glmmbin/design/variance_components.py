@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array, Mask
-from glmmbin.covariance.base import Reported
+from glmmbin.covariance.base import Reported, Structure
 from glmmbin.design.design import Design, FieldParam, RandomTerm
 
 FLAT_SE = 30.0  # of the log of a dispersion that is within 0.001 in deviance of its limit
@@ -65,6 +65,23 @@ def _slope(function: Callable[[Array], float], params: Array, place: slice) -> A
     return gradient
 
 
+def _patterned(
+    structure: Structure, reported: Reported, params: Array, place: slice, varies: Mask
+) -> tuple[float, Array]:
+    """A correlation that several pairs share, and its gradient; NaN if no such pair varies."""
+
+    def matrix(at: Array) -> Array:
+        return np.asarray(structure.correlation(at[place]))
+
+    own = reported.first, reported.second
+    alike = (np.abs(matrix(params) - matrix(params)[own]) < 1e-12) & ~np.eye(
+        len(varies), dtype=bool
+    )
+    if not alike[np.ix_(varies, varies)].any():
+        return np.nan, params * np.nan
+    return matrix(params)[own], _slope(lambda at: matrix(at)[own], params, place)
+
+
 def _within_level(design: Design, k: int, params: Array) -> list[Component]:
     term, place = design.terms[k], design.term_params[k]
     matrix = covariance(term, params[place])
@@ -85,6 +102,8 @@ def _within_level(design: Design, k: int, params: Array) -> list[Component]:
             continue
         corr = matrix[a, b] / (divisor[a] * divisor[b])
         gradient = changes[:, a, b] / (divisor[a] * divisor[b]) - corr * (log_sd[a] + log_sd[b])
+        if term.structure.correlation(params[place]) is not None:
+            corr, gradient = _patterned(term.structure, reported, params, place, sd > 0)
         if abs(corr) > 1 - 1e-12:
             corr, gradient = np.sign(corr), gradient * np.nan
         elif not term.structure.is_linear and not np.abs(gradient).max() > FLAT_SLOPE:

@@ -8,6 +8,7 @@ from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.estimators import climb, laplace_ep
 from glmmbin.estimators.estimate import Estimate, Run
+from glmmbin.likelihood import modes
 from glmmbin.likelihood.base import Kind, Likelihood
 from glmmbin.likelihood.choose import choose
 from glmmbin.likelihood.restricted import MIN_DRAWS, Restricted
@@ -70,7 +71,7 @@ def _finish(
     effort = 0 if run.rough_llf else llf_effort(run.design, draws)
     llf, llf_sd = likelihood.llf(found.evaluated_at, effort)
     method, description = likelihood.describe()
-    return Estimate(
+    estimate = Estimate(
         method,
         f"{description}, {found.draws:,} draws",
         params,
@@ -82,3 +83,25 @@ def _finish(
         likelihood.kind,
         remedy=f"draws={4 * found.draws} would halve it",
     )
+    return (
+        estimate
+        if likelihood.kind is not Kind.SAMPLED
+        else _with_missed_modes(run.design, estimate)
+    )
+
+
+def _with_missed_modes(design: Design, estimate: Estimate) -> Estimate:
+    """The estimate, with any second mode that the draws did not reach counted among its errors."""
+    if not (linear := design.linear).family.may_have_two_modes:
+        return estimate
+    missed = modes.missed_by_draws(linear, design.linear_params(estimate.params), estimate.effects)
+    accuracy, remedy = estimate.accuracy, estimate.remedy
+    if missed[0] > accuracy.estimates:
+        remedy = (
+            "some levels' effects have two modes, of which the draws keep to one, as when all "
+            "their responses are zero; hurdle= has no such trouble, nor has a nested design"
+        )
+    accuracy = replace(
+        accuracy, estimates=accuracy.estimates + missed[0], llf=accuracy.llf + missed[1]
+    )
+    return replace(estimate, accuracy=accuracy, remedy=remedy)

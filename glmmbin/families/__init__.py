@@ -63,11 +63,15 @@ def _with_mean_link(family: Family, link: str) -> Family:
         return family
     if link in family.other_links:
         return LogGaussian() if family.is_gaussian else Relinked(family, link)
-    takes = " or ".join([family.link_name, *family.other_links])
-    remedy = "choose one, or leave link out"
-    if not family.other_links:
-        remedy = "glmmbin has no other for it; leave link out"
-    raise FitError(f"the {family.name} family takes the {takes} link, not {link!r}; {remedy}")
+    others = " or ".join(family.other_links)
+    remedy = (
+        f"or else {others}; choose one"
+        if others
+        else "and glmmbin has no other for it; leave link out"
+    )
+    raise FitError(
+        f"the {family.name} family takes the {family.link_name} link, not {link!r}, {remedy}"
+    )
 
 
 def resolve(family: object, link: object = None) -> Family:

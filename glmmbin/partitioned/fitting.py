@@ -17,9 +17,19 @@ from glmmbin.inference.fitted.fit import Fit
 from glmmbin.optimise import newton
 from glmmbin.partitioned.likelihood import PartitionedGLM, PartitionedLikelihood
 from glmmbin.partitioned.table import Partitions
+from glmmbin.specification import Model
 
 
-def _check(settings: Settings) -> None:
+def _check(settings: Settings, model: Model) -> None:
+    family = model.design.stacked.family
+    at_every_row = any(
+        b.origin or (b.predictor.holds_intercept and b.kept.size > 1) for b in model.blocks
+    )
+    if at_every_row or family.may_have_two_modes or np.isfinite(family.lowest_eta):
+        raise FitError(
+            "this model's fit is checked row by row, for second modes or for the range of its "
+            "predictors, and a Dask frame's rows are on its workers; fit data.compute()"
+        )
     others = set(settings.options) - {"max_iter"}
     if not METHODS[settings.method].takes_dask or settings.reml or settings.prior or others:
         raise FitError(
@@ -42,7 +52,7 @@ def fit(
     start: Callable[[Array], Array] | None,
     observer: Callable[[Step], None] | None,
 ) -> tuple[Fit, PartitionedLikelihood]:
-    _check(settings)
+    _check(settings, table.model)
     design = table.model.design
     fixed = PartitionedGLM(table)
     likelihood = PartitionedLikelihood(table)

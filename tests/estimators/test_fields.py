@@ -24,6 +24,7 @@ from tests.support import (
     thorough,
 )
 
+QUICK = "ordinal", "poisson", "negative_binomial", "beta_binomial", "gamma"
 FIELD = "exponential(1|east, north)"
 
 
@@ -154,8 +155,9 @@ def agree(fit, exact):
 @pytest.mark.parametrize(
     ("family", "reml"),
     [
-        thorough(f, reml, when=reml and f not in ("binomial", "gaussian"))
+        thorough(f, reml, when=f not in ("binomial", "gaussian") and (reml or f not in QUICK))
         for f in FAMILIES
+        if f != "multinomial"  # whose effects are in several predictors
         for reml in (False, True)
     ],
 )

@@ -1,8 +1,11 @@
 """Every integrator's score and information, against differences of its own likelihood."""
 
+import warnings
+
 import numpy as np
 import pytest
 
+import glmmbin as gb
 from glmmbin._parallel import numerics
 from glmmbin.covariance import STRUCTURES
 from glmmbin.estimators.start.values import first_guess, starting_values
@@ -10,18 +13,33 @@ from glmmbin.families import FAMILIES
 from glmmbin.likelihood import choose, glm
 from glmmbin.likelihood.base import Kind
 from tests.extensions.series import Series
-from tests.support import close, design_of, gradient, left_side, simulate
+from tests.support import close, design_of, gradient, left_side, simulate, thorough, with_zeros
 
 NESTED = ["(1|g)", "(1 + x|g)", "(1|g) + (1|h)", "(0 + factor(g %% 2)||g)"]
 CROSSED = ["(1|g) + (1|item)", "(1 + x|g) + (1 + x||item)"]
 FIELDS = ["exponential(1|g)", "matern(1 + x|g, nugget=TRUE) + exponential(1|item, by=g)"]
 
 
+PARTS = {
+    "inflated": ("negative_binomial", {"zero_inflation": "~ x + (1|g)", "dispersion": "~ x"}),
+    "hurdle": ("poisson", {"hurdle": "~ x + (1|g)", "correlated": True}),
+    "spread": ("gaussian", {"dispersion": "~ x + (1|g)"}),
+    "nominal": ("ordinal", {"nominal": "~ I(item > 2)", "scale": "~ (1|g)"}),
+}
+STRUCTURED = [f"{name}(0 + factor(item %% 3)|g)" for name in ("homdiag", "cs", "homcs", "toep", "rr")]
+SERIES = ["ar1(0 + item|g)", "ar1(0 + I(item^2)|g) + (1|g)", "ar1(1|item, g)", "ar1(1|item) + (1|h)"]
+# With effects in several predictors, a design of several terms has too many dimensions for a grid.
+SCALAR = [family for family in FAMILIES if family != "multinomial"]
+CLASSICAL = ["binomial", "ordinal", "poisson", "negative_binomial", "beta_binomial", "gaussian"]
+
+
 def problem(family, terms):
-    extra = {"scale": "~ x"} if family == "ordinal" else {}
-    design = design_of(
-        f"{left_side(family)} ~ x + {terms}", simulate(1, family, groups=8), family, **extra
-    )
+    family, extra = PARTS.get(family, (family, {"scale": "~ x"} if family == "ordinal" else {}))
+    data = simulate(1, family, groups=8)
+    data = with_zeros(data, 1) if {"zero_inflation", "hurdle"} & set(extra) else data
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gb.DesignWarning)  # `correlated` may have nothing to join
+        design = design_of(f"{left_side(family)} ~ x + {terms}", data, family, **extra)
     start = starting_values(design, first_guess(design))
     return design, start + np.random.default_rng(0).uniform(-0.1, 0.1, len(start))
 
@@ -40,8 +58,13 @@ def test_without_random_terms(family):
     close(point.information, -gradient(lambda p: glm.evaluate(design, p).score, params), 1e-4)
 
 
-@pytest.mark.parametrize("terms", NESTED)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "terms"),
+    [
+        *(thorough(f, terms, when=f not in CLASSICAL and terms != NESTED[0]) for f in SCALAR for terms in NESTED),
+        *((family, NESTED[0]) for family in ("multinomial", *PARTS)),
+    ],
+)
 @pytest.mark.parametrize(("nodes", "adaptive"), [(4, False), (31, True)])
 def test_quadrature(family, terms, nodes, adaptive):
     design, params = problem(family, terms)
@@ -51,8 +74,18 @@ def test_quadrature(family, terms, nodes, adaptive):
     close(point.information, -gradient(lambda p: rule.evaluate(p).score, params), 1e-3)
 
 
-@pytest.mark.parametrize("terms", NESTED[1:3] + CROSSED + FIELDS)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "terms"),
+    [
+        *(
+            thorough(family, terms, when=family not in CLASSICAL and terms != CROSSED[0])
+            for family in (*FAMILIES, *PARTS)
+            for terms in NESTED[1:3] + CROSSED + FIELDS
+        ),
+        *((family, terms) for family in ("poisson", "gaussian") for terms in STRUCTURED + SERIES),
+        ("hurdle", SERIES[1]),
+    ],
+)
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("kind", [Kind.LAPLACE, Kind.EP])
 def test_gaussian_approximations(family, terms, reml, kind):
@@ -67,10 +100,16 @@ def test_gaussian_approximations(family, terms, reml, kind):
     )
 
 
-@pytest.mark.parametrize("family", ["binomial", "ordinal", "negative_binomial"])
-def test_a_structure_that_is_not_linear(family, monkeypatch):
+@pytest.mark.parametrize(
+    ("family", "terms"),
+    [
+        *((family, "series(0 + factor(item %% 3)|g)") for family in ("binomial", "ordinal", "negative_binomial")),
+        *(("poisson", terms) for terms in STRUCTURED),
+    ],
+)
+def test_a_structure_with_parameters_of_its_own(family, terms, monkeypatch):
     monkeypatch.setitem(STRUCTURES, "series", Series)
-    design, params = problem(family, "series(0 + factor(item %% 3)|g)")
+    design, params = problem(family, terms)
     likelihood = choose.with_structures(choose.gauss_hermite(design, 4, adaptive=False), design)
     point = likelihood.surrogate(params, 0)
     close(point.score, gradient(lambda p: likelihood.llf(p)[0], params), 1e-4)

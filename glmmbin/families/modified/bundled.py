@@ -22,7 +22,11 @@ class Bundled(Modified):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._declare(width=1 + len(self.moved))
+        # An outlying level may have either a large effect or a large dispersion.
+        spreads = not self.n_folded and any(self.predictors[k].display.low == 0 for k in self.moved)
+        self._declare(
+            width=1 + len(self.moved), may_have_two_modes=self.may_have_two_modes or spreads
+        )
 
     def _unstacked(self, obs: Array, eta: Array) -> tuple[Array, Array]:
         """Each observation's `obs`, with values for every node, and its eta."""

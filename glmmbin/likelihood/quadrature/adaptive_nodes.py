@@ -12,7 +12,10 @@ import numpy as np
 from glmmbin._arrays import Array, Index
 from glmmbin.families import Family, bundles
 from glmmbin.families.base import IMPOSSIBLE
+from glmmbin.likelihood import modes
 from glmmbin.likelihood.quadrature.forest import Forest
+
+SPAN_REACH = 7.0  # half a span, in its nodes' sds: the rule of 23 nodes reaches past that
 
 
 class RowTerms(NamedTuple):
@@ -91,3 +94,41 @@ def newton(
         for b, leaf_gain in enumerate(gains):
             placement[a] += leaf_gain * placement[b]
     return placement, float(np.max([np.abs(c[0] / c[1]).max() for c in conditionals]))
+
+
+def spans(family: Family, forest: Forest, rows: RowTerms, placement: Array) -> Array:
+    """The (2, depths, leaves) centres and sds of nodes that reach every mode of their unit.
+
+    They are NaN where those of `placement` do already.
+    """
+    found, leaves = np.full((2, *placement[:, 0].shape), np.nan), np.arange(forest.n_leaves)
+    eta = rows.fixed + np.einsum(
+        "an,an->n", rows.loadings, forest.down(forest.depth - 1, placement[:, 0])
+    )
+    sizes = np.array([len(children) for children in forest.children])
+    for size in np.unique(sizes):  # a grouping's effects take a depth each
+        depths = np.flatnonzero(sizes == size)
+        units = np.searchsorted(first := forest.first_leaves(depths[0]), leaves, "right") - 1
+        own = placement[depths][:, :, first]
+        arguments = forest.down(forest.depth - 1, units), rows.loadings[depths].T, own[:, 0].T
+        levels = modes.Levels(
+            family, rows.obs, eta, *arguments, np.linalg.norm(own[:, 1:], axis=1).T
+        )
+        hidden, low, high = levels.span()
+        both = np.array([(low + high) / 2, (high - low + 1) / (2 * SPAN_REACH)])
+        found[:, depths] = np.where(hidden[:, None], both, np.nan)[:, units].swapaxes(1, 2)
+    return found
+
+
+def widened(placement: Array, spans: Array) -> Array:
+    """The placement, with each unit that has a span on that, and the units within it following."""
+    found = placement.copy()
+    for a, (centre, sd) in enumerate(spans.swapaxes(0, 1)):
+        if not (wide := np.isfinite(sd)).any():
+            continue
+        own, change = found[:, :, wide], np.zeros((len(found) + 1, wide.sum()))
+        change[0], change[a + 1] = centre[wide], sd[wide]
+        gains = own[a:, a + 1] / own[a, a + 1]  # of each effect on this one
+        own[a:] += gains[:, None] * (change - own[a])
+        found[:, :, wide] = own
+    return found

@@ -34,6 +34,8 @@ class _Batch:
     forest: Forest
     placement: Array
     rows: RowTerms | None = None
+    spans: Array | None = None  # for the units with two modes
+    at_mode: Array | None = None  # the placement without those
 
 
 def _suits_fused(design: Design, forest: Forest) -> bool:
@@ -81,11 +83,41 @@ class Quadrature:
         def move(batch: _Batch) -> None:
             batch.rows = rows.take(batch.forest.rows)
             if self.adaptive:
-                start = np.nan_to_num(batch.placement[:, 0], posinf=0, neginf=0)
+                start = np.nan_to_num(
+                    (batch.placement if batch.at_mode is None else batch.at_mode)[:, 0],
+                    posinf=0,
+                    neginf=0,
+                )
                 arguments = batch.forest, batch.rows, start, self.mode_tolerance
-                batch.placement = adaptive_nodes.adapt(design.family, *arguments)
+                batch.placement = batch.at_mode = adaptive_nodes.adapt(design.family, *arguments)
+            if batch.spans is not None:
+                batch.placement = adaptive_nodes.widened(batch.placement, batch.spans)
 
         map_blocks(move, self._batches)
+
+    def find_modes(self) -> Mask:
+        """The (depths, trees) whose nodes must now span two modes, as of the last evaluation.
+
+        From the next on, they do.
+        """
+
+        def scan(batch: _Batch) -> Mask:
+            assert batch.rows is not None
+            assert batch.at_mode is not None
+            found = adaptive_nodes.spans(
+                self.design.family, batch.forest, batch.rows, batch.at_mode
+            )
+            old = np.full(found.shape, np.nan) if batch.spans is None else batch.spans
+            shift = np.tensordot(
+                [1, adaptive_nodes.SPAN_REACH], np.abs(found - old), 1
+            )  # of an end
+            new = np.isfinite(found[0]) & ~(shift < 1)
+            batch.spans = np.where(new, found, old)
+            return np.array(
+                [batch.forest.to_trees(1.0 * own, batch.forest.depth - 1) > 0 for own in new]
+            )
+
+        return np.hstack(map_blocks(scan, self._batches))
 
     def evaluate(self, params: Array) -> Evaluation:
         """The likelihood, score and information under the current node counts."""

@@ -10,6 +10,8 @@ from glmmbin.likelihood.quadrature import node_counts
 from glmmbin.likelihood.quadrature.integrator import Quadrature
 from glmmbin.optimise.evaluation import Evaluation
 
+SPAN_NODES = 31  # the first count for two modes
+
 
 def description(counts: np.ndarray, adaptive: bool = True) -> str:
     """The summary's words for a rule with those counts of nodes."""
@@ -30,7 +32,18 @@ class QuadratureLikelihood(Quadrature, Likelihood):
 
     def refine(self, sensitivity: Array) -> Refinement:
         limits = self.limits or node_counts.limits(self.design.n_rows)
-        return node_counts.refine(self, sensitivity, *limits)
+        spread = self.design.family.may_have_two_modes and self.adaptive and self._span_modes()
+        error = node_counts.refine(self, sensitivity, *limits)
+        return error._replace(raised=error.raised or spread)
+
+    def _span_modes(self) -> bool:
+        """Whether any nodes had to be spread over a second mode, which they then are."""
+        if not (wide := self.find_modes()).any():
+            return False
+        while (few := wide & (self.counts < SPAN_NODES)).any() and node_counts.raise_all(self, few):
+            pass
+        self.evaluate(self._evaluated)
+        return True
 
     def refine_all(self) -> bool:
         return node_counts.raise_all(self)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index
+from glmmbin._arrays import Array, Index, Mask
 from glmmbin.likelihood.base import Refinement
 from glmmbin.likelihood.quadrature.integrator import MAX_CELLS, Quadrature
 
@@ -73,11 +73,11 @@ def coarser(counts: Index) -> Index:
     return LADDER[np.maximum(np.searchsorted(LADDER, counts) - 1, 0)]
 
 
-def raise_all(integrator: Quadrature) -> bool:
-    """Whether any count could be raised within the limits on a grid; all that can be, are."""
+def raise_all(integrator: Quadrature, chosen: Mask | bool = True) -> bool:
+    """Whether any chosen count could be raised within a grid's limits; all that can be, are."""
     rungs, before = np.searchsorted(LADDER, integrator.counts), integrator.counts
     for depth in range(len(rungs)):
-        rungs[depth] += _can_grow(integrator, rungs)[depth]
+        rungs[depth] += (_can_grow(integrator, rungs) & chosen)[depth]
     integrator.counts = LADDER[rungs]
     return not np.array_equal(integrator.counts, before)
 

@@ -20,6 +20,7 @@ from tests.support import (
     pedigree,
     salamander,
     simulate,
+    with_zeros,
 )
 
 DATA = simulate(1, "poisson", slope_sd=0.4).assign(
@@ -61,6 +62,12 @@ def test_the_population_average_is_the_integral_even_with_a_large_variance(link)
 def structures():
     for family in FAMILIES:
         yield family, "(1 + x|g)", simulate(1, family, groups=12, slope_sd=0.5), {}
+    zeros = with_zeros(simulate(1, "negative_binomial", groups=12, size=10), 1, sd=2)
+    yield "poisson", "(1|g)", zeros, {"zero_inflation": "~ x + (1|g)", "correlated": True}
+    yield "negative_binomial", "(1|g)", zeros, {"hurdle": "~ (1|g)", "dispersion": "~ x"}
+    yield "negative_binomial_1", "(1|g)", zeros[zeros.y > 0], {"truncated": True}
+    yield "ordinal", "(1|g)", simulate(1, "ordinal", groups=20), {"nominal": "~ I(item > 2)"}
+    yield "poisson", "ar1(0 + item|g)", simulate(1, "poisson", groups=12, inner_sd=1), {}
     yield "ordinal", "(1|g)", simulate(1, "ordinal", groups=12), {"scale": "~ x", "link": "probit"}
     yield "binomial", "(1|g) + (1|item)", simulate(1, groups=12, item_sd=1), {}
     yield "poisson", "exponential(1|east, north)", mapped(1, "poisson", sites=12), {}
@@ -77,10 +84,10 @@ def structures():
 def test_population_averages_are_the_mean_of_many_simulations(family, terms, data, arguments):
     fit = gb.glmm(f"{left_side(family)} ~ x + {terms}", data, family, method="laplace", **arguments)
     for kind in ("marginal", "conditional"):
-        drawn, predicted = fit.simulate(2000, kind=kind).to_numpy(float), fit.predict(kind=kind)
-        if family == "ordinal":
+        drawn, predicted = fit.simulate(2000, kind=kind).to_numpy(), fit.predict(kind=kind)
+        if second := {"ordinal": 2, "multinomial": "B"}.get(family):
             close(predicted.sum(axis=1), 1, 1e-12)
-            drawn, predicted = drawn == 2, predicted["2"]
+            drawn, predicted = drawn == second, predicted[str(second)]
         drawn = drawn / (8 if family == "beta_binomial" else 1)
         close((drawn.mean(axis=1) - predicted) / stats.sem(drawn, axis=1), 0, 4.5)
 

@@ -1,0 +1,123 @@
+"""The search for a second mode in a level's posterior.
+
+A level with only zeros may have a low mean, or an ordinary one and many excess zeros. Nodes or
+draws about one of those modes agree with one another, and miss the other. So the posterior is
+scanned along each effect, with the level's other effects at their centre and at zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, slices, summing
+from glmmbin.design import Design
+from glmmbin.design.nesting import groupings
+from glmmbin.families import Family
+from glmmbin.likelihood.effects import Effects
+
+GRID = np.linspace(-9, 9, 49)  # in prior sds
+NEGLIGIBLE = -11.0  # a log share of a level's mass, at one point of the grid
+EXCESS = 4.0  # of the log posterior over a Gaussian's, beyond which that hides the point
+VALLEY = 3.0  # a fall in log density that chains seldom cross
+
+
+class Levels(NamedTuple):
+    """One grouping's levels, with all other effects held."""
+
+    family: Family
+    obs: Array
+    eta: Array  # at the centre
+    codes: Index
+    loadings: Array  # (rows, effects)
+    centre: Array  # (levels, effects)
+    sd: Array  # likewise, of a Gaussian about the centre
+
+    def log_posterior(self, points: Array) -> Array:
+        """The (levels, points) log density at (levels, effects, points) effects."""
+        found, moves, width = (
+            -(points**2).sum(axis=1) / 2,
+            points - self.centre[..., None],
+            self.family.width,
+        )
+        for rows in slices(len(self.eta), max(CACHE_SIZE // points.shape[2] // width, 1) * width):
+            eta = self.eta[rows, None] + np.einsum(
+                "na,nak->nk", self.loadings[rows], moves[self.codes[rows]]
+            )
+            values = self.family.log_density(self.obs[rows], eta, 0)[0]
+            found += summing(self.codes[rows], len(found)) @ np.nan_to_num(values, nan=-1e30)
+        return found
+
+    def scan(self) -> tuple[Array, Array, Mask]:
+        """The points scanned; their log shares of the mass; and those that the Gaussian hides."""
+        size = self.centre.shape[1]
+        lines = [self.centre[..., None]]
+        for base in (self.centre, 0 * self.centre)[: min(size, 2)]:
+            lines += [
+                np.where(axis[:, None], GRID, base[..., None]) for axis in np.eye(size, dtype=bool)
+            ]
+        points = np.concatenate(lines, axis=2)
+        heights = self.log_posterior(points)
+        heights -= heights[:, :1]
+        sd = np.clip(self.sd, 1e-12, 1)
+        distances = np.abs((points - self.centre[..., None]) / sd[..., None]).max(axis=1)
+        shares = heights - np.log(sd).sum(axis=1, keepdims=True)  # the centre's peak may be narrow
+        return points, shares, (shares > NEGLIGIBLE) & (heights + distances**2 / 2 > EXCESS)
+
+    def span(self) -> tuple[Mask, Array, Array]:
+        """The levels with hidden mass, and the least and greatest effects that have any mass."""
+        points, shares, hidden = self.scan()
+        matters = (shares > NEGLIGIBLE)[:, None]
+        low, high = (
+            np.where(matters, points, np.inf).min(2),
+            np.where(matters, points, -np.inf).max(2),
+        )
+        return np.asarray(hidden.any(axis=1)), low, high
+
+    def beyond_a_valley(self) -> tuple[Array, Array]:
+        """Each level's share of mass in another mode, roughly; and that mode's effects."""
+        points, shares, hidden = self.scan()
+        best, levels = np.where(hidden, shares, -np.inf).argmax(axis=1), np.arange(len(points))
+        other = points[levels, :, best]
+        path = self.centre[..., None] + (other - self.centre)[..., None] * np.linspace(0, 1, 25)
+        heights = self.log_posterior(path)
+        peaks = [np.maximum.accumulate(h, axis=1) for h in (heights, heights[:, ::-1])]
+        depth = (np.minimum(peaks[0], peaks[1][:, ::-1]) - heights).max(axis=1)
+        apart = hidden.any(axis=1) & (depth > VALLEY)
+        return apart / (1 + np.exp(-np.maximum(shares[levels, best], -50))), other
+
+
+def missed_by_draws(design: Design, params: Array, effects: list[Effects]) -> tuple[float, float]:
+    """The errors of the estimates and of llf, from modes that a sample with those moments lacks.
+
+    The first is the change in the score of a log sd, over its standard deviation.
+    """
+    terms, loadings = design.column_terms, design.loadings(params)
+    means = [column for own in effects for column in own.mean.T]
+    sds = [
+        np.sqrt(np.abs(column))
+        for own in effects
+        for column in np.einsum("gaa->ag", own.covariance)
+    ]
+    eta = design.fixed_part(params) + sum(
+        b * u[t.codes] for b, u, t in zip(loadings.T, means, terms, strict=True)
+    )
+    of_estimates = of_llf = 0.0
+    for columns in groupings(design):
+        if (term := terms[columns[0]]).field or not term.structure.prior_precision:
+            continue
+        centre, sd = (np.column_stack([part[a] for a in columns]) for part in (means, sds))
+        levels = Levels(
+            design.family,
+            design.observations(params),
+            eta,
+            term.codes,
+            loadings[:, columns],
+            centre,
+            sd,
+        )
+        shares, other = levels.beyond_a_valley()
+        of_estimates += float(shares @ np.abs(other**2 - centre**2).max(axis=1)) / np.sqrt(
+            2 * len(sd)
+        )
+        of_llf -= float(np.log1p(-np.minimum(shares, 1 - 1e-15)).sum())
+    return of_estimates, of_llf
