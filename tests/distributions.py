@@ -19,7 +19,7 @@ COUNTS = np.arange(400.0)
 
 def com_poisson_table(log_means, nu):
     """The log probabilities of `COUNTS`, with each rate found by bisection."""
-    low, high = np.full((2, len(log_means), 1), 60.0) * [[[-1]], [[1]]]
+    low, high = np.full((2, len(log_means), 1), 64.0) * [[[-1]], [[1]]]
     factorials = nu * special.gammaln(COUNTS + 1)
     for _ in range(52):
         logs = special.log_softmax(COUNTS * (rate := (low + high) / 2) - factorials, axis=1)
@@ -30,6 +30,9 @@ def com_poisson_table(log_means, nu):
 
 def _com_poisson(y, mean, phi):
     y, mean, phi = np.broadcast_arrays(y, mean, phi)
+    if mean.size < 10:
+        cells = zip(y.flat, mean.flat, phi.flat, strict=True)
+        return np.reshape([com_poisson_table(np.log([m]), 1 / p)[0, int(k)] for k, m, p in cells], y.shape)
     found, knots = np.empty(mean.shape), np.linspace(-9, 5.4, 73)
     for value in np.unique(phi):
         cells, logs = phi == value, com_poisson_table(knots, 1 / value)

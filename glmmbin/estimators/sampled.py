@@ -1,6 +1,6 @@
 """Fits by Monte Carlo: from the maximum of a surrogate, Newton steps on the exact likelihood."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -92,16 +92,16 @@ def _finish(
 
 def _with_missed_modes(design: Design, estimate: Estimate) -> Estimate:
     """The estimate, with any second mode that the draws did not reach counted among its errors."""
-    if not (linear := design.linear).family.may_have_two_modes:
-        return estimate
-    missed = modes.missed_by_draws(linear, design.linear_params(estimate.params), estimate.effects)
-    accuracy, remedy = estimate.accuracy, estimate.remedy
-    if missed[0] > accuracy.estimates:
+    params, accuracy, remedy = (
+        design.linear_params(estimate.params),
+        estimate.accuracy,
+        estimate.remedy,
+    )
+    missed = modes.missed(design.linear, params, estimate.effects, modes.VALLEY)
+    if missed.shortfall > accuracy.shortfall / 2:
         remedy = (
             "some levels' effects have two modes, of which the draws keep to one, as when all "
             "their responses are zero; hurdle= has no such trouble, nor has a nested design"
         )
-    accuracy = replace(
-        accuracy, estimates=accuracy.estimates + missed[0], llf=accuracy.llf + missed[1]
-    )
-    return replace(estimate, accuracy=accuracy, remedy=remedy)
+    total = Accuracy(*np.add(astuple(accuracy), astuple(missed)).tolist())
+    return replace(estimate, accuracy=total, remedy=remedy)

@@ -14,6 +14,7 @@ from glmmbin.design import Design
 from glmmbin.design.nesting import groupings
 from glmmbin.families import Family
 from glmmbin.likelihood.effects import Effects
+from glmmbin.optimise.accuracy import Accuracy
 
 GRID = np.linspace(-9, 9, 49)  # in prior sds
 NEGLIGIBLE = -11.0  # a log share of a level's mass, at one point of the grid
@@ -73,8 +74,8 @@ class Levels(NamedTuple):
         )
         return np.asarray(hidden.any(axis=1)), low, high
 
-    def beyond_a_valley(self) -> tuple[Array, Array]:
-        """Each level's share of mass in another mode, roughly; and that mode's effects."""
+    def beyond(self, valley: float) -> tuple[Array, Array]:
+        """Roughly each level's share of mass past a `valley` that deep; and the effects there."""
         points, shares, hidden = self.scan()
         best, levels = np.where(hidden, shares, -np.inf).argmax(axis=1), np.arange(len(points))
         other = points[levels, :, best]
@@ -82,15 +83,17 @@ class Levels(NamedTuple):
         heights = self.log_posterior(path)
         peaks = [np.maximum.accumulate(h, axis=1) for h in (heights, heights[:, ::-1])]
         depth = (np.minimum(peaks[0], peaks[1][:, ::-1]) - heights).max(axis=1)
-        apart = hidden.any(axis=1) & (depth > VALLEY)
+        apart = hidden.any(axis=1) & (depth > valley)
         return apart / (1 + np.exp(-np.maximum(shares[levels, best], -50))), other
 
 
-def missed_by_draws(design: Design, params: Array, effects: list[Effects]) -> tuple[float, float]:
-    """The errors of the estimates and of llf, from modes that a sample with those moments lacks.
+def missed(design: Design, params: Array, effects: list[Effects], valley: float) -> Accuracy:
+    """The errors from the modes that lie past a valley from a posterior with those moments.
 
-    The first is the change in the score of a log sd, over its standard deviation.
+    They are those of the score and the information of a log sd, which the modes move most.
     """
+    if not design.family.may_have_two_modes:
+        return Accuracy(0.0, 0.0, 0.0)
     terms, loadings = design.column_terms, design.loadings(params)
     means = [column for own in effects for column in own.mean.T]
     sds = [
@@ -101,7 +104,7 @@ def missed_by_draws(design: Design, params: Array, effects: list[Effects]) -> tu
     eta = design.fixed_part(params) + sum(
         b * u[t.codes] for b, u, t in zip(loadings.T, means, terms, strict=True)
     )
-    of_estimates = of_llf = 0.0
+    errors = np.zeros(3)
     for columns in groupings(design):
         if (term := terms[columns[0]]).field or not term.structure.prior_precision:
             continue
@@ -115,9 +118,11 @@ def missed_by_draws(design: Design, params: Array, effects: list[Effects]) -> tu
             centre,
             sd,
         )
-        shares, other = levels.beyond_a_valley()
-        of_estimates += float(shares @ np.abs(other**2 - centre**2).max(axis=1)) / np.sqrt(
-            2 * len(sd)
+        shares, other = levels.beyond(valley)
+        gaps = np.abs(other**2 - centre**2).max(axis=1) / np.sqrt(2 * len(sd))
+        errors += (
+            shares @ gaps,
+            -np.log1p(-np.minimum(shares, 1 - 1e-15)).sum(),
+            shares @ gaps**2 / 2,
         )
-        of_llf -= float(np.log1p(-np.minimum(shares, 1 - 1e-15)).sum())
-    return of_estimates, of_llf
+    return Accuracy(*errors.tolist())

@@ -157,7 +157,7 @@ def _build(spec: Specification, matrix: ModelMatrix, others: list[ModelMatrix]) 
     owners = [
         block.predictor for block in blocks for _ in block.pattern.T
     ]  # of each element of phi
-    offsets = [own.offset[rows] for own in made for _ in own.columns.matrices]
+    offsets = [own.rows[rows, -1] + own.block.origin for own in made for _ in own.columns.matrices]
     design = Design(
         family=family,
         y=design_y,
@@ -187,13 +187,25 @@ def _build(spec: Specification, matrix: ModelMatrix, others: list[ModelMatrix]) 
     remarks += _aliased([name for own in made for name in own.dropped])
     labels = [to.prefix + matrix.labels[k] for to in destinations[""] for k in kept]
     fixed = [matrix.terms[k] for _ in destinations[""] for k in kept]
-    return Model(spec, design, labels, fixed, keep, term_labels, blocks, used, rows, remarks)
+    return Model(
+        spec,
+        design,
+        labels,
+        fixed,
+        keep,
+        term_labels,
+        blocks,
+        [own.rows for own in made],
+        used,
+        rows,
+        remarks,
+    )
 
 
 class _BuiltBlock(NamedTuple):
     block: Block
     columns: BlockColumns
-    offset: Array
+    rows: Array  # see `Model.block_rows`
     dropped: list[str]  # the names of its aliased columns
 
 
@@ -215,7 +227,7 @@ def _block(
     if spec.family.is_gaussian and not (terms.intercept or terms.terms):
         block = replace(block, origin=np.log(NO_RESIDUAL * data.eta_scale))
     return _BuiltBlock(
-        block, columns, offset + block.origin, [] if predictor.repeats_eta else dropped
+        block, columns, np.column_stack([x, offset]), [] if predictor.repeats_eta else dropped
     )
 
 

@@ -177,9 +177,7 @@ def fitted_rows(model: Model) -> PredictionRows:
         TermRows(t.z[rows], t.codes[rows], t.field.places.take(t.codes[rows]) if t.field else None)
         for t in model.design.terms
     ]
-    x, aliased, *extra = fixed_matrices(model, variables, n)
-    for block, matrix in zip(model.blocks, extra, strict=True):
-        matrix[:, -1] += block.predictor.weight_power * seen.log_precision
+    (x, aliased, *_), extra = fixed_matrices(model, variables, n), model.block_rows
     return PredictionRows(
         seen.table.labels(np.arange(n)), np.arange(n), x, 0 * aliased, seen.offset, extra, terms
     )

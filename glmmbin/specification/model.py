@@ -55,6 +55,7 @@ class Model:
     fixed_kept: Mask  # of the model matrix's columns
     term_labels: list[TermLabels]
     blocks: list[Block]  # of the family's predictors, whose parameters are phi
+    block_rows: list[Array]  # each block's model matrix, with its offset as a last column
     used_columns: Mask  # of the response: a category that no row has is left out
     source_rows: Index  # the observed row behind each of the design's
     remarks: list[str]  # sentences on what was dropped, or is doubtful

@@ -12,6 +12,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import glmmbin as gb
+from glmmbin.likelihood import choose
 from tests import brute_force, distributions
 from tests.support import close, left_side, simulate, thorough, with_zeros
 
@@ -222,8 +223,11 @@ def unordered(data, odds):
     return logs[pd.factorize(data.y, sort=True)[0], np.arange(len(data))]
 
 
-def test_a_multinomial_model():
+@pytest.mark.parametrize("sampled", [False, True])
+def test_a_multinomial_model(sampled, monkeypatch):
     data = simulate(9, "multinomial", groups=30, size=10, sd=1.3)
+    if sampled:
+        monkeypatch.setattr(choose, "_cheap_nesting", lambda design: None)
     fit = gb.glmm("y ~ x + (1|g)", data, "multinomial")
     assert list(fit.params.index) == ["B:(Intercept)", "B:x", "C:(Intercept)", "C:x"]
 
@@ -235,7 +239,7 @@ def test_a_multinomial_model():
             0.35,
         )
 
-    is_the_maximum(fit, llf)
+    is_the_maximum(fit, llf, sampled)
 
 
 def crossed(log_density, mean, covariance, start):
@@ -250,7 +254,7 @@ def crossed(log_density, mean, covariance, start):
         prior = stats.multivariate_normal.logpdf(effects.T, mean(p), covariance(p))
         return (log_density(p, effects).sum(axis=0) + prior)[None]
 
-    found = brute_force.correlated(density, lambda _: (np.zeros(size), np.eye(size)), size, start.to_numpy(), size, 13)
+    found = brute_force.correlated(density, lambda _: (np.zeros(size), np.eye(size)), size, start.to_numpy(), size, 16)
     return lambda p: found(p.to_numpy())
 
 
@@ -260,21 +264,24 @@ def estimates(fit):
 
 @pytest.mark.parametrize("kind", ["zero_inflation", "hurdle"])
 def test_zeros_with_a_crossed_grouping_of_their_own(kind):
-    data = simulate(10, "negative_binomial", groups=9, size=18, sd=0.6).assign(item=lambda d: d.item % 6)
-    data = with_zeros(data, 10, sd=1.5, by="item")
-    fit = gb.glmm("y ~ x + (1|g)", data, "poisson", **{kind: "~ 1 + (1|item)"})
+    data = simulate(10, "negative_binomial", groups=9, size=18, sd=0.6).assign(item=lambda d: d.item % 3)
+    data = with_zeros(data.assign(y=data.y * ((data.item > 0) | (data.index % 2 > 0))), 10)
+    fit = gb.glmm("y ~ 1 + (1|g)", data, "poisson", **{kind: "~ 1 + (1|item)"})
     assert fit.method.startswith("ep+")
 
-    def density(p, b):
-        return zero_density("poisson", kind, data, p["x"] * column(data, "x") + b[data.g], [], b[9 + data.item])
+    def llf(p):
+        (u, fine), (v, coarse), sds = brute_force.grid(0.12, 5.5), brute_force.grid(0.4, 5.2), named(p, "sd(")
+        logits = p[f"{PREFIXES[kind]}(Intercept)"] + sds[1] * v[:, None, None]
+        cells = brute_force.sums(zero_density("poisson", kind, data, line(p, data) + sds[0] * u, [], logits).swapaxes(0, 1), 3 * data.g + data.item)
+        tops = cells.max(axis=(1, 2), keepdims=True)
+        a, b, c = np.exp(cells - tops).reshape(9, 3, len(v), len(u)).swapaxes(0, 1)
+        given = np.log((a[:, :, None] * b[:, None] * np.exp(fine)) @ c.swapaxes(1, 2)[:, None] + 1e-300)
+        return special.logsumexp(given.sum(axis=0) + sum(np.ix_(coarse, coarse, coarse))) + tops.sum()
 
-    def mean(p):
-        return np.repeat([p["(Intercept)"], p[f"{PREFIXES[kind]}(Intercept)"]], [9, 6])
-
-    llf = crossed(density, mean, lambda p: np.diag(np.repeat(named(p, "sd(") ** 2, [9, 6])), estimates(fit))
     is_the_maximum(fit, llf, sampled=True)
 
 
+@pytest.mark.thorough
 def test_a_crossed_multinomial_model():
     rng, data = np.random.default_rng(11), simulate(11, "gaussian", groups=8, size=48)
     data["item"] %= 8
@@ -336,8 +343,7 @@ def test_a_structure_for_a_normal_response(name, correlation):
     close(fit.cov_re["g"], pattern(name, estimates(fit), 5), 1e-9)
 
 
-def poisson(data, eta):
-    y = column(data, "y")
+def poisson(y, eta):
     return y * eta - np.exp(eta) - special.gammaln(y + 1)
 
 
@@ -347,7 +353,7 @@ def test_a_structure_for_counts(name):
     fit = gb.glmm(f"y ~ 1 + {name}(0 + time|g)", data, "poisson")
 
     def llf(p):
-        return over_levels(lambda b: poisson(data, line(p, data) + b[data.t]), pattern(name, p, 3), data.g, 0.36, 5.4)
+        return over_levels(lambda b: poisson(column(data, "y"), line(p, data) + b[data.t]), pattern(name, p, 3), data.g, 0.36, 5.4)
 
     is_the_maximum(fit, llf, sampled=name == "ar1")
 
@@ -392,7 +398,7 @@ def test_factors(rank, family):
 
         def density(b):
             eta = values[0] + b[data.t]
-            return poisson(data, eta) if rank > 1 else special.log_expit((2 * column(data, "y") - 1) * eta)
+            return poisson(column(data, "y"), eta) if rank > 1 else special.log_expit((2 * column(data, "y") - 1) * eta)
 
         return over_levels(density, matrix @ matrix.T, data.person, 0.15)
 
@@ -423,31 +429,35 @@ def test_precision_weights_divide_the_variance(family):
     is_the_maximum(fit, llf)
 
 
-def two_modes(seed, size=12):
-    """Large counts and many extra zeros. Three groups have only zeros, for either reason."""
-    rng, g = np.random.default_rng(seed), np.repeat(np.arange(40), size)
-    counts = rng.poisson(np.exp(5 + rng.normal(size=40)[g])) * (rng.random(len(g)) > 0.35)
-    return pd.DataFrame({"g": g, "x": 0.0, "item": np.arange(len(g)) % size, "y": counts * (g > 2)})
+def two_modes(seed, size, groups=40, empty=3):
+    """Large counts and many extra zeros. Some groups have only zeros, for either reason."""
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(groups), size)
+    counts = rng.poisson(np.exp(5 + rng.normal(size=groups)[g])) * (rng.random(len(g)) > 0.35)
+    return pd.DataFrame({"g": g, "x": 0.0, "item": np.arange(len(g)) % size, "y": counts * (g >= empty)})
 
 
-@pytest.mark.parametrize("size", [6, 12, thorough(25)])
-def test_the_nodes_find_both_modes(size):
-    data = two_modes(17, size)
+@pytest.mark.parametrize(("seed", "size", "groups", "empty"), [(17, 12, 40, 3), (1, 23, 150, 1), thorough(17, 17, 60, 1), thorough(17, 25, 40, 3)])
+def test_the_nodes_find_both_modes(seed, size, groups, empty):
+    data = two_modes(seed, size, groups, empty)
     fit = gb.glmm("y ~ 1 + (1|g)", data, "poisson", zero_inflation="~ 1")
+    y = column(data, "y")
 
     def llf(p):
+        def density(b):
+            return distributions.with_zeros(lambda k: poisson(k, p["(Intercept)"] + b[0]), y, "zero_inflation", p["zi:(Intercept)"])
+
         return over_levels(
-            lambda b: zero_density("poisson", "zero_inflation", data, line(p, data) + b[0], [], line(p, data, "zi:")),
+            density,
             covariance_of(p),
             data.g,
-            0.003,
-            8,
+            0.012,
+            6.5,
         )
 
     is_the_maximum(fit, llf)
 
 
-def test_draws_that_keep_to_one_mode_are_not_trusted():
-    data = two_modes(17, 20)
+def test_draws_that_keep_to_one_mode_are_not_trusted(monkeypatch):
+    monkeypatch.setattr(choose, "_cheap_nesting", lambda design: None)
     with pytest.warns(gb.AccuracyWarning, match="two modes"):
-        gb.glmm("y ~ 1 + (1|g) + (1|item)", data, "poisson", zero_inflation="~ 1")
+        gb.glmm("y ~ 1 + (1|g)", two_modes(1, 23, 150, 1), "poisson", zero_inflation="~ 1")

@@ -7,7 +7,7 @@ from glmmbin.families.base import IMPOSSIBLE, ExtraDerivatives, Support, columns
 from glmmbin.families.modified.base import Modified
 from glmmbin.links import log_complement
 
-REDRAWS = 20  # of a zero, after which the few that are left are drawn count by count
+REDRAWS = 4  # of a zero, after which the few that are left are drawn count by count
 LOWEST = -30.0  # a log mean under which every count is 1, to rounding
 
 
@@ -70,14 +70,23 @@ class Truncated(Modified):
             drawn[left] = self.base.draw(y[left], eta[left], extra[left], rng)[:, 0]
             if not len(left := left[drawn[left] == 0]):
                 break
-        mass, count = rng.random(len(left)), 0
-        while len(left):
-            drawn[left] = count = count + 1
-            obs = np.column_stack([drawn[left], np.ones(len(left)), extra[left]])
-            logs = self.log_density(obs, eta[left, None], 0)[0][:, 0] + self.constant(obs[:1, :2])
-            mass -= (chance := np.exp(logs))
-            more = (mass > 0) & (chance > 1e-14)
-            left, mass = left[more], mass[more]
+        mass, counts = rng.random((len(left), 1)), np.arange(1.0, 5)
+        while len(left):  # a few counts at first, and then ever more
+            obs = np.column_stack(
+                [
+                    np.tile(counts, len(left)),
+                    np.ones(len(left) * len(counts)),
+                    extra[left].repeat(len(counts), axis=0),
+                ]
+            )
+            logs = self.log_density(obs, eta[left].repeat(len(counts))[:, None], 0)[0].reshape(
+                len(left), -1
+            )
+            chances = np.exp(logs + [self.constant(np.array([[count, 1]])) for count in counts])
+            mass = mass[:, -1:] - np.cumsum(chances, axis=1)
+            drawn[left] = counts[0] + (mass[:, :-1] > 0).sum(axis=1)
+            more = (mass[:, -1] > 0) & (chances[:, -1] > 1e-14)
+            left, mass, counts = left[more], mass[more], counts[-1] + 1 + np.arange(2 * len(counts))
         return drawn[:, None]
 
     def separation_direction(self, y: Array) -> Array:

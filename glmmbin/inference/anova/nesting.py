@@ -9,7 +9,6 @@ import numpy as np
 from glmmbin._arrays import Array, Index
 from glmmbin.covariance import Autoregressive, Field, Spatial, Structure
 from glmmbin.design import RandomTerm
-from glmmbin.specification import encoding
 from glmmbin.specification.model import Model
 
 
@@ -129,23 +128,22 @@ def _random_within(small: Model, big: Model) -> bool:
 
 
 def _fixed_within(small: Model, big: Model) -> bool:
-    ours, theirs = encoding.fitted_rows(small), encoding.fitted_rows(big)
-    hosts = {b.predictor.name: (b, x) for b, x in zip(big.blocks, theirs.extra, strict=True)}
+    hosts = {b.predictor.name: (b, x) for b, x in zip(big.blocks, big.block_rows, strict=True)}
     holders = [x[:, :-1] for block, x in hosts.values() if block.predictor.holds_intercept]
-    offset = ours.offset - theirs.offset
+    offset = small.spec.frame.offset - big.spec.frame.offset
     if not spans(
         np.hstack([big.design.x[big.design_rows], *holders]),
         np.column_stack([small.design.x[small.design_rows], offset]),
     ):
         return False
-    for block, x in zip(small.blocks, ours.extra, strict=True):
+    for block, x in zip(small.blocks, small.block_rows, strict=True):
         if block.predictor.name not in hosts:
             return False
         host, columns = hosts[block.predictor.name]
-        own, theirs_ = (b.pattern[: b.width] for b in (block, host))
+        own, theirs = (b.pattern[: b.width] for b in (block, host))
         if not spans(columns[:, :-1], np.column_stack([x[:, :-1], x[:, -1] - columns[:, -1]])):
             return False
-        if block.predictor.holds_intercept and not spans(theirs_, own):
+        if block.predictor.holds_intercept and not spans(theirs, own):
             return False
     return True
 

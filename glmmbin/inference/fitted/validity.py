@@ -5,7 +5,6 @@ from scipy.special import ndtr
 
 from glmmbin.errors import FitError, count
 from glmmbin.estimators.estimate import Estimate
-from glmmbin.specification import encoding
 from glmmbin.specification.model import Model
 
 OUT_OF_RANGE = 1e-3  # the chance of an impossible mean, in the worst row, that can be ignored
@@ -42,8 +41,7 @@ def _require_mean_in_range(model: Model, estimate: Estimate) -> None:
 
 
 def _require_order(model: Model, estimate: Estimate) -> None:
-    rows = encoding.fitted_rows(model)
-    extra = model.extra(estimate.params, rows.extra, model.nobs)
+    extra = model.extra(estimate.params, model.block_rows, model.nobs)
     if (bad := ~model.design.family.admits(np.zeros(model.nobs), extra)).any():
         raise FitError(
             f"under nominal= the thresholds cross in {count(int(bad.sum()), 'row')} (first: "

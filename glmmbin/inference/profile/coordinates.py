@@ -14,6 +14,8 @@ from glmmbin.families.predictors import Display
 from glmmbin.likelihood.reparameterised import Transform
 from glmmbin.optimise.newton import LARGEST_THETA
 
+STEP = 1e-8  # of a forward difference: near the root of the rounding error
+
 
 @dataclass(frozen=True)
 class ProfileCoordinates:
@@ -185,33 +187,42 @@ def row_length(design: Design, params: Array, k: int, effect: int) -> ProfileCoo
 
 def implicit(design: Design, params: Array, component: Component) -> ProfileCoordinates:
     """Coordinates for any structure's sd or correlation, in place of what moves it most."""
-    place = design.term_params[component.term]
-    inside = design.off_the_boundary(params)
+    k, (kind, first, second, _) = component.term, component.reported
+    term, place, inside = design.terms[k], design.term_params[k], design.off_the_boundary(params)
 
-    def now(params: Array) -> Component:
-        found = variance_components.components(design, params)
-        return next(c for c in found if c[:2] == component[:2])
+    def value(params: Array) -> float:
+        if kind == "corr" and (own := term.structure.correlation(params[place])) is not None:
+            return float(own[first, second])
+        matrix = variance_components.covariance(term, params[place])
+        if kind == "sd":
+            return np.sqrt(matrix[first, first] * variance_components.scale(design, k, params))
+        return matrix[first, second] / np.sqrt(matrix[first, first] * matrix[second, second])
 
-    j = int(np.abs(now(inside).gradient).argmax())
-    size = abs(now(inside).gradient[j]) if component.kind == "sd" else 1.0
+    def slope(params: Array, j: int) -> float:
+        return (value(_put(params, j, params[j] + STEP)) - value(params)) / STEP
+
+    j = max(range(place.start, place.stop), key=lambda j: abs(slope(inside, j)))
+    size, last = abs(slope(inside, j)) if kind == "sd" else 1.0, [inside[j]]
 
     def to_params(at: Array) -> Array:
-        found = _put(at, j, inside[j])
-        if component.kind == "sd" and not at[j]:
+        if kind == "sd" and not at[j]:
             return _put(at, j, 0)
-        for _ in range(50):
-            here = now(found)
-            step = (size * at[j] - here.estimate) / here.gradient[j]
-            found[j] += np.clip(step, -0.5, 0.5)
-            if abs(step) < 1e-10:
-                return found
+        for start in (last[0], inside[j]):  # most calls are differences about the last
+            found = _put(at, j, start)
+            for _ in range(30):
+                found[j] += np.clip(
+                    step := (size * at[j] - value(found)) / slope(found, j), -0.5, 0.5
+                )
+                if abs(step) < 1e-7:  # the error left is about STEP times this
+                    last[0] = found[j]
+                    return found
         raise FitError("the structure does not allow this value")
 
     def from_params(params: Array) -> Array:
-        return _put(params, j, np.nan_to_num(now(params).estimate) / size)
+        return _put(params, j, np.nan_to_num(value(params)) / size)
 
     bent = list(range(place.start, place.stop))
-    limits = (0, LARGEST_THETA) if component.kind == "sd" else (-1, 1)
+    limits = (0, LARGEST_THETA) if kind == "sd" else (-1, 1)
     return ProfileCoordinates(
         design, from_params(params), j, bent, to_params, from_params, lambda v: size * v, limits
     )

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from glmmbin._arrays import Array
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
-from glmmbin.likelihood import glm
+from glmmbin.likelihood import glm, modes
 from glmmbin.likelihood.base import Kind, Likelihood, Refinement
 from glmmbin.likelihood.effects import Effects, carried
 from glmmbin.likelihood.gaussian import layout
@@ -32,6 +32,7 @@ T = TypeVar("T")
 SAMPLERS = {"importance": importance, "hamiltonian": hamiltonian}
 LONG_TAIL = 3.0  # in trials against quadrature, importance sampling was biased from here on
 MEAN_SHARE, MIN_SHARE = 0.6, 0.3  # of draws that are effective: with fewer, the chains do better
+HIDDEN_MODES = 0.1  # of the promised error, which importance sampling may leave to a second mode
 LLF_TARGET = 0.004  # one Monte Carlo sd, so that the error reported is under 0.01
 EP_TOLERANCE = 0.3  # standard errors: the draws make up for whatever EP leaves
 REPLICATE_DRAWS = 128  # enough that the mean of the weights has no bias to speak of
@@ -176,6 +177,11 @@ def _choose(before: str | None, gaussian: GaussianApproximation, rng: Generator)
     """The sampler: importance sampling, while tails are short and a pilot has even weights."""
     if before == "hamiltonian" or importance.tail_weight(gaussian) > LONG_TAIL:
         return "hamiltonian"
+    design = gaussian.design
+    if design.family.may_have_two_modes:  # chains cross a shallow valley, and weights hide it
+        missed = modes.missed(design, gaussian.params, gaussian.effects(), 0.0)
+        if missed.shortfall > HIDDEN_MODES:
+            return "hamiltonian"
     draws = 512 if gaussian.design.n_rows < 5_000 else 32
     return "importance" if _even(importance.sample(gaussian, draws, rng)) else "hamiltonian"
 
