@@ -39,7 +39,7 @@ def _beyond_the_classics(design: Design) -> str | None:
         return "its steps need all the random effects in one linear predictor"
     if not design.is_linear:
         return "its steps need a covariance structure that is linear in its parameters"
-    if any(term.structure.full_rank < term.structure.size for term in design.terms):
+    if multistart.has_factors(design):
         return "its steps need a covariance matrix of full rank"
     if len(design.field_params) > len(design.spatial_terms):
         return "it has no step for an autoregression"
@@ -190,6 +190,8 @@ def _with_rounding(design: Design, found: Estimate) -> Estimate:
 def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
     """The method's estimate at the best maximum of any range; with many sites, the first inside."""
     design = run.design
+    if multistart.has_factors(design):
+        run = replace(run, start=multistart.best_loadings(run))
 
     def explored() -> Estimate:
         return method.fit(replace(run, start=multistart.explore(run, method.compares)), **chosen)

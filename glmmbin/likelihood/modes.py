@@ -49,7 +49,7 @@ class Levels(NamedTuple):
         return found
 
     def scan(self) -> tuple[Array, Array, Mask]:
-        """The points scanned; their log shares of the mass; and those that the Gaussian hides."""
+        """The points scanned; their log shares of the mass; and the peaks that a Gaussian hides."""
         size = self.centre.shape[1]
         lines = [self.centre[..., None]]
         for base in (self.centre, 0 * self.centre)[: min(size, 2)]:
@@ -62,21 +62,28 @@ class Levels(NamedTuple):
         sd = np.clip(self.sd, 1e-12, 1)
         distances = np.abs((points - self.centre[..., None]) / sd[..., None]).max(axis=1)
         shares = heights - np.log(sd).sum(axis=1, keepdims=True)  # the centre's peak may be narrow
-        return points, shares, (shares > NEGLIGIBLE) & (heights + distances**2 / 2 > EXCESS)
+        # A long tail is joined to the main peak, so nodes and chains find it by themselves.
+        along = np.pad(
+            heights[:, 1:].reshape(len(sd), -1, len(GRID)), ((0, 0), (0, 0), (1, 1)), "edge"
+        )
+        peaks = np.diff(np.sign(np.diff(along)), axis=2).reshape(len(sd), -1) < 0
+        hidden = (shares > NEGLIGIBLE) & (heights + distances**2 / 2 > EXCESS)
+        return points, shares, hidden & np.pad(peaks, ((0, 0), (1, 0)))
 
     def span(self) -> tuple[Mask, Array, Array]:
         """The levels with hidden mass, and the least and greatest effects that have any mass."""
-        points, shares, hidden = self.scan()
+        points, shares, _ = found = self.scan()
         matters = (shares > NEGLIGIBLE)[:, None]
         low, high = (
             np.where(matters, points, np.inf).min(2),
             np.where(matters, points, -np.inf).max(2),
         )
-        return np.asarray(hidden.any(axis=1)), low, high
+        return self.beyond(0.0, *found)[0] > 0, low, high
 
-    def beyond(self, valley: float) -> tuple[Array, Array]:
-        """Roughly each level's share of mass past a `valley` that deep; and the effects there."""
-        points, shares, hidden = self.scan()
+    def beyond(
+        self, valley: float, points: Array, shares: Array, hidden: Mask
+    ) -> tuple[Array, Array]:
+        """Each level's rough share of mass past a `valley` in its `scan`, and the effects there."""
         best, levels = np.where(hidden, shares, -np.inf).argmax(axis=1), np.arange(len(points))
         other = points[levels, :, best]
         path = self.centre[..., None] + (other - self.centre)[..., None] * np.linspace(0, 1, 25)
@@ -118,7 +125,7 @@ def missed(design: Design, params: Array, effects: list[Effects], valley: float)
             centre,
             sd,
         )
-        shares, other = levels.beyond(valley)
+        shares, other = levels.beyond(valley, *levels.scan())
         gaps = np.abs(other**2 - centre**2).max(axis=1) / np.sqrt(2 * len(sd))
         errors += (
             shares @ gaps,

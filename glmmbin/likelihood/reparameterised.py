@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
@@ -27,16 +28,28 @@ class Transform(NamedTuple):
 
     inner: Callable[[Array], Array]
     bent: Sequence[int] = ()
+    derivative: Callable[[Array], Array] | None = None  # the `jacobian`, if there is a quicker way
 
     @staticmethod
     def to_linear(design: Design) -> "Transform":
         """From a design's parameters to those of `design.linear`."""
         places = zip(design.terms, design.term_params, strict=True)
         bent = [place for term, place in places if not term.structure.is_linear]
-        return Transform(design.linear_params, [j for p in bent for j in range(p.start, p.stop)])
+
+        def derivative(at: Array) -> Array:
+            blocks = [
+                term.structure.factor_derivatives(at[place])[:, *term.structure.entries].T
+                for term, place in zip(design.terms, design.term_params, strict=True)
+            ]
+            return block_diag(np.eye(design.phi.stop), *blocks, np.eye(len(design.field_params)))
+
+        indices = [j for place in bent for j in range(place.start, place.stop)]
+        return Transform(design.linear_params, indices, derivative)
 
     def jacobian(self, at: Array) -> Array:
         """d inner / d outer. A step of 1 is exact where the function is linear."""
+        if self.derivative:
+            return self.derivative(at)
         lengths = np.ones(len(at))
         lengths[list(self.bent)] = STEP
         rises = [self.inner(at + step) - self.inner(at - step) for step in np.diag(lengths)]

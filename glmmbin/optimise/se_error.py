@@ -61,8 +61,8 @@ def from_position(design: Design, params: Array, covariance: Array, distances: A
     shares = SD_POWER * np.abs(distances[design.theta][pivots]) / theta[pivots]
     # A range and a dispersion are on a log scale already.
     logs = np.abs(distances[design.rho]) * [params[r.theta].any() for r in design.field_params]
-    rows = design.basis[design.phi, design.phi] != 0  # each of the user's elements is some of ours
-    flat = rows[variance_components.vanished(design, covariance)].any(axis=0)
+    moves = np.linalg.inv(design.basis[design.phi, design.phi])  # ours, with each of the user's
+    flat = moves[:, variance_components.vanished(design, covariance)].any(axis=1)
     logs = np.append(logs, np.abs(distances[design.phi][design.has_limit & ~flat]))
     return float(np.concatenate([shares, logs]).max(initial=0))
 

@@ -82,21 +82,24 @@ class ExcessZeros(Modified):
 
     def _split(self, obs: Array) -> tuple[Array, Array]:
         """The other family's `obs`, with weights of 1; and the weights."""
-        own, place = self._possible(obs[:, :-1].copy()), -1 - len(self.base.predictors)
-        own[:, place] = 1
-        return own, columns(obs)[place - 1]
+        own, place = obs[:, :-1], -1 - len(self.base.predictors)
+        if own.ndim == 3 and (own[:, place:] == own[:, place:, :1]).all():
+            own = own[..., 0]  # only the zeros' predictor differs between the nodes
+        own = self._possible(own.copy())
+        weight, own[:, place] = columns(own)[place].copy(), 1
+        return own, weight
 
     def _share(self, obs: Array, log_density: Array) -> tuple[Array, Array]:
         """The log-density, and the chance that the other family gave each response."""
-        is_zero, odds = columns(obs)[0] == 0, columns(obs)[-1]
-        if not self._is_mixture:
-            return np.where(is_zero, odds, log_density) + log_expit(-odds), 1.0 - is_zero
-        left_out = self.base.constant(
-            np.array([[0.0, 1, 1]])[:, : 2 + self.response_type.of_trials]
-        )
-        gap = log_density + left_out - odds
-        value = np.where(is_zero, odds - log_expit(-gap), log_density) + log_expit(-odds)
-        return value, np.where(is_zero, expit(gap), 1)
+        zeros, odds = np.flatnonzero(columns(obs)[0][:, 0] == 0), columns(obs)[-1]
+        value, share = log_density.copy(), np.ones(log_density.shape)
+        value[zeros], share[zeros] = odds[zeros], 0
+        if self._is_mixture:
+            zero = np.array([[0.0, 1, 1]])[:, : 2 + self.response_type.of_trials]
+            gap = odds[zeros] - log_density[zeros] - self.base.constant(zero)
+            log_excess, share[zeros] = Logit().log_cdf(gap, 1)
+            value[zeros] -= log_excess
+        return value + Logit().log_sf(odds)[0], share
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         own, weight = self._split(obs)
