@@ -7,6 +7,7 @@ quadrature, and the sampler, which is forced on them. Elsewhere it is a run with
 
 import argparse
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -16,21 +17,23 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import glmmbin as gb
-from benchmarks.problems import NESTED, TERMS, distance, problem
+from benchmarks.problems import NESTED, TERMS, Problem, distance, problem, wider_problem
 from glmmbin.likelihood import choose
 from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
 from glmmbin.likelihood.quadrature.node_counts import LOOSEST_STEP
 from glmmbin.report.canvas import COLOURS
 
+Maker = Callable[[int, list[str], int], Problem]
 
-def _nested(seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMResults]]:
-    asked = problem(seed, NESTED, 600)
+
+def _nested(make: Maker, seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMResults]]:
+    asked = make(seed, NESTED, 600)
     model = asked.model()
     if (fit := model.fit(progress=False)).method != "quadrature":
         return []
     with (
         mock.patch.object(QuadratureLikelihood, "limits", (1e-5, 1e-5, LOOSEST_STEP)),
-        mock.patch.object(choose, "FIRST_NODES", (23, 23)),
+        mock.patch.object(choose, "FIRST_NODES", (23, 23 if make is problem else 9)),
     ):
         truth = model.fit("quadrature", start=fit, progress=False)
     with mock.patch.object(choose, "_cheap_nesting", return_value=None):
@@ -38,21 +41,21 @@ def _nested(seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMResults]]:
     return [("quadrature", fit, truth), ("sampling, nested", sampled, truth)]
 
 
-def _crossed(seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMResults]]:
-    model = problem(seed, [terms for terms in TERMS if terms not in NESTED], 200).model()
+def _crossed(make: Maker, seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMResults]]:
+    model = make(seed, [terms for terms in TERMS if terms not in NESTED], 200).model()
     if (fit := model.fit(progress=False)).method == "closed_form":
         return []
-    draws = min(16 * int(fit.history.draws.max()), 2**16)
+    draws = min(16 * int(fit.history.draws.max()), 2**16 if make is problem else 2**15)
     return [("sampling, crossed or spatial", fit, model.fit(seed=1, draws=draws, start=fit))]
 
 
-def examine(seed: int) -> list[dict[str, Any]]:
+def examine(seed: int, wider: bool = False) -> list[dict[str, Any]]:
     """Nothing for a problem with no finite maximum, or with a closed form."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gb.GLMMWarning)
         try:
-            pairs = (_nested if seed % 4 else _crossed)(seed)
-        except gb.DataError:
+            pairs = (_nested if seed % 4 else _crossed)(wider_problem if wider else problem, seed)
+        except (gb.DataError, gb.FitError):
             return []
     return [
         {
@@ -89,9 +92,10 @@ def plot(found: pd.DataFrame, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=280)
+    parser.add_argument("--wider", action="store_true", help="the other families and structures")
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
-    results = Parallel(-1, batch_size=1)(map(delayed(examine), range(args.count)))
+    results = Parallel(-1, batch_size=1)(delayed(examine)(k, args.wider) for k in range(args.count))
     found = pd.DataFrame([row for rows in results for row in rows])
     checks = pd.DataFrame(
         {

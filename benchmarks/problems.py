@@ -27,6 +27,25 @@ TERMS = [
     "known(1|g)",
 ]
 MAX_SITES = 60
+# The wider problems: a family with the arguments that change it.
+WIDER: list[tuple[str, dict[str, Any]]] = [
+    *((name, {}) for name in ("multinomial", "negative_binomial_1", "com_poisson", "gamma")),
+    *((name, {}) for name in ("tweedie", "beta", "ordered_beta")),
+    ("poisson", {"zero_inflation": "~ 1"}),
+    ("negative_binomial", {"zero_inflation": "~ x"}),
+    ("poisson", {"zero_inflation": "~ (1|g)"}),
+    ("negative_binomial", {"hurdle": "~ x"}),
+    ("poisson", {"hurdle": "~ (1|g)", "correlated": True}),
+    ("gamma", {"hurdle": "~ (1|item)"}),
+    ("poisson", {"truncated": True}),
+    ("gaussian", {"dispersion": "~ x"}),
+    ("gaussian", {"dispersion": "~ (1|g)"}),
+    ("negative_binomial", {"dispersion": "~ x"}),
+    ("ordinal", {"nominal": "~ I(item > 1)"}),
+]
+PATTERNS = [f"{name}(0 + factor(h)|g)" for name in ("homdiag", "cs", "homcs", "toep")]
+PATTERNS += ["rr(0 + factor(h)|g, d=1)"]
+SERIES = ["ar1(0 + item|g)", "ar1(1|item, h)"]
 
 
 class Problem(NamedTuple):
@@ -34,13 +53,14 @@ class Problem(NamedTuple):
     data: pd.DataFrame
     family: str
     link: str | None
-    covariance: dict[str, pd.DataFrame] | None
+    arguments: dict[str, Any]
 
     def __str__(self) -> str:
-        return f"{self.formula} {self.family} {self.link or ''} n={len(self.data)}"
+        parts = {name: value for name, value in self.arguments.items() if name != "covariance"}
+        return f"{self.formula} {self.family} {self.link or ''} {parts or ''} n={len(self.data)}"
 
     def model(self) -> gb.GLMM:
-        return gb.GLMM(self.formula, self.data, self.family, self.link, covariance=self.covariance)
+        return gb.GLMM(self.formula, self.data, self.family, self.link, **self.arguments)
 
 
 def _response(family: str, eta: np.ndarray, trials: int, rng: np.random.Generator) -> Any:
@@ -83,7 +103,72 @@ def problem(seed: int, choices: list[str] = TERMS, most_rows: int = 2_000) -> Pr
         pd.DataFrame(columns | {"item": item, "east": places[g, 0], "north": places[g, 1]}),
         family,
         None if counts or family == "gaussian" else str(rng.choice(LINKS)),
-        {"g": pd.DataFrame(matrix)} if "known" in terms else None,
+        {"covariance": {"g": pd.DataFrame(matrix)}} if "known" in terms else {},
+    )
+
+
+def _wider_response(family: str, eta: np.ndarray, rng: np.random.Generator) -> Any:
+    mean, share, n = np.exp(np.minimum(eta + 1, 8)), expit(np.clip(eta, -6, 6)), len(eta)
+    if family == "multinomial":
+        odds = np.column_stack([np.zeros(n), eta, eta / 2 + rng.normal(size=n)])
+        return (odds + rng.gumbel(size=(n, 3))).argmax(axis=1)
+    inside, latent = np.clip(rng.beta(9 * share, 9 - 9 * share), 1e-5, 1 - 1e-5), rng.logistic(eta)
+    responses = {
+        "negative_binomial_1": rng.poisson(rng.gamma(mean / 2, 2)),
+        "com_poisson": rng.binomial(np.ceil(2 * mean).astype(int), mean / np.ceil(2 * mean)),
+        "gamma": rng.gamma(3, mean / 3),
+        "tweedie": rng.gamma(rng.poisson(np.sqrt(mean)), np.sqrt(mean)),
+        "beta": inside,
+        "ordered_beta": np.where(latent < -2.5, 0, np.where(latent > 2.5, 1, inside)),
+    }
+    return responses[family] if family in responses else _response(family, eta, 1, rng)
+
+
+def wider_problem(seed: int, choices: list[str] = TERMS, most_rows: int = 2_000) -> Problem:
+    """As `problem`, with one of `WIDER`; or in a third of them, with a structured covariance."""
+    rng = np.random.default_rng([seed, 1])
+    family, arguments = WIDER[rng.integers(len(WIDER))]
+    terms = str(rng.choice([terms for terms in choices if terms[0] == "("] or SERIES))
+    if rng.random() < 1 / 3:
+        family, arguments = str(rng.choice(["binomial", "poisson", "gaussian"])), {}
+        nested, crossed = (any(t in choices for t in some) for some in (NESTED, TERMS[-2:]))
+        terms = str(rng.choice(PATTERNS * nested + SERIES * crossed))
+    n = int(np.exp(rng.uniform(np.log(40), np.log(most_rows))))
+    groups = max(4, int(n / rng.uniform(4, 25)))
+    g = rng.choice(groups, n, p=rng.dirichlet(np.full(groups, 3.0)))
+    h, item, x = (
+        rng.integers(3, size=n),
+        rng.integers(rng.integers(4, 20), size=n),
+        rng.normal(size=n),
+    )
+    sd, lags = (
+        rng.choice([0, 0.3, 0.7, 1, 1.5], size=6),
+        np.abs(np.subtract.outer(*2 * [range(20)])),
+    )
+    root = np.linalg.cholesky(rng.choice([-0.4, 0, 0.5, 0.9]) ** lags)
+    series = rng.normal(size=(groups, 20)) @ root.T
+    eta = rng.choice([0, 0, 1, -1.5]) + 0.5 * x
+    if terms in SERIES:
+        eta += sd[0] * series[g if "|g" in terms else h, item]
+    else:
+        eta += sd[0] * series[g, h * (terms in PATTERNS)]
+        eta += ("x|" in terms) * sd[1] / 2 * rng.normal(size=groups)[g] * x
+        eta += ("/h" in terms) * sd[2] / 2 * rng.normal(size=(groups, 3))[g, h]
+        eta += ("item" in terms) * sd[3] / 2 * rng.normal(size=20)[item]
+    y, others = _wider_response(family, eta, rng), " ".join(map(str, arguments.values()))
+    second = sd[4] * (rng.normal(size=groups)[g] if "|g" in others else rng.normal(size=20)[item])
+    second = second * ("|" in others) + 0.4 * x * ("x" in others)
+    if family == "gaussian" and "dispersion" in arguments:
+        y = eta + (y - eta) * np.exp(second / 2)
+    if {"zero_inflation", "hurdle"} & set(arguments):
+        y = y * (rng.random(n) > expit(rng.choice([-9, -2, -1, 0]) + second))
+    data = pd.DataFrame({"y": y, "x": x, "g": g, "h": h, "item": item})
+    return Problem(
+        f"y ~ x + {terms}",
+        data[y > 0] if "truncated" in arguments else data,
+        family,
+        None,
+        arguments,
     )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import glmmbin as gb
-from benchmarks.problems import Problem, problem
+from benchmarks.problems import Problem, problem, wider_problem
 
 FAULTS = ("traceback", "NaN in silence", "a higher maximum exists")
 
@@ -28,7 +28,8 @@ def _outcome(asked: Problem, found: dict[str, Any], caught: list[warnings.Warnin
         return kinds[0]
     if not np.isfinite([*fit.params, *fit.bse, fit.llf]).all():
         return "NaN in silence"
-    far = {group: 4 * np.eye(len(matrix)) for group, matrix in fit.cov_re.items()}
+    sizes = {group: len(matrix) for group, matrix in fit.cov_re.items()}
+    far = {g: 4 * np.eye(1 if "ar1" in asked.formula else size) for g, size in sizes.items()}
     second = model.fit(seed=1, start={"cov_re": far}, progress=False)
     found["gain"] = second.llf - fit.llf
     # Two sampled likelihoods differ by their own errors too.
@@ -36,8 +37,8 @@ def _outcome(asked: Problem, found: dict[str, Any], caught: list[warnings.Warnin
     return "a higher maximum exists" if found["gain"] > margin else "converged"
 
 
-def examine(seed: int, most_rows: int = 2_000) -> dict[str, Any]:
-    asked = problem(seed, most_rows=most_rows)
+def examine(seed: int, most_rows: int = 2_000, wider: bool = False) -> dict[str, Any]:
+    asked = (wider_problem if wider else problem)(seed, most_rows=most_rows)
     found: dict[str, Any] = {"seed": seed, "model": str(asked)}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -52,10 +53,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--wider", action="store_true", help="the other families and structures")
     parser.add_argument("--csv", type=Path, help="keep a row for each problem here")
     args = parser.parse_args()
     seeds = range(args.first, args.first + args.count)
-    results = pd.DataFrame(Parallel(-1, batch_size=1)(map(delayed(examine), seeds)))
+    results = pd.DataFrame(
+        Parallel(-1, batch_size=1)(delayed(examine)(seed, wider=args.wider) for seed in seeds)
+    )
     if args.csv:
         results.to_csv(args.csv, index=False)
     print(results.outcome.value_counts().to_string())

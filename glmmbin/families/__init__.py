@@ -100,7 +100,7 @@ def resolve(family: object, link: object = None) -> Family:
 
 def _takes_zeros(family: Family | type[Family], keyword: str) -> bool:
     """Can the family take that one of `ZERO_KEYWORDS`?"""
-    counts, support = family.response_type is COUNTS, family.support
+    counts, support = family.response_type == COUNTS, family.support
     if keyword == "truncated" or counts:
         return counts
     if keyword == "hurdle":
@@ -124,7 +124,7 @@ def with_zeros(family: Family, given: Mapping[str, Any]) -> Family:
             "a hurdle already gives every zero its own probability; keep hurdle= or "
             "zero_inflation=, not both"
         )
-    if family.response_type is COUNTS and {"hurdle", "truncated"} & set(asked):
+    if family.response_type == COUNTS and {"hurdle", "truncated"} & set(asked):
         family = Truncated(family)
     zeros = [predictor for predictor in (INFLATION, HURDLE) if predictor.keyword in asked]
     return ExcessZeros(family, *zeros) if zeros else family

@@ -81,6 +81,11 @@ class Family(ABC):
     width: ClassVar[int] = 1  # the rows of a bundle
 
     @property
+    def newton_steps(self) -> int:
+        """The most that a search for a mode may take. Against a link's edge it would never end."""
+        return 200 if np.isinf(self.lowest_eta) else 12
+
+    @property
     def plain(self) -> "Family":
         """The family that the arguments `family` and `link` alone make."""
         return self

@@ -34,7 +34,7 @@ def _heading(fit: Fit) -> Section:
     ]
     if fit.settings.prior is not None:
         lines.append(f"  Prior: {priors.describe(fit.model, fit.settings.prior)}")
-    if spec.family.response_type is TRIALS and (labels := spec.frame.response.categories):
+    if spec.family.response_type == TRIALS and (labels := spec.frame.response.categories):
         lines.append(f"  Event: {spec.formula.response} = {labels[1]!r}, against {labels[0]!r}")
     if not spec.family.response_type.ordered:
         lines.append(f"Against: {spec.formula.response} = {fit.model.categories[0]!r}")

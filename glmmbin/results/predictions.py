@@ -114,7 +114,7 @@ class MarginalMeans(Table):
                 "an ordinal model has one odds ratio for all its thresholds only with "
                 'kind="typical" and no scale or nominal effects; use scale="cumulative"'
             )
-        if link == "log" and (self._target.predictor or spec.family.response_type is not COUNTS):
+        if link == "log" and (self._target.predictor or spec.family.response_type != COUNTS):
             return "Ratios", 1.0, link
         return f"{RATIOS[link].capitalize()} ratios", 1.0, link
 

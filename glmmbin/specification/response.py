@@ -55,7 +55,7 @@ def require_in_range(frame: Frame, node: Node, family: Family, response: Respons
     if np.isfinite(high):
         limits += f", or above {high:g}" if takes_high else f", or {high:g} or more"
     remedy = _fitting(values)
-    if family.response_type is COUNTS:
+    if family.response_type == COUNTS:
         remedy = 'to model the zeros too, write hurdle="~ 1" in place of truncated=True'
     elif high == 1 and values.min() >= 0 and 1 < values.max() <= 100:
         remedy = f"if they are percentages write I({node} / 100), and otherwise {remedy}"

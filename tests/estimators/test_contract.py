@@ -12,7 +12,7 @@ import glmmbin as gb
 from glmmbin.estimators.registry import METHODS
 from glmmbin.families import FAMILIES
 from tests import dense
-from tests.support import all_estimates, close, distance, left_side, simulate, thorough
+from tests.support import all_estimates, close, distance, left_side, simulate, thorough, with_zeros
 
 DESIGNS = {
     "clustered": ("(1|g)", {}),
@@ -20,9 +20,20 @@ DESIGNS = {
     "nested": ("(1|g/h)", {"inner_sd": 1.0}),
     "crossed": ("(1|g) + (1|item)", {"item_sd": 1.0}),
 }
-RESPONSES = {"probit": ("binomial", "probit"), "logit": ("binomial", None)} | {
-    name: (name, None) for name in FAMILIES if name != "binomial"
+RESPONSES = {"probit": ("binomial", {"link": "probit"}), "logit": ("binomial", {})} | {
+    name: (name, {}) for name in FAMILIES if name != "binomial"
 }
+RESPONSES |= {
+    "zero_inflation": ("negative_binomial", {"zero_inflation": "~ 1"}),
+    "hurdle": ("poisson", {"hurdle": "~ x"}),
+    "truncated": ("poisson", {"truncated": True}),
+    "dispersion": ("gaussian", {"dispersion": "~ x"}),
+    "nominal": ("ordinal", {"nominal": "~ I(item > 4)"}),
+    "several": ("poisson", {"hurdle": "~ (1|g)"}),
+}
+QUICK = "probit", "logit", "ordinal", "poisson", "negative_binomial", "beta_binomial", "gaussian"
+STRUCTURES = [f"{name}(0 + factor(item %% 3)|g)" for name in ("homdiag", "cs", "homcs", "toep", "rr")]
+STRUCTURES += ["ar1(0 + item|g)", "ar1(1|g, item)"]
 APPROXIMATIONS = {
     "ep": 0.5,
     "laplace": 1.0,
@@ -35,13 +46,17 @@ CASES += [(r, d, True) for r in RESPONSES for d in ("clustered", "crossed")]
 
 
 def table(response, design):
-    return simulate(1, RESPONSES[response][0], groups=16, size=10, sd=0.8, **DESIGNS[design][1])
+    family, arguments = RESPONSES[response]
+    data = simulate(1, family, groups=16, size=10, sd=0.8, **DESIGNS[design][1])
+    if "truncated" in arguments:
+        return data[data.y > 0]
+    return with_zeros(data, 1, sd=1.5) if {"zero_inflation", "hurdle"} & set(arguments) else data
 
 
 @cache
 def model(response, design):
-    (family, link), terms = RESPONSES[response], DESIGNS[design][0]
-    return gb.GLMM(f"{left_side(family)} ~ x + {terms}", table(response, design), family, link)
+    (family, arguments), terms = RESPONSES[response], DESIGNS[design][0]
+    return gb.GLMM(f"{left_side(family)} ~ x + {terms}", table(response, design), family, **arguments)
 
 
 @cache
@@ -55,6 +70,8 @@ def supported(method, response, design, reml):
 
 def is_slow(method, response, design, reml):
     """The stochastic methods meet every design under the probit, and every family in clusters."""
+    if response not in QUICK:  # those meet each method in clusters, and by ML
+        return supported(method, response, design, reml) and (design != "clustered" or reml or method == "mcem")
     if method not in ("mcem", "saem") or response == "probit":
         return method == "quadrature" and reml and response == "beta_binomial"
     quick = design == "clustered" or (response, design) == ("logit", "crossed")
@@ -93,9 +110,9 @@ def test_back_end(method, response, design, reml):
     if method in APPROXIMATIONS:
         assert "approximat" in str(fit.summary()).splitlines()[0]
         assert distance(fit, exact) < APPROXIMATIONS[method]
-        if method in DENSE:
+        if method in DENSE and response in QUICK:
             is_the_maximum_of(DENSE[method], fit, table(response, design))
-        else:
+        elif method not in DENSE:
             assert fit.accuracy.estimates > distance(fit, exact) / 3 - exact.accuracy.estimates
         return
     deterministic = not fit.history.draws.any()
@@ -106,11 +123,28 @@ def test_back_end(method, response, design, reml):
     np.testing.assert_allclose(*errors, rtol=0.01 if deterministic else 0.1)
 
 
-@pytest.mark.parametrize(("response", "design", "reml"), CASES)
+@pytest.mark.parametrize(
+    ("response", "design", "reml"),
+    [thorough(r, d, reml, when=r not in QUICK and (d, reml) not in (("clustered", True), ("crossed", False))) for r, d, reml in CASES],
+)
 def test_the_default_fits_everything(response, design, reml):
     fit = reference(response, design, reml)
     assert fit.converged
     assert fit.accuracy.estimates <= 0.05
+
+
+@pytest.mark.parametrize("terms", STRUCTURES)
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_a_structure_is_fitted_or_refused_by_every_back_end(family, terms):
+    built = gb.GLMM(f"y ~ x + {terms}", simulate(1, family, groups=16, size=9, sd=0.6, inner_sd=0.6), family)
+    exact, working = built.fit(), [name for name, method in METHODS.items() if not method.refusal(built._model.design, False)]
+    assert {"auto", "ep", "laplace"} <= set(working)
+    for method in METHODS:
+        if method in working:
+            close(built.fit(method).llf, exact.llf, 0.5 if method in APPROXIMATIONS else 0.01)
+        else:
+            with pytest.raises(gb.FitError, match=f"use {', '.join(map(repr, working[:2]))}"):
+                built.fit(method)
 
 
 def support_table():

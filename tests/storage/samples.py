@@ -12,7 +12,7 @@ import pandas as pd
 
 import glmmbin as gb
 from glmmbin.storage.archive import VERSION
-from tests.support import mapped, pedigree, simulate
+from tests.support import mapped, pedigree, simulate, with_zeros
 
 FOLDER = Path(__file__).parent
 
@@ -96,9 +96,37 @@ def trials():
     return gb.glmm("y/n ~ x + (1|g)", data, weights="n"), data
 
 
+def zeros():
+    data = with_zeros(simulate(3, "negative_binomial", groups=12, size=10), 3, sd=2)
+    parts = {"hurdle": "~ x + (1|g) + offset(item / 9)", "dispersion": "~ x", "correlated": True}
+    return gb.glmm("y ~ x + (1|g)", data, "nbinom1", **parts), data
+
+
+def labels():
+    data = simulate(3, "multinomial", groups=12, size=10)
+    return gb.glmm("y ~ x + (1|g)", data, "multinomial"), data
+
+
+def series():
+    data = simulate(3, "gaussian", groups=12, inner_sd=1)
+    data = data.assign(time=pd.Categorical.from_codes(data.item + data.item // 3, list("gfedcba")), w=1 + data.item / 7)
+    formula = "y ~ x + ar1(0 + time|g) + cs(0 + factor(g %% 2)|item)"
+    return gb.glmm(formula, data, "gaussian", weights="w", weight_type="precision"), data
+
+
+def factors():
+    data = simulate(3, "gamma", groups=20).assign(y=lambda d: 8 + np.log(d.y))
+    return gb.glmm("y ~ x + rr(0 + factor(item %% 3)|g, d=1)", data, "gamma", "identity"), data
+
+
+def nominal():
+    data = simulate(3, "ordinal", groups=20, size=8)
+    return gb.glmm("y ~ x + (1|g)", data, "ordinal", nominal="~ I(item > 3)"), data
+
+
 SAMPLES = {
     make.__name__: make
-    for make in (slopes, ordinal, spatial, known, accents, dates, identifiers, trials)
+    for make in (slopes, ordinal, spatial, known, accents, dates, identifiers, trials, zeros, labels, series, factors, nominal)
 }
 
 

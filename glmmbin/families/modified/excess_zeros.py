@@ -76,7 +76,7 @@ class ExcessZeros(Modified):
         """`y`, or `obs`, with a stand-in for each zero that the other family cannot give."""
         if self._is_mixture:
             return y
-        y, stand_in = y.copy(), 1.0 if self.response_type is COUNTS else 0.5
+        y, stand_in = y.copy(), 1.0 if self.response_type == COUNTS else 0.5
         y[:, 0] = np.where(y[:, 0] == 0, stand_in, y[:, 0])
         return y
 

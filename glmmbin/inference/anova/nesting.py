@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index
+from glmmbin._arrays import Array, Index, Mask, summing
 from glmmbin.covariance import Autoregressive, Field, Spatial, Structure
 from glmmbin.design import RandomTerm
 from glmmbin.specification.model import Model
@@ -94,6 +94,12 @@ def _term_within(term: RandomTerm, terms: list[RandomTerm]) -> bool:
     return all(any(spans(z, c[:, None]) for z in correlated + lines + apart) for c in term.z.T)
 
 
+def _reached(term: RandomTerm) -> Mask:
+    """For each level, the user's effects that are in some row of it."""
+    z = np.abs(term.z @ np.linalg.inv(term.basis))
+    return summing(term.codes, term.n_levels) @ (z > 1e-9 * z.max(axis=0)) > 0
+
+
 def _one_each(term: RandomTerm) -> bool:
     """Does each level use a single column?"""
     used = np.array([np.bincount(term.codes, column != 0) > 0 for column in term.z.T])
@@ -170,11 +176,13 @@ def has_more_zeros(small: Model, big: Model) -> bool:
 def on_boundary(small: Model, big: Model) -> bool:
     """Does the smaller model set some variance of the larger one to zero?"""
 
-    def variances(model: Model) -> int:
-        return sum(1 if _one_each(t) else t.structure.full_rank for t in model.design.terms)
+    def effects(model: Model) -> int:
+        """The number of independent effects that reach some row."""
+        used = [(t, _reached(t)) for t in model.design.terms]
+        return sum(int(np.minimum(own.sum(axis=1), t.structure.full_rank).sum()) for t, own in used)
 
     ours, theirs = small.spec.family, big.spec.family
     wider = ours.name not in (theirs.name, *theirs.special_cases) or has_more_zeros(small, big)
     noisier = any(b.origin for b in small.blocks) and not any(b.origin for b in big.blocks)
     more_ranges = len(big.design.spatial_terms) > len(small.design.spatial_terms)
-    return variances(big) > variances(small) or wider or noisier or more_ranges
+    return effects(big) > effects(small) or wider or noisier or more_ranges

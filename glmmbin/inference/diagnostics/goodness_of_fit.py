@@ -22,7 +22,7 @@ from glmmbin.tables.levels import label
 
 def _require_replication(fit: Fit, what: str) -> None:
     family, y = fit.design.family, fit.model.y
-    if family.response_type is NUMBERS:
+    if family.response_type == NUMBERS:
         name = "normal" if family.is_gaussian else family.name
         raise FitError(
             f"a {name} model fits its own variance, which leaves {what} nothing to find; plot its "

@@ -25,7 +25,7 @@ from glmmbin.inference.fitted import priors
 from glmmbin.inference.fitted.limits import limits
 from glmmbin.inference.fitted.sample_counts import SampleCounts
 from glmmbin.inference.fitted.uncertainty import Uncertainty
-from glmmbin.inference.fitted.validity import require_valid
+from glmmbin.inference.fitted.validity import require_valid, watching
 from glmmbin.optimise.accuracy import PROMISED_ACCURACY, PROMISED_ERRORS, Accuracy
 from glmmbin.optimise.newton import runs_away
 from glmmbin.specification.model import Model
@@ -64,7 +64,7 @@ class Fit:
                     "so no variance is identifiable; check that it was not computed from them"
                 )
         design = replace(design, penalty=priors.penalty(model, settings.prior))
-        found = registry.estimate(design, settings, start, observer)
+        found = registry.estimate(design, settings, start, watching(model, observer))
         model, estimate = replace(model, design=found.design), found.estimate
         require_valid(model, estimate)
         if any(limit.is_separation for limit in limits(model, estimate)):

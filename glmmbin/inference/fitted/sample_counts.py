@@ -24,7 +24,10 @@ class SampleCounts(NamedTuple):
             trials = seen.response.y[:, :-1].sum(axis=1)
             degrees = int(np.minimum(trials, len(model.categories) - 1).sum())
         saturated = model.spec.family.saturated(seen.response.y)
-        levels = tuple(term.n_levels for term in model.design.terms)
+        levels = tuple(
+            int(term.blocks.max()) + 1 if labels.random.is_series else term.n_levels
+            for term, labels in zip(model.design.terms, model.term_labels, strict=True)
+        )
         return SampleCounts(model.nobs, seen.n_missing, seen.n_empty, degrees, saturated, levels)
 
     @staticmethod

@@ -1,22 +1,26 @@
 """The refusal of estimates that are no distribution, although their likelihood is a number."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtr
 
+from glmmbin._arrays import Array
 from glmmbin.errors import FitError, count
-from glmmbin.estimators.estimate import Estimate
+from glmmbin.estimators.estimate import Estimate, Step
 from glmmbin.specification.model import Model
 
 OUT_OF_RANGE = 1e-3  # the chance of an impossible mean, in the worst row, that can be ignored
 EDGE = 1e-5  # of a large effect: a mean this near to zero is on the edge of its range
+PATIENCE = 5  # iterations in a row: a search that only overshoots is back sooner
 
 
 def _where(model: Model, row: int) -> str:
     return f"row {model.spec.frame.table.labels(np.array([row]))[0]}"
 
 
-def _require_mean_in_range(model: Model, estimate: Estimate) -> None:
-    design, params, family = model.design, estimate.params, model.design.family
+def _require_mean_in_range(model: Model, params: Array) -> None:
+    design, family = model.design, model.design.family
     variance = np.zeros(design.n_rows)
     for term, factor, rho in zip(
         design.terms, design.factors(params), design.term_rho, strict=True
@@ -32,7 +36,7 @@ def _require_mean_in_range(model: Model, estimate: Estimate) -> None:
     if variance[chance.argmax()]:
         why = (
             f"the normal random effects would take the linear predictor of {where} below zero "
-            f"in {chance.max():.1%} of groups"
+            f"in about {chance.max():.1%} of groups"
         )
     raise FitError(
         f"the {family.link_name} link cannot keep the mean positive here: {why}, where the "
@@ -64,10 +68,33 @@ def _require_exact_fit(model: Model, estimate: Estimate) -> None:
         )
 
 
+def watching(
+    model: Model, observer: Callable[[Step], None] | None
+) -> Callable[[Step], None] | None:
+    """The observer, made to stop a search that stays outside a link's range, where it crawls."""
+    if np.isinf(model.design.family.lowest_eta):
+        return observer
+    outside = 0
+
+    def watch(step: Step) -> None:
+        nonlocal outside
+        try:
+            if len(step.params) == model.design.n_params:  # under REML it may lack beta
+                _require_mean_in_range(model, step.params)
+            outside = 0
+        except FitError:
+            if (outside := outside + 1) == PATIENCE:
+                raise
+        if observer:
+            observer(step)
+
+    return watch
+
+
 def require_valid(model: Model, estimate: Estimate) -> None:
     design = model.design
     if np.isfinite(design.family.lowest_eta):
-        _require_mean_in_range(model, estimate)
+        _require_mean_in_range(model, estimate.params)
     if any(block.predictor.holds_intercept and block.kept.size > 1 for block in model.blocks):
         _require_order(model, estimate)
     if design.is_gaussian and design.terms and model.blocks[0].origin:

@@ -106,7 +106,7 @@ def _terms(target: Target, scale: str) -> list[Term]:
     spec = target.model.spec
     if target.predictor:
         return list(spec.terms_of(spec.family.predictors[target.predictor]).terms)
-    others = [p for p in target.family.predictors if scale != "link" and p.display is AS_IT_IS]
+    others = [p for p in target.family.predictors if scale != "link" and p.display == AS_IT_IS]
     return [*spec.fixed.terms, *(term for p in others for term in spec.terms_of(p).terms)]
 
 

@@ -91,7 +91,7 @@ def simulate(fit: Fit, given: tuple[Array, Array] | None, n: int, seed: int) -> 
     index = model.spec.frame.table.labels(simulator.rows)
     names = [f"sim_{k + 1}" for k in range(n)]
     family, node = model.spec.family, model.spec.formula.response
-    if family.response_type is NUMBERS:
+    if family.response_type == NUMBERS:
         return pd.DataFrame(drawn[:, :, 0], index, names)
     if not model.design.family.response_type.categorical:
         events, labels = drawn[:, :, 0].astype(int), np.array(model.categories, object)

@@ -44,9 +44,9 @@ def with_response(
             f"the data lack {listing(sorted(absent))}, from which the size of each row is read; "
             "add those columns, with any counts that sum to it"
         )
-    values: np.ndarray = np.arange(table.n_rows) % 2 + (family.response_type is COUNTS) * truncated
+    values: np.ndarray = np.arange(table.n_rows) % 2 + (family.response_type == COUNTS) * truncated
     if (
-        family.response_type is NUMBERS
+        family.response_type == NUMBERS
     ):  # irregular, since what a model leaves of them sets its scale
         values = 1.5 + np.sin(np.arange(table.n_rows) ** 2) / 2
         values = values if np.isinf(family.support.high) else values / 3

@@ -99,13 +99,19 @@ class BlockedCholesky:
     def _factor_first(self, first: Array) -> None:
         """Set inv(L1), and the rows' loadings in the coordinates that it makes."""
         layout, size = self.layout, len(self.layout.first)
+        # Under a reduced rank, only the first few effects reach any row.
+        self._used = used = slice(np.flatnonzero(first.any(axis=0)).max(initial=0) + 1)
 
         def products(loadings: Array) -> Array:
-            outer = (loadings * self._weight[:, None])[:, :, None] * loadings[:, None]
-            return np.add.reduceat(outer, self._starts)
+            outer = (loadings[:, used] * self._weight[:, None])[:, :, None] * loadings[
+                :, None, used
+            ]
+            found = np.zeros((len(self._starts), size, size))
+            found[:, used, used] = np.add.reduceat(outer, self._starts)
+            return found
 
         def whitened(inverse: Array) -> Array:
-            return np.einsum("nab,nb->na", inverse[layout.first_codes], first)
+            return self._on_rows("nab,nb->na", inverse, first)
 
         prior = np.diag(layout.prior[:size])
         if self.is_stiff and size > 1:
@@ -120,6 +126,13 @@ class BlockedCholesky:
         if size:
             self._solve1 = sparse.bsr_array((self._inverse1, pattern[:-1], pattern)).tocsr()
         self._solve1_t = self._solve1.T
+
+    def _on_rows(self, product: str, blocks: Array, values: Array) -> Array:
+        """The `product` of each row's values for the first grouping with its level's block."""
+        found, used = np.zeros(values.shape), self._used
+        own = blocks[:, used, used][self.layout.first_codes]
+        found[:, used] = np.einsum(product, own, values[:, used])
+        return found
 
     def _factor_rest(self, prior: Prior) -> None:
         """Set F and inv(L2)."""
@@ -228,7 +241,7 @@ class BlockedCholesky:
         # First for v = L1' u, whose covariance is I + F S F' with S the inverse Schur complement.
         blocks = np.tile(np.eye(size), (len(self._starts), 1, 1))
         gradient, rest = np.zeros(self._first.shape), np.empty((0, 0))
-        codes, inverse, whitened = layout.first_codes, self._inverse1, self._first
+        inverse, whitened = self._inverse1, self._first
         variance = (self._first**2).sum(axis=1)
         if self._n_rest:
             rest = lapack.dlauum(self._inverse2, lower=True)[0].T
@@ -240,11 +253,13 @@ class BlockedCholesky:
             self._fill_cross_moments(rest, leverage, gradient)
             outer = (gradient * self._weight[:, None])[:, :, None] * self._first[:, None]
             blocks += np.add.reduceat(outer, self._starts)
-            whitened = np.einsum("nab,nb->na", blocks[codes], self._first) - gradient
-        leverage[:, layout.first] = np.einsum("nba,nb->na", inverse[codes], whitened)
+            whitened = self._on_rows("nab,nb->na", blocks, self._first) - gradient
+        leverage[:, layout.first] = self._on_rows("nba,nb->na", inverse, whitened)
         if self.stiffness <= STIFFEST:
             variance = np.maximum(np.einsum("na,na->n", self._loadings, leverage), 0)
-        first = np.einsum("gba,gbc,gcd->gad", inverse, blocks, inverse)
+        first = (
+            inverse.swapaxes(1, 2) @ blocks @ inverse if size > 1 else inverse * blocks * inverse
+        )
         return Moments(leverage, first, rest, variance)
 
     def _fill_from_roots(

@@ -33,7 +33,7 @@ def mode(
     if (design.has_fields or objective <= IMPOSSIBLE) and not objective > (cold := at(0 * u))[0]:
         u, (objective, eta, slope, weight) = 0 * u, cold
     concave = True  # far from the mode, negative curvature would send Newton's step uphill
-    for _ in range(200):
+    for _ in range(design.family.newton_steps):
         used = bundles.positive_part(weight) if concave else weight
         gaussian = GaussianApproximation(
             layout, params, Sites(used, slope + bundles.weigh(used, eta))

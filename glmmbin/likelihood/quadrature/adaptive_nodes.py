@@ -50,7 +50,7 @@ def adapt(family: Family, forest: Forest, rows: RowTerms, start: Array, toleranc
     if (outside := objective <= IMPOSSIBLE).any():  # the last mode is no longer in a link's range
         u = np.where(forest.to_leaves(0, outside), 0, u)
         objective, slope, weight = at(u)
-    for _ in range(200):
+    for _ in range(family.newton_steps):
         placement, longest = newton(forest, rows.loadings, slope, weight, u)
         if not longest > tolerance:
             break
