@@ -188,7 +188,7 @@ def _with_rounding(design: Design, found: Estimate) -> Estimate:
 
 
 def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
-    """The method's estimate at the best maximum of any range; with many sites, the first inside."""
+    """The method's estimate at the best of the maxima that it is worth looking for."""
     design = run.design
     if multistart.has_factors(design):
         run = replace(run, start=multistart.best_loadings(run))
@@ -199,9 +199,17 @@ def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
     if design.spatial_terms and multistart.is_small(design):
         return explored()
     found = method.fit(run, **chosen)
-    if not boundary.pinned(design, found.params)[design.rho].any():
+    if np.isfinite(found.params).all() and multistart.is_vague(
+        design, found.params, found.covariance
+    ):
+        start, gain = multistart.restarts(run, found.params)
+        if not gain > multistart.SAME_HILL / 5:
+            return found
+        second = method.fit(replace(run, start=start), **chosen)
+    elif boundary.pinned(design, found.params)[design.rho].any():
+        second = explored()
+    else:
         return found
-    second = explored()
     return second if second.converged and second.llf > found.llf else found
 
 

@@ -159,8 +159,8 @@ def test_a_formula_is_written_as_it_is_read(parts):
 
 
 def test_update_drops_a_structure():
-    fit = normal("cs(0 + time|g) + ar1(0 + t|g)", method="laplace")
-    close(fit.update(". ~ . - cs(0 + time|g)").llf, normal("ar1(0 + t|g)").llf, 1e-5)
+    fit = normal("homcs(0 + time|g) + homdiag(0 + x|g)")
+    close(fit.update(". ~ . - homdiag(0 + x|g)").llf, normal("homcs(0 + time|g)").llf, 1e-5)
 
 
 def test_a_study_takes_a_true_correlation():

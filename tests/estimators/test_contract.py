@@ -125,7 +125,7 @@ def test_back_end(method, response, design, reml):
 
 @pytest.mark.parametrize(
     ("response", "design", "reml"),
-    [thorough(r, d, reml, when=r not in QUICK and (d, reml) not in (("clustered", True), ("crossed", False))) for r, d, reml in CASES],
+    [thorough(r, d, reml, when=r not in QUICK and ((d, reml) not in (("clustered", True), ("crossed", False)) or (reml and r == "multinomial"))) for r, d, reml in CASES],
 )
 def test_the_default_fits_everything(response, design, reml):
     fit = reference(response, design, reml)

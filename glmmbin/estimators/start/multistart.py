@@ -3,7 +3,8 @@
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.design import Design
+from glmmbin.covariance import Autoregressive
+from glmmbin.design import Design, variance_components
 from glmmbin.design.aggregate import merged
 from glmmbin.estimators import climb
 from glmmbin.estimators.estimate import Run
@@ -11,7 +12,9 @@ from glmmbin.likelihood.choose import choose
 from glmmbin.optimise import newton
 
 FEW_SITES, FEW_ROWS = 300, 20_000  # up to these, a scan of the range takes a second or so
-MAX_STARTS = 12  # for loadings: on real tables a third of random starts reach the best maximum
+MIN_STARTS, MAX_STARTS = 8, 12  # on real tables a third of random starts reach the best maximum
+# A correlation's standard error from which it may have rivals. A sparse series can hide its sign.
+VAGUE, VAGUE_IN_A_SERIES = 0.25, 0.12
 SAME_HILL = 0.05  # in llf
 
 
@@ -25,26 +28,71 @@ def has_factors(design: Design) -> bool:
     return any(term.structure.full_rank < term.structure.size for term in design.terms)
 
 
-def best_loadings(run: Run) -> Array:
-    """The start, moved to the best maximum that it or random loadings lead to.
+def is_vague(design: Design, params: Array, covariance: Array) -> bool:
+    """Is some patterned or serial correlation so ill determined that it may have other maxima?"""
+    if design.n_rows > FEW_ROWS:
+        return False
+    for own in variance_components.components(design, params):
+        if own.kind == "corr" and (own.is_of_field or own.reported.label):
+            at_an_end = abs(own.estimate) == 1 or np.isnan(own.gradient).any()
+            most = VAGUE_IN_A_SERIES if own.is_of_field else VAGUE
+            if at_an_end or not own.gradient @ covariance @ own.gradient < most**2:
+                return True
+    return False
 
-    One more start than the largest rank is tried, and more if they end on different hills.
-    """
-    design, rng = merged(run.design), np.random.default_rng(0)
-    pairs = zip(design.terms, design.term_params, strict=True)
-    factors = [
-        (t.structure, place) for t, place in pairs if t.structure.full_rank < t.structure.size
-    ]
-    fewest = 1 + max(structure.full_rank for structure, _ in factors)
-    start, found = run.start, list[newton.Optimum]()
-    while len(found) < fewest or np.ptp([top.llf for top in found]) > SAME_HILL:
-        found.append(climb.search(Run(design, start), choose(design), "", start, 0.1, 40))
-        if len(found) == (MAX_STARTS if design.n_rows <= FEW_ROWS else fewest):
-            break
-        start = run.start.copy()
-        for structure, place in factors:
+
+def _searched(run: Run) -> tuple[Design, int]:
+    """The design whose surrogate ranks the hills, and the number of parameters that it lacks."""
+    restricted = run.reml and not run.design.has_fixed_phi
+    design = merged(run.design).with_beta_random() if restricted else merged(run.design)
+    return design, run.design.n_params - design.n_params
+
+
+def _scattered(design: Design, start: Array, rng: np.random.Generator) -> Array:
+    """`start`, with random loadings and random patterned or serial correlations."""
+    start = start.copy()
+    for term, place, rho in zip(design.terms, design.term_params, design.term_rho, strict=True):
+        structure = term.structure
+        if structure.starts_from_data:
+            factor = rng.normal(0, rng.choice([0.5, 1.5]), (structure.size, rng.integers(1, 4)))
+            factor = np.abs(factor) if rng.random() < 0.5 else factor
+            start[place] = structure.from_covariance(
+                factor @ factor.T / 2 + 0.01 * np.eye(len(factor))
+            )
+        if structure.full_rank < structure.size:
             start[place] = rng.normal(0, 0.5 / np.sqrt(structure.full_rank), structure.n_params)
-    return run.design.off_the_boundary(max(found, key=lambda top: top.llf).params)
+        if isinstance(term.field, Autoregressive):
+            start[rho] = rng.uniform(0, np.pi, term.field.n_params)
+    return design.off_the_boundary(start)
+
+
+def restarts(
+    run: Run, first: Array, fewest: int = MIN_STARTS, most: int = MAX_STARTS
+) -> tuple[Array, float]:
+    """The best of the maxima that `first` and random starts lead to, and its gain on first's.
+
+    It tries more than `fewest` only if they end on different hills.
+    """
+    (design, skipped), rng = _searched(run), np.random.default_rng(0)
+    start, found = first[skipped:], list[newton.Optimum]()
+    while len(found) < fewest or (
+        np.ptp([top.llf for top in found]) > SAME_HILL and len(found) < most
+    ):
+        found.append(climb.search(Run(design, start), choose(design), "", start, 0.05, 40))
+        start = _scattered(design, run.start[skipped:], rng)
+    best = max(found, key=lambda top: top.llf)
+    return run.design.off_the_boundary(np.append(first[:skipped], best.params)), best.llf - found[
+        0
+    ].llf
+
+
+def best_loadings(run: Run) -> Array:
+    """The best start from one more than the largest rank, or on a small table from more."""
+    structures = [term.structure for term in run.design.terms]
+    fewest = 1 + max(own.full_rank for own in structures if own.full_rank < own.size)
+    return restarts(
+        run, run.start, fewest, MAX_STARTS if run.design.n_rows <= FEW_ROWS else fewest
+    )[0]
 
 
 def _scan(
@@ -69,9 +117,8 @@ def explore(run: Run, whole: bool) -> Array:
     From the ranges alone a search can slide to another hill, but a paper's algorithm is not to be
     handed its answer.
     """
-    restricted = run.reml and not run.design.has_fixed_phi
-    design = merged(run.design).with_beta_random() if restricted else merged(run.design)
-    start = run.start[len(run.start) - design.n_params :]
+    design, skipped = _searched(run)
+    start = run.start[skipped:]
     inner = Run(design, start)
 
     def highest(start: Array) -> newton.Optimum:

@@ -45,15 +45,18 @@ class ExpectationPropagation:
         widest = np.nan_to_num(np.sqrt(gaussian.variance.max()) / eta_scale)
         self._nodes = max(self._nodes, int(min(self._fewest + self._nodes_per_sd * widest, 81)))
         past: list[tuple[Array, Array]] = []
-        best, damping = np.inf, 1.0
+        best, damping, before = np.inf, 1.0, None
         for _ in range(100):
             log_norm, update, scaled = self._match(gaussian)
             change = float(np.linalg.norm(scaled))
+            if np.isnan(change) and before and damping > 1e-3:  # the step has overflowed
+                gaussian, past, best, damping = before, [], np.inf, damping / 4
+                continue
             if not change > tolerance:
                 break
             if change > best:
                 past, damping = [], max(damping / 2, 0.1)
-            best = change
+            best, before = change, gaussian
             target = np.vstack(gaussian.sites) + damping * update
             past = [*past[1 - MEMORY :], (target, scaled)]
             gaussian = GaussianApproximation(self.layout, params, _extrapolate(past))
