@@ -49,10 +49,10 @@ class ExpectationPropagation:
         for _ in range(100):
             log_norm, update, scaled = self._match(gaussian)
             change = float(np.linalg.norm(scaled))
-            if np.isnan(change) and before and damping > 1e-3:  # the step has overflowed
+            if np.isnan(change) and before:  # the step has overflowed
                 gaussian, past, best, damping = before, [], np.inf, damping / 4
                 continue
-            if not change > tolerance:
+            if not change > tolerance or damping < 0.01:
                 break
             if change > best:
                 past, damping = [], max(damping / 2, 0.1)
