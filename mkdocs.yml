@@ -39,6 +39,8 @@ nav:
       - formulas.md
       - data.md
       - families.md
+      - parts.md
+      - structures.md
       - spatial.md
   - Fitting:
       - methods.md

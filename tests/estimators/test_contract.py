@@ -159,11 +159,9 @@ def support_table():
         if not works:
             return "no"
         left_out = [f"`{name}`" for name in RESPONSES if name not in responses]
-        which = (
-            "binomial probit"
-            if responses == ["probit"]
-            else "all" + f" but {', '.join(left_out)}" * bool(left_out)
-        )
+        which = "all" + f" but {', '.join(left_out)}" * bool(left_out)
+        if len(responses) < len(left_out):
+            which = ", ".join(f"`{name}`" for name in responses)
         return which + "; not crossed" * ("crossed" not in designs)
 
     return [f"| `{method}` | {cell(method, False)} | {cell(method, True)} |" for method in METHODS]
