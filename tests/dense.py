@@ -23,7 +23,11 @@ def density(fit, data):
 
     if family == "binomial":
         return lambda eta: cdf.logcdf((2 * y - 1) * eta)
-    return graded if family == "ordinal" else lambda eta: distributions.log_density(family, link, y, eta, own)
+    return (
+        graded
+        if family == "ordinal"
+        else lambda eta: distributions.log_density(family, link, y, eta, own)
+    )
 
 
 def linear_model(fit, data, sd_factor=1.0):

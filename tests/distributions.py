@@ -32,11 +32,15 @@ def _com_poisson(y, mean, phi):
     y, mean, phi = np.broadcast_arrays(y, mean, phi)
     if mean.size < 10:
         cells = zip(y.flat, mean.flat, phi.flat, strict=True)
-        return np.reshape([com_poisson_table(np.log([m]), 1 / p)[0, int(k)] for k, m, p in cells], y.shape)
+        return np.reshape(
+            [com_poisson_table(np.log([m]), 1 / p)[0, int(k)] for k, m, p in cells], y.shape
+        )
     found, knots = np.empty(mean.shape), np.linspace(-9, 5.4, 73)
     for value in np.unique(phi):
         cells, logs = phi == value, com_poisson_table(knots, 1 / value)
-        curves = interpolate.make_interp_spline(knots, np.c_[logs[:, 0], logs[:, 1] - logs[:, 0]], 7)
+        curves = interpolate.make_interp_spline(
+            knots, np.c_[logs[:, 0], logs[:, 1] - logs[:, 0]], 7
+        )
         zero, rate = curves(np.clip(np.log(mean[cells]), -9, 5.4)).T
         found[cells] = zero + y[cells] * rate - special.gammaln(y[cells] + 1) / value
     return found
@@ -56,9 +60,13 @@ def _tweedie(y, mean, phi, power, terms=50):
 
 
 def _ordered_beta(y, eta, cdf, precision, lower, upper):
-    between = stats.beta.logpdf(y % 1 + (y % 1 == 0) / 2, *(precision * t(eta) for t in (cdf.cdf, cdf.sf)))
+    between = stats.beta.logpdf(
+        y % 1 + (y % 1 == 0) / 2, *(precision * t(eta) for t in (cdf.cdf, cdf.sf))
+    )
     between = between + np.log(np.maximum(cdf.cdf(eta - lower) - cdf.cdf(eta - upper), 1e-300))
-    return np.where(y == 0, cdf.logsf(eta - lower), np.where(y == 1, cdf.logcdf(eta - upper), between))
+    return np.where(
+        y == 0, cdf.logsf(eta - lower), np.where(y == 1, cdf.logcdf(eta - upper), between)
+    )
 
 
 def log_density(family, link, y, eta, own, trials=8):
@@ -107,7 +115,10 @@ def draw(family, eta, rng):
     if family == "multinomial":
         odds = np.column_stack([np.zeros(n), eta, eta[::-1]])  # the third has other groups' effects
         return np.array(list("ABC"))[(odds + rng.gumbel(size=(n, 3))).argmax(axis=1)]
-    inside, latent = np.clip(rng.beta(8 * share, 8 * (1 - share)), 1e-6, 1 - 1e-6), rng.logistic(eta)
+    inside, latent = (
+        np.clip(rng.beta(8 * share, 8 * (1 - share)), 1e-6, 1 - 1e-6),
+        rng.logistic(eta),
+    )
     return {
         "negative_binomial_1": rng.poisson(rng.gamma(2 * mean / 1.5, 1.5)),
         "gamma": rng.gamma(3, mean / 3),

@@ -56,7 +56,8 @@ def caterpillars(frames: Mapping[tuple[str, str], pd.DataFrame], level: str, ax:
         axes.axvline(0, **GUIDE)
         axes.tick_params("y", labelsize="small")
         axes.set_xlabel(f"{text(term)}, with {level} interval")
-        axes.set_ylabel(text(group) + ("" if named else f" ({len(frame):,} levels, in order)"))
+        counted = "effects" if frame.index.nlevels > 1 else "levels"
+        axes.set_ylabel(text(group) + ("" if named else f" ({len(frame):,} {counted}, in order)"))
     return canvas.returned(made)
 
 

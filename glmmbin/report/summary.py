@@ -37,7 +37,7 @@ def _heading(fit: Fit) -> Section:
     if spec.family.response_type == TRIALS and (labels := spec.frame.response.categories):
         lines.append(f"  Event: {spec.formula.response} = {labels[1]!r}, against {labels[0]!r}")
     if not spec.family.response_type.ordered:
-        lines.append(f"Against: {spec.formula.response} = {fit.model.categories[0]!r}")
+        lines.append(f"   Odds: of each category against {fit.model.categories[0]!r}")
     return lines
 
 

@@ -43,7 +43,10 @@ def test_two_spellings_of_one_model(one, other):
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_series_is_kriged_between_and_beyond_its_times(family):
     data = DATA.assign(t=2 * DATA.t, y=DATA.normal if family == "gaussian" else DATA.y)
-    one, other = (gb.glmm(f"y ~ x + {random}", data, family, method="ep") for random in ("ar1(0 + t|g)", "exponential(1|t, by=g)"))
+    one, other = (
+        gb.glmm(f"y ~ x + {random}", data, family, method="ep")
+        for random in ("ar1(0 + t|g)", "exponential(1|t, by=g)")
+    )
     new = pd.DataFrame({"x": 0.0, "g": [0, 0, 0, 7, 29], "t": [-3, 3, 4, 5, 11]})
     close(one.predict(new, interval=True), other.predict(new, interval=True), 5e-3)
 
@@ -69,7 +72,10 @@ def test_a_series_longer_than_any_dense_matrix_could_be():
     for value in y:
         means.append(mean)
         variances.append(total := variance + residual**2)
-        mean, variance = r * (mean + variance / total * (value - mean)), r**2 * variance * residual**2 / total + sd**2 * (1 - r**2)
+        mean, variance = (
+            r * (mean + variance / total * (value - mean)),
+            r**2 * variance * residual**2 / total + sd**2 * (1 - r**2),
+        )
     close(fit.llf, stats.norm.logpdf(y, means, np.sqrt(variances)).sum(), 1e-5)
     close(fit.predict({"t": [size]}), mean, 1e-6)
     close([sd, r, residual], [1, -0.6, 0.5], 0.04)
@@ -79,7 +85,11 @@ def test_a_series_longer_than_any_dense_matrix_could_be():
 def test_a_series_is_shown_by_its_groups_and_times():
     fit = normal("(1|g) + ar1(0 + time|g)", DATA[(DATA.g > 0) | (DATA.t > 0)])
     effects = fit.ranef()["g"]
-    assert list(effects) == list(fit.cov_re["g"]) == ["(Intercept)", "timea", "timeb", "timec", "timed"]
+    assert (
+        list(effects)
+        == list(fit.cov_re["g"])
+        == ["(Intercept)", "timea", "timeb", "timec", "timed"]
+    )
     assert effects.isna().sum().tolist() == [0, 1, 0, 0, 0]
     assert "groups:  g, 30\n" in str(fit.summary())
     assert fit.variance_components.kind.tolist() == ["sd", "sd", "corr", "sd"]
@@ -87,7 +97,9 @@ def test_a_series_is_shown_by_its_groups_and_times():
 
 
 def test_an_unused_level_is_a_step():
-    spaced = DATA.assign(time=pd.Categorical.from_codes(DATA.t + DATA.t // 2, list("abxcd")), t=DATA.t + DATA.t // 2)
+    spaced = DATA.assign(
+        time=pd.Categorical.from_codes(DATA.t + DATA.t // 2, list("abxcd")), t=DATA.t + DATA.t // 2
+    )
     close(normal("ar1(0 + time|g)", spaced).llf, normal("ar1(0 + t|g)", spaced).llf, 1e-8)
 
 
@@ -95,7 +107,11 @@ def test_an_unused_level_is_a_step():
 @pytest.mark.parametrize("labels", [["t1", "t2", "t3", "t10"], [0, 1, 2, 8]])
 def test_labels_that_suggest_other_lags_are_remarked(name, labels):
     with pytest.warns(gb.DesignWarning, match="taken as equal steps"):
-        gb.GLMM(f"normal ~ {name}(0 + factor(time)|g)", DATA.assign(time=np.array(labels)[DATA.t]), "gaussian")
+        gb.GLMM(
+            f"normal ~ {name}(0 + factor(time)|g)",
+            DATA.assign(time=np.array(labels)[DATA.t]),
+            "gaussian",
+        )
 
 
 @pytest.mark.parametrize(
@@ -121,25 +137,45 @@ def test_which_structures_are_nested(small, big, df, mixture):
     assert ("not nested" in str(table), "mixture" in str(table)) == (mixture is None, bool(mixture))
 
 
-@pytest.mark.parametrize(("name", "sign", "corr"), [("homcs", 1, 1), ("homcs", 0, -1 / 3), ("cs", 0, -1 / 3), ("toep", -1, -1), ("ar1", 1, 1), ("ar1", -1, -1)])
+@pytest.mark.parametrize(
+    ("name", "sign", "corr"),
+    [
+        ("homcs", 1, 1),
+        ("homcs", 0, -1 / 3),
+        ("cs", 0, -1 / 3),
+        ("toep", -1, -1),
+        ("ar1", 1, 1),
+        ("ar1", -1, -1),
+    ],
+)
 def test_a_correlation_at_the_end_of_its_range_is_a_boundary(name, sign, corr):
     rng, cells = np.random.default_rng(2), [DATA.g, DATA.t]
     noise = pd.Series(rng.normal(size=len(DATA)))
     noise -= noise.groupby(cells).transform("mean")  # so that nothing is left between the cells
     free = rng.normal(size=(30, 4))
-    effects = free[:, :1] * sign ** np.arange(4) if sign else free - free.mean(axis=1, keepdims=True)
-    fit = gb.glmm(f"y ~ 0 + {name}(0 + time|g)", DATA.assign(y=effects[DATA.g, DATA.t] + noise / 2), "gaussian")
+    effects = (
+        free[:, :1] * sign ** np.arange(4) if sign else free - free.mean(axis=1, keepdims=True)
+    )
+    fit = gb.glmm(
+        f"y ~ 0 + {name}(0 + time|g)",
+        DATA.assign(y=effects[DATA.g, DATA.t] + noise / 2),
+        "gaussian",
+    )
     first = fit.variance_components.query("kind == 'corr'").iloc[0]
     close(first.estimate, corr, 1e-9)
     assert np.isnan(first.se)
     assert "on a boundary" in str(fit.summary())
 
 
-@pytest.mark.parametrize("random", ["homcs(0 + time|g)", "toep(0 + time|g)", "ar1(0 + time|g)", "rr(0 + time|g, d=2)"])
+@pytest.mark.parametrize(
+    "random", ["homcs(0 + time|g)", "toep(0 + time|g)", "ar1(0 + time|g)", "rr(0 + time|g, d=2)"]
+)
 def test_with_many_groups_a_profile_interval_is_walds(random):
     fit = normal(random, repeated(3, 400, 3, 2), method="laplace")
     names = list(fit.tidy().term[[3, 4]]) + list(fit.tidy().term[-1:])
-    profile, wald = (fit.conf_int(method=method, parameters=names[1:]) for method in ("profile", "wald"))
+    profile, wald = (
+        fit.conf_int(method=method, parameters=names[1:]) for method in ("profile", "wald")
+    )
     close(profile, wald, 0.06 * (wald[1] - wald[0]).min() + 0.004)
 
 
@@ -149,10 +185,27 @@ def test_the_order_of_unordered_effects_does_not_matter(name, order):
     shuffled = DATA.assign(time=pd.Categorical(DATA.time, order)).sample(frac=1, random_state=0)
     one, other = (normal(f"{name}(0 + time|g)", data) for data in (DATA, shuffled))
     close(one.llf, other.llf, 1e-4)
-    close(one.cov_re["g"], other.cov_re["g"].loc[one.cov_re["g"].index, one.cov_re["g"].index], 2e-3)
+    close(
+        one.cov_re["g"], other.cov_re["g"].loc[one.cov_re["g"].index, one.cov_re["g"].index], 2e-3
+    )
 
 
-@given(st.lists(st.sampled_from(["ar1(t + 0|a/b)", "rr(0 + f|g, d = 3)", "rr(f|g)", "homcs(0 + f|a:b)", "toep(f + 0|g)", "ar1(x|r, c, by=s, nugget=TRUE)"]), min_size=1, max_size=3))
+@given(
+    st.lists(
+        st.sampled_from(
+            [
+                "ar1(t + 0|a/b)",
+                "rr(0 + f|g, d = 3)",
+                "rr(f|g)",
+                "homcs(0 + f|a:b)",
+                "toep(f + 0|g)",
+                "ar1(x|r, c, by=s, nugget=TRUE)",
+            ]
+        ),
+        min_size=1,
+        max_size=3,
+    )
+)
 def test_a_formula_is_written_as_it_is_read(parts):
     formula = terms.read(f"y ~ {' + '.join(parts)}")
     assert terms.read(formula.written()).random == formula.random
@@ -165,7 +218,11 @@ def test_update_drops_a_structure():
 
 def test_a_study_takes_a_true_correlation():
     truth = {"params": [0.5], "cov_re": {"g": 0.49}, "ranges": {"g": -0.6}, "family_params": [0.3]}
-    study = gb.simulation_study("z ~ 1 + ar1(0 + time|g)", DATA, "gaussian", n=12, **truth).to_frame().droplevel(0)
+    study = (
+        gb.simulation_study("z ~ 1 + ar1(0 + time|g)", DATA, "gaussian", n=12, **truth)
+        .to_frame()
+        .droplevel(0)
+    )
     close(study.true[["sd(time|g)", "corr(time|g)"]], [0.7, -0.6], 1e-9)
     assert (study.bias.abs() < 4 * study.bias_mcse).all()
 

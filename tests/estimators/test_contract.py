@@ -32,7 +32,9 @@ RESPONSES |= {
     "several": ("poisson", {"hurdle": "~ (1|g)"}),
 }
 QUICK = "probit", "logit", "ordinal", "poisson", "negative_binomial", "beta_binomial", "gaussian"
-STRUCTURES = [f"{name}(0 + factor(item %% 3)|g)" for name in ("homdiag", "cs", "homcs", "toep", "rr")]
+STRUCTURES = [
+    f"{name}(0 + factor(item %% 3)|g)" for name in ("homdiag", "cs", "homcs", "toep", "rr")
+]
 STRUCTURES += ["ar1(0 + item|g)", "ar1(1|g, item)"]
 APPROXIMATIONS = {
     "ep": 0.5,
@@ -56,7 +58,9 @@ def table(response, design):
 @cache
 def model(response, design):
     (family, arguments), terms = RESPONSES[response], DESIGNS[design][0]
-    return gb.GLMM(f"{left_side(family)} ~ x + {terms}", table(response, design), family, **arguments)
+    return gb.GLMM(
+        f"{left_side(family)} ~ x + {terms}", table(response, design), family, **arguments
+    )
 
 
 @cache
@@ -71,7 +75,9 @@ def supported(method, response, design, reml):
 def is_slow(method, response, design, reml):
     """The stochastic methods meet every design under the probit, and every family in clusters."""
     if response not in QUICK:  # those meet each method in clusters, and by ML
-        return supported(method, response, design, reml) and (design != "clustered" or reml or method == "mcem")
+        return supported(method, response, design, reml) and (
+            design != "clustered" or reml or method == "mcem"
+        )
     if method not in ("mcem", "saem") or response == "probit":
         return method == "quadrature" and reml and response == "beta_binomial"
     quick = design == "clustered" or (response, design) == ("logit", "crossed")
@@ -125,7 +131,19 @@ def test_back_end(method, response, design, reml):
 
 @pytest.mark.parametrize(
     ("response", "design", "reml"),
-    [thorough(r, d, reml, when=r not in QUICK and ((d, reml) not in (("clustered", True), ("crossed", False)) or (reml and r == "multinomial"))) for r, d, reml in CASES],
+    [
+        thorough(
+            r,
+            d,
+            reml,
+            when=r not in QUICK
+            and (
+                (d, reml) not in (("clustered", True), ("crossed", False))
+                or (reml and r == "multinomial")
+            ),
+        )
+        for r, d, reml in CASES
+    ],
 )
 def test_the_default_fits_everything(response, design, reml):
     fit = reference(response, design, reml)
@@ -136,8 +154,17 @@ def test_the_default_fits_everything(response, design, reml):
 @pytest.mark.parametrize("terms", STRUCTURES)
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 def test_a_structure_is_fitted_or_refused_by_every_back_end(family, terms):
-    built = gb.GLMM(f"y ~ x + {terms}", simulate(1, family, groups=16, size=9, sd=0.6, inner_sd=0.6), family)
-    exact, working = built.fit(), [name for name, method in METHODS.items() if not method.refusal(built._model.design, False)]
+    built = gb.GLMM(
+        f"y ~ x + {terms}", simulate(1, family, groups=16, size=9, sd=0.6, inner_sd=0.6), family
+    )
+    exact, working = (
+        built.fit(),
+        [
+            name
+            for name, method in METHODS.items()
+            if not method.refusal(built._model.design, False)
+        ],
+    )
     assert {"auto", "ep", "laplace"} <= set(working)
     for method in METHODS:
         if method in working:

@@ -40,7 +40,11 @@ CASES += [
     if families.FAMILIES[name].response_type.name == "counts" and (y or kind != "truncated")
 ]
 CASES += [("tweedie", "log", y, [0.8, 1.3], "zero_inflation") for y in (0, 2)]
-CASES += [(name, link, y, [3], "hurdle") for name, link in (("gamma", "log"), ("beta", "logit")) for y in (0, 0.4)]
+CASES += [
+    (name, link, y, [3], "hurdle")
+    for name, link in (("gamma", "log"), ("beta", "logit"))
+    for y in (0, 0.4)
+]
 every_case = pytest.mark.parametrize(("name", "link", "y", "own", "kind"), CASES)
 LOGIT = -0.6
 
@@ -76,12 +80,20 @@ def test_the_density_and_its_derivatives(name, link, y, own, kind):
 
     point = np.array([0.0, *extra])
     value, first, second = derivatives(point)
-    close(value + family.constant(np.array([[y, 2.0]])), 2 * reference(name, link, y, own, kind)[0], 2e-6)
+    close(
+        value + family.constant(np.array([[y, 2.0]])),
+        2 * reference(name, link, y, own, kind)[0],
+        2e-6,
+    )
     np.testing.assert_allclose(first, gradient(lambda p: derivatives(p)[0], point), 1e-6, 1e-5)
     np.testing.assert_allclose(second, gradient(lambda p: derivatives(p)[1], point), 1e-6, 1e-5)
 
 
-DISTINCT = list({(name, link, str(own), kind): (name, link, own, kind) for name, link, _, own, kind in CASES}.values())
+DISTINCT = list(
+    {
+        (name, link, str(own), kind): (name, link, own, kind) for name, link, _, own, kind in CASES
+    }.values()
+)
 
 
 @pytest.mark.parametrize(("name", "link", "own", "kind"), DISTINCT)
@@ -99,26 +111,41 @@ def test_draws_have_the_moments_and_the_zeros(name, link, own, kind):
         assert stats.binomtest(int((drawn == 0).sum()), n, chance).pvalue > 1e-5
 
 
-@pytest.mark.parametrize(("name", "link", "y", "own", "kind"), [c for c in CASES if c[1] in ("log", "logit") and c[2] > 0 and c[4] in (None, "truncated")])
+@pytest.mark.parametrize(
+    ("name", "link", "y", "own", "kind"),
+    [c for c in CASES if c[1] in ("log", "logit") and c[2] > 0 and c[4] in (None, "truncated")],
+)
 def test_a_deviance_is_measured_from_the_best_mean(name, link, y, own, kind):
     family, extra = made(name, link, own, kind)
 
     def fall(eta):
         return -reference(name, link, y, own, kind, np.array([eta])).item()
 
-    best = optimize.minimize_scalar(fall, bounds=(-12, 12 if y == 1 and link == "logit" else 5), method="bounded").fun
-    close(family.deviances(np.array([[y, 3.0]]), ETA[0, :1], np.array([extra])), 2 * (fall(0.35) - best), 1e-3)
+    best = optimize.minimize_scalar(
+        fall, bounds=(-12, 12 if y == 1 and link == "logit" else 5), method="bounded"
+    ).fun
+    close(
+        family.deviances(np.array([[y, 3.0]]), ETA[0, :1], np.array([extra])),
+        2 * (fall(0.35) - best),
+        1e-3,
+    )
 
 
 @pytest.mark.parametrize("kind", ["truncated", "hurdle"])
-@pytest.mark.parametrize("name", ["poisson", "negative_binomial", "negative_binomial_1", "com_poisson"])
+@pytest.mark.parametrize(
+    "name", ["poisson", "negative_binomial", "negative_binomial_1", "com_poisson"]
+)
 def test_a_truncated_count_with_a_tiny_mean(name, kind):
     """As the mean falls the count is 1, or for the first negative binomial, logarithmic."""
     family, extra = made(name, "log", [1.5] * (name != "poisson"), kind)
     obs, eta = np.array([[1, 1, *extra]]), np.array([[-20.0, -29, -50, -700]])
     value, slope = family.log_density(obs, eta, 1)
     one = stats.logser.logpmf(1, 0.6) if name == "negative_binomial_1" else 0
-    close(value + family.constant(obs[:, :2]), one + (kind == "hurdle") * special.log_expit(-LOGIT), 1e-7)
+    close(
+        value + family.constant(obs[:, :2]),
+        one + (kind == "hurdle") * special.log_expit(-LOGIT),
+        1e-7,
+    )
     close(slope, 0, 1e-7)
 
 
@@ -134,27 +161,49 @@ def test_conway_and_maxwells_sums_give_the_mean_at_any_size(log_mean, log_nu):
     np.testing.assert_allclose(chances @ (counts - mean) ** 2, sums.variance, 1e-5)
 
 
-@pytest.mark.parametrize(("y", "phi", "power"), [(500, 0.05, 1.5), (1e-6, 3, 1.9), (7, 0.3, 1.02), (2, 0.01, 1.99), (0.5, 20, 1.97)])
+@pytest.mark.parametrize(
+    ("y", "phi", "power"),
+    [(500, 0.05, 1.5), (1e-6, 3, 1.9), (7, 0.3, 1.02), (2, 0.01, 1.99), (0.5, 20, 1.97)],
+)
 def test_tweedies_series_is_precise_however_many_terms_it_has(y, phi, power):
     family, extra = made("tweedie", "log", [phi, power], None)
     number, shape = mpmath.mpf(y) ** (2 - power) / (phi * (2 - power)), (2 - power) / (power - 1)
     scale, reach = phi * (power - 1) * mpmath.mpf(y) ** (power - 1), 14 * mpmath.sqrt(number) + 40
     total = mpmath.fsum(
-        mpmath.exp(j * mpmath.log(number) - number - mpmath.loggamma(j + 1) + j * shape * mpmath.log(y / scale) - y / scale - mpmath.loggamma(j * shape)) / y
+        mpmath.exp(
+            j * mpmath.log(number)
+            - number
+            - mpmath.loggamma(j + 1)
+            + j * shape * mpmath.log(y / scale)
+            - y / scale
+            - mpmath.loggamma(j * shape)
+        )
+        / y
         for j in range(max(int(number - reach), 1), int(number + reach))
     )
-    close(family.log_density(np.array([[y, 1, *extra]]), np.log([[y]]), 0)[0], float(mpmath.log(total)), 1e-7)
+    close(
+        family.log_density(np.array([[y, 1, *extra]]), np.log([[y]]), 0)[0],
+        float(mpmath.log(total)),
+        1e-7,
+    )
 
 
 def test_a_bundle_has_the_derivatives_of_its_observation():
     base, extra = made("negative_binomial", "log", [3], "zero_inflation")
-    family, obs = Bundled(base, (-2, -1), 2.5, 0), np.repeat([[0, 2, *extra], [4, 1, *extra]], 3, axis=0)
+    family, obs = (
+        Bundled(base, (-2, -1), 2.5, 0),
+        np.repeat([[0, 2, *extra], [4, 1, *extra]], 3, axis=0),
+    )
     eta = np.array([0.4, 0.3, -0.8, 1.0, -0.5, 0.2])
 
     def terms(at):
         return [term[..., 0] for term in family.log_density(obs, at[:, None], 2)]
 
     moved = obs[::3] + np.pad(eta.reshape(2, 3)[:, 1:] / 2.5, ((0, 0), (2, 0)))
-    close(terms(eta)[0].reshape(2, 3).sum(axis=1), base.log_density(moved, eta[::3, None], 0)[0][:, 0], 1e-12)
+    close(
+        terms(eta)[0].reshape(2, 3).sum(axis=1),
+        base.log_density(moved, eta[::3, None], 0)[0][:, 0],
+        1e-12,
+    )
     close(terms(eta)[1], gradient(lambda at: terms(at)[0].sum(), eta), 1e-8)
     close(bundles.weigh(terms(eta)[2], np.eye(6)), gradient(lambda at: terms(at)[1], eta), 1e-8)

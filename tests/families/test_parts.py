@@ -25,14 +25,20 @@ def test_a_hurdle_is_a_binomial_model_and_a_truncated_one():
     zeros = gb.glmm("I(y == 0) ~ x + (1|g)", COUNTS)
     rest = gb.glmm("y ~ x + (1|g)", COUNTS[COUNTS.y > 0], "nbinom2", truncated=True)
     close(whole.llf, zeros.llf + rest.llf, 0.002)
-    close(whole.family_params.loc[["hurdle:(Intercept)", "hurdle:x"]].T, [zeros.params, zeros.bse], 0.002)
+    close(
+        whole.family_params.loc[["hurdle:(Intercept)", "hurdle:x"]].T,
+        [zeros.params, zeros.bse],
+        0.002,
+    )
     close([whole.params, whole.bse], [rest.params, rest.bse], 0.002)
     close(whole.ranef()["g"]["hurdle:(Intercept)"], zeros.ranef()["g"].iloc[:, 0], 0.005)
     for kind in ("conditional", "typical", "marginal"):
         chance, mean = (fit.predict(COUNTS, kind=kind, interval=True) for fit in (zeros, rest))
         close(whole.predict(kind=kind, part="hurdle", interval=True), chance, 0.003)
         if kind != "conditional":  # a group with no count above zero is new to `rest`
-            np.testing.assert_allclose(whole.predict(kind=kind, part="cond", interval=True), mean, 0.003)
+            np.testing.assert_allclose(
+                whole.predict(kind=kind, part="cond", interval=True), mean, 0.003
+            )
             both = whole.predict(kind=kind, interval=True)
             np.testing.assert_allclose(both.estimate, (1 - chance.estimate) * mean.estimate, 0.003)
             se = np.hypot(chance.se * mean.estimate, mean.se * (1 - chance.estimate))
@@ -40,27 +46,41 @@ def test_a_hurdle_is_a_binomial_model_and_a_truncated_one():
     for test in ("lrt", "wald"):
         parts = [fit.anova(test=test).to_frame().iloc[0] for fit in (rest, zeros)]
         close(whole.anova(test=test).to_frame().loc[["x", "hurdle:x"]], parts, 0.02)
-    close(whole.conf_int(method="profile", parameters="hurdle:x"), zeros.conf_int(method="profile", parameters="x"), 0.003)
+    close(
+        whole.conf_int(method="profile", parameters="hurdle:x"),
+        zeros.conf_int(method="profile", parameters="x"),
+        0.003,
+    )
 
 
 def test_the_whole_means_own_interval_combines_those_of_its_parts():
     fit = gb.glmm("y ~ x + (1|g)", COUNTS, "poisson", hurdle="~ 1 + (1|g)")
-    whole, eta, logit = (fit.predict(interval=True, **k) for k in ({}, {"scale": "link"}, {"scale": "link", "part": "hurdle"}))
+    whole, eta, logit = (
+        fit.predict(interval=True, **k)
+        for k in ({}, {"scale": "link"}, {"scale": "link", "part": "hurdle"})
+    )
     rate = np.exp(eta.estimate)
     slopes = 1 - rate / np.expm1(rate), 1 / (1 + np.exp(-logit.estimate))
-    np.testing.assert_allclose(whole.se / whole.estimate, np.hypot(slopes[0] * eta.se, slopes[1] * logit.se), 0.002)
+    np.testing.assert_allclose(
+        whole.se / whole.estimate, np.hypot(slopes[0] * eta.se, slopes[1] * logit.se), 0.002
+    )
 
 
 @cache
 def of_three_parts():
-    return gb.glmm("y ~ x + (1|g)", COUNTS, "nbinom2", zero_inflation="~ x + (0 + x|g)", dispersion="~ x")
+    return gb.glmm(
+        "y ~ x + (1|g)", COUNTS, "nbinom2", zero_inflation="~ x + (0 + x|g)", dispersion="~ x"
+    )
 
 
 @pytest.mark.parametrize("part", [None, "cond", "zi", "disp"])
 @pytest.mark.parametrize("kind", ["typical", "marginal"])
 def test_an_average_slope_is_that_of_the_predictions(part, kind):
     fit = of_three_parts()
-    up, down = (fit.predict(COUNTS.assign(x=COUNTS.x + h), kind=kind, part=part).mean() for h in (1e-3, -1e-3))
+    up, down = (
+        fit.predict(COUNTS.assign(x=COUNTS.x + h), kind=kind, part=part).mean()
+        for h in (1e-3, -1e-3)
+    )
     close(fit.marginal_effects(kind=kind, part=part).to_frame().estimate, (up - down) / 2e-3, 2e-4)
 
 
@@ -70,10 +90,15 @@ def test_an_average_slope_is_that_of_the_predictions(part, kind):
 def test_an_inflation_that_vanishes_is_a_boundary(formula, terms, method):
     data = simulate(1, "poisson", groups=16, size=10, sd=0.3, item_sd=0.4)
     data["y"] += (data.y == 0) & (data.index % 3 > 0)
-    fit, plain = (gb.glmm(f"y ~ x + {terms}", data, "poisson", method=method, zero_inflation=z) for z in (formula, None))
+    fit, plain = (
+        gb.glmm(f"y ~ x + {terms}", data, "poisson", method=method, zero_inflation=z)
+        for z in (formula, None)
+    )
     assert fit.converged
     assert fit.family_params.estimate["zi:(Intercept)"] == -np.inf
-    assert re.search("on a boundary:.* there are no extra zeros", " ".join(str(fit.summary()).split()))
+    assert re.search(
+        "on a boundary:.* there are no extra zeros", " ".join(str(fit.summary()).split())
+    )
     close([fit.params, fit.bse], [plain.params, plain.bse], 0.003)
     close(fit.predict(interval=True), plain.predict(interval=True), 0.05)
     assert gb.anova(plain, fit).to_frame()["Pr(>Chisq)"].iloc[1] > 0.99
@@ -90,7 +115,12 @@ def test_an_inflation_may_vanish_in_one_arm():
 @pytest.mark.parametrize("keyword", ["zero_inflation", "hurdle"])
 def test_an_arm_of_zeros_separates_the_zero_part(keyword):
     with pytest.warns(gb.SeparationWarning, match=f"{keyword}=.*every response is zero.*armb"):
-        fit = gb.glmm("y ~ x + (1|g)", COUNTS.assign(y=COUNTS.y * (COUNTS.arm == "a")), "poisson", **{keyword: "~ arm"})
+        fit = gb.glmm(
+            "y ~ x + (1|g)",
+            COUNTS.assign(y=COUNTS.y * (COUNTS.arm == "a")),
+            "poisson",
+            **{keyword: "~ arm"},
+        )
     assert not fit.converged
 
 
@@ -100,23 +130,37 @@ def test_a_test_of_inflation_uses_the_mixture():
         for family, zeros in (("poisson", "~ 0"), ("poisson", "~ 1"), ("nbinom2", "~ 1"))
     )
     table = gb.anova(plain, inflated, wider)
-    np.testing.assert_allclose(table.to_frame()["Pr(>Chisq)"][1:], stats.chi2.sf(table.to_frame().Chisq[1:], 1) / 2)
+    np.testing.assert_allclose(
+        table.to_frame()["Pr(>Chisq)"][1:], stats.chi2.sf(table.to_frame().Chisq[1:], 1) / 2
+    )
     assert "extra zero" in str(table)
     assert "not nested" in str(gb.anova(plain, inflated.update(zero_inflation=None, hurdle="~ 1")))
 
 
 def test_update_keeps_every_part():
-    parts = {"hurdle": "~ arm + (1|g)", "dispersion": "~ arm", "correlated": True, "contrasts": {"arm": "sum"}}
+    parts = {
+        "hurdle": "~ arm + (1|g)",
+        "dispersion": "~ arm",
+        "correlated": True,
+        "contrasts": {"arm": "sum"},
+    }
     fit = gb.glmm("y ~ x + (1|g)", COUNTS, "nbinom2", **parts)
     direct = gb.glmm("y ~ 1 + (1|g)", COUNTS, "nbinom2", **parts)
     pd.testing.assert_frame_equal(fit.update(". ~ . - x").tidy(), direct.tidy(), atol=0.003)
-    assert list(fit.update(hurdle=None, dispersion=None, correlated=False).family_params.index) == ["theta"]
+    assert list(fit.update(hurdle=None, dispersion=None, correlated=False).family_params.index) == [
+        "theta"
+    ]
     assert list(fit.anova(random=True).to_frame().Df) == [2, 2]
 
 
-@pytest.mark.parametrize(("terms", "reml"), [("(1|g)", False), thorough("(1|g)", True), ("(1 + x||g)", False)])
+@pytest.mark.parametrize(
+    ("terms", "reml"), [("(1|g)", False), thorough("(1|g)", True), ("(1 + x||g)", False)]
+)
 def test_a_multinomial_fit_does_not_depend_on_its_reference(terms, reml):
-    one, other = (gb.glmm(f'relevel(factor(y), "{first}") ~ x + {terms}', LABELS, "multinomial", reml=reml) for first in "AC")
+    one, other = (
+        gb.glmm(f'relevel(factor(y), "{first}") ~ x + {terms}', LABELS, "multinomial", reml=reml)
+        for first in "AC"
+    )
     tolerance = 0.02 if reml or "||" in terms else 0.002
     close(one.llf, other.llf, tolerance)
     close(one.params["C:x"], -other.params["A:x"], tolerance)
@@ -127,7 +171,9 @@ def test_a_multinomial_fit_does_not_depend_on_its_reference(terms, reml):
 
 def test_two_labels_give_the_binomial_fit():
     data = LABELS[LABELS.y != "C"]
-    two, binomial = (gb.glmm("y ~ x + (1 + x|g)", data, family) for family in ("multinomial", "binomial"))
+    two, binomial = (
+        gb.glmm("y ~ x + (1 + x|g)", data, family) for family in ("multinomial", "binomial")
+    )
     assert list(two.params.index) == ["B:(Intercept)", "B:x"]
     close(all_estimates(two), all_estimates(binomial), 1e-3)
     close(two.llf, binomial.llf, 1e-4)
@@ -136,7 +182,10 @@ def test_two_labels_give_the_binomial_fit():
 
 def test_counts_of_labels_give_the_fit_of_their_rows():
     counts = pd.crosstab(LABELS.g, LABELS.y).reset_index()
-    wide, long = gb.glmm("cbind(A, B, C) ~ 1 + (1|g)", counts, "multinomial"), gb.glmm("y ~ 1 + (1|g)", LABELS, "multinomial")
+    wide, long = (
+        gb.glmm("cbind(A, B, C) ~ 1 + (1|g)", counts, "multinomial"),
+        gb.glmm("y ~ 1 + (1|g)", LABELS, "multinomial"),
+    )
     pd.testing.assert_frame_equal(wide.tidy(), long.tidy(), atol=1e-3)
     assert (wide.simulate()["sim_1"].sum(axis=1) == 10).all()
     close(wide.residuals("response").sum(axis=1), 0, 1e-12)
@@ -146,21 +195,33 @@ def test_a_label_that_an_arm_lacks_is_separation_and_a_prior_mends_it():
     data = LABELS.assign(arm=LABELS.item > 6).query("not (arm and y == 'C')")
     with pytest.warns(gb.SeparationWarning, match="'C:armTRUE' is infinite"):
         gb.glmm("y ~ arm + (1|g)", data, "multinomial")
-    assert -8 < gb.glmm("y ~ arm + (1|g)", data, "multinomial", prior="weak").params["C:armTRUE"] < -2
+    assert (
+        -8 < gb.glmm("y ~ arm + (1|g)", data, "multinomial", prior="weak").params["C:armTRUE"] < -2
+    )
 
 
 def test_with_nominal_effects_each_arm_has_its_own_thresholds():
     fit = gb.glmm("y ~ 1", GRADES, "ordinal", nominal="~ late")
     shares = pd.crosstab(GRADES.late, GRADES.y, normalize="index")
     close(fit.predict({"late": [False, True]}), shares, 1e-6)
-    close(fit.emmeans("late", scale="cumulative").to_frame().estimate, shares.cumsum(axis=1).to_numpy()[:, :3].ravel(), 1e-6)
+    close(
+        fit.emmeans("late", scale="cumulative").to_frame().estimate,
+        shares.cumsum(axis=1).to_numpy()[:, :3].ravel(),
+        1e-6,
+    )
     table = gb.anova(gb.glmm("y ~ late", GRADES, "ordinal"), fit).to_frame()
-    close(table.iloc[1, -3:-1], gb.glmm("y ~ late", GRADES, "ordinal").nominal_test().to_frame().iloc[0, [1, 0]], 1e-6)
+    close(
+        table.iloc[1, -3:-1],
+        gb.glmm("y ~ late", GRADES, "ordinal").nominal_test().to_frame().iloc[0, [1, 0]],
+        1e-6,
+    )
 
 
 def test_thresholds_that_cross_are_explained():
     data = GRADES[~(GRADES.late & (GRADES.y == 2))]
-    with pytest.raises(gb.FitError, match=r"thresholds cross in \d+ rows \(first: row \d+\).*merge"):
+    with pytest.raises(
+        gb.FitError, match=r"thresholds cross in \d+ rows \(first: row \d+\).*merge"
+    ):
         gb.glmm("y ~ x + (1|g)", data, "ordinal", nominal="~ late")
     assert "late has no test" in str(gb.glmm("y ~ late + (1|g)", data, "ordinal").nominal_test())
     fit = gb.glmm("y ~ 1", GRADES, "ordinal", nominal="~ item")
@@ -169,7 +230,12 @@ def test_thresholds_that_cross_are_explained():
 
 
 @pytest.mark.parametrize(
-    ("family", "link", "drawn"), [("poisson", "identity", "poisson"), ("poisson", "sqrt", "poisson"), ("gamma", "inverse", "gamma")]
+    ("family", "link", "drawn"),
+    [
+        ("poisson", "identity", "poisson"),
+        ("poisson", "sqrt", "poisson"),
+        ("gamma", "inverse", "gamma"),
+    ],
 )
 def test_a_link_that_cannot_keep_the_mean_in_range_is_refused(family, link, drawn):
     with pytest.raises(gb.FitError, match=r'cannot keep the mean positive.*row \d+.*link="log"'):
@@ -179,7 +245,11 @@ def test_a_link_that_cannot_keep_the_mean_in_range_is_refused(family, link, draw
 def test_a_falling_link_has_ordered_limits_and_tests_of_the_right_sign():
     data = simulate(1, "gamma", sd=0.2).assign(arm=lambda d: d.x > 0, y=lambda d: 3 + d.y)
     fit = gb.glmm("y ~ arm + (1|g)", data, "gamma", "inverse")
-    for frame in (fit.predict(interval=True), fit.emmeans("arm").to_frame(), gap := fit.emmeans("arm").pairwise().to_frame()):
+    for frame in (
+        fit.predict(interval=True),
+        fit.emmeans("arm").to_frame(),
+        gap := fit.emmeans("arm").pairwise().to_frame(),
+    ):
         assert ((frame.lower < frame.estimate) & (frame.estimate < frame.upper)).all()
     assert gap.estimate.item() * gap.z.item() > 0
 
@@ -200,7 +270,12 @@ def test_a_falling_link_has_ordered_limits_and_tests_of_the_right_sign():
 )
 def test_a_response_out_of_range_names_its_row_and_a_family(values, family, arguments, said):
     with pytest.raises(gb.DataError, match=said):
-        gb.GLMM("y ~ x + (1|g)", COUNTS.assign(y=np.where(COUNTS.index == 7, values[1], values[0])), family, **arguments)
+        gb.GLMM(
+            "y ~ x + (1|g)",
+            COUNTS.assign(y=np.where(COUNTS.index == 7, values[1], values[0])),
+            family,
+            **arguments,
+        )
 
 
 @pytest.mark.parametrize(
@@ -222,7 +297,12 @@ def test_a_response_out_of_range_names_its_row_and_a_family(values, family, argu
         ("I(y > 0) ~ x", "binomial", {"zero_inflation": "~ 1"}, "one trial a row"),
         ("y ~ x", "poisson", {"hurdle": "~ (1|g:item)"}, "single observation"),
         ("I(y * (arm == 'a')) ~ arm", "poisson", {"hurdle": "~ 1"}, "say nothing of 'armb'"),
-        ("y ~ x", "poisson", {"weights": "n", "weight_type": "precision"}, "no meaning for poisson"),
+        (
+            "y ~ x",
+            "poisson",
+            {"weights": "n", "weight_type": "precision"},
+            "no meaning for poisson",
+        ),
         ("y ~ x", "gaussian", {"weights": "n", "weight_type": "sampling"}, "no sampling weights"),
         ("factor(item %% 3) ~ offset(x)", "multinomial", {}, "reference level"),
         ("factor(item %% 3) ~ cs(0 + arm|g)", "multinomial", {}, "reference level"),
@@ -235,7 +315,10 @@ def test_a_part_that_cannot_be_is_explained(formula, family, arguments, said):
 
 def test_a_probability_is_not_compared_with_a_density():
     data = with_zeros(simulate(1, "gamma"), 1)
-    hurdle, tweedie = gb.glmm("y ~ x", data, "gamma", hurdle="~ 1"), gb.glmm("y ~ x", data, "tweedie")
+    hurdle, tweedie = (
+        gb.glmm("y ~ x", data, "gamma", hurdle="~ 1"),
+        gb.glmm("y ~ x", data, "tweedie"),
+    )
     assert "AIC" in str(gb.anova(hurdle, tweedie))
     with pytest.raises(gb.FitError, match="a probability and the other a density"):
         gb.anova(tweedie, gb.glmm("y ~ x", data, "gaussian"))
@@ -255,7 +338,10 @@ def test_the_units_of_an_amount_do_not_matter(family, power):
 @given(st.sampled_from(["gaussian", "gamma"]), st.integers(-6, 6))
 def test_the_units_of_precision_weights_do_not_matter(family, power):
     data = simulate(1, family, groups=10)
-    one, other = (gb.glmm("y ~ x + (1|g)", data, family, weights=10.0**p * data.item, weight_type="precision") for p in (0, power))
+    one, other = (
+        gb.glmm("y ~ x + (1|g)", data, family, weights=10.0**p * data.item, weight_type="precision")
+        for p in (0, power)
+    )
     assert other.nobs == 50
     close([other.params, other.bse], [one.params, one.bse], 1e-3)
     close(other.llf, one.llf, 1e-3)
@@ -274,11 +360,22 @@ def test_fractional_frequencies_can_be_confirmed():
     data = simulate(1, "gaussian").assign(w=1.5)
     with pytest.warns(gb.DesignWarning, match='"frequency".*"precision".*Sampling'):
         gb.GLMM("y ~ x", data, "gaussian", weights="w")
-    assert "as frequencies" in str(gb.glmm("y ~ x", data, "gaussian", weights="w", weight_type="frequency").summary())
+    assert "as frequencies" in str(
+        gb.glmm("y ~ x", data, "gaussian", weights="w", weight_type="frequency").summary()
+    )
 
 
 def test_a_dask_frame_takes_a_hurdle_and_refuses_an_inflation():
-    frame, parts = dd.from_pandas(COUNTS, npartitions=3), {"hurdle": "~ x + (1|g)", "dispersion": "~ arm"}
-    close(*(all_estimates(gb.glmm("y ~ x + (1|g)", data, "nbinom2", **parts)) for data in (frame, COUNTS)), 0.003)
+    frame, parts = (
+        dd.from_pandas(COUNTS, npartitions=3),
+        {"hurdle": "~ x + (1|g)", "dispersion": "~ arm"},
+    )
+    close(
+        *(
+            all_estimates(gb.glmm("y ~ x + (1|g)", data, "nbinom2", **parts))
+            for data in (frame, COUNTS)
+        ),
+        0.003,
+    )
     with pytest.raises(gb.FitError, match="data.compute"):
         gb.glmm("y ~ x + (1|g)", frame, "poisson", zero_inflation="~ 1")

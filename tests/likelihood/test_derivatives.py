@@ -26,8 +26,15 @@ PARTS = {
     "spread": ("gaussian", {"dispersion": "~ x + (1|g)"}),
     "nominal": ("ordinal", {"nominal": "~ I(item > 2)", "scale": "~ (1|g)"}),
 }
-STRUCTURED = [f"{name}(0 + factor(item %% 3)|g)" for name in ("homdiag", "cs", "homcs", "toep", "rr")]
-SERIES = ["ar1(0 + item|g)", "ar1(0 + I(item^2)|g) + (1|g)", "ar1(1|item, g)", "ar1(1|item) + (1|h)"]
+STRUCTURED = [
+    f"{name}(0 + factor(item %% 3)|g)" for name in ("homdiag", "cs", "homcs", "toep", "rr")
+]
+SERIES = [
+    "ar1(0 + item|g)",
+    "ar1(0 + I(item^2)|g) + (1|g)",
+    "ar1(1|item, g)",
+    "ar1(1|item) + (1|h)",
+]
 # With effects in several predictors, a design of several terms has too many dimensions for a grid.
 SCALAR = [family for family in FAMILIES if family != "multinomial"]
 CLASSICAL = ["binomial", "ordinal", "poisson", "negative_binomial", "beta_binomial", "gaussian"]
@@ -61,7 +68,11 @@ def test_without_random_terms(family):
 @pytest.mark.parametrize(
     ("family", "terms"),
     [
-        *(thorough(f, terms, when=f not in CLASSICAL and terms != NESTED[0]) for f in SCALAR for terms in NESTED),
+        *(
+            thorough(f, terms, when=f not in CLASSICAL and terms != NESTED[0])
+            for f in SCALAR
+            for terms in NESTED
+        ),
         *((family, NESTED[0]) for family in ("multinomial", *PARTS)),
     ],
 )
@@ -103,7 +114,10 @@ def test_gaussian_approximations(family, terms, reml, kind):
 @pytest.mark.parametrize(
     ("family", "terms"),
     [
-        *((family, "series(0 + factor(item %% 3)|g)") for family in ("binomial", "ordinal", "negative_binomial")),
+        *(
+            (family, "series(0 + factor(item %% 3)|g)")
+            for family in ("binomial", "ordinal", "negative_binomial")
+        ),
         *(("poisson", terms) for terms in STRUCTURED),
     ],
 )

@@ -33,9 +33,13 @@ def test_laplace_is_glmmtmb(case):
     if "means" in case:
         zeros = "hurdle" if "hurdle" in case["arguments"] else "zi"
         for key, part in {"whole": None, "cond": "cond", "zeros": zeros, "disp": "disp"}.items():
-            np.testing.assert_allclose(fit.predict(DATA[:6], kind="typical", part=part), case["typical"][key], 0.002)
+            np.testing.assert_allclose(
+                fit.predict(DATA[:6], kind="typical", part=part), case["typical"][key], 0.002
+            )
         for key, part in {"whole": None, "zeros": zeros}.items():
-            np.testing.assert_allclose(fit.emmeans("arm", part=part).to_frame().iloc[:, :2], case["means"][key], 0.003)
+            np.testing.assert_allclose(
+                fit.emmeans("arm", part=part).to_frame().iloc[:, :2], case["means"][key], 0.003
+            )
 
 
 @pytest.mark.parametrize("case", R["nlme"], ids=name)
@@ -49,7 +53,11 @@ def test_nominal_effects_have_the_signs_of_clmm2():
     fit, case = gb.glmm("grade ~ x + (1|g)", DATA, "ordinal", nominal="~ arm"), R["clmm2"]
     assert list(fit.family_params.index[2:4]) == ["3|4", "1|2:armtreated"]
     close(fit.family_params.estimate, np.ravel(case["thresholds"]), 0.002)
-    close([fit.llf, fit.params["x"], fit.variance_components.estimate[0]], [case["llf"], case["x"], case["sd"]], 0.002)
+    close(
+        [fit.llf, fit.params["x"], fit.variance_components.estimate[0]],
+        [case["llf"], case["x"], case["sd"]],
+        0.002,
+    )
 
 
 def test_proportional_odds_and_cumulative_probabilities_are_clms():
@@ -57,7 +65,9 @@ def test_proportional_odds_and_cumulative_probabilities_are_clms():
     close(fit.nominal_test().to_frame()[["Df", "LRT"]].T, [R["clm"]["df"], R["clm"]["lrt"]], 1e-4)
     found = fit.predict(DATA[:4], scale="cumulative", interval=True)
     close(found["estimate"], R["clm"]["cumulative"], 1e-5)
-    assert ((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"])).all(axis=None)
+    assert ((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"])).all(
+        axis=None
+    )
 
 
 def test_a_multinomial_model_is_nnets():

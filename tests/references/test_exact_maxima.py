@@ -26,7 +26,10 @@ def is_the_maximum(fit, llf, sampled=False):
         return llf(table.estimate + (steps * table.se[free]).reindex(table.index, fill_value=0))
 
     for name, edge in table.estimate[~free].items():  # on a boundary, a step inward loses
-        assert llf(table.estimate + (table.index == name) * (0.02 - 0.04 * abs(edge)) * (np.sign(edge) or 1)) < at(0)
+        assert llf(
+            table.estimate
+            + (table.index == name) * (0.02 - 0.04 * abs(edge)) * (np.sign(edge) or 1)
+        ) < at(0)
     se, distance = brute_force.newton(at, np.zeros(free.sum()), 0.02)
     close(fit.llf, at(0), 0.03 if sampled else 0.002)
     close(distance, 0, 0.05 if sampled else 0.003)
@@ -42,7 +45,9 @@ def over_levels(log_density, covariance, groups, step=0.2, reach=6.0):
     logs = np.sum(list(product(log_prior, repeat=kept.sum())), axis=1)
     near = (points**2).sum(axis=0) < reach**2
     effects = vectors[:, kept] * np.sqrt(values[kept]) @ points[:, near]
-    return special.logsumexp(brute_force.sums(log_density(effects), groups) + logs[near], axis=1).sum()
+    return special.logsumexp(
+        brute_force.sums(log_density(effects), groups) + logs[near], axis=1
+    ).sum()
 
 
 def named(p, prefix):
@@ -127,7 +132,12 @@ def test_zeros(family, kind):
     drawn = "beta_binomial" if family == "binomial" else family
     data = with_zeros(simulate(4, drawn, groups=20, size=12, sd=0.6), 4)
     data = data[data.y > 0] if kind == "truncated" else data
-    fit = gb.glmm(f"{left_side(drawn)} ~ x + (1|g)", data, family, **{kind: True if kind == "truncated" else "~ x"})
+    fit = gb.glmm(
+        f"{left_side(drawn)} ~ x + (1|g)",
+        data,
+        family,
+        **{kind: True if kind == "truncated" else "~ x"},
+    )
 
     def llf(p):
         own = p[[name for name in fit.family_params.index if ":" not in name]].to_numpy()
@@ -142,7 +152,9 @@ def test_zeros(family, kind):
     is_the_maximum(fit, llf)
 
 
-@pytest.mark.parametrize(("kind", "correlated"), [("zero_inflation", False), ("zero_inflation", True), ("hurdle", True)])
+@pytest.mark.parametrize(
+    ("kind", "correlated"), [("zero_inflation", False), ("zero_inflation", True), ("hurdle", True)]
+)
 def test_random_effects_in_the_zeros_too(kind, correlated):
     data = with_zeros(simulate(5, "negative_binomial", groups=24, size=12, sd=0.5), 5, sd=2.0)
     fit = gb.glmm("y ~ x + (1|g)", data, "poisson", correlated=correlated, **{kind: "~ 1 + (1|g)"})
@@ -150,7 +162,14 @@ def test_random_effects_in_the_zeros_too(kind, correlated):
 
     def llf(p):
         return over_levels(
-            lambda b: zero_density("poisson", kind, data, line(p, data) + b[0], [], line(p, data, PREFIXES[kind]) + b[1]),
+            lambda b: zero_density(
+                "poisson",
+                kind,
+                data,
+                line(p, data) + b[0],
+                [],
+                line(p, data, PREFIXES[kind]) + b[1],
+            ),
             covariance_of(p),
             data.g,
             0.2,
@@ -162,13 +181,24 @@ def test_random_effects_in_the_zeros_too(kind, correlated):
 
 @pytest.mark.parametrize(
     ("family", "random"),
-    [thorough(f, r, when=r and f in ("gamma", "beta")) for f in ("gaussian", "gamma", "negative_binomial", "beta") for r in (False, True)],
+    [
+        thorough(f, r, when=r and f in ("gamma", "beta"))
+        for f in ("gaussian", "gamma", "negative_binomial", "beta")
+        for r in (False, True)
+    ],
 )
 def test_a_formula_for_the_dispersion(family, random):
     data, rng = simulate(6, family, groups=20, size=10, sd=0.6), np.random.default_rng(6)
-    centre, wide = data.groupby("g").y.transform("median"), np.exp(0.6 * rng.normal(size=20))[data.g]
+    centre, wide = (
+        data.groupby("g").y.transform("median"),
+        np.exp(0.6 * rng.normal(size=20))[data.g],
+    )
     if family != "beta":  # each group is spread about its median by a factor of its own
-        data["y"] = centre + (data.y - centre) * wide if family == "gaussian" else (centre + 0.5) * (data.y / (centre + 0.5)) ** wide**0.7
+        data["y"] = (
+            centre + (data.y - centre) * wide
+            if family == "gaussian"
+            else (centre + 0.5) * (data.y / (centre + 0.5)) ** wide**0.7
+        )
     data["y"] = data.y.round() if family == "negative_binomial" else data.y
     link = {"gaussian": "identity", "beta": "logit"}.get(family, "log")
     fit = gb.glmm("y ~ x + (1|g)", data, family, dispersion="~ x" + " + (1|g)" * random)
@@ -176,7 +206,9 @@ def test_a_formula_for_the_dispersion(family, random):
     def llf(p):
         def density(b):
             own = np.exp(line(p, data, "disp:") + random * b[-1])
-            return distributions.log_density(family, link, column(data, "y"), line(p, data) + b[0], [own])
+            return distributions.log_density(
+                family, link, column(data, "y"), line(p, data) + b[0], [own]
+            )
 
         return over_levels(density, covariance_of(p), data.g, 0.12 if random else 0.05, 5.5)
 
@@ -186,7 +218,9 @@ def test_a_formula_for_the_dispersion(family, random):
 def graded(y, cuts, eta, scale=1.0):
     ends = np.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
     upper, lower = (np.take_along_axis(ends, y - k, axis=1) for k in (0, 1))
-    return np.log(special.expit((upper - eta) / scale) - special.expit((lower - eta) / scale) + 1e-300)
+    return np.log(
+        special.expit((upper - eta) / scale) - special.expit((lower - eta) / scale) + 1e-300
+    )
 
 
 def test_nominal_effects_add_to_the_thresholds():
@@ -194,22 +228,33 @@ def test_nominal_effects_add_to_the_thresholds():
     fit = gb.glmm("y ~ x + (1|g)", data, "ordinal", nominal="~ late")
 
     def llf(p):
-        cuts = p[["1|2", "2|3", "3|4"]].to_numpy() + column(data, "late") * p[["1|2:late", "2|3:late", "3|4:late"]].to_numpy()
-        return over_levels(lambda b: graded(column(data, "y"), cuts, p["x"] * column(data, "x") + b[0]), covariance_of(p), data.g)
+        cuts = (
+            p[["1|2", "2|3", "3|4"]].to_numpy()
+            + column(data, "late") * p[["1|2:late", "2|3:late", "3|4:late"]].to_numpy()
+        )
+        return over_levels(
+            lambda b: graded(column(data, "y"), cuts, p["x"] * column(data, "x") + b[0]),
+            covariance_of(p),
+            data.g,
+        )
 
     is_the_maximum(fit, llf)
 
 
 def test_a_random_effect_in_an_ordinal_scale():
     data, rng = simulate(8, "gaussian", groups=25, size=14), np.random.default_rng(8)
-    latent = rng.normal(size=25)[data.g] + rng.logistic(0.6 * data.x, np.exp(0.6 * rng.normal(size=25))[data.g])
+    latent = rng.normal(size=25)[data.g] + rng.logistic(
+        0.6 * data.x, np.exp(0.6 * rng.normal(size=25))[data.g]
+    )
     data["y"] = 1 + np.searchsorted([-1.2, 0.1, 1.5], latent)
     fit = gb.glmm("y ~ x + (1|g)", data, "ordinal", scale="~ (1|g)")
 
     def llf(p):
         cuts = np.tile(p[["1|2", "2|3", "3|4"]], (len(data), 1))
         return over_levels(
-            lambda b: graded(column(data, "y"), cuts, p["x"] * column(data, "x") + b[0], np.exp(b[1])),
+            lambda b: graded(
+                column(data, "y"), cuts, p["x"] * column(data, "x") + b[0], np.exp(b[1])
+            ),
             covariance_of(p),
             data.g,
             0.15,
@@ -254,7 +299,9 @@ def crossed(log_density, mean, covariance, start):
         prior = stats.multivariate_normal.logpdf(effects.T, mean(p), covariance(p))
         return (log_density(p, effects).sum(axis=0) + prior)[None]
 
-    found = brute_force.correlated(density, lambda _: (np.zeros(size), np.eye(size)), size, start.to_numpy(), size, 16)
+    found = brute_force.correlated(
+        density, lambda _: (np.zeros(size), np.eye(size)), size, start.to_numpy(), size, 16
+    )
     return lambda p: found(p.to_numpy())
 
 
@@ -264,19 +311,34 @@ def estimates(fit):
 
 @pytest.mark.parametrize("kind", ["zero_inflation", "hurdle"])
 def test_zeros_with_a_crossed_grouping_of_their_own(kind):
-    data = simulate(10, "negative_binomial", groups=9, size=18, sd=0.6).assign(item=lambda d: d.item % 3)
+    data = simulate(10, "negative_binomial", groups=9, size=18, sd=0.6).assign(
+        item=lambda d: d.item % 3
+    )
     data = with_zeros(data.assign(y=data.y * ((data.item > 0) | (data.index % 2 > 0))), 10)
     fit = gb.glmm("y ~ 1 + (1|g)", data, "poisson", **{kind: "~ 1 + (1|item)"})
     assert fit.method.startswith("ep+")
 
     def llf(p):
-        (u, fine), (v, coarse), sds = brute_force.grid(0.12, 5.5), brute_force.grid(0.4, 5.2), named(p, "sd(")
+        (u, fine), (v, coarse), sds = (
+            brute_force.grid(0.12, 5.5),
+            brute_force.grid(0.4, 5.2),
+            named(p, "sd("),
+        )
         logits = p[f"{PREFIXES[kind]}(Intercept)"] + sds[1] * v[:, None, None]
-        cells = brute_force.sums(zero_density("poisson", kind, data, line(p, data) + sds[0] * u, [], logits).swapaxes(0, 1), 3 * data.g + data.item)
+        cells = brute_force.sums(
+            zero_density("poisson", kind, data, line(p, data) + sds[0] * u, [], logits).swapaxes(
+                0, 1
+            ),
+            3 * data.g + data.item,
+        )
         tops = cells.max(axis=(1, 2), keepdims=True)
         a, b, c = np.exp(cells - tops).reshape(9, 3, len(v), len(u)).swapaxes(0, 1)
-        given = np.log((a[:, :, None] * b[:, None] * np.exp(fine)) @ c.swapaxes(1, 2)[:, None] + 1e-300)
-        return special.logsumexp(given.sum(axis=0) + sum(np.ix_(coarse, coarse, coarse))) + tops.sum()
+        given = np.log(
+            (a[:, :, None] * b[:, None] * np.exp(fine)) @ c.swapaxes(1, 2)[:, None] + 1e-300
+        )
+        return (
+            special.logsumexp(given.sum(axis=0) + sum(np.ix_(coarse, coarse, coarse))) + tops.sum()
+        )
 
     is_the_maximum(fit, llf, sampled=True)
 
@@ -291,7 +353,9 @@ def test_a_crossed_multinomial_model():
     cells = data.groupby(["g", "item", "y"]).size().reset_index(name="n")
 
     def density(p, b):
-        return column(cells, "n") * unordered(cells, [b[k + cells.g] + b[16 + k + cells.item] for k in (0, 8)])
+        return column(cells, "n") * unordered(
+            cells, [b[k + cells.g] + b[16 + k + cells.item] for k in (0, 8)]
+        )
 
     def covariance(p):
         blocks = [covariance_of(p[p.index.str.endswith(f"|{name})")]) for name in ("g", "item")]
@@ -303,7 +367,10 @@ def test_a_crossed_multinomial_model():
 
 def pattern(name, p, size):
     """The covariance matrix of that structure, as glmmTMB's vignette defines it."""
-    sds, corr = np.broadcast_to(named(p.drop("sd(Residual)", errors="ignore"), "sd("), size), named(p, "corr(")
+    sds, corr = (
+        np.broadcast_to(named(p.drop("sd(Residual)", errors="ignore"), "sd("), size),
+        named(p, "corr("),
+    )
     lags = {
         "cs": lambda: np.r_[1, np.repeat(corr, size - 1)],
         "toep": lambda: np.r_[1, corr],
@@ -318,7 +385,14 @@ def repeated(seed, groups, size, each, correlation=0.5):
     g, time = rows // (size * each), rows % size
     root = np.linalg.cholesky(linalg.toeplitz(correlation ** np.arange(size)))
     effects = (rng.normal(size=(groups, size)) @ root.T * np.linspace(0.6, 0.9, size))[g, time]
-    data = pd.DataFrame({"g": g, "t": time, "time": np.array(list("abcdefgh"))[time], "x": rng.normal(size=len(rows))})
+    data = pd.DataFrame(
+        {
+            "g": g,
+            "t": time,
+            "time": np.array(list("abcdefgh"))[time],
+            "x": rng.normal(size=len(rows)),
+        }
+    )
     eta = 0.5 + 0.3 * data.x + effects
     return data.assign(y=rng.poisson(np.exp(eta)), normal=rng.normal(eta, 0.5))
 
@@ -334,7 +408,9 @@ def test_a_structure_for_a_normal_response(name, correlation):
     same = np.equal.outer(*2 * [data.g.to_numpy()])
 
     def llf(p):
-        covariance = same * pattern(name, p, 5)[np.ix_(data.t, data.t)] + p["sd(Residual)"] ** 2 * np.eye(len(data))
+        covariance = same * pattern(name, p, 5)[np.ix_(data.t, data.t)] + p[
+            "sd(Residual)"
+        ] ** 2 * np.eye(len(data))
         root = np.linalg.cholesky(covariance)
         white = linalg.solve_triangular(root, data.normal - line(p, data)[:, 0], lower=True)
         return stats.norm.logpdf(white).sum() - np.log(np.diag(root)).sum()
@@ -353,7 +429,13 @@ def test_a_structure_for_counts(name):
     fit = gb.glmm(f"y ~ 1 + {name}(0 + time|g)", data, "poisson")
 
     def llf(p):
-        return over_levels(lambda b: poisson(column(data, "y"), line(p, data) + b[data.t]), pattern(name, p, 3), data.g, 0.36, 5.4)
+        return over_levels(
+            lambda b: poisson(column(data, "y"), line(p, data) + b[data.t]),
+            pattern(name, p, 3),
+            data.g,
+            0.36,
+            5.4,
+        )
 
     is_the_maximum(fit, llf, sampled=name == "ar1")
 
@@ -361,21 +443,31 @@ def test_a_structure_for_counts(name):
 @pytest.mark.parametrize("nugget", [False, True])
 def test_a_separable_field(nugget):
     rng = np.random.default_rng(14)
-    data = pd.DataFrame(product(range(2), range(1, 10), range(7), range(2)), columns=["site", "row", "col", "plant"])
+    data = pd.DataFrame(
+        product(range(2), range(1, 10), range(7), range(2)), columns=["site", "row", "col", "plant"]
+    )
     data = data[(data.row != 4) & (data.index % 17 > 0)]
 
     def covariance(sd, along_rows, along_cols, plot, residual):
-        rows, cols, sites = (np.abs(np.subtract.outer(*2 * [data[n].to_numpy()])) for n in ("row", "col", "site"))
+        rows, cols, sites = (
+            np.abs(np.subtract.outer(*2 * [data[n].to_numpy()])) for n in ("row", "col", "site")
+        )
         field = sd**2 * along_rows**rows * along_cols**cols + plot**2 * (rows + cols == 0)
         return field * (sites == 0) + residual**2 * np.eye(len(data))
 
-    data["y"] = np.linalg.cholesky(covariance(1, 0.7, -0.5, 0.6 * nugget, 0.5)) @ rng.normal(size=len(data))
-    fit = gb.glmm(f"y ~ 1 + ar1(1|row, col, by=site, nugget={str(nugget).upper()})", data, "gaussian")
+    data["y"] = np.linalg.cholesky(covariance(1, 0.7, -0.5, 0.6 * nugget, 0.5)) @ rng.normal(
+        size=len(data)
+    )
+    fit = gb.glmm(
+        f"y ~ 1 + ar1(1|row, col, by=site, nugget={str(nugget).upper()})", data, "gaussian"
+    )
 
     def llf(p):
         residual, sd, *plot = named(p, "sd(")
         matrix = covariance(sd, *named(p, "corr("), sum(plot), residual)
-        return stats.multivariate_normal.logpdf(data.y, np.full(len(data), p["(Intercept)"]), matrix)
+        return stats.multivariate_normal.logpdf(
+            data.y, np.full(len(data), p["(Intercept)"]), matrix
+        )
 
     is_the_maximum(fit, llf)
 
@@ -398,7 +490,11 @@ def test_factors(rank, family):
 
         def density(b):
             eta = values[0] + b[data.t]
-            return poisson(column(data, "y"), eta) if rank > 1 else special.log_expit((2 * column(data, "y") - 1) * eta)
+            return (
+                poisson(column(data, "y"), eta)
+                if rank > 1
+                else special.log_expit((2 * column(data, "y") - 1) * eta)
+            )
 
         return over_levels(density, matrix @ matrix.T, data.person, 0.15)
 
@@ -420,7 +516,9 @@ def test_precision_weights_divide_the_variance(family):
         w, link = column(data, "w"), fit.glance().link.item()
         own = p["shape"] * w if family == "gamma" else p["sd(Residual)"] / np.sqrt(w)
         return over_levels(
-            lambda b: distributions.log_density(family, link, column(data, "y"), line(p, data) + b[0], [own]),
+            lambda b: distributions.log_density(
+                family, link, column(data, "y"), line(p, data) + b[0], [own]
+            ),
             covariance_of(p.drop("sd(Residual)", errors="ignore")),
             data.g,
             0.1,
@@ -433,10 +531,15 @@ def two_modes(seed, size, groups=40, empty=3):
     """Large counts and many extra zeros. Some groups have only zeros, for either reason."""
     rng, g = np.random.default_rng(seed), np.repeat(np.arange(groups), size)
     counts = rng.poisson(np.exp(5 + rng.normal(size=groups)[g])) * (rng.random(len(g)) > 0.35)
-    return pd.DataFrame({"g": g, "x": 0.0, "item": np.arange(len(g)) % size, "y": counts * (g >= empty)})
+    return pd.DataFrame(
+        {"g": g, "x": 0.0, "item": np.arange(len(g)) % size, "y": counts * (g >= empty)}
+    )
 
 
-@pytest.mark.parametrize(("seed", "size", "groups", "empty"), [(17, 12, 40, 3), (1, 23, 150, 1), thorough(17, 17, 60, 1), thorough(17, 25, 40, 3)])
+@pytest.mark.parametrize(
+    ("seed", "size", "groups", "empty"),
+    [(17, 12, 40, 3), (1, 23, 150, 1), thorough(17, 17, 60, 1), thorough(17, 25, 40, 3)],
+)
 def test_the_nodes_find_both_modes(seed, size, groups, empty):
     data = two_modes(seed, size, groups, empty)
     fit = gb.glmm("y ~ 1 + (1|g)", data, "poisson", zero_inflation="~ 1")
@@ -444,7 +547,12 @@ def test_the_nodes_find_both_modes(seed, size, groups, empty):
 
     def llf(p):
         def density(b):
-            return distributions.with_zeros(lambda k: poisson(k, p["(Intercept)"] + b[0]), y, "zero_inflation", p["zi:(Intercept)"])
+            return distributions.with_zeros(
+                lambda k: poisson(k, p["(Intercept)"] + b[0]),
+                y,
+                "zero_inflation",
+                p["zi:(Intercept)"],
+            )
 
         return over_levels(
             density,

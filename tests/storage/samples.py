@@ -109,7 +109,10 @@ def labels():
 
 def series():
     data = simulate(3, "gaussian", groups=12, inner_sd=1)
-    data = data.assign(time=pd.Categorical.from_codes(data.item + data.item // 3, list("gfedcba")), w=1 + data.item / 7)
+    data = data.assign(
+        time=pd.Categorical.from_codes(data.item + data.item // 3, list("gfedcba")),
+        w=1 + data.item / 7,
+    )
     formula = "y ~ x + ar1(0 + time|g) + cs(0 + factor(g %% 2)|item)"
     return gb.glmm(formula, data, "gaussian", weights="w", weight_type="precision"), data
 
@@ -126,7 +129,21 @@ def nominal():
 
 SAMPLES = {
     make.__name__: make
-    for make in (slopes, ordinal, spatial, known, accents, dates, identifiers, trials, zeros, labels, series, factors, nominal)
+    for make in (
+        slopes,
+        ordinal,
+        spatial,
+        known,
+        accents,
+        dates,
+        identifiers,
+        trials,
+        zeros,
+        labels,
+        series,
+        factors,
+        nominal,
+    )
 }
 
 

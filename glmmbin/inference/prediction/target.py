@@ -47,7 +47,7 @@ class Target:
         for place, own in enumerate(family.predictors, -len(family.predictors)):
             # A family with the predictor's link stands in for it: only its mean is read.
             if own.prefix and own.display.low == 0:
-                parts[own.prefix] = Target(model, Poisson(), place, own.name)
+                parts[own.prefix] = Target(model, Poisson(), place, f"{own.name} parameter")
             elif own.prefix:
                 zero = "an extra zero" if family.may_have_two_modes else "a zero"
                 parts[own.prefix] = Target(
