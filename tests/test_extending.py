@@ -99,8 +99,8 @@ def test_a_structure(family, others, arguments, tolerance):
     found = fit.tidy().set_index("term").estimate[["sd(each|g)", "corr(neighbours|g)"]]
     close(found, [np.sqrt(outer + inner), outer / (outer + inner)], tolerance)
     close([fit.params, fit.bse], [nested.params, nested.bse], tolerance)
-    assert f"{found.iloc[1]:.2f}" in next(
-        s for s in str(fit.summary()).splitlines() if s.startswith(" g ")
+    assert f"{found.iloc[1]:.3f}" in next(
+        s for s in str(fit.summary()).splitlines() if "neighbours" in s
     )
     # Between two terms a posterior correlation is a Gaussian's, and within one it is exact.
     same_after_the_fit(fit, nested, tolerance, conditional_intervals=family != "binomial")

@@ -21,7 +21,7 @@ FINAL_TOLERANCE = 2e-3  # by the true curvature, after which one more step is ta
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
     if reml and design.has_fixed_phi:
-        others = "thresholds" if design.n_intercepts else "later categories' effects"
+        others = "ordinal thresholds" if design.n_intercepts else "later categories' effects"
         return f"it cannot integrate the {others} out, as REML asks"
     return None
 

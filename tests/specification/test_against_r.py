@@ -64,8 +64,9 @@ def by_effect(group, columns, levels, z):
 @cases("random")
 def test_random_effect_matrix(case):
     spec, ours, theirs = specify(case["formula"]), {}, {}
+    main = {"": [random_terms.Destination("", 0, 1.0)]}
     for random in spec.formula.random:
-        term, labels = random_terms.build(random, spec.formula.random, spec.frame, 1.0)
+        term, labels = random_terms.build(random, spec.formula.random, spec.frame, main)
         levels, codes = labels.levels()
         thin = term.z @ np.linalg.inv(term.basis)
         z = np.hstack([(term.codes == code)[:, None] * thin for code in codes])

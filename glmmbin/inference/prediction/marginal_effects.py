@@ -11,10 +11,10 @@ from glmmbin.families.predictors import AS_IT_IS
 from glmmbin.formula.terms import Term
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.uncertainty import TESTED, normal_quantile
-from glmmbin.inference.prediction import averages, grid, predict
+from glmmbin.inference.prediction import averages, grid, predict, slopes
 from glmmbin.inference.prediction.predict import RowPredictor
 from glmmbin.inference.prediction.target import Linear, Target
-from glmmbin.specification import encoding, slopes
+from glmmbin.specification import encoding
 from glmmbin.specification.encoding import PredictionRows
 from glmmbin.tables.levels import label
 

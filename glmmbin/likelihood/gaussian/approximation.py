@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from glmmbin._arrays import CACHE_SIZE, Array
-from glmmbin.covariance.autoregressive import banded_product
 from glmmbin.families import bundles
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.effects import Effects
-from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments
+from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments, RangeDerivative
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.gaussian.markov import MarkovCholesky
 from glmmbin.likelihood.gaussian.prior import Prior
@@ -172,11 +171,8 @@ class GaussianApproximation:
     def _variance_lost(self, k: int) -> Array:
         """A term's whitened prior covariance less its posterior one, over its levels."""
         term, spans = self.design.terms[k], self.layout.spans[self.design.term_columns[k]]
-        if term.field and isinstance(self.factor, MarkovCholesky):
-            assert self.prior.series is not None
-            left: Array | list[list[float]] = [[self.factor.trace(self.prior.series.precision())]]
-        elif term.field and isinstance(self.factor, BlockedCholesky):
-            left = [[np.trace(self.factor.whitened_covariance(a, b)) for b in spans] for a in spans]
+        if term.field:
+            left = self.factor.whitened_traces(spans)
         else:
             left = self.effects()[k].covariance.sum(axis=0)
         return term.n_levels * np.eye(len(spans)) - left
@@ -203,36 +199,17 @@ class GaussianApproximation:
             for j, (k, _, _, rho) in enumerate(design.field_params):
                 field, place = design.terms[k].field, design.term_rho[k]
                 assert field is not None
-                if self.prior.series:
-                    columns[: self.layout.n_first, j], traces[j] = self._of_series(
-                        self.params[place]
-                    )
-                    continue
-                change = field.derivative(self.params[place], rho - place.start)
-                for span in self.layout.spans[design.term_columns[k]]:
-                    columns[span, j] = change @ totals[span]
-                    traces[j] += self._range_trace(span, change)
+                asked = RangeDerivative(
+                    field,
+                    self.params[place],
+                    rho - place.start,
+                    self.layout.spans[design.term_columns[k]],
+                )
+                columns[:, j], traces[j] = self.factor.in_range(
+                    asked, totals, self.mean, self.moments
+                )
             self._in_rho = (totals @ columns - traces) / 2, columns
         return self._in_rho
-
-    def _of_series(self, rho: Array) -> tuple[Array, float]:
-        """That column, and the `_range_trace`, by way of the series' tridiagonal inv(R)."""
-        assert self.layout.series
-        assert self.prior.series
-        assert isinstance(self.factor, MarkovCholesky)
-        change, of_log_det = self.layout.series.precision_derivative(rho)
-        pull = banded_product(change, self.mean[: self.layout.n_first])
-        return -self.prior.series.covariance(pull), self.factor.trace(change) - of_log_det
-
-    def _range_trace(self, span: slice, change: Array) -> float:
-        """d log det of the working response's covariance, as a field's R moves by `change`."""
-        assert isinstance(self.factor, BlockedCholesky)
-        if not self.factor.is_stiff:
-            return float(np.vdot(change, self.factor.marginal_precision(span, self.moments)))
-        root = next(root for own, root in self.prior.roots if own == span)
-        whitened = solve_triangular(root, solve_triangular(root, change).T)
-        lost = np.eye(len(root)) - self.factor.whitened_covariance(span, span)
-        return float(np.vdot(whitened, lost))
 
     def steadied(self, derivatives: SiteDerivatives, slope: Array) -> SiteDerivatives:
         """The derivatives as they are where each row's slope is its site's, and not `slope`.

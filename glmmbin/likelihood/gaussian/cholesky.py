@@ -18,10 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, solve_triangular
 
 from glmmbin._arrays import Array, Index, Sparse, runs, scatter, slices
 from glmmbin._parallel import map_blocks
+from glmmbin.covariance.field import Field
 from glmmbin.likelihood.gaussian.prior import Prior
 
 COMPILED_WORK = 5e7  # entries of F times dense effects, from which compiled loops repay loading
@@ -78,11 +79,20 @@ class Moments(NamedTuple):
     variance: Array  # (n,): of each row's eta
 
 
+class RangeDerivative(NamedTuple):
+    """The derivative of a field's correlation R in `rho[which]`; `spans` are its columns."""
+
+    field: Field
+    rho: Array
+    which: int
+    spans: list[slice]
+
+
 class BlockedCholesky:
     """The factor L of P. It raises `LinAlgError` if negative weights make P indefinite."""
 
     def __init__(self, prior: Prior, loadings: Array, weight: Array) -> None:
-        layout = prior.layout
+        layout, self._prior = prior.layout, prior
         self.layout, self._weight, self._loadings = layout, weight, loadings
         squares = (loadings**2 * weight[:, None]).ravel()
         self.stiffness = float(np.bincount(layout.index.ravel(), squares).max())
@@ -189,10 +199,14 @@ class BlockedCholesky:
             whitened[:, weak[some]] = found.T
         return inverse_root(whitened)
 
-    def whitened_covariance(self, left: slice, right: slice) -> Array:
+    def _whitened_covariance(self, left: slice, right: slice) -> Array:
         """The covariance of two columns of a field, where its prior is I; only if `is_stiff`."""
         assert self._white is not None
         return self._white[:, self._in_rest(left)].T @ self._white[:, self._in_rest(right)]
+
+    def whitened_traces(self, spans: list[slice]) -> Array:
+        """The traces of that covariance, for each pair of a field's columns."""
+        return np.array([[np.trace(self._whitened_covariance(a, b)) for b in spans] for a in spans])
 
     @cached_property
     def single(self) -> "BlockedCholesky":
@@ -210,10 +224,25 @@ class BlockedCholesky:
     def _in_rest(self, span: slice) -> slice:
         return slice(span.start - self.layout.n_first, span.stop - self.layout.n_first, span.step)
 
-    def marginal_precision(self, span: slice, moments: Moments) -> Array:
-        """B' inv(cov(working response)) B on one column of a field: S - S inv(L2 L2') S."""
-        rows = self._data[self._in_rest(span)]
-        return np.asarray(rows[:, self._in_rest(span)] - rows @ (rows @ moments.rest).T)
+    def in_range(
+        self, asked: RangeDerivative, totals: Array, mean: Array, moments: Moments
+    ) -> tuple[Array, float]:
+        """dR @ totals, and d log det of the working response's covariance. `mean` is R @ totals."""
+        change = asked.field.derivative(asked.rho, asked.which)
+        column = np.zeros(self.layout.size)
+        for span in asked.spans:
+            column[span] = change @ totals[span]
+        return column, sum(self._range_trace(span, change, moments) for span in asked.spans)
+
+    def _range_trace(self, span: slice, change: Array, moments: Moments) -> float:
+        if not self.is_stiff:
+            # B' inv(cov(working response)) B on this column is S - S inv(L2 L2') S.
+            rows = self._data[self._in_rest(span)]
+            precision = np.asarray(rows[:, self._in_rest(span)] - rows @ (rows @ moments.rest).T)
+            return float(np.vdot(change, precision))
+        root = next(root for own, root in self._prior.roots if own == span)
+        whitened = solve_triangular(root, solve_triangular(root, change).T)
+        return float(np.vdot(whitened, np.eye(len(root)) - self._whitened_covariance(span, span)))
 
     def forward(self, values: Array) -> Array:
         """inv(L) @ values: a gradient in u to one in standard coordinates."""

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from glmmbin._arrays import Array, scatter
-from glmmbin.likelihood.gaussian.cholesky import STIFF_FIELD, Moments, inverse_root
+from glmmbin.covariance.autoregressive import banded_product
+from glmmbin.likelihood.gaussian.cholesky import STIFF_FIELD, Moments, RangeDerivative, inverse_root
 from glmmbin.likelihood.gaussian.prior import Prior
 
 
@@ -18,6 +19,7 @@ class MarkovCholesky:
     def __init__(self, prior: Prior, loadings: Array, weight: Array) -> None:
         assert prior.series is not None
         self.layout = layout = prior.layout
+        self._series = prior.series
         size, codes = layout.n_first, layout.first_codes
         self._own, self._rest = loadings[:, layout.first[0]], loadings[:, layout.rest]
         self._rest_index = layout.index[:, layout.rest] - size
@@ -77,11 +79,25 @@ class MarkovCholesky:
         root = -self._solve1(self._cross, "T") @ self._inverse2.T
         return np.array([variances, -gains * np.roll(variances, -1)]), root
 
-    def trace(self, bands: Array) -> float:
+    def _trace(self, bands: Array) -> float:
         """The trace of a tridiagonal matrix times the series' posterior covariance."""
         own, root = self._given_the_rest()
         own += [(root * root).sum(axis=1), (root * np.roll(root, -1, axis=0)).sum(axis=1)]
         return float((bands * own).sum(axis=1) @ [1, 2])
+
+    def whitened_traces(self, spans: list[slice]) -> Array:
+        """The trace of the series' posterior covariance, where its prior is I."""
+        return np.array([[self._trace(self._series.precision())]])
+
+    def in_range(
+        self, asked: RangeDerivative, totals: Array, mean: Array, moments: Moments
+    ) -> tuple[Array, float]:
+        """As `BlockedCholesky.in_range`, by way of the series' tridiagonal inv(R)."""
+        assert self.layout.series
+        change, of_log_det = self.layout.series.precision_derivative(asked.rho)
+        column, own = np.zeros(self.layout.size), slice(self.layout.n_first)
+        column[own] = -self._series.covariance(banded_product(change, mean[own]))
+        return column, self._trace(change) - of_log_det
 
     def moments(self) -> Moments:
         layout, codes = self.layout, self.layout.first_codes

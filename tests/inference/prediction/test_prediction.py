@@ -62,9 +62,16 @@ def test_the_population_average_is_the_integral_even_with_a_large_variance(link)
 def structures():
     for family in FAMILIES:
         yield family, "(1 + x|g)", simulate(1, family, groups=12, slope_sd=0.5), {}
-    zeros = with_zeros(simulate(1, "negative_binomial", groups=12, size=10), 1, sd=2)
+    counts = simulate(1, "negative_binomial", groups=12, size=10)
+    zeros = with_zeros(counts, 1, sd=2)
     yield "poisson", "(1|g)", zeros, {"hurdle": "~ x + (1|g)", "correlated": True}
-    yield "negative_binomial", "(1|g)", zeros, {"zero_inflation": "~ x", "dispersion": "~ x"}
+    # Groups of zeros would inflate the counts' sd, and a mean of 2,000 would be far from normal.
+    yield (
+        "negative_binomial",
+        "(1|g)",
+        with_zeros(counts, 1),
+        {"zero_inflation": "~ x", "dispersion": "~ x"},
+    )
     yield "poisson", "(1|g)", zeros[zeros.y > 0], {"truncated": True}
     yield "ordinal", "(1|g)", simulate(1, "ordinal", groups=20), {"nominal": "~ I(item > 2)"}
     yield "poisson", "ar1(0 + item|g)", simulate(1, "poisson", groups=12, inner_sd=1), {}
