@@ -538,7 +538,7 @@ def two_modes(seed, size, groups=40, empty=3):
 
 @pytest.mark.parametrize(
     ("seed", "size", "groups", "empty"),
-    [(17, 12, 40, 3), (1, 23, 150, 1), thorough(17, 17, 60, 1), thorough(17, 25, 40, 3)],
+    [(17, 12, 40, 3), thorough(1, 23, 150, 1), (17, 17, 60, 1), thorough(17, 25, 40, 3)],
 )
 def test_the_nodes_find_both_modes(seed, size, groups, empty):
     data = two_modes(seed, size, groups, empty)
@@ -554,13 +554,8 @@ def test_the_nodes_find_both_modes(seed, size, groups, empty):
                 p["zi:(Intercept)"],
             )
 
-        return over_levels(
-            density,
-            covariance_of(p),
-            data.g,
-            0.012,
-            6.5,
-        )
+        # Large counts make narrow peaks, and the second mode is over six sds out.
+        return over_levels(density, covariance_of(p), data.g, 0.004, 9)
 
     is_the_maximum(fit, llf)
 
