@@ -30,7 +30,10 @@ def _outcome(asked: Problem, found: dict[str, Any], caught: list[warnings.Warnin
         return "NaN in silence"
     sizes = {group: len(matrix) for group, matrix in fit.cov_re.items()}
     far = {g: 4 * np.eye(1 if "ar1" in asked.formula else size) for g, size in sizes.items()}
-    second = model.fit(seed=1, start={"cov_re": far}, progress=False)
+    try:
+        second = model.fit(seed=1, start={"cov_re": far}, progress=False)
+    except gb.FitError:
+        return "the distant start was refused"
     found["gain"] = second.llf - fit.llf
     # Two sampled likelihoods differ by their own errors too.
     margin = 0.01 + 1.5 * np.hypot(fit.accuracy.llf, second.accuracy.llf)
