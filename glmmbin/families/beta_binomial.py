@@ -6,6 +6,7 @@ Two trials of a row have correlation 1 / (1 + phi). The extra predictor is log p
 import numpy as np
 
 from glmmbin._arrays import Array
+from glmmbin.families import _beta
 from glmmbin.families._gamma import log_multiset
 from glmmbin.families.base import ExtraDerivatives, columns
 from glmmbin.families.predictors import dispersion
@@ -24,7 +25,7 @@ class BetaBinomial(TrialsFamily):
         ),
     )
 
-    def _sides(self, obs: Array, eta: Array, order: int) -> list[tuple[list[Array], list[Array]]]:
+    def _sides(self, obs: Array, eta: Array, order: int) -> _beta.Sides:
         """For events and non-events: the log probability, and the multiset coefficient's terms."""
         hits, misses, _, log_phi = columns(obs)
         sides = []
@@ -38,31 +39,19 @@ class BetaBinomial(TrialsFamily):
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         hits, misses, weight, log_phi = columns(obs)
-        (p, a), (q, b) = self._sides(obs, eta, order)
-        terms = [a[0] + b[0] - log_multiset(np.exp(log_phi), hits + misses, 0)[0]]
-        if order >= 1:
-            terms.append(a[1] * p[1] + b[1] * q[1])
-        if order >= 2:
-            terms.append(a[2] * p[1] ** 2 + a[1] * p[2] + b[2] * q[1] ** 2 + b[1] * q[2])
-        return [weight * term for term in terms]
+        total = log_multiset(np.exp(log_phi), hits + misses, 0)[0]
+        return _beta.log_density(self._sides(obs, eta, order), total, weight, order)
 
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         hits, misses, weight, log_phi = columns(obs)
-        (p, a), (q, b) = self._sides(obs, eta, 2)
         total = log_multiset(np.exp(log_phi), hits + misses, 2)
-        return ExtraDerivatives(
-            (weight * (a[1] + b[1] - total[1]))[None],
-            (weight * (a[2] * p[1] + b[2] * q[1]))[None],
-            (weight * (a[2] + b[2] - total[2]))[None, None],
-        )
+        return _beta.in_log_precision(self._sides(obs, eta, 2), total, weight)
 
     def inflation(self, size: Array, extra: Array) -> Array:
         return 1 + (size - 1) / (1 + np.exp(extra[:, 0]))
 
     def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
-        tails = np.array([self.link.log_cdf(eta)[0], self.link.log_sf(eta)[0]])
-        a, b = np.exp(np.maximum(tails + extra[:, 0], -600))
-        return self.draw_at(y, rng.beta(a, b, len(y)), rng)
+        return self.draw_at(y, _beta.draws(self.link, eta, extra[:, 0], rng), rng)
 
     def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
         obs = np.column_stack([y[:, :2], np.ones(len(y)), extra])

@@ -14,7 +14,9 @@ from glmmbin.families.predictors import AS_IT_IS, Block, BlockColumns, BlockData
 from glmmbin.families.trials import (
     multinomial_constant,
     multinomial_deviances,
+    multinomial_draws,
     multinomial_saturated,
+    score_moments,
 )
 from glmmbin.links import Logit
 
@@ -123,10 +125,7 @@ class Multinomial(Family):
         return np.exp(_log_chances(eta, columns(extra)))
 
     def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
-        chances = self.expected(eta, extra)
-        scores = np.arange(1.0, len(chances) + 1)[:, None, None]
-        mean = (scores * chances).sum(axis=0)
-        return mean, ((scores - mean) ** 2 * chances).sum(axis=0)
+        return score_moments(self.expected(eta, extra))
 
     def totals(self, y: Array) -> tuple[Array, Array]:
         return y[:, :-1] @ np.arange(1.0, y.shape[1]), self.n_trials(y)
@@ -139,8 +138,7 @@ class Multinomial(Family):
 
     def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
         chances = self.expected(eta[:, None], extra)[..., 0].T
-        sizes = self.n_trials(y).astype(int)
-        return rng.multinomial(sizes, chances / chances.sum(axis=1, keepdims=True)).astype(float)
+        return multinomial_draws(self.n_trials(y), chances, rng)
 
     def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
         return multinomial_deviances(y[:, :-1], self.expected(eta[:, None], extra)[..., 0].T)

@@ -17,7 +17,9 @@ from glmmbin.families.thresholds import THRESHOLDS
 from glmmbin.families.trials import (
     multinomial_constant,
     multinomial_deviances,
+    multinomial_draws,
     multinomial_saturated,
+    score_moments,
 )
 from glmmbin.links import Probit
 
@@ -150,18 +152,14 @@ class Ordinal(LinkedFamily):
         return np.concatenate([below[:1], np.maximum(middle, 0), above[-1:]])
 
     def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
-        chances = self.expected(eta, extra)
-        scores = np.arange(1.0, len(chances) + 1)[:, None, None]
-        mean = (scores * chances).sum(axis=0)
-        return mean, ((scores - mean) ** 2 * chances).sum(axis=0)
+        return score_moments(self.expected(eta, extra))
 
     def totals(self, y: Array) -> tuple[Array, Array]:
         return y[:, :-1] @ np.arange(1.0, y.shape[1]), y[:, :-1].sum(axis=1)
 
     def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
         chances = self.expected(eta[:, None], extra)[..., 0].T
-        sizes = self.totals(y)[1].astype(int)
-        return rng.multinomial(sizes, chances / chances.sum(axis=1, keepdims=True)).astype(float)
+        return multinomial_draws(self.totals(y)[1], chances, rng)
 
     def deviances(self, y: Array, eta: Array, extra: Array) -> Array:
         return multinomial_deviances(y[:, :-1], self.expected(eta[:, None], extra)[..., 0].T)

@@ -66,3 +66,16 @@ class TrialsFamily(LinkedFamily):
         size = self.n_trials(y)
         hits = rng.binomial(size.astype(int), chances)
         return np.column_stack([hits, size - hits])
+
+
+def score_moments(chances: Array) -> tuple[Array, Array]:
+    """The mean and variance of the categories' numbers, from (categories, n, nodes) chances."""
+    scores = np.arange(1.0, len(chances) + 1)[:, None, None]
+    mean = (scores * chances).sum(axis=0)
+    return mean, ((scores - mean) ** 2 * chances).sum(axis=0)
+
+
+def multinomial_draws(sizes: Array, chances: Array, rng: np.random.Generator) -> Array:
+    """Counts for each row, from its number of trials and its (n, categories) chances."""
+    shares = chances / chances.sum(axis=1, keepdims=True)
+    return rng.multinomial(sizes.astype(int), shares).astype(float)

@@ -3,7 +3,7 @@
 from functools import cache, lru_cache
 
 import numpy as np
-from scipy.special import roots_hermitenorm
+from scipy.special import ndtri, roots_hermitenorm
 
 from glmmbin._arrays import Array
 
@@ -31,3 +31,10 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
     total = weights @ np.ones((weights.shape[-1], 1))
     weights /= total
     return weights, (np.log(total) + top)[..., 0]
+
+
+def sobol(dimensions: int, points: int) -> Array:
+    """(dimensions, points) standard normal points, for where a product rule would be too large."""
+    from scipy.stats import qmc
+
+    return ndtri(qmc.Sobol(dimensions, rng=0).random(points) + 2.0**-31).T

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from glmmbin._arrays import Array
+from glmmbin.families import _beta
 from glmmbin.families._gamma import trigamma
 from glmmbin.families.base import NUMBERS, ExtraDerivatives, LinkedFamily, Support, columns
 from glmmbin.families.predictors import dispersion
@@ -28,7 +29,7 @@ class Beta(LinkedFamily):
     support = Support(0.0, 1.0)
     predictors = (PRECISION,)
 
-    def _sides(self, obs: Array, eta: Array, order: int) -> list[tuple[list[Array], list[Array]]]:
+    def _sides(self, obs: Array, eta: Array, order: int) -> _beta.Sides:
         """For the share and the rest: the log of its mean, and its terms of the density."""
         share, _, log_phi = columns(obs)
         tails = self.link.log_cdf(eta, order), self.link.log_sf(eta, order)
@@ -39,22 +40,13 @@ class Beta(LinkedFamily):
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         _, weight, log_phi = columns(obs)
-        (p, a), (q, b) = self._sides(obs, eta, order)
-        terms = [a[0] + b[0] - _side(log_phi, 0.0, 0)[0]]
-        if order >= 1:
-            terms.append(a[1] * p[1] + b[1] * q[1])
-        if order >= 2:
-            terms.append(a[2] * p[1] ** 2 + a[1] * p[2] + b[2] * q[1] ** 2 + b[1] * q[2])
-        return [weight * term for term in terms]
+        total = _side(log_phi, 0.0, 0)[0]
+        return _beta.log_density(self._sides(obs, eta, order), total, weight, order)
 
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         _, weight, log_phi = columns(obs)
-        ((p, a), (q, b)), total = self._sides(obs, eta, 2), _side(log_phi, 0.0, 2)
-        return ExtraDerivatives(
-            (weight * (a[1] + b[1] - total[1]))[None],
-            (weight * (a[2] * p[1] + b[2] * q[1]))[None],
-            (weight * (a[2] + b[2] - total[2]))[None, None],
-        )
+        total = _side(log_phi, 0.0, 2)
+        return _beta.in_log_precision(self._sides(obs, eta, 2), total, weight)
 
     def constant(self, y: Array) -> float:
         return -float(y[:, 1] @ (np.log(y[:, 0]) + np.log1p(-y[:, 0])))
@@ -79,6 +71,6 @@ class Beta(LinkedFamily):
         )
 
     def draw(self, y: Array, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
-        tails = np.array([self.link.log_cdf(eta)[0], self.link.log_sf(eta)[0]])
-        a, b = np.exp(np.maximum(tails + extra[:, 0], -600))
-        return np.clip(rng.beta(a, b), 1e-300, np.nextafter(1, 0))[:, None]
+        return np.clip(_beta.draws(self.link, eta, extra[:, 0], rng), 1e-300, np.nextafter(1, 0))[
+            :, None
+        ]

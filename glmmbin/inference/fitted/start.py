@@ -35,12 +35,9 @@ def embed(fit: Fit, model: Model, default: Array, exactly: bool = True) -> Array
     ]
     if old.family == new.family and names[0] == names[1]:
         params[new.coefficients] = np.linalg.solve(new.basis, old.basis @ known[old.coefficients])
-        flat = np.zeros(new.phi.stop, bool)  # at a limit it could not come back, for new data
-        flat[new.phi] = (
-            new.has_limit & variance_components.vanished(old, fit.estimate.covariance).any()
-        )
-        if not exactly:
-            params[: new.phi.stop][flat] = default[: new.phi.stop][flat]
+        if not exactly and variance_components.vanished(old, fit.estimate.covariance).any():
+            # At a limit it could not come back, for new data.
+            params[new.phi] = np.where(new.has_limit, default[new.phi], params[new.phi])
     elif (old.n_rows, old.family) == (new.n_rows, new.family):
         target = old.fixed_part(known) - new.offset
         params[new.beta] = target @ new.x / np.einsum("np,np->p", new.x, new.x)

@@ -5,10 +5,11 @@ from functools import lru_cache
 from math import prod
 
 import numpy as np
-from scipy.special import ndtri, roots_hermitenorm
+from scipy.special import roots_hermitenorm
 
 from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin.families import Family
+from glmmbin.likelihood import hermite
 from glmmbin.specification import Model
 from glmmbin.specification.encoding import PredictionRows
 
@@ -50,9 +51,7 @@ def _joint_rule(counts: tuple[int, ...]) -> tuple[Array, Array]:
         mass = np.prod(weights, axis=0).ravel()
         kept = mass > 1e-14 * mass.max()
         return np.reshape(nodes, (len(counts), -1))[:, kept], mass[kept] / mass[kept].sum()
-    from scipy.stats import qmc
-
-    half = ndtri(qmc.Sobol(len(counts), rng=0).random(MAX_POINTS // 2) + 2.0**-31).T
+    half = hermite.sobol(len(counts), MAX_POINTS // 2)
     return np.hstack([half, -half]), np.full(MAX_POINTS, 1 / MAX_POINTS)
 
 

@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtri
 
 from glmmbin._arrays import CACHE_SIZE, Array, slices
 from glmmbin._parallel import map_blocks
@@ -22,9 +21,7 @@ def _rule(width: int, nodes: int) -> tuple[Array, Array]:
     if nodes > 3:
         log_weights = np.sum(np.meshgrid(*[hermite.rule(nodes)[1]] * width), axis=0).ravel()
         return hermite.grid((nodes,) * width)[1:], log_weights
-    from scipy.stats import qmc
-
-    half = ndtri(qmc.Sobol(width, rng=0).random(MAX_POINTS // 2) + 2.0**-31).T
+    half = hermite.sobol(width, MAX_POINTS // 2)
     half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
     return np.hstack([half, -half]), np.full(MAX_POINTS, -np.log(MAX_POINTS))
 
