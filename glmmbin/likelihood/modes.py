@@ -13,6 +13,7 @@ from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, slices, summing
 from glmmbin.design import Design
 from glmmbin.design.nesting import groupings
 from glmmbin.families import Family
+from glmmbin.families.base import IMPOSSIBLE
 from glmmbin.likelihood.effects import Effects
 from glmmbin.optimise.accuracy import Accuracy
 
@@ -45,7 +46,7 @@ class Levels(NamedTuple):
                 "na,nak->nk", self.loadings[rows], moves[self.codes[rows]]
             )
             values = self.family.log_density(self.obs[rows], eta, 0)[0]
-            found += summing(self.codes[rows], len(found)) @ np.nan_to_num(values, nan=-1e30)
+            found += summing(self.codes[rows], len(found)) @ np.nan_to_num(values, nan=IMPOSSIBLE)
         return found
 
     def scan(self) -> tuple[Array, Array, Mask]:

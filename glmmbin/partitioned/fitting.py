@@ -22,9 +22,7 @@ from glmmbin.specification import Model
 
 def _check(settings: Settings, model: Model) -> None:
     family = model.design.stacked.family
-    at_every_row = any(
-        b.origin or (b.predictor.holds_intercept and b.kept.size > 1) for b in model.blocks
-    )
+    at_every_row = model.has_nominal_effects or any(block.origin for block in model.blocks)
     if at_every_row or family.may_have_two_modes or np.isfinite(family.lowest_eta):
         raise FitError(
             "this model's fit is checked row by row, for second modes or for the range of its "

@@ -84,6 +84,10 @@ class Model:
         return self.spec.family.is_gaussian and self.blocks[0].is_constant
 
     @property
+    def has_nominal_effects(self) -> bool:
+        return any(b.predictor.holds_intercept and b.kept.size > 1 for b in self.blocks)
+
+    @property
     def block_places(self) -> list[slice]:
         """Where each block's parameters are among the coefficients."""
         sizes = [block.pattern.shape[1] for block in self.blocks]

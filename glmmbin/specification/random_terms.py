@@ -157,10 +157,11 @@ def build(
 ) -> tuple[RandomTerm, TermLabels]:
     """The term and its labels. `destinations` are those of each formula, by its keyword."""
     factors = [Factor.of(observed.variables[name]) for name in random.group]  # type: ignore[arg-type]
-    codes, places = _codes(factors), None
     if random.sites:
         ordered = any(r.kind == "ar1" and r.group == random.group for r in others)
         codes, places = coordinates.number(random, observed.variables, ordered)
+    else:
+        codes, places = _codes(factors), None
     one_row = np.empty(codes.max() + 1, int)
     one_row[codes] = np.arange(len(codes))
     levels = [Factor(factor.codes[one_row], factor.levels) for factor in factors]

@@ -95,7 +95,7 @@ def require_valid(model: Model, estimate: Estimate) -> None:
     design = model.design
     if np.isfinite(design.family.lowest_eta):
         _require_mean_in_range(model, estimate.params)
-    if any(block.predictor.holds_intercept and block.kept.size > 1 for block in model.blocks):
+    if model.has_nominal_effects:
         _require_order(model, estimate)
     if design.is_gaussian and design.terms and model.blocks[0].origin:
         _require_exact_fit(model, estimate)
