@@ -6,8 +6,8 @@ import pandas as pd
 
 from glmmbin import families
 from glmmbin.errors import FitError
-from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.simulation import simulate, study, true_values
+from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.model import GLMM
 from glmmbin.report import diagnostic_plots, format_frame
 from glmmbin.report.printed import Section, Table

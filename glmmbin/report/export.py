@@ -8,7 +8,7 @@ import pandas as pd
 from glmmbin.inference.anova import comparison
 from glmmbin.inference.fitted import parameters, quantities
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.fitted.uncertainty import normal_quantile
+from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.report import model_lines, numbers
 from glmmbin.report.printed import Column, Grid, Table
 

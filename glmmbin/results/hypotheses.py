@@ -14,7 +14,7 @@ from glmmbin.inference.anova import comparison, hypotheses, lrt, proportional_od
 from glmmbin.inference.anova.deviance_ratio import deviance_ratios
 from glmmbin.inference.anova.lrt import Analysis
 from glmmbin.inference.diagnostics import link_test
-from glmmbin.inference.fitted.uncertainty import Estimated
+from glmmbin.inference.uncertainty.base import Estimated
 from glmmbin.report import format_frame, model_lines
 from glmmbin.report.printed import Section, Table
 from glmmbin.results.base import Base, announced, numerical, workers

@@ -11,9 +11,9 @@ from glmmbin.errors import FitError, warn
 from glmmbin.estimators.options import one_of
 from glmmbin.inference.fitted import parameters, quantities
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.profile import walk
 from glmmbin.inference.simulation import bootstrap, simulate
+from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.report import plots
 from glmmbin.report.printed import Section, Table
 from glmmbin.results.base import Base, announced, numerical, percent, workers

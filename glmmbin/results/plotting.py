@@ -8,9 +8,10 @@ import pandas as pd
 from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import one_of
 from glmmbin.inference.fitted import quantities
-from glmmbin.inference.fitted.uncertainty import normal_quantile
-from glmmbin.inference.prediction import grid, maps, transformed
+from glmmbin.inference.means import transformed
+from glmmbin.inference.prediction import grid, maps
 from glmmbin.inference.prediction.target import Target
+from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.report import canvas, diagnostic_plots, plots
 from glmmbin.results.base import numerical, percent
 from glmmbin.results.diagnostics import Diagnostics

@@ -12,14 +12,8 @@ from glmmbin.errors import FitError
 from glmmbin.estimators.options import one_of
 from glmmbin.families.base import COUNTS
 from glmmbin.inference.diagnostics import residuals
-from glmmbin.inference.prediction import (
-    contrasts,
-    emmeans,
-    icc_r2,
-    marginal_effects,
-    predict,
-    transformed,
-)
+from glmmbin.inference.means import contrasts, emmeans, marginal_effects, transformed
+from glmmbin.inference.prediction import icc_r2, predict
 from glmmbin.inference.prediction.target import Target
 from glmmbin.inference.simulation import simulate
 from glmmbin.report.printed import Table

@@ -13,11 +13,12 @@ from glmmbin.errors import DataError, DesignWarning, FitError, count, listing, w
 from glmmbin.formula.functions.arguments import Matrix
 from glmmbin.formula.syntax import Node
 from glmmbin.formula.terms import Random, Terms
-from glmmbin.specification import Model, coordinates, fixed_matrix, model_frame
+from glmmbin.specification import Model, fixed_matrix, model_frame
 from glmmbin.specification.building import predictor_matrix, predictor_offset
 from glmmbin.specification.data_warnings import lost_digits
 from glmmbin.specification.design_matrix import as_factor, model_matrix
 from glmmbin.specification.evaluate import Frame, Variable, columns_used, subject
+from glmmbin.specification.fields import coordinates
 from glmmbin.tables import Column, DataSource, Factor, columns, matching
 
 

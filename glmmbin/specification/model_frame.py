@@ -14,9 +14,9 @@ from glmmbin.families import Family
 from glmmbin.formula.functions import contrasts
 from glmmbin.formula.functions.arguments import Matrix, Memory
 from glmmbin.formula.terms import Formula
-from glmmbin.specification import coordinates, known_matrix
 from glmmbin.specification.design_matrix import as_factor
 from glmmbin.specification.evaluate import Frame, Variable, columns_used
+from glmmbin.specification.fields import coordinates, known_matrix
 from glmmbin.specification.response import READERS, Response, require_in_range
 from glmmbin.tables import DataSource, Factor, ModelRows, columns, levels
 

@@ -16,7 +16,6 @@ from glmmbin.design import RandomTerm
 from glmmbin.design.orthogonal import orthogonalise
 from glmmbin.errors import DataError
 from glmmbin.formula.terms import Random, Terms
-from glmmbin.specification import coordinates, known_matrix
 from glmmbin.specification.design_matrix import (
     INTERCEPT,
     ModelMatrix,
@@ -24,6 +23,7 @@ from glmmbin.specification.design_matrix import (
     model_matrix,
     widths,
 )
+from glmmbin.specification.fields import coordinates, known_matrix
 from glmmbin.specification.model_frame import ModelFrame
 from glmmbin.tables import Factor
 

@@ -18,7 +18,7 @@ from glmmbin.likelihood.base import Kind
 from glmmbin.likelihood.effects import Effects
 from glmmbin.links import LINKS, Pregibon
 from glmmbin.optimise.accuracy import Accuracy
-from glmmbin.specification.known_matrix import Labelled
+from glmmbin.specification.fields.known_matrix import Labelled
 from glmmbin.specification.model import Model, Specification
 from glmmbin.specification.response import Response
 from glmmbin.storage import archive, tables, version1, version2

@@ -14,8 +14,8 @@ from glmmbin.inference.anova.hypotheses import Hypothesis
 from glmmbin.inference.anova.lrt import Analysis
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.fitted.uncertainty import Estimated
 from glmmbin.inference.fitted.user_values import floats
+from glmmbin.inference.uncertainty.base import Estimated
 from glmmbin.specification.building import predictor_matrix
 from glmmbin.specification.design_matrix import INTERCEPT, ModelMatrix
 

@@ -1,1 +1,1 @@
-"""A fit: how it is made, and its labelled estimates with their uncertainty."""
+"""A fit: how it is made, and its labelled estimates."""

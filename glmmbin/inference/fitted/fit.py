@@ -24,8 +24,8 @@ from glmmbin.estimators.registry import Settings
 from glmmbin.inference.fitted import priors
 from glmmbin.inference.fitted.limits import limits
 from glmmbin.inference.fitted.sample_counts import SampleCounts
-from glmmbin.inference.fitted.uncertainty import Uncertainty
 from glmmbin.inference.fitted.validity import require_valid, watching
+from glmmbin.inference.uncertainty.base import Uncertainty
 from glmmbin.optimise.accuracy import PROMISED_ACCURACY, PROMISED_ERRORS, Accuracy
 from glmmbin.optimise.newton import runs_away
 from glmmbin.specification.model import Model

@@ -14,7 +14,7 @@ from glmmbin.design import variance_components
 from glmmbin.design.variance_components import Component
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.limits import limits
-from glmmbin.inference.fitted.uncertainty import Estimated
+from glmmbin.inference.uncertainty.base import Estimated
 from glmmbin.specification.model import Model
 
 _RANGE_LIMITS = {

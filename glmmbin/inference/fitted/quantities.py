@@ -12,7 +12,7 @@ from glmmbin.errors import FitError, suggest
 from glmmbin.families.predictors import AS_IT_IS, LOGGED, Display
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.fitted.uncertainty import Estimated
+from glmmbin.inference.uncertainty.base import Estimated
 
 
 class Quantity(NamedTuple):

@@ -1,1 +1,1 @@
-"""What a fit predicts: for rows, for marginal means, and as shares of variance."""
+"""What a fit predicts: for rows, for a grid of them, and as shares of variance."""

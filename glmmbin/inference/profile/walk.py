@@ -15,9 +15,9 @@ from glmmbin.inference.anova import lrt
 from glmmbin.inference.fitted import quantities
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.quantities import Quantity
-from glmmbin.inference.fitted.uncertainty import normal_quantile
 from glmmbin.inference.profile import coordinates
 from glmmbin.inference.profile.coordinates import ProfileCoordinates
+from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.likelihood.base import Kind, Likelihood
 from glmmbin.likelihood.choose import choose
 from glmmbin.likelihood.reparameterised import Reparameterised

@@ -6,7 +6,7 @@ from scipy import stats
 
 import glmmbin as gb
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.fitted.uncertainty import Uncertainty
+from glmmbin.inference.uncertainty.base import Uncertainty
 from tests.support import close, simulate
 
 DF = 7

@@ -12,9 +12,9 @@ import numpy as np
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.families import Family
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.fitted.uncertainty import Estimated
 from glmmbin.inference.prediction import predict
 from glmmbin.inference.prediction.target import Target
+from glmmbin.inference.uncertainty.base import Estimated
 
 Values = Callable[[Array], Array]
 

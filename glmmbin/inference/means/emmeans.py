@@ -9,11 +9,12 @@ import pandas as pd
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError, listing
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.fitted.uncertainty import normal_quantile
-from glmmbin.inference.prediction import averages, grid, predict, reference_grid, transformed
-from glmmbin.inference.prediction.averages import Averages
+from glmmbin.inference.means import averages, transformed
+from glmmbin.inference.means.averages import Averages
+from glmmbin.inference.prediction import grid, predict, reference_grid
 from glmmbin.inference.prediction.predict import RowPredictor
 from glmmbin.inference.prediction.target import Linear, Target
+from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.tables import Column
 
 

@@ -10,10 +10,11 @@ from glmmbin.errors import FitError
 from glmmbin.families.predictors import AS_IT_IS
 from glmmbin.formula.terms import Term
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.fitted.uncertainty import TESTED, normal_quantile
-from glmmbin.inference.prediction import averages, grid, predict, slopes
+from glmmbin.inference.means import averages, slopes
+from glmmbin.inference.prediction import grid, predict
 from glmmbin.inference.prediction.predict import RowPredictor
 from glmmbin.inference.prediction.target import Linear, Target
+from glmmbin.inference.uncertainty.base import TESTED, normal_quantile
 from glmmbin.specification import encoding
 from glmmbin.specification.encoding import PredictionRows
 from glmmbin.tables.levels import label

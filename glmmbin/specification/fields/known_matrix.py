@@ -13,7 +13,7 @@ from glmmbin.covariance.field import JITTER, Places
 from glmmbin.covariance.known import Known
 from glmmbin.errors import DataError, count, listing, suggest
 from glmmbin.formula.terms import Formula
-from glmmbin.specification.coordinates import MAX_SITES
+from glmmbin.specification.fields.coordinates import MAX_SITES
 from glmmbin.tables import matching
 from glmmbin.tables.levels import label
 

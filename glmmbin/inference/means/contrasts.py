@@ -10,8 +10,8 @@ import pandas as pd
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import one_of
-from glmmbin.inference.fitted.uncertainty import TESTED, Estimated, normal_quantile
-from glmmbin.inference.prediction.emmeans import Means
+from glmmbin.inference.means.emmeans import Means
+from glmmbin.inference.uncertainty.base import TESTED, Estimated, normal_quantile
 from glmmbin.tables.levels import label
 
 

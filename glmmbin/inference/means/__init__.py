@@ -1,0 +1,1 @@
+"""Means, trends and effects of treatments, and the comparisons between them."""

@@ -1,0 +1,1 @@
+"""Where the levels of a field lie: at coordinates, or in a known matrix."""
