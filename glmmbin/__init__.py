@@ -13,7 +13,7 @@ from glmmbin.errors import (
     SeparationWarning,
 )
 from glmmbin.model import GLMM, glmm
-from glmmbin.results import GLMMResults, anova, load, side_by_side
+from glmmbin.results import GLMMResults, anova, load, pool, side_by_side
 from glmmbin.study import simulation_study
 from glmmbin.tables.read.files import read_table
 
@@ -34,6 +34,7 @@ __all__ = [
     "glmm",
     "links",
     "load",
+    "pool",
     "read_table",
     "side_by_side",
     "simulation_study",

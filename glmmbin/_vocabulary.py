@@ -12,7 +12,6 @@ from glmmbin.errors import listing
 
 _OVERDISPERSED = 'for overdispersion use family="negative_binomial" or "beta_binomial"'
 _ZEROS = 'give the plain family, with zero_inflation="~ 1", hurdle="~ 1" or truncated=True'
-_NO_SAMPLING = "glmmbin has no sampling weights, whose standard errors would need a sandwich"
 _NOT_BAYESIAN = "glmmbin maximises the likelihood, and draws no posterior of the parameters"
 _BARS = "write the random terms in the formula, as in y ~ x + (1 + x|group)"
 _SERIES = "write ar1(0 + time|subject), or for uneven times exponential(1|time, by=subject)"
@@ -92,7 +91,9 @@ _FOREIGN: dict[str, dict[str, str]] = {
         "exposure": "add offset(log(exposure)) to the formula",
         "freqweights|freq|weight|wt|priorweights|trials|size": "write weights=",
         "varweights|aweights": 'write weights=, with weight_type="precision"',
-        "pweights": _NO_SAMPLING,
+        "pweights|(sampling|survey)weights?": 'write weights=, with weight_type="sampling"',
+        "ddf|lmerdf|dfmethod|ddfm": 'write df="satterthwaite" or "kenward-roger"',
+        "robust|vce|vcov|sandwich|covkwds": 'write cov_type="robust", with any cluster=',
         "subset": "select the rows first, and pass them as the data",
         "naaction": 'write missing="drop" or "raise"',
         "threshold": _THRESHOLDS,
@@ -103,7 +104,16 @@ _FOREIGN: dict[str, dict[str, str]] = {
         "control|optimizer|optctrl|tol|hess": "glmmbin needs none; leave it out",
         "chains|warmup|tune|cores": _NOT_BAYESIAN,
     },
-    "weights": {"sampling|survey|probability": _NO_SAMPLING},
+    "weights": {"survey|probability|pweights?": 'write weight_type="sampling"'},
+    "df": {
+        "kr|kenward.*": 'write df="kenward-roger"',
+        "sat.*": 'write df="satterthwaite"',
+        "asymptotic|z|wald|none": 'write df="normal"',
+    },
+    "cov_type": {
+        "cluster.*|sandwich|empirical|(hc|cr)[0-4]": 'write cov_type="robust", with any cluster=',
+        "nonrobust|naive|modelbased": 'write cov_type="model"',
+    },
     "function": {
         "idh": "write (1 + x||group)",
         "(cor)?compsymm?|cosy": "write homcs(0 + factor|group), or cs() for an sd each",

@@ -11,6 +11,7 @@ from glmmbin.estimators.options import one_of
 from glmmbin.estimators.registry import Settings
 from glmmbin.inference.fitted import priors
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.uncertainty import choice
 from glmmbin.partitioned import Partitions, fitting, is_dask
 from glmmbin.report.progress import progress_bar
 from glmmbin.results import GLMMResults
@@ -52,7 +53,12 @@ class GLMM:
         correlated: Whether the random effects that several predictors have for one grouping are
             correlated.
         weight_type: `"frequency"`, as above; or for `"gaussian"` and `"gamma"`, `"precision"`,
-            which divides a row's variance by its weight.
+            which divides a row's variance by its weight; or `"sampling"`, for the inverse of a
+            row's chance of selection, given that its groups were selected.
+        group_weights: The column that holds the sampling weights of each grouping's levels, as in
+            `{"school": "w2"}`.
+        weight_scale: `"size"` or `"effective"` makes the rows' sampling weights sum, within each
+            innermost level, to its number of observations or to its effective number.
     """
 
     __slots__ = ("_model", "_partitions")
@@ -78,6 +84,8 @@ class GLMM:
         nominal: str | None = None,
         correlated: bool = False,
         weight_type: str | None = None,
+        group_weights: Mapping[str, str] | None = None,
+        weight_scale: str | None = None,
     ) -> None:
         arguments: dict[str, Any] = {
             "formula": formula,
@@ -96,6 +104,8 @@ class GLMM:
             "nominal": nominal,
             "correlated": correlated,
             "weight_type": weight_type,
+            "group_weights": group_weights,
+            "weight_scale": weight_scale,
         }
         with numerics():
             self._partitions = Partitions(data, arguments) if is_dask(data) else None
@@ -120,6 +130,9 @@ class GLMM:
         start: Any = None,
         progress: bool | str = "auto",
         prior: Any = None,
+        df: str | float | None = None,
+        cov_type: str | None = None,
+        cluster: Any = None,
         **options: Any,
     ) -> GLMMResults:
         """Maximise the likelihood.
@@ -134,9 +147,26 @@ class GLMM:
             progress: Show a progress bar. `"auto"` does for long fits in a terminal or notebook.
             prior: Maximise the likelihood times a normal prior on the fixed effects, which keeps
                 them finite under separation: `"weak"`, an sd, or a dict of sds by label.
+            df: The degrees of freedom of tests and intervals: `"satterthwaite"`, `"kenward-roger"`,
+                `"normal"` or a number. By default the first for a normal response, the clusters'
+                under robust errors, and else `"normal"`.
+            cov_type: `"model"`, or `"robust"` for the sandwich, which sampling weights imply.
+            cluster: The column of the sandwich's clusters; by default the outermost grouping.
             **options: Those of the method, such as `max_iter`, `nodes` or `draws`.
         """
-        settings = Settings(method, reml, seed, options, priors.checked(prior))
+        settings = Settings(
+            method,
+            reml,
+            seed,
+            options,
+            priors.checked(prior),
+            df=df,
+            cov_type=cov_type,
+            cluster=cluster,
+        )
+        if self._partitions:
+            settings = fitting.checked(settings, self._model)
+        model, settings = choice.prepared(self._model, settings)
         one_of("auto", True, False)("progress", progress)
         begin = starting_point(self._model, start)
         with progress_bar(progress) as observer:
@@ -145,7 +175,7 @@ class GLMM:
                     found = fitting.fit(self._partitions, settings, begin, observer)
                 results: GLMMResults = PartitionedResults(*found)
             else:
-                results = GLMMResults(Fit.of(self._model, settings, begin, observer))
+                results = GLMMResults(Fit.of(model, settings, begin, observer))
         for warning in results._fit.warnings():
             warn(warning)
         return results

@@ -28,6 +28,7 @@ class RandomTerm:
     field: Field | None = None  # without one, the levels are independent
     # For each of the user's effects, 0 for eta, or its extra predictor counted from the end.
     predictors: tuple[int, ...] = ()  # empty if all are in eta
+    weights: Array | None = None  # of sampling: the power of each level's whole integral
 
     @cached_property
     def n_levels(self) -> int:
@@ -57,7 +58,8 @@ class RandomTerm:
     def take(self, rows: Index) -> "RandomTerm":
         levels, codes = np.unique(self.codes[rows], return_inverse=True)
         field = self.field.take(levels) if self.field else None
-        return replace(self, codes=codes, z=self.z[rows], field=field)
+        weights = None if self.weights is None else self.weights[levels]
+        return replace(self, codes=codes, z=self.z[rows], field=field, weights=weights)
 
 
 class SpatialTerm(NamedTuple):
@@ -168,6 +170,10 @@ class Design:
     @property
     def has_fields(self) -> bool:
         return any(term.field for term in self.terms)
+
+    @property
+    def has_level_weights(self) -> bool:
+        return any(term.weights is not None for term in self.terms)
 
     @cached_property
     def spatial_terms(self) -> list["SpatialTerm"]:

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+from glmmbin.design import Design
 from glmmbin.design.aggregate import merged
 from glmmbin.errors import FitError
 from glmmbin.estimators import glm, laplace_ep, quadrature, sampled
 from glmmbin.estimators.estimate import Estimate, Run, fit_reml
 from glmmbin.likelihood.base import Kind, Likelihood
-from glmmbin.likelihood.choose import choose
+from glmmbin.likelihood.choose import choose, unsuited_to_quadrature
 
 # With this many rows per fixed effect their posterior is so near normal that a few draws do.
 OUTER_ROWS = 5_000
@@ -18,12 +19,19 @@ def _keeps_promise(estimate: Estimate) -> bool:
     return estimate.converged and estimate.accuracy.shortfall <= 1
 
 
+def unsupported_reason(design: Design, reml: bool) -> str | None:
+    return unsuited_to_quadrature(design) if design.has_level_weights else None
+
+
 def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
     run = replace(run, design=merged(run.design))
     design, likelihood = run.design, choose(run.design, run.seed)
     restricted = run.reml and design.n_fixed
     if not design.terms and not restricted:
         return glm.fit(run, likelihood, max_iter)
+    if design.has_level_weights:
+        found = quadrature.fit_automatic(run, likelihood, max_iter)
+        return replace(found, remedy="the nodes have run out; simplify the random terms")
     if design.is_gaussian:
         return laplace_ep.fit(run, Kind.CLOSED_FORM, max_iter)
     if restricted:

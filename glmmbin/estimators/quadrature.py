@@ -4,6 +4,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.errors import FitError
 from glmmbin.estimators import climb, laplace_ep
 from glmmbin.estimators.estimate import Estimate, Run
 from glmmbin.likelihood import choose
@@ -18,6 +19,8 @@ TOLERANCE = 1e-4  # standard errors, on a small table
 
 
 def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
+    if nodes == 1 and run.design.has_level_weights:
+        raise FitError("group_weights need more nodes than one; leave nodes out")
     if nodes == 1:  # one node at the mode is Laplace's approximation
         return laplace_ep.laplace(run, max_iter=max_iter)
     if nodes:

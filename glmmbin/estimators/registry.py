@@ -23,11 +23,21 @@ from glmmbin.likelihood.glm import GLMLikelihood
 from glmmbin.optimise import boundary, newton, se_error
 
 # Offered for a misspelt option, since `glmm` takes these beside the options.
-_FIT_KEYWORDS = ("method", "reml", "seed", "start", "progress", "prior")
+_FIT_KEYWORDS = (
+    "method",
+    "reml",
+    "seed",
+    "start",
+    "progress",
+    "prior",
+    "df",
+    "cov_type",
+    "cluster",
+)
 _MODEL_KEYWORDS = (
     "family", "link", "weights", "offset", "scale", "thresholds",
     "covariance", "missing", "contrasts", "zero_inflation", "hurdle", "truncated",
-    "dispersion", "nominal", "correlated", "weight_type",
+    "dispersion", "nominal", "correlated", "weight_type", "group_weights", "weight_scale",
 )  # fmt: skip
 
 HOPELESS_ITERATIONS = 40  # allowed when an estimate is known to be infinite
@@ -58,10 +68,13 @@ class Method(NamedTuple):
     compares: bool = True  # are its likelihoods precise maxima, fit for likelihood-ratio tests?
     takes_prior: bool = False
     takes_dask: bool = False
+    takes_level_weights: bool = False
     classical: bool = False  # does it work on Lambda's entries, and not through a `Likelihood`?
 
     def refusal(self, design: Design, reml: bool) -> str | None:
         """The reason why it cannot fit a design, or None if it can."""
+        if design.has_level_weights and not self.takes_level_weights:
+            return "only quadrature can weight a level's whole integral"
         if self.classical and (reason := _beyond_the_classics(design)):
             return reason
         return self.unsupported_reason(design, reml)
@@ -73,9 +86,19 @@ class Method(NamedTuple):
 
 
 METHODS: dict[str, Method] = {
-    "auto": Method(auto.fit, takes_prior=True, takes_dask=True),
+    "auto": Method(
+        auto.fit,
+        auto.unsupported_reason,
+        takes_prior=True,
+        takes_dask=True,
+        takes_level_weights=True,
+    ),
     "quadrature": Method(
-        auto.by_quadrature, unsuited_to_quadrature, takes_prior=True, takes_dask=True
+        auto.by_quadrature,
+        unsuited_to_quadrature,
+        takes_prior=True,
+        takes_dask=True,
+        takes_level_weights=True,
     ),
     "ep": Method(laplace_ep.ep, laplace_ep.unsupported_reason, takes_prior=True),
     "laplace": Method(laplace_ep.laplace, laplace_ep.unsupported_reason, takes_prior=True),
@@ -98,6 +121,10 @@ class Settings:
     options: Mapping[str, Any] = field(default_factory=dict)
     prior: Any = None
     rough_llf: bool = False  # for a refit whose likelihood nobody reads
+    # The last three choose the standard errors and tests, and no estimate depends on them.
+    df: str | float | None = None
+    cov_type: str | None = None
+    cluster: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in METHODS:
@@ -132,9 +159,8 @@ class Outcome(NamedTuple):
 def check_support(design: Design, settings: Settings) -> None:
     if design.terms and (reason := METHODS[settings.method].refusal(design, settings.reml)):
         working = [k for k, m in METHODS.items() if not m.refusal(design, settings.reml)]
-        raise FitError(
-            f"method {settings.method!r} cannot fit this model: {reason}; use {listing(working)}"
-        )
+        remedy = f"use {listing(working)}" if working else "simplify the random terms"
+        raise FitError(f"method {settings.method!r} cannot fit this model: {reason}; {remedy}")
 
 
 def estimate(

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Index
 from glmmbin.design import Design, variance_components
 from glmmbin.likelihood.effects import Effects
 from glmmbin.optimise import newton, se_error
@@ -88,6 +88,12 @@ class Likelihood(Protocol):
     def llf(self, params: Array, effort: float = 0.0) -> tuple[float, float]:
         """The log-likelihood and its Monte Carlo sd, from about `effort` rows x draws at most."""
         return self.surrogate(params, PRECISE).llf, 0.0
+
+    def unit_scores(self, params: Array) -> tuple[Array, Index] | None:
+        """The scores of its independent units, with a row of `design.stacked` from each; or None,
+        if it has only their sum.
+        """
+        return None
 
     def completed(self, params: Array, accuracy: Accuracy) -> tuple[Array, Accuracy]:
         """Estimates and their accuracy, with what REML integrated out of the last `sample`."""

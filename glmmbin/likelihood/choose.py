@@ -23,6 +23,8 @@ def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihoo
     """The likelihood of that `kind`; by default, the exact one that is quickest to evaluate."""
     if not design.terms:
         return GLMLikelihood(design)
+    if design.has_level_weights:
+        kind = Kind.QUADRATURE
     if kind is None and not design.is_gaussian:
         return by_integration(design, seed)
     if kind is Kind.QUADRATURE:
@@ -34,7 +36,7 @@ def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihoo
 
 def by_integration(design: Design, seed: int) -> Likelihood:
     """Quadrature where it is cheap, and else sampling. Both have Louis's information."""
-    if nesting := _cheap_nesting(design):
+    if nesting := _nesting(design) if design.has_level_weights else _cheap_nesting(design):
         return with_structures(gauss_hermite(design, nesting=nesting), design)
     return choose(design, seed, Kind.SAMPLED)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glmmbin._arrays import CACHE_SIZE, Array, slices
+from glmmbin._arrays import CACHE_SIZE, Array, Index, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
 from glmmbin.likelihood import louis
@@ -45,3 +45,9 @@ class GLMLikelihood(Likelihood):
 
     def effects(self, params: Array) -> list[Effects]:
         return []
+
+    def unit_scores(self, params: Array) -> tuple[Array, Index]:
+        design = self.design
+        at = design.observations(params), design.fixed_part(params)[:, None]
+        in_phi = (design.extra * design.family.extra_derivatives(*at).first).sum(axis=0)
+        return np.hstack([design.family.slope(*at) * design.x, in_phi]), np.arange(design.n_rows)

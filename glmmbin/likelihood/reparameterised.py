@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.linalg import block_diag
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Index
 from glmmbin.design import Design
 from glmmbin.likelihood.base import Likelihood, Refinement
 from glmmbin.likelihood.effects import Effects
@@ -114,6 +114,10 @@ class Reparameterised(Likelihood):
 
     def effects(self, params: Array) -> list[Effects]:
         return self.inner.effects(self.transform.inner(params))
+
+    def unit_scores(self, params: Array) -> tuple[Array, Index] | None:
+        found = self.inner.unit_scores(self.transform.inner(params))
+        return found and (found[0] @ self.transform.jacobian(params), found[1])
 
     def completed(self, params: Array, accuracy: Accuracy) -> tuple[Array, Accuracy]:
         return params, self.inner.completed(self.transform.inner(params), accuracy)[1]

@@ -14,13 +14,19 @@ from glmmbin.estimators.registry import HOPELESS_ITERATIONS, METHODS, Settings
 from glmmbin.estimators.start import separation
 from glmmbin.estimators.start.values import marginal_fit, starting_values
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.uncertainty import choice
 from glmmbin.optimise import newton
 from glmmbin.partitioned.likelihood import PartitionedGLM, PartitionedLikelihood
 from glmmbin.partitioned.table import Partitions
 from glmmbin.specification import Model
 
 
-def _check(settings: Settings, model: Model) -> None:
+def checked(settings: Settings, model: Model) -> Settings:
+    """The settings with tests that need no rows; an error for what needs them."""
+    robust = choice.is_robust(model, settings)
+    if robust or settings.df in ("satterthwaite", "kenward-roger"):
+        what = "robust errors and sampling weights" if robust else "these degrees of freedom"
+        raise FitError(f"{what} need the rows, which are on Dask's workers; fit data.compute()")
     family = model.design.stacked.family
     at_every_row = model.has_nominal_effects or any(block.origin for block in model.blocks)
     if at_every_row or family.may_have_two_modes or np.isfinite(family.lowest_eta):
@@ -34,6 +40,7 @@ def _check(settings: Settings, model: Model) -> None:
             "a Dask frame is fitted by ML and adaptive quadrature alone; leave out method, reml, "
             "prior and every option but max_iter, or fit data.compute()"
         )
+    return replace(settings, df="normal") if settings.df is None else settings
 
 
 def _infinite(design: Design, covariance: Array) -> separation.Verdict:
@@ -50,7 +57,6 @@ def fit(
     start: Callable[[Array], Array] | None,
     observer: Callable[[Step], None] | None,
 ) -> tuple[Fit, PartitionedLikelihood]:
-    _check(settings, table.model)
     design = table.model.design
     fixed = PartitionedGLM(table)
     likelihood = PartitionedLikelihood(table)

@@ -55,6 +55,8 @@ def _used(frame: Any, arguments: dict[str, Any]) -> tuple[Formula, list[str]]:
     for other in others.values():  # their groupings too must lie within one partition
         formula.random += other.random
         formula.variables |= other.variables
+    if arguments["group_weights"] or arguments["weight_type"] == "sampling":
+        raise DataError("sampling weights need the rows in memory; fit data.compute()")
     for key in ("weights", "offset"):
         if (name := arguments[key]) is None:
             continue

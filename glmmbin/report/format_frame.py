@@ -10,10 +10,10 @@ from glmmbin.report.printed import Column, Grid, Section
 from glmmbin.tables.levels import label
 
 _DECIMALS = {
-    **dict.fromkeys(["npar", "Df", "Den Df", "n", "boundary", "failures"], 0),
+    **dict.fromkeys(["npar", "Df", "n", "boundary", "failures"], 0),
     **dict.fromkeys(["AIC", "BIC"], 1),
     **dict.fromkeys(["logLik", "deviance"], 2),
-    **dict.fromkeys(["LRT", "Chisq", "F", "Deviance", "Mean deviance", "z", "ratio"], 3),
+    **dict.fromkeys(["LRT", "Chisq", "F", "Deviance", "Mean deviance", "z", "t", "ratio"], 3),
     **dict.fromkeys(["coverage", "coverage_mcse"], 3),
 }
 _ON_ONE_SCALE = "estimate", "se", "lower", "upper", "bias"
@@ -28,22 +28,30 @@ def labels(index: pd.Index) -> list[Column]:
 
 def grid(frame: pd.DataFrame, digits: int = 4) -> Section:
     columns, starred = labels(frame.index), False
+    if {"df", "se"} <= set(frame):  # its statistic is a t, and R prints its df after the error
+        names = [name for name in frame.columns if name != "df"]
+        names.insert(names.index("se") + 1, "df")
+        frame = frame[names].rename(columns={"z": "t"})
     errors = frame["se"] if "se" in frame and np.isfinite(frame["se"]).any() else None
     tails = [name for name in frame.columns if name == "p" or str(name).startswith("Pr(")]
     for name, values in frame.items():
         if values.dtype.kind not in "fiu":
             columns.append(Column(name, list(values), left=True))
         elif name in tails:
-            columns.append(Column(name, numbers.p_values(values)))
+            columns.append(Column.of_p(name, values))
             if name == tails[-1]:
-                columns.append(Column("", numbers.stars(values), left=True))
+                columns.append(Column.of_stars(values))
                 starred = any(columns[-1].cells)
+        elif name in ("df", "Den Df"):
+            columns.append(Column(name, numbers.degrees(values)))
+        elif _DECIMALS.get(name) == 0:
+            columns.append(Column(name, numbers.fixed(values, 0)))
         elif name in _DECIMALS:
-            columns.append(Column(name, numbers.fixed(values, _DECIMALS[name])))
+            columns.append(Column.rounded(name, numbers.fixed(values, _DECIMALS[name]), values))
         elif name in _ON_ONE_SCALE and errors is not None:
-            columns.append(Column(name, numbers.aligned(values, 3, judge=errors)))
+            columns.append(Column.rounded(name, numbers.aligned(values, 3, judge=errors), values))
         else:
-            columns.append(Column(str(name), numbers.aligned(values, digits)))
+            columns.append(Column.rounded(str(name), numbers.aligned(values, digits), values))
     return [Grid(columns), *(["---", numbers.SIGNIFICANCE] if starred else [])]
 
 

@@ -14,6 +14,11 @@ _TITLES = {
 def weights(fit: Fit) -> str:
     """The weights in words, such as `n, as numbers of trials`; empty if there are none."""
     seen = fit.model.spec.frame
+    if seen.is_sample:
+        scaled = f" (scaled by {seen.weight_scale})" if seen.weight_scale else ""
+        parts = [] if seen.weights is None else [(seen.weights_name or "an array") + scaled]
+        parts += [f"{column} for {group}" for group, column in seen.group_weights.items()]
+        return f"{', '.join(parts)}, as sampling weights"
     if seen.weights is None:
         return ""
     reading = "numbers of trials" if seen.weights_are_trials else "frequencies"

@@ -32,6 +32,18 @@ def aligned(
     ]
 
 
+def degrees(values: Iterable[float]) -> list[str]:
+    """Degrees of freedom as text, with decimals only if some need them."""
+    values = list(values)
+    return fixed(values, 2 * any(np.isfinite(v) and round(v, 2) % 1 != 0 for v in values))
+
+
+def rounded_p(values: Iterable[float], decimals: int) -> list[str]:
+    """P-values as journals print them, with three decimals or more."""
+    least = 10.0 ** -(decimals := max(decimals, 3))
+    return [f"<{least:.{decimals}f}" if p < least else fixed([p], decimals)[0] for p in values]
+
+
 def p_values(values: Iterable[float]) -> list[str]:
     def one(p: float) -> str:
         if np.isnan(p):

@@ -6,13 +6,15 @@ import io
 import textwrap
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
 
 from glmmbin._files import PathLike, replacing
-from glmmbin.report import escapes
+from glmmbin.errors import FitError
+from glmmbin.report import escapes, numbers
 from glmmbin.report.escapes import printable
 
 WIDTH = 80  # a terminal's
@@ -22,6 +24,21 @@ class Column(NamedTuple):
     heading: str
     cells: Sequence[str]
     left: bool = False
+    with_decimals: Callable[[int], Sequence[str]] | None = None  # the cells, rounded otherwise
+    is_stars: bool = False
+
+    @staticmethod
+    def rounded(heading: str, cells: Sequence[str], values: Iterable[float]) -> "Column":
+        return Column(heading, cells, with_decimals=partial(numbers.fixed, list(values)))
+
+    @staticmethod
+    def of_p(heading: str, values: Iterable[float]) -> "Column":
+        values = list(values)
+        return Column(heading, numbers.p_values(values), False, partial(numbers.rounded_p, values))
+
+    @staticmethod
+    def of_stars(p: Iterable[float]) -> "Column":
+        return Column("", numbers.stars(p), left=True, is_stars=True)
 
 
 def _width(text: str) -> int:
@@ -31,6 +48,17 @@ def _width(text: str) -> int:
 
 class Grid(NamedTuple):
     columns: Sequence[Column]
+
+    def restyled(self, digits: int | None, stars: bool) -> "Grid":
+        return Grid(
+            [
+                c._replace(cells=c.with_decimals(digits))
+                if digits is not None and c.with_decimals
+                else c
+                for c in self.columns
+                if stars or not c.is_stars
+            ]
+        )
 
     def text(self) -> str:
         padded = []
@@ -60,8 +88,13 @@ class Grid(NamedTuple):
         return [list(row) for row in zip(*columns, strict=True)]
 
     def latex(self) -> str:
-        head, *body = (" & ".join(row) + r" \\" for row in self._rows(escapes.latex))
-        begin = rf"\begin{{tabular}}{{{''.join('l' if c.left else 'r' for c in self.columns)}}}"
+        rows = self._rows(escapes.latex)
+        for k, column in enumerate(self.columns):
+            for row, marks in zip(rows[1:], column.cells if column.is_stars else (), strict=False):
+                row[k] = marks and "$^{" + marks.replace(".", r"\cdot") + "}$"
+        head, *body = (" & ".join(row) + r" \\" for row in rows)
+        kinds = ("@{}l" if c.is_stars else "l" if c.left else "r" for c in self.columns)
+        begin = rf"\begin{{tabular}}{{{''.join(kinds)}}}"
         return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"])
 
     def markdown(self) -> str:
@@ -85,6 +118,12 @@ def _line(text: str) -> str:
     return "\n".join(lines)
 
 
+def _latex_line(text: str) -> str:
+    if text == numbers.SIGNIFICANCE:
+        return r"$^{***}p<0.001$; $^{**}p<0.01$; $^{*}p<0.05$; $^{\cdot}p<0.1$"
+    return escapes.latex(text)
+
+
 def _written(text: str, path: PathLike | None) -> str:
     if path is not None:
         with replacing(path) as file:
@@ -93,7 +132,10 @@ def _written(text: str, path: PathLike | None) -> str:
 
 
 class Printed(ABC):
-    """Output, whose `to_` methods each return its text, and write it to any `path` given."""
+    """Output, whose `to_` methods each return its text, and write it to any `path` given.
+
+    `digits` is the number of decimals in the estimates, and `stars=False` leaves those out.
+    """
 
     @abstractmethod
     def to_frame(self) -> pd.DataFrame: ...
@@ -134,19 +176,39 @@ class Printed(ABC):
     def _repr_html_(self) -> str:
         return self._html(whole=False)
 
-    def to_text(self, path: PathLike | None = None) -> str:
-        return _written(self._text(whole=True) + "\n", path)
+    def _restyled(self, digits: int | None, stars: bool) -> "Printed":
+        if digits is not None and (type(digits) is not int or not 0 <= digits <= 15):
+            raise FitError(f"digits must be a number of decimals from 0 to 15, not {digits!r}")
+        legend = () if stars else ("---", numbers.SIGNIFICANCE)
+        sections = [
+            [p.restyled(digits, stars) if isinstance(p, Grid) else p for p in s if p not in legend]
+            for s in self._content(True)
+        ]
+        return Table(pd.DataFrame(), sections)
 
-    def to_html(self, path: PathLike | None = None) -> str:
+    def to_text(
+        self, path: PathLike | None = None, *, digits: int | None = None, stars: bool = True
+    ) -> str:
+        return _written(self._restyled(digits, stars)._text(whole=True) + "\n", path)
+
+    def to_html(
+        self, path: PathLike | None = None, *, digits: int | None = None, stars: bool = True
+    ) -> str:
         """HTML in ASCII, so that it reads the same whatever encoding a page declares."""
-        return _written(self._html(True).encode("ascii", "xmlcharrefreplace").decode() + "\n", path)
+        text = self._restyled(digits, stars)._html(True)
+        return _written(text.encode("ascii", "xmlcharrefreplace").decode() + "\n", path)
 
-    def to_latex(self, path: PathLike | None = None) -> str:
+    def to_latex(
+        self, path: PathLike | None = None, *, digits: int | None = None, stars: bool = True
+    ) -> str:
         """Paragraphs and `tabular`s, which need no package."""
-        return _written(self._paragraphs(Grid.latex, escapes.latex), path)
+        return _written(self._restyled(digits, stars)._paragraphs(Grid.latex, _latex_line), path)
 
-    def to_markdown(self, path: PathLike | None = None) -> str:
-        return _written(self._paragraphs(Grid.markdown, escapes.markdown), path)
+    def to_markdown(
+        self, path: PathLike | None = None, *, digits: int | None = None, stars: bool = True
+    ) -> str:
+        restyled = self._restyled(digits, stars)
+        return _written(restyled._paragraphs(Grid.markdown, escapes.markdown), path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """The numbers of `to_frame`, unrounded."""

@@ -11,6 +11,7 @@ from glmmbin.errors import count
 from glmmbin.families.base import TRIALS
 from glmmbin.inference.fitted import parameters, priors
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.uncertainty import small_samples
 from glmmbin.report import model_lines, numbers
 from glmmbin.report.printed import Column, Grid, Section, Table
 
@@ -20,6 +21,7 @@ def _heading(fit: Fit) -> Section:
     kind = spec.family.model_name
     criterion = "REML" if fit.settings.reml else "maximum likelihood"
     criterion = criterion if fit.settings.prior is None else "penalised likelihood"
+    criterion = "pseudo-likelihood" if spec.frame.is_sample else criterion
     if fit.design.terms:
         title = (
             f"{kind} mixed model fit by {'exact' if estimate.exact else 'approximate'} {criterion}"
@@ -42,6 +44,8 @@ def _heading(fit: Fit) -> Section:
 
 
 def _criteria(fit: Fit) -> Section:
+    if fit.model.spec.frame.is_sample:
+        return [f"Log pseudo-likelihood: {fit.llf:.1f}"]
     values = {"AIC": fit.aic, "BIC": fit.bic, "logLik": fit.llf, "deviance": fit.deviance}
     columns = [Column(name.rjust(8), numbers.fixed([value], 1)) for name, value in values.items()]
     return [Grid([*columns, Column("df.resid", [str(fit.df_resid)])])]
@@ -51,7 +55,7 @@ def _residuals(fit: Fit) -> Section:
     design = fit.design
     if fit.partitioned_counts or design.family.response_type.categorical:
         return []
-    if any(block.origin for block in fit.model.blocks):  # there are none
+    if any(block.origin for block in fit.model.blocks) or fit.model.spec.frame.is_sample:
         return []
     residuals = design.family.pearson(design.y, *fit.predictors())
     if np.isnan(residuals).any():
@@ -122,12 +126,15 @@ def _random_effects(fit: Fit) -> Section:
         return counts
     groups, order, correlations = zip(*rows, strict=True)
     sds = sds.iloc[list(order)]
+    values = {
+        "Variance": sds["estimate"] ** 2,
+        "Std.Dev.": sds["estimate"],
+        "Std. Error": sds["se"],
+    }
     columns = [
         Column(" Groups", [f" {group}" for group in groups], left=True),
         Column("Name", list(sds["term"]), left=True),
-        Column("Variance", numbers.aligned(sds["estimate"] ** 2)),
-        Column("Std.Dev.", numbers.aligned(sds["estimate"])),
-        Column("Std. Error", numbers.aligned(sds["se"])),
+        *(Column.rounded(name, numbers.aligned(own), own) for name, own in values.items()),
     ]
     return [
         "Random effects:",
@@ -162,22 +169,23 @@ def _ranges(fit: Fit, ranges: pd.DataFrame) -> Section:
     return ["Ranges, in the coordinates' units (decay = 1 / range):", Grid(columns)]
 
 
-def _coefficients(frame: pd.DataFrame) -> Grid:
-    """A grid of the columns estimate and se, and then z and p as far as the frame has them."""
-    estimate, se, *tests = frame.to_numpy().T
+def _coefficients(frame: pd.DataFrame, statistics: int = 2) -> Grid:
+    """A grid of a `wald_table`, with that many of its statistic and its p-value."""
+    estimate, se, *_, statistic, p = frame.to_numpy().T
     both = numbers.aligned([*estimate, *se], judge=se if np.isfinite(se).any() else None)
     columns = [
         Column("", list(frame.index), left=True),
-        Column("Estimate", both[: len(frame)]),
-        Column("Std. Error", both[len(frame) :]),
+        Column.rounded("Estimate", both[: len(frame)], estimate),
+        Column.rounded("Std. Error", both[len(frame) :], se),
     ]
-    if tests:
-        columns.append(Column("z value", numbers.fixed(tests[0], 3, "NA")))
-    if len(tests) > 1:
-        columns += [
-            Column("Pr(>|z|)", numbers.p_values(tests[1])),
-            Column("", numbers.stars(tests[1]), True),
-        ]
+    if statistics > 1 and "df" in frame:
+        columns.append(Column("df", numbers.degrees(frame["df"])))
+    if statistics:
+        columns.append(
+            Column.rounded(frame.columns[-2], numbers.fixed(statistic, 3, "NA"), statistic)
+        )
+    if statistics > 1:
+        columns += [Column.of_p(frame.columns[-1], p), Column.of_stars(p)]
     return Grid(columns)
 
 
@@ -189,10 +197,10 @@ def _family(fit: Fit) -> list[Section]:
         block.title for block in reversed(blocks) if not fit.model.residual_sd
     ):
         block = next(block for block in blocks if block.title == title)
-        own = table[[b.title == title for b in blocks]].iloc[:, : 2 + block.statistics]
+        own = table[[b.title == title for b in blocks]]
         if block.predictor.prefix:
             own.index = own.index.str.removeprefix(f"{block.predictor.prefix}:")
-        sections.append([f"{title}:", _coefficients(own)])
+        sections.append([f"{title}:", _coefficients(own, block.statistics)])
     return sections
 
 
@@ -215,6 +223,7 @@ def _remarks(fit: Fit) -> Section:
         lines = [f"Integration error: {estimates} standard errors in estimates, {llf} in logLik."]
         if not np.isnan(accuracy.errors):
             lines.append(f"Error of the standard errors: {_size(100 * accuracy.errors, 0.1)}%.")
+    lines += [*fit.uncertainty.notes, *small_samples.advice(fit)]
     if edges := parameters.boundaries(fit):
         lines.append(f"The fit is on a boundary: {'; '.join(edges)}.")
     if fit.settings.prior is not None:
@@ -228,7 +237,7 @@ def _remarks(fit: Fit) -> Section:
 
 def summary(fit: Fit) -> Table:
     fixed = parameters.fixed_table(fit)
-    legend = ["---", numbers.SIGNIFICANCE] if any(numbers.stars(fixed["Pr(>|z|)"])) else []
+    legend = ["---", numbers.SIGNIFICANCE] if any(numbers.stars(fixed.iloc[:, -1])) else []
     effects: Section = (
         ["Fixed effects:", _coefficients(fixed), *legend] if len(fixed) else ["No fixed effects."]
     )

@@ -1,6 +1,6 @@
 """What a fit returns. Each file adds one kind of method to `GLMMResults`."""
 
-from glmmbin.results.fitted import GLMMResults, load, side_by_side
+from glmmbin.results.fitted import GLMMResults, load, pool, side_by_side
 from glmmbin.results.hypotheses import anova
 
-__all__ = ["GLMMResults", "anova", "load", "side_by_side"]
+__all__ = ["GLMMResults", "anova", "load", "pool", "side_by_side"]

@@ -32,6 +32,7 @@ class Base:
     def _table(self, title: str, frame: pd.DataFrame, *notes: str) -> Table:
         """A printed table, which repeats the fit's warnings since they make it doubtful too."""
         heading = self._heading(title)
+        notes += tuple(self._fit.uncertainty.notes)
         notes += (
             ("The estimates are penalised by a prior.",)
             if self._fit.settings.prior is not None

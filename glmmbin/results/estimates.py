@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from glmmbin.inference.fitted import parameters
+from glmmbin.estimators.options import one_of
+from glmmbin.inference.fitted import parameters, quantities
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.report import export, summary
 from glmmbin.report.printed import Table
@@ -13,33 +14,49 @@ from glmmbin.results.base import Base
 class Estimates(Base):
     __slots__ = ()
 
-    def _fixed(self, column: str) -> pd.Series:
-        return parameters.fixed_table(self._fit)[column].rename(None)
+    def _fixed(self, name: str) -> pd.Series:
+        values = getattr(parameters.fixed_effects(self._fit), name)
+        return pd.Series(values, pd.Index(self._fit.model.fixed_labels, dtype=object))
 
     @property
     def params(self) -> pd.Series:
         """The fixed effects, labelled and ordered as in R. Under REML, their conditional means."""
-        return self._fixed("Estimate")
+        return self._fixed("estimate")
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of the fixed effects."""
-        return self._fixed("Std. Error")
+        return self._fixed("se")
 
     @property
     def zvalues(self) -> pd.Series:
         """`params / bse`."""
-        return self._fixed("z value")
+        return self._fixed("statistic")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The same."""
+        return self._fixed("statistic")
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each fixed effect; infinite for the normal distribution."""
+        return self._fixed("df")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution of `zvalues`."""
-        return self._fixed("Pr(>|z|)")
+        """Two-sided, from the t distribution with `df`."""
+        return self._fixed("p")
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the fixed effects."""
-        labels = self.params.index
-        gradient = parameters.fixed_effects(self._fit).gradient
+    def cov_params(self, *, full: bool = False) -> pd.DataFrame:
+        """The covariance matrix of the fixed effects; if `full`, of every row of `tidy`.
+
+        An estimate on a boundary has NaN.
+        """
+        one_of(True, False)("full", full)
+        wanted = quantities.chosen(self._fit, None if full else "fixed")
+        labels = pd.Index([quantity.name for quantity in wanted], dtype=object)
+        gradient = quantities.estimated(self._fit, wanted).gradient
         return pd.DataFrame(self._fit.uncertainty.covariance_of(gradient), labels, labels)
 
     @property
@@ -71,6 +88,11 @@ class Estimates(Base):
     def aic(self) -> float:
         """Akaike's criterion, counting every parameter."""
         return self._fit.aic
+
+    @property
+    def aicc(self) -> float:
+        """`aic + 2 k (k + 1) / (nobs - k - 1)`, for k parameters (Hurvich and Tsai 1989)."""
+        return self._fit.aicc
 
     @property
     def bic(self) -> float:

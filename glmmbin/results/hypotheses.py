@@ -14,28 +14,34 @@ from glmmbin.inference.anova import comparison, hypotheses, lrt, proportional_od
 from glmmbin.inference.anova.deviance_ratio import deviance_ratios
 from glmmbin.inference.anova.lrt import Analysis
 from glmmbin.inference.diagnostics import link_test
-from glmmbin.inference.uncertainty.base import Estimated
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.uncertainty.base import Estimated, JointTest
 from glmmbin.report import format_frame, model_lines
 from glmmbin.report.printed import Section, Table
 from glmmbin.results.base import Base, announced, numerical, workers
 
-_TESTS = {
-    "lrt": ("likelihood-ratio tests", lrt.likelihood_ratios),
-    "wald": ("Wald tests", wald.by_term),
-    "F": ("deviance ratios", deviance_ratios),
-}
+_TESTS = {"lrt": "likelihood-ratio tests", "wald": "Wald tests", "F": "deviance ratios"}
+_BY_CHI_SQUARE = ["Chisq", "Pr(>Chisq)"]
+
+
+def _shown(frame: pd.DataFrame) -> pd.DataFrame:
+    """The columns that are printed: Wald's F takes the place of his chi-square."""
+    both = {*_BY_CHI_SQUARE, *wald.BY_F} <= set(frame)
+    return frame.drop(columns=_BY_CHI_SQUARE) if both else frame
 
 
 class Tests(Table):
     """A table of tests. `error` holds the integration error of each row's likelihood ratio."""
 
     def __init__(self, found: Analysis, heading: Section) -> None:
-        super().__init__(found.frame, announced(found.frame, heading, found.notes, found.warnings))
+        super().__init__(
+            found.frame, announced(_shown(found.frame), heading, found.notes, found.warnings)
+        )
         self.error = pd.Series(found.errors or np.nan, found.frame.index, float)
 
 
 class TTest(Table):
-    """Tests, with statsmodels' names: `effect`, `sd`, `tvalue` (a z), `pvalue` and `conf_int`."""
+    """Tests, with statsmodels' names: `effect`, `sd`, `tvalue`, `pvalue`, `df` and `conf_int`."""
 
     def __init__(
         self, effects: Estimated, frame: pd.DataFrame, sections: Sequence[Section]
@@ -45,26 +51,24 @@ class TTest(Table):
         self.effect, self.sd, self.tvalue, self.pvalue = (
             frame[name].to_numpy(copy=True) for name in ("estimate", "se", "z", "p")
         )
-        self.statistic = self.tvalue
+        self.statistic, self.df = self.tvalue, effects.df.copy()
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         return np.column_stack(self._effects.limits(alpha))
 
 
 class WaldTest(Table):
-    """A joint test, with its `statistic`, its chi-square `df`, and its `pvalue`."""
+    """A joint test: the chi-square `statistic` with its `df`, `fvalue` with its `df_denom`, and the
+    `pvalue` of the second.
+    """
 
-    def __init__(
-        self,
-        statistic: float,
-        df: int,
-        pvalue: float,
-        heading: Section,
-        warnings: Sequence[Warning],
-    ) -> None:
-        self.statistic, self.df, self.pvalue = statistic, df, pvalue
-        frame = pd.DataFrame({"Df": df, "Chisq": statistic, "Pr(>Chisq)": self.pvalue}, ["Wald"])
-        super().__init__(frame, format_frame.sections(frame, heading, (), warnings))
+    def __init__(self, test: JointTest, fit: Fit, heading: Section) -> None:
+        self.df, self.statistic, self.fvalue, self.df_denom = test
+        self.pvalue, frame = test.p, wald.table(fit, {"Wald": test})
+        notes = fit.uncertainty.notes
+        super().__init__(
+            frame, format_frame.sections(_shown(frame), heading, notes, fit.warnings())
+        )
 
 
 class Hypotheses(Base):
@@ -80,6 +84,7 @@ class Hypotheses(Base):
             type: 1 adds the fixed terms in order. 2 tests each after all that do not contain it.
                 3 tests each after all others, under sum-to-zero contrasts.
             test: `"lrt"` refits, `"wald"` does not, and `"F"` gives Jansen's deviance ratios.
+                Unless the fit's tests are normal ones, the first two also give Wald's F.
             split: A factor, a list of them, or a dict of their levels' scores. Its terms are split
                 into linear, quadratic and remaining components.
             random: Test the random terms instead, by likelihood ratio.
@@ -94,8 +99,14 @@ class Hypotheses(Base):
                 )
             heading = self._heading("Likelihood-ratio tests of the random terms")
             return Tests(comparison.random_terms(self._fit), heading)
-        kind, (name, analyse) = hypotheses.TYPES[type], _TESTS[test]
-        found = analyse(self._fit, hypotheses.of(self._fit.model, kind, split))
+        fit, kind, name = self._fit, hypotheses.TYPES[type], _TESTS[test]
+        terms = hypotheses.of(fit.model, kind, split)
+        if test == "wald":
+            found = wald.by_term(fit, terms, kind)
+        else:
+            found = (deviance_ratios if test == "F" else lrt.likelihood_ratios)(fit, terms)
+        if test == "lrt" and fit.uncertainty.uses_t:
+            found, name = wald.beside(found, fit, terms, kind), "likelihood-ratio and F tests"
         if kind == 3 and any(len(term) > 1 for term in self._fit.model.spec.fixed.terms):
             found.notes.append(
                 "A term within another is averaged over its factors, with its covariates at 0."
@@ -108,27 +119,26 @@ class Hypotheses(Base):
         heading = self._heading("Likelihood-ratio tests of proportional odds")
         return Tests(proportional_odds.nominal_test(self._fit), heading)
 
+    @numerical
     def t_test(self, r_matrix: Any) -> TTest:
-        """Test each of some linear hypotheses about the fixed effects.
+        """Test each of some linear hypotheses about the fixed effects and `family_params`.
 
         Give text such as `"crossRW = crossWR, 2 * x = 1"`, a matrix with a column for each fixed
         effect, a dict of weights by label, or a pair of a matrix and the values to test against.
         """
-        given = wald.constraints(r_matrix, self._fit.model.fixed_labels)
-        effects = wald.contrasts(self._fit, given)
+        given, effects = wald.of_fit(self._fit, r_matrix)
         gaps = replace(effects, estimate=effects.estimate - given.values)
         frame = gaps.table(pd.Index(given.names), 0.05)
         frame[["estimate", "lower", "upper"]] += given.values[:, None]
-        heading = self._heading("Tests of linear hypotheses, with 95% intervals")
-        return TTest(
-            effects, frame, format_frame.sections(frame, heading, (), self._fit.warnings())
-        )
+        title = "Tests of linear hypotheses, with 95% intervals"
+        return TTest(effects, frame, self._table(title, frame)._sections)
 
+    @numerical
     def wald_test(self, r_matrix: Any) -> WaldTest:
         """Test such hypotheses, written as for `t_test`, all at once."""
-        given = wald.constraints(r_matrix, self._fit.model.fixed_labels)
+        given, sides = wald.of_fit(self._fit, r_matrix)
         heading = self._heading("Joint test of:", *(f"  {name}" for name in given.names))
-        return WaldTest(*wald.joint(self._fit, given), heading, self._fit.warnings())
+        return WaldTest(wald.joint(self._fit, given, sides), self._fit, heading)
 
     def link_test(self, skews: Sequence[float] = (-2, 0, 2)) -> Tests:
         """Refit under Pregibon's skewed links, to see whether a conclusion depends on the link.

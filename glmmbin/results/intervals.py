@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from glmmbin.errors import FitError, warn
 from glmmbin.estimators.options import one_of
 from glmmbin.inference.fitted import parameters, quantities
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.ratios import Ratio
+from glmmbin.inference.prediction import icc_r2
 from glmmbin.inference.profile import walk
 from glmmbin.inference.simulation import bootstrap, simulate
+from glmmbin.inference.uncertainty import delta
 from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.report import plots
 from glmmbin.report.printed import Section, Table
 from glmmbin.results.base import Base, announced, numerical, percent, workers
-
-RATIOS = {"logit": "odds", "log": "rate"}
 
 
 class Profile(Table):
@@ -84,6 +86,10 @@ class _OfResults:
         return self.statistic(self.results(fit))
 
 
+def _with_intervals(alpha: float, method: str) -> str:
+    return f"with {percent(alpha)} {method.replace('wald', 'Wald')} intervals"
+
+
 class Intervals(Base):
     __slots__ = ()
 
@@ -96,7 +102,7 @@ class Intervals(Base):
         Args:
             method: `"wald"`, `"profile"` or `"bootstrap"`, for every parameter. Without one, the
                 intervals are Wald's, for the fixed effects.
-            parameters: `"fixed"`, `"random"`, or names such as `"sd((Intercept)|patient)"`.
+            parameters: `"fixed"`, `"family"`, `"random"`, or names such as `"sd((Intercept)|patient)"`.
             **options: For `"bootstrap"`, those of `bootstrap`.
         """
         if isinstance(alpha, str):
@@ -160,29 +166,30 @@ class Intervals(Base):
             draws = bootstrap.run([self._fit], measure, n, seed, pool)
         return Bootstrap(draws, self._heading("Parametric bootstrap"))
 
-    def _ratios(self, link: str, alpha: float, method: str, options: dict[str, Any]) -> Table:
-        if (own := self._fit.design.family.link_name) != link:
-            other = f"use {RATIOS[own]}_ratios()" if own in RATIOS else "use marginal_effects()"
-            raise FitError(
-                f"{RATIOS[link]} ratios need the {link} link, and this fit has {own}; {other}"
-            )
+    @numerical
+    def delta(
+        self, function: Callable[[pd.Series], Any], *, alpha: float = 0.05, scale: str = "identity"
+    ) -> Table:
+        """The estimate, standard error and interval of a function of the parameters.
+
+        Args:
+            function: From a Series of all the estimates, labelled as in `tidy`, to a number or to
+                several, as in `lambda p: -p["(Intercept)"] / p["dose"]`.
+            scale: That on which the interval is symmetric: `"identity"`, `"log"` or `"logit"`.
+        """
+        frame, notes = delta.delta(self._fit, function, alpha, scale)
+        return self._table(f"Delta method, with {percent(alpha)} intervals", frame, *notes)
+
+    def _ratios(
+        self, link: str | None, alpha: float, method: str, options: dict[str, Any]
+    ) -> Table:
+        ratio = Ratio.of(self._fit.design.family, link)
         ends = self.conf_int(alpha, method, "fixed", **options)
-        fixed = parameters.fixed_table(self._fit)
-        with np.errstate(over="ignore"):
-            values = np.exp(np.column_stack([fixed["Estimate"], ends]))
-        frame = pd.DataFrame(values, fixed.index, ["estimate", "lower", "upper"])
-        title = (
-            f"{RATIOS[link].capitalize()} ratios, with {percent(alpha)} "
-            f"{method.replace('wald', 'Wald')} intervals"
-        )
-        notes = (
-            ["They compare rows with the same random effects."]
-            if self._fit.design.terms and link == "logit"
-            else []
-        )
-        if not self._fit.design.family.has_linked_mean:
-            notes.append("They are of the main formula's own mean, and not of the whole mean.")
-        return self._table(title, frame.assign(p=fixed["Pr(>|z|)"].to_numpy()), *notes)
+        fixed = parameters.fixed_effects(self._fit)
+        values = ratio.shown(fixed.estimate, ends.to_numpy())
+        frame = pd.DataFrame(values, ends.index, ["estimate", "lower", "upper"]).assign(p=fixed.p)
+        title = f"{ratio.name.capitalize()} ratios, {_with_intervals(alpha, method)}"
+        return self._table(title, frame, *ratio.notes(self._fit))
 
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> Table:
         """`exp(params)` under the logit link, with intervals as in `conf_int`."""
@@ -191,3 +198,22 @@ class Intervals(Base):
     def rate_ratios(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> Table:
         """The same under the log link."""
         return self._ratios("log", alpha, method, options)
+
+    def hazard_ratios(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> Table:
+        """The same under the cloglog link. Those of an ordinal model are `exp(-params)`."""
+        return self._ratios("cloglog", alpha, method, options)
+
+    def median_odds_ratio(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> Table:
+        """For each random intercept, the median odds ratio between the higher and the lower of two
+        levels (Larsen and others 2000). The limits are those of its sd, as in `conf_int`.
+        """
+        if (link := self._fit.design.family.link_name) != "logit":
+            raise FitError(f"odds ratios need the logit link, and this fit has {link}; see icc()")
+        sds = icc_r2.intercept_sds(self._fit)
+        ends = self.conf_int(alpha, method, [sd.name for sd in sds.values()], **options)
+        values = np.column_stack([[sd.estimate for sd in sds.values()], ends])
+        with np.errstate(over="ignore"):
+            ratios = np.exp(np.sqrt(2) * ndtri(0.75) * values)
+        frame = pd.DataFrame(ratios, list(sds), ["estimate", "lower", "upper"])
+        note = "Each compares two levels of its grouping, with all the other effects alike."
+        return self._table(f"Median odds ratios, {_with_intervals(alpha, method)}", frame, note)

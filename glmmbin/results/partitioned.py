@@ -11,6 +11,7 @@ from glmmbin.results.fitted import GLMMResults
 _WITHOUT_ROWS = {
     *dir(Estimates),
     *("anova", "conf_int", "odds_ratios", "predict", "rate_ratios", "t_test", "wald_test"),
+    *("delta", "hazard_ratios", "median_odds_ratio"),
     *("plot_coefficients", "plot_ranef", "plot_trace"),
 }
 

@@ -8,6 +8,7 @@ import pandas as pd
 from glmmbin.errors import FitError, suggest
 from glmmbin.estimators.options import one_of
 from glmmbin.inference.fitted import quantities
+from glmmbin.inference.fitted.ratios import Ratio
 from glmmbin.inference.means import transformed
 from glmmbin.inference.prediction import grid, maps
 from glmmbin.inference.prediction.target import Target
@@ -16,7 +17,7 @@ from glmmbin.report import canvas, diagnostic_plots, plots
 from glmmbin.results.base import numerical, percent
 from glmmbin.results.diagnostics import Diagnostics
 from glmmbin.results.estimates import Estimates
-from glmmbin.results.intervals import RATIOS, Intervals
+from glmmbin.results.intervals import Intervals
 from glmmbin.results.predictions import Predictions
 from glmmbin.tables.levels import label
 
@@ -41,13 +42,13 @@ class Plotting(Estimates, Intervals, Predictions, Diagnostics):
     def plot_coefficients(
         self, *, ratios: bool = False, intercept: bool = False, alpha: float = 0.05, ax: Any = None
     ) -> Any:
-        """The fixed effects with Wald intervals; with `ratios`, as odds ratios or rate ratios."""
+        """The fixed effects with Wald intervals; with `ratios`, as odds, rate or hazard ratios."""
         link = self._fit.design.family.link_name
         frame = self.tidy(alpha).query("kind == 'fixed'").set_index("term")
         what = f"estimate ({link} scale)"
         if ratios:
-            kind = link if link in RATIOS else "logit"
-            frame, what = self._ratios(kind, alpha, "wald", {}).to_frame(), f"{RATIOS[kind]} ratio"
+            frame = self._ratios(None, alpha, "wald", {}).to_frame()
+            what = f"{Ratio.of(self._fit.design.family).name} ratio"
         if not intercept and len(frame) > 1:
             terms = self._fit.model.fixed_terms
             frame = frame[[bool(term) or not any(terms) for term in terms]]

@@ -12,13 +12,13 @@ from glmmbin.errors import FitError
 from glmmbin.estimators.options import one_of
 from glmmbin.families.base import COUNTS
 from glmmbin.inference.diagnostics import residuals
+from glmmbin.inference.fitted.ratios import NAMES as RATIOS
 from glmmbin.inference.means import contrasts, emmeans, marginal_effects, transformed
 from glmmbin.inference.prediction import icc_r2, predict
 from glmmbin.inference.prediction.target import Target
 from glmmbin.inference.simulation import simulate
 from glmmbin.report.printed import Table
 from glmmbin.results.base import Base, numerical, percent
-from glmmbin.results.intervals import RATIOS
 from glmmbin.specification import encoding
 
 _KINDS = {
@@ -265,12 +265,15 @@ class Predictions(Base):
         return self._table(title, frame, *notes)
 
     @numerical
-    def icc(self) -> pd.DataFrame:
+    def icc(self, *, interval: bool | float = False) -> pd.DataFrame:
         """The correlation of two observations that share a level: `latent` and `observed`.
 
         `latent_share` and `observed_share` leave out the groupings in which that one is nested.
+        For a `known` term of kinship, the share is the heritability. With `interval`, `True` or a
+        level, each of those has a row of `estimate`, `se`, `lower` and `upper`.
         """
-        return icc_r2.intraclass(self._fit)
+        level = predict.level_of(interval)
+        return icc_r2.intraclass(self._fit, level and 1 - level)
 
     @numerical
     def r2(self) -> pd.DataFrame:

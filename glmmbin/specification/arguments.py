@@ -1,12 +1,13 @@
 """From the arguments of `GLMM` to a specification."""
 
+from dataclasses import replace
 from typing import Any
 
 from glmmbin import families
 from glmmbin.errors import FitError
 from glmmbin.families import Family
 from glmmbin.formula.terms import Formula
-from glmmbin.specification import random_terms
+from glmmbin.specification import random_terms, sampling
 from glmmbin.specification.binding import bind, bind_predictors
 from glmmbin.specification.model import Specification
 from glmmbin.specification.model_frame import observe, with_contrasts
@@ -24,6 +25,8 @@ def specify(
     missing: str = "drop",
     contrasts: Any = None,
     weight_type: str | None = None,
+    group_weights: Any = None,
+    weight_scale: str | None = None,
     correlated: bool = False,
     **of_predictors: Any,
 ) -> Specification:
@@ -37,10 +40,15 @@ def specify(
     arguments = families.predictor_arguments(family, of_predictors)
     _check_formulas(family, parsed, others)
     formulas = [parsed, *others.values()]
-    frame = observe(formulas, table, family, weights, offset, missing, covariance, weight_type)
+    columns, weight_type = sampling.checked(group_weights, weight_type, weight_scale)
+    frame = observe(
+        formulas, table, family, weights, offset, missing, covariance, weight_type, columns
+    )
     for other in others.values():
         parsed.variables |= other.variables
         parsed.random += other.random
+    if frame.is_sample:
+        frame = sampling.weighted(replace(frame, weight_scale=weight_scale), parsed.random, family)
     if correlated not in (True, False):
         raise FitError(f"correlated must be True or False, not {correlated!r}")
     if correlated:

@@ -14,7 +14,7 @@ from glmmbin.design.orthogonal import least_squares, orthogonalise
 from glmmbin.errors import DataError, listing
 from glmmbin.families.predictors import Block, BlockColumns, BlockData, Predictor
 from glmmbin.formula.terms import Terms
-from glmmbin.specification import random_terms
+from glmmbin.specification import random_terms, sampling
 from glmmbin.specification.data_warnings import doubts
 from glmmbin.specification.design_matrix import INTERCEPT, ModelMatrix, model_matrix
 from glmmbin.specification.evaluate import Variable
@@ -174,6 +174,9 @@ def _build(spec: Specification, matrix: ModelMatrix, others: list[ModelMatrix]) 
         n_shared=sum(owner.repeats_eta for owner in owners),
         extra_offset=np.column_stack(offsets) if np.any(offsets) else None,
     )
+    unit = 1.0
+    if frame.is_sample:
+        design, unit = sampling.by_level(design, frame, [t.group for t in term_labels], rows)
     aliased = [name for name, is_kept in zip(matrix.labels, keep, strict=True) if not is_kept]
     aliased += [f"{name} | {labels.group}" for labels in term_labels for name in labels.dropped]
     remarks = [*doubts(spec.formula, frame, family), *_aliased(aliased)]
@@ -199,6 +202,7 @@ def _build(spec: Specification, matrix: ModelMatrix, others: list[ModelMatrix]) 
         used,
         rows,
         remarks,
+        unit,
     )
 
 

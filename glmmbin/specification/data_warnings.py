@@ -34,9 +34,8 @@ def _of_weights(observed: ModelFrame, family: Family) -> Iterator[str]:
     if (y[:, -1] % 1).any():
         yield (
             "the weights are not whole numbers, and were read as frequencies: a row of weight 2.5 "
-            'counts as two and a half rows. Write weight_type="frequency" if you mean that, or '
-            '"precision" for the weights that lmer takes. Sampling weights are neither, and for '
-            "those the standard errors here are wrong"
+            'counts as two and a half rows. Write weight_type="frequency" if you mean that, '
+            '"precision" for the weights that lmer takes, or "sampling" for a survey\'s'
         )
     if family.response_type.of_trials:
         trials = y[:, :-1].sum(axis=1)

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.design import Design
+from glmmbin.errors import FitError
 from glmmbin.families import Family
 from glmmbin.families.predictors import Block, Predictor
 from glmmbin.formula.terms import Formula, Term, Terms
@@ -59,10 +60,19 @@ class Model:
     used_columns: Mask  # of the response: a category that no row has is left out
     source_rows: Index  # the observed row behind each of the design's
     remarks: list[str]  # sentences on what was dropped, or is doubtful
+    weight_unit: float = 1.0  # by which the design's sampling weights were divided
 
     @property
     def nobs(self) -> int:
         return len(self.spec.frame.rows)
+
+    def require_likelihood(self, what: str) -> None:
+        if self.spec.frame.is_sample:
+            raise FitError(
+                f"{what} needs a likelihood, and with sampling weights there is only a "
+                "pseudo-likelihood, which grows with the weights' scale and is no distribution "
+                'of the sample; use Wald\'s tests and intervals, as in anova(test="wald")'
+            )
 
     @property
     def design_rows(self) -> Index:

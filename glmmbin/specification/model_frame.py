@@ -20,7 +20,7 @@ from glmmbin.specification.fields import coordinates, known_matrix
 from glmmbin.specification.response import READERS, Response, require_in_range
 from glmmbin.tables import DataSource, Factor, ModelRows, columns, levels
 
-WEIGHT_TYPES = "frequency", "precision"
+WEIGHT_TYPES = "frequency", "precision", "sampling"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +41,18 @@ class ModelFrame:
     weight_type: str | None = None
     contrasts: dict[str, str] = field(default_factory=dict)
     rules: levels.Rules = field(default_factory=levels.rules)
+    group_weights: dict[str, str] = field(default_factory=dict)  # each grouping's column
+    weight_scale: str | None = None
+
+    @property
+    def is_sample(self) -> bool:
+        """Has it sampling weights?"""
+        return self.weight_type == "sampling"
 
     @property
     def weights_are_trials(self) -> bool:
         """Were the weights read as the trials of a proportion, and not as frequencies?"""
-        if self.weights is None or self.weight_type == "precision":
+        if self.weights is None or self.weight_type in ("precision", "sampling"):
             return False
         return not np.array_equal(self.weights, self.response.y[:, -1])
 
@@ -124,6 +131,7 @@ def observe(
     missing: str,
     covariance: Any = None,
     weight_type: str | None = None,
+    group_weights: dict[str, str] | None = None,
 ) -> ModelFrame:
     """The frame of the model's formula, which is the first, and those of its other predictors."""
     if missing not in ("drop", "raise"):
@@ -135,6 +143,8 @@ def observe(
         "weights": argument("weights", weights, table),
         "offset": argument("offset", offset, table),
     }
+    group_weights = group_weights or {}
+    extras |= {f"column {c!r}": argument("group_weights", c, table) for c in group_weights.values()}
     gaps = {
         f"column {name!r}": table.is_missing(name)
         for f in formulas
@@ -148,13 +158,13 @@ def observe(
     frame = Frame(table, _complete_rows(table, gaps, missing))
     n_complete = len(frame.rows)
 
-    weight = numbers(frame, extras["weights"], "weights")
-    if weight is not None and (bad := weight < 0).any():
-        raise DataError(
-            f"weights has {frame.offenders(bad, weight, 'negative')}; weights are 0 or more"
-        )
+    weight = counted = _weights(frame, extras["weights"], "weights")
+    if weight is not None and weight_type in ("precision", "sampling"):
+        counted = (weight > 0) * 1.0
+    for name in (f"column {column!r}" for column in group_weights.values()):
+        used_rows = np.sign(_weights(frame, extras[name], name))  # type: ignore[arg-type]
+        counted = used_rows if counted is None else counted * used_rows
     assert formula.response is not None
-    counted = (weight > 0) * 1.0 if weight is not None and weight_type == "precision" else weight
     response = READERS[family.response_type](frame, formula, formula.response.unwrapped(), counted)
     if not (keep := response.informative(family.response_type)).any():
         raise DataError("every row has a weight of zero or no trials, so there is nothing to fit")
@@ -167,6 +177,7 @@ def observe(
     total += sum(frame.numbers(formula, node) for node in formula.offsets)
     variables = {name: value for f in formulas for name, value in _variables(frame, f).items()}
     used = {name: frame.column(name) for f in formulas for name in columns_used(f, table)}
+    used |= {column: frame.column(column) for column in group_weights.values()}
     return ModelFrame(
         response=response,
         offset=total,
@@ -181,8 +192,17 @@ def observe(
         weights_name=weights if isinstance(weights, str) else None,
         offset_name=offset if isinstance(offset, str) else None,
         matrices=matrices,
-        weight_type=None if weight is None else weight_type,
+        weight_type=None if counted is None else weight_type,
+        group_weights=group_weights,
     )
+
+
+def _weights(frame: Frame, series: pd.Series | None, name: str) -> Array | None:
+    values = numbers(frame, series, name)
+    if values is not None and (bad := values < 0).any():
+        found = frame.offenders(bad, values, "negative")
+        raise DataError(f"{name} has {found}; weights are 0 or more")
+    return values
 
 
 def _check_weight_type(given: Any, family: Family) -> None:

@@ -89,7 +89,7 @@ class TermLabels:
         return pd.DataFrame(wide.reshape(len(index), -1), index, self.shown_columns)
 
 
-def _codes(factors: list[Factor]) -> Index:
+def level_codes(factors: list[Factor]) -> Index:
     """Each row's level, numbered by first appearance so that equal groupings get equal codes."""
     return reduce(
         lambda found, factor: pd.factorize(found * len(factor.levels) + factor.codes)[0],
@@ -161,7 +161,7 @@ def build(
         ordered = any(r.kind == "ar1" and r.group == random.group for r in others)
         codes, places = coordinates.number(random, observed.variables, ordered)
     else:
-        codes, places = _codes(factors), None
+        codes, places = level_codes(factors), None
     one_row = np.empty(codes.max() + 1, int)
     one_row[codes] = np.arange(len(codes))
     levels = [Factor(factor.codes[one_row], factor.levels) for factor in factors]

@@ -14,6 +14,7 @@ from glmmbin.estimators.registry import Settings
 from glmmbin.families import LinkedFamily
 from glmmbin.inference.fitted import priors
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.uncertainty import choice
 from glmmbin.likelihood.base import Kind
 from glmmbin.likelihood.effects import Effects
 from glmmbin.links import LINKS, Pregibon
@@ -21,7 +22,7 @@ from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.specification.fields.known_matrix import Labelled
 from glmmbin.specification.model import Model, Specification
 from glmmbin.specification.response import Response
-from glmmbin.storage import archive, tables, version1, version2
+from glmmbin.storage import archive, tables, version1, version2, version3
 from glmmbin.tables import levels
 
 _RULES = {rules.version: rules for rules in (version1.RULES, levels.CURRENT)}
@@ -46,6 +47,8 @@ def _dump_model(spec: Specification) -> dict[str, Any]:
         "link": _link(spec),
         "arguments": spec.arguments,
         "weight_type": seen.weight_type,
+        "group_weights": list(seen.group_weights.items()),
+        "weight_scale": seen.weight_scale,
         "contrasts": list(seen.contrasts.items()),
         "weights": seen.weights,
         "offset": seen.given_offset,
@@ -73,7 +76,8 @@ def _load_model(record: dict[str, Any]) -> Model:
             record["family"], Pregibon(link["pregibon"]) if isinstance(link, dict) else link
         ),
         covariance={m["group"]: Labelled(m["labels"], m["matrix"]) for m in record["covariance"]},
-        **{name: record[name] for name in ("weights", "weight_type", "offset")},
+        **{name: record[name] for name in ("weights", "weight_type", "weight_scale", "offset")},
+        group_weights=dict(record["group_weights"]),
         **record["arguments"],
         contrasts=dict(record["contrasts"]),
     )
@@ -111,6 +115,7 @@ def save(fit: Fit, path: PathLike) -> None:
             "prior": list(settings.prior.items())
             if isinstance(settings.prior, dict)
             else settings.prior,
+            **{name: getattr(settings, name) for name in choice.KEYWORDS},
         },
         "labels": {"fixed": fit.model.fixed_labels, "family": fit.model.family_labels},
         "basis": fit.design.basis,
@@ -195,6 +200,7 @@ def _restore(record: dict[str, Any]) -> Fit:
         _fingerprint(fit), record["fingerprint"], 1e-6, 1e-6 * design.eta_scale, equal_nan=True
     ):
         raise ValueError("its estimates do not belong to its data")
+    choice.prepared(fit.model, fit.settings)
     return fit
 
 
@@ -205,6 +211,8 @@ def load(path: PathLike) -> Fit:
             version1.migrate(record)
         if record["version"] <= 2:
             version2.migrate(record)
+        if record["version"] <= 3:
+            version3.migrate(record)
         with _RULES[record["model"]["level_rules"]].in_force():
             return _restore(record)
     except (AttributeError, LookupError, TypeError, ValueError) as error:

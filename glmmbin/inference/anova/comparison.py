@@ -18,6 +18,7 @@ from glmmbin.inference.fitted import start
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.simulation import bootstrap
 from glmmbin.inference.simulation.replicates import Workers
+from glmmbin.inference.uncertainty import choice
 
 
 def _require_same_data(fits: Sequence[Fit]) -> None:
@@ -58,6 +59,8 @@ def _same_fixed(a: Fit, b: Fit) -> bool:
 
 def obstacle(fits: Sequence[Fit]) -> str | None:
     """Why the fits' likelihoods cannot be compared as they stand, if they cannot."""
+    if any(fit.model.spec.frame.is_sample for fit in fits):
+        return "sampling weights give only a pseudo-likelihood"
     try:
         _require_same_data(fits)
     except FitError:
@@ -151,6 +154,8 @@ def _ratio(small: Fit, big: Fit) -> float:
 
 def compare(given: Sequence[Fit], draws: int, seed: int, workers: Workers) -> Analysis:
     """The tests of each model against the next smaller, indexed by their given positions."""
+    for fit in given:
+        fit.require_likelihood("a likelihood-ratio test")
     _require_same_data(given)
     keep_reml = all(fit.settings.reml and _same_fixed(given[0], fit) for fit in given)
     fits, remarks = zip(*(comparable(fit, keep_reml) for fit in given), strict=True)
@@ -158,6 +163,8 @@ def compare(given: Sequence[Fit], draws: int, seed: int, workers: Workers) -> An
     warnings: list[GLMMWarning] = [
         type(w)(f"model {k}: {w}") for k, fit in enumerate(fits, 1) for w in fit.warnings()
     ]
+    if any(choice.is_robust(fit.model, fit.settings) for fit in given):
+        notes.append("Likelihood ratios are not robust; for tests that are, use wald_test().")
     kinds = {fit.estimate.exact or fit.estimate.likelihood for fit in fits if fit.design.terms}
     if len(kinds) > 1:
         warnings.append(

@@ -48,6 +48,7 @@ def _strata(fit: Fit) -> list[_Stratum]:
 
 
 def deviance_ratios(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
+    fit.require_likelihood("a deviance ratio")
     strata, spec = _strata(fit), fit.model.spec
     spec = replace(spec, formula=replace(spec.formula, random=[]))
     found: dict[tuple, tuple[float, int]] = {}

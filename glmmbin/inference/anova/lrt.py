@@ -36,6 +36,7 @@ def chi_square_tail(statistic: float, df: int) -> float:
 def comparable_settings(given: Settings, keep_reml: bool = False) -> tuple[Settings, list[str]]:
     """Settings whose likelihoods are a basis for ratios, and a note on each change."""
     settings, notes = replace(given, reml=given.reml and keep_reml, prior=None), []
+    settings = replace(settings, df="normal", cov_type=None, cluster=None)  # no test reads them
     if settings.reml != given.reml:
         notes.append("Refitted by ML, since REML cannot compare different fixed effects.")
     if given.prior is not None:
@@ -48,6 +49,7 @@ def comparable_settings(given: Settings, keep_reml: bool = False) -> tuple[Setti
 
 def comparable(fit: Fit, keep_reml: bool = False) -> tuple[Fit, list[str]]:
     """The fit, refitted if its likelihood is no basis for a ratio; and notes that say so."""
+    fit.require_likelihood("a likelihood-ratio test")
     settings, notes = comparable_settings(fit.settings, keep_reml)
     if fit.bias_corrected:
         notes.append("Refitted without the bias correction, which moves off the maximum.")

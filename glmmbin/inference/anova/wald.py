@@ -15,10 +15,11 @@ from glmmbin.inference.anova.lrt import Analysis
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.user_values import floats
-from glmmbin.inference.uncertainty.base import Estimated
+from glmmbin.inference.uncertainty.base import Estimated, JointTest
 from glmmbin.specification.building import predictor_matrix
 from glmmbin.specification.design_matrix import INTERCEPT, ModelMatrix
 
+BY_F = ["F", "Den Df", "Pr(>F)"]
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
 
@@ -55,27 +56,72 @@ def _subspace(fit: Fit, matrix: ModelMatrix, keyword: str) -> tuple[slice, Array
     return design.fixed, np.kron(np.eye(design.fixed.stop // design.beta.stop), own)
 
 
-def by_term(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Analysis:
+def _added(fit: Fit, hypothesis: Hypothesis) -> Array:
+    """The (df, parameters) contrasts that the larger model's columns add to the smaller's."""
+    _, *matrices, keyword = hypothesis
+    (place, few), (_, many) = (_subspace(fit, matrix, keyword) for matrix in matrices)
+    whiten = np.linalg.inv(np.linalg.cholesky(fit.estimate.covariance[place, place]))
+    smaller, larger = (np.linalg.qr(whiten @ basis)[0] for basis in (few, many))
+    df, added = larger.shape[1] - smaller.shape[1], larger - smaller @ (smaller.T @ larger)
+    tested = np.linalg.qr(whiten.T @ np.linalg.svd(added, full_matrices=False)[0][:, :df])[0].T
+    return np.pad(tested, ((0, 0), (place.start, fit.design.n_params - place.stop)))
+
+
+def _as_coefficients(fit: Fit, hypothesis: Hypothesis, rows: Array, kind: int) -> Array:
+    """The same contrasts, with one for each of the term's coefficients where they correspond.
+
+    Only Satterthwaite's F depends on the choice, and a little. This one is lmerTest's: in a table
+    of type 1 or 2, each coefficient is also freed of the later ones by least squares.
+    """
+    model, design = fit.model, fit.design
+    own = [k for k, term in enumerate(model.fixed_terms) if ":".join(term) == hypothesis.name]
+    columns = np.array([":".join(term) == hypothesis.name for term in hypothesis.larger.terms])
+    if not len(own) == len(rows) == columns.sum() > 1:
+        return rows
+    weights = np.linalg.solve(design.basis.T, rows[:, design.coefficients].T)[own].T
+    if np.linalg.cond(weights / np.abs(weights).max(axis=0)) > 1e8:
+        return rows
+    rows = np.linalg.solve(weights, rows)
+    if kind == 3 and len(model.spec.fixed.terms) > 1:
+        return rows
+    before = hypothesis.smaller.values[:, orthogonalise(hypothesis.smaller.values)[0]]
+    steps = triangle(np.hstack([before, hypothesis.larger.values[:, columns]]))[
+        -len(own) :, -len(own) :
+    ]
+    return steps / np.diag(steps)[:, None] @ rows
+
+
+def table(fit: Fit, tests: dict[str, JointTest]) -> pd.DataFrame:
+    """The tests by chi-square; and by F, unless the fit's tests are normal ones."""
+    rows = {
+        name: (t.df, t.chisq, t._replace(den_df=np.inf).p if t.df else np.nan, t.f, t.den_df, t.p)
+        for name, t in tests.items()
+    }
+    frame = pd.DataFrame.from_dict(rows, "index", columns=["Df", "Chisq", "Pr(>Chisq)", *BY_F])
+    return frame if fit.uncertainty.uses_t else frame.drop(columns=BY_F)
+
+
+def by_term(fit: Fit, hypotheses: Sequence[Hypothesis], kind: int) -> Analysis:
     """Wald's test of each term: of what the larger model's columns add to the smaller's."""
-    rows = {}
-    for name, *matrices, keyword in hypotheses:
-        (place, few), (_, many) = (_subspace(fit, matrix, keyword) for matrix in matrices)
-        whiten = np.linalg.inv(np.linalg.cholesky(fit.uncertainty.covariance[place, place]))
-        estimate = whiten @ fit.estimate.params[place]
-        smaller, larger = (np.linalg.qr(whiten @ basis)[0] for basis in (few, many))
-        df, added = larger.shape[1] - smaller.shape[1], larger - smaller @ (smaller.T @ larger)
-        tested = np.linalg.svd(added, full_matrices=False)[0][:, :df].T
-        gradient = np.pad(
-            tested @ whiten, ((0, 0), (place.start, fit.design.n_params - place.stop))
-        )
-        statistic = float(((tested @ estimate) ** 2).sum())
-        rows[name] = (
-            df,
-            statistic,
-            fit.uncertainty.joint_p(statistic, df, gradient) if df else np.nan,
-        )
-    frame = pd.DataFrame.from_dict(rows, "index", columns=["Df", "Chisq", "Pr(>Chisq)"])
-    return Analysis(frame, [], fit.warnings())
+    tests = {}
+    for hypothesis in hypotheses:
+        rows = _as_coefficients(fit, hypothesis, _added(fit, hypothesis), kind)
+        tests[hypothesis.name] = fit.uncertainty.joint(rows @ fit.estimate.params, rows)
+    notes = [
+        f"{name} has no test: it has more degrees of freedom than the clusters can measure."
+        for name, test in tests.items()
+        if test.df and np.isnan(test.chisq)
+    ]
+    return Analysis(table(fit, tests), fit.uncertainty.notes + notes, fit.warnings())
+
+
+def beside(ratios: Analysis, fit: Fit, hypotheses: Sequence[Hypothesis], kind: int) -> Analysis:
+    """A table of likelihood ratios, with each term's F added."""
+    found = by_term(fit, hypotheses, kind)
+    note = "Prefer F: the likelihood ratio needs a large sample, and a right model of the variance."
+    return ratios._replace(
+        frame=ratios.frame.join(found.frame[BY_F]), notes=[*ratios.notes, note, *found.notes]
+    )
 
 
 def _tokens(text: str, labels: list[str]) -> list[str | Array]:
@@ -168,8 +214,11 @@ def _written(row: Array, value: float, labels: list[str]) -> str:
     return f"{' '.join(terms).removeprefix('+ ')} = {value:z.4g}"
 
 
-def constraints(given: Any, labels: list[str]) -> Constraints:
-    """The hypotheses in text, a list of texts, a matrix by label, or (matrix, values)."""
+def constraints(given: Any, labels: list[str], n_fixed: int) -> Constraints:
+    """The hypotheses in text, a list of texts, a matrix by label, or (matrix, values).
+
+    A matrix may have columns for the first `n_fixed` labels only.
+    """
     texts = [given] if isinstance(given, str) else given
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
         with np.errstate(all="ignore"):
@@ -189,9 +238,11 @@ def constraints(given: Any, labels: list[str]) -> Constraints:
             matrix = frame.reindex(columns=labels, fill_value=0)
         matrix = np.atleast_2d(floats(matrix, "a hypothesis"))
         values = floats(values, "its values").ravel()
+        if matrix.shape[1:] == (n_fixed,):
+            matrix = np.pad(matrix, ((0, 0), (0, len(labels) - n_fixed)))
         if matrix.shape[1:] != (len(labels),) or len(values) not in (1, len(matrix)):
             raise FitError(
-                f"a hypothesis needs a column for each of {listing(labels)}, and a value for each "
+                f"a hypothesis needs a column for each of {listing(labels[:n_fixed])}, and a value for each "
                 "row"
             )
         values = np.broadcast_to(values, len(matrix))
@@ -202,20 +253,27 @@ def constraints(given: Any, labels: list[str]) -> Constraints:
     )
 
 
-def contrasts(fit: Fit, given: Constraints) -> Estimated:
-    """The left sides of the hypotheses."""
-    fixed = parameters.fixed_effects(fit)
-    return fit.uncertainty.of(given.matrix @ fixed.estimate, given.matrix @ fixed.gradient)
+def of_fit(fit: Fit, given: Any) -> tuple[Constraints, Estimated]:
+    """Hypotheses about the fixed effects and the family's parameters, and their left sides."""
+    model = fit.model
+    found = constraints(given, model.fixed_labels + model.family_labels, len(model.fixed_labels))
+    both = parameters.fixed_effects(fit), parameters.family_effects(fit)
+    estimate = np.concatenate([part.estimate for part in both])
+    gradient = np.vstack([part.gradient for part in both])
+    estimate[np.isnan(gradient).any(axis=1)] = np.nan
+    sides = fit.uncertainty.of(estimate, gradient).combined(found.matrix)
+    if (lost := np.isnan(sides.estimate)).any():
+        raise FitError(
+            f"{found.names[lost.argmax()]} involves an estimate on a boundary, which has no "
+            "standard error; compare two models with gb.anova"
+        )
+    return found, sides
 
 
-def joint(fit: Fit, given: Constraints) -> tuple[float, int, float]:
-    """Wald's statistic, its degrees of freedom and its p-value. An implied row adds nothing."""
-    found = contrasts(fit, given)
-    estimate, covariance = found.estimate, fit.uncertainty.covariance_of(found.gradient)
-    sd = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    along, kept = vectors.T @ ((estimate - given.values) / sd), values > 1e-13 * len(sd)
-    if np.abs(vectors[:, ~kept].T @ (given.values / sd)).max(initial=0) > 1e-6:
+def joint(fit: Fit, given: Constraints, sides: Estimated) -> JointTest:
+    """Wald's test of all the hypotheses. One that the others imply adds nothing."""
+    keep = orthogonalise((given.matrix / np.abs(given.matrix).max(axis=1)[:, None]).T)[0]
+    implied = given.matrix @ np.linalg.lstsq(given.matrix[keep], given.values[keep], rcond=None)[0]
+    if (np.abs(implied - given.values) > 1e-6 * sides.se).any():
         raise FitError("the hypotheses contradict one another; remove one")
-    statistic, rank = float(along[kept] ** 2 @ (1 / values[kept])), int(kept.sum())
-    return statistic, rank, fit.uncertainty.joint_p(statistic, rank, found.gradient)
+    return fit.uncertainty.joint((sides.estimate - given.values)[keep], sides.gradient[keep])

@@ -21,6 +21,7 @@ def link_test(given: Fit, skews: Sequence[float]) -> Analysis:
         raise FitError(f"the {spec.family.full_name} family has no choice of link to test")
     if not isinstance(skews, Sequence) or not skews:
         raise FitError("skews must be a list of numbers, such as (-2, 0, 2)")
+    given.require_likelihood("a test of the link")
     settings, notes = lrt.comparable_settings(given.settings)
     terms = spec.fixed.terms
     highest = [term for term in terms if not any(set(other) > set(term) for other in terms)]

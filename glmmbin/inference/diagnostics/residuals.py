@@ -28,6 +28,8 @@ def conditional(fit: Fit) -> tuple[Array, Array]:
 
 def plain(fit: Fit, kind: str) -> Array:
     family, y, (eta, extra) = fit.design.family, fit.model.y, conditional(fit)
+    if fit.model.spec.frame.is_sample:  # a row is one observation, however many it stands for
+        y = np.column_stack([y[:, :-1], np.ones(len(y))])
     if kind == "pearson":
         return family.pearson(y, eta, extra)
     if not family.response_type.ordered:  # a row's residual has a size, but no sign

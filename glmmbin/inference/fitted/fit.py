@@ -25,6 +25,7 @@ from glmmbin.inference.fitted import priors
 from glmmbin.inference.fitted.limits import limits
 from glmmbin.inference.fitted.sample_counts import SampleCounts
 from glmmbin.inference.fitted.validity import require_valid, watching
+from glmmbin.inference.uncertainty import choice
 from glmmbin.inference.uncertainty.base import Uncertainty
 from glmmbin.optimise.accuracy import PROMISED_ACCURACY, PROMISED_ERRORS, Accuracy
 from glmmbin.optimise.newton import runs_away
@@ -84,7 +85,7 @@ class Fit:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.estimate.covariance)
+        return choice.uncertainty(self.model, self.settings, self.estimate)
 
     @cached_property
     def counts(self) -> SampleCounts:
@@ -97,6 +98,9 @@ class Fit:
                 "data.compute() instead, or a sample of its clusters"
             )
 
+    def require_likelihood(self, what: str) -> None:
+        self.model.require_likelihood(what)
+
     @property
     def log_jacobian(self) -> float:
         """What `llf` gains since REML's flat prior has density 1 in the user's coefficients."""
@@ -107,7 +111,7 @@ class Fit:
     def llf(self) -> float:
         design, estimate = self.design, self.estimate
         maximised = estimate.llf + design.constant + self.log_jacobian
-        return float(maximised - design.log_prior(estimate.params))
+        return float(maximised - design.log_prior(estimate.params)) * self.model.weight_unit
 
     @property
     def accuracy(self) -> Accuracy:
@@ -122,10 +126,17 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        self.require_likelihood("AIC")
         return 2 * self.design.n_params - 2 * self.llf
 
     @property
+    def aicc(self) -> float:
+        size, left = self.design.n_params, self.counts.nobs - self.design.n_params - 1
+        return self.aic + (2 * size * (size + 1) / left if left > 0 else np.inf)
+
+    @property
     def bic(self) -> float:
+        self.require_likelihood("BIC")
         return float(np.log(self.counts.nobs) * self.design.n_params - 2 * self.llf)
 
     @property

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
+from scipy.special import ndtr
 
 from glmmbin._arrays import Array
 from glmmbin.covariance import Autoregressive
@@ -50,10 +51,17 @@ def component_effects(fit: Fit, components: list[Component]) -> Estimated:
 
 
 def wald_table(found: Estimated, labels: list[str]) -> pd.DataFrame:
-    """The columns of R's table of coefficients."""
-    names = ["Estimate", "Std. Error", "z value", "Pr(>|z|)"]
-    columns = found.estimate, found.se, found.statistic, found.p
-    return pd.DataFrame(np.transpose(columns), pd.Index(labels, dtype=object), names)
+    """The columns of R's table of coefficients; and lmerTest's, unless the tests are normal."""
+    z = found.statistic
+    columns = {
+        "Estimate": found.estimate,
+        "Std. Error": found.se,
+        "z value": z,
+        "Pr(>|z|)": 2 * ndtr(-np.abs(z)),
+    }
+    if found.uncertainty.uses_t:
+        columns |= {"df": found.df, "t value": z, "Pr(>|t|)": found.p}
+    return pd.DataFrame(columns, pd.Index(labels, dtype=object))
 
 
 def fixed_table(fit: Fit) -> pd.DataFrame:

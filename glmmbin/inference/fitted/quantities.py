@@ -14,6 +14,8 @@ from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.uncertainty.base import Estimated
 
+SETS = "fixed", "family", "random"
+
 
 class Quantity(NamedTuple):
     name: str
@@ -52,19 +54,24 @@ def quantities(fit: Fit) -> list[Quantity]:
     return found
 
 
+def estimated(fit: Fit, wanted: list[Quantity]) -> Estimated:
+    gradients = np.reshape([q.gradient for q in wanted], (len(wanted), fit.design.n_params))
+    return fit.uncertainty.of([q.estimate for q in wanted], gradients)
+
+
 def estimates(fit: Fit) -> pd.Series:
     found = quantities(fit)
     return pd.Series([q.estimate for q in found], [q.name for q in found], float)
 
 
 def chosen(fit: Fit, names: Any) -> list[Quantity]:
-    """The quantities that `names` asks for: None for all, "fixed", "random", or by name."""
+    """The quantities that `names` asks for: None for all, one of `SETS`, or by name."""
     found = quantities(fit)
     by_name = {q.name: q for q in found}
     if names is None:
         return found
-    if isinstance(names, str) and names in ("fixed", "random") and names not in by_name:
-        return [q for q in found if (q.kind == "fixed" if names == "fixed" else q.component)]
+    if isinstance(names, str) and names in SETS and names not in by_name:
+        return [q for q in found if SETS[2 if q.component else q.kind != "fixed"] == names]
     names = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
     for name in names:
         if not isinstance(name, str) or name not in by_name:

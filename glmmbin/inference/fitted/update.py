@@ -10,6 +10,7 @@ from glmmbin.formula import terms
 from glmmbin.formula.updating import updated
 from glmmbin.inference.fitted import priors
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.uncertainty import choice, sandwich
 from glmmbin.specification.binding import bind_predictors
 from glmmbin.specification.model import Model, Specification
 
@@ -30,6 +31,8 @@ def _arguments(
     found: dict[str, Any] = {
         **chosen,
         "weight_type": seen.weight_type,
+        "group_weights": seen.group_weights,
+        "weight_scale": seen.weight_scale,
         "covariance": {name: seen.matrices[name] for name in known if name in seen.matrices},
         "missing": "drop",
         "contrasts": {name: kind for name, kind in seen.contrasts.items() if name in names},
@@ -59,6 +62,7 @@ def changed(
             old.family.response_type,
         )
         same = same and not given & {"weights", "weight_type"}
+        same = same and not (seen.is_sample or before.is_sample)
         # In a bootstrap the response is no longer the table's.
         if same and seen.weights_are_trials == before.weights_are_trials:
             seen = replace(seen, response=before.response._replace(y=before.response.y[seen.rows]))
@@ -76,4 +80,25 @@ def changed(
     options = fit.settings.options if method == fit.settings.method else {}
     built = specification.build(spec)
     prior = priors.checked(changes.pop("prior", priors.within(fit.settings.prior, built)))
-    return built, Settings(method, reml, seed, {**options, **changes}, prior)
+    asked = _uncertainty(fit.settings, changes, data is not None)
+    settings = Settings(method, reml, seed, {**options, **changes}, prior, **asked)
+    return choice.prepared(built, settings)
+
+
+def _uncertainty(old: Settings, changes: dict[str, Any], new_data: bool) -> dict[str, Any]:
+    """The arguments that choose the errors and tests. They are taken out of `changes`."""
+    kept = {name: getattr(old, name) for name in choice.KEYWORDS}
+    if changes.get("cov_type") == "model":
+        kept["cluster"] = None
+    if changes.get("cluster") is not None:
+        kept["cov_type"] = "robust"
+    if new_data and kept["cluster"] == sandwich.UNNAMED and "cluster" not in changes:
+        raise FitError("cluster was an array for the old rows; pass cluster= for the new ones")
+    return {name: changes.pop(name, value) for name, value in kept.items()}
+
+
+def with_uncertainty(fit: Fit, changes: dict[str, Any]) -> Fit:
+    """The same estimates, with other standard errors or tests."""
+    asked = replace(fit.settings, **_uncertainty(fit.settings, dict(changes), False))
+    model, settings = choice.prepared(fit.model, asked)
+    return replace(fit, model=model, settings=settings)

@@ -36,3 +36,16 @@ def by_label(given: Any, key: str, labels: list[str], lenient: bool = False) -> 
             raise FitError(f"{key}: give {len(labels)} {what}, or a dict of them by label")
         given = dict(zip(labels, values, strict=True))
     return named(given, key, labels, lenient)
+
+
+def labelled(value: Any, what: str) -> pd.Series:
+    """The numbers that a user's function gave, under their labels."""
+    try:
+        if isinstance(value, Mapping | pd.Series):
+            return pd.Series(value, dtype=float)
+        values = np.asarray(value, float)
+    except (TypeError, ValueError):
+        values = None
+    if value is None or values is None:
+        raise FitError(f"the {what} must give numbers, not {type(value).__name__}")
+    return pd.Series(values.ravel(), [what] if values.ndim == 0 else None)

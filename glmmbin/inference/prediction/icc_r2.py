@@ -12,19 +12,26 @@ import pandas as pd
 from glmmbin._arrays import Array, Index
 from glmmbin.design.nesting import is_nested
 from glmmbin.errors import FitError
+from glmmbin.inference.fitted import quantities
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.quantities import Quantity
 from glmmbin.inference.prediction import response_scale
 from glmmbin.inference.prediction.predict import RowPredictor
+from glmmbin.inference.uncertainty import delta
+from glmmbin.inference.uncertainty.base import normal_quantile
+from glmmbin.optimise import boundary
 from glmmbin.specification import encoding
+from glmmbin.specification.design_matrix import INTERCEPT
 
 MAX_ROWS = 500  # for a double integral; beyond, so many stand for all
+STEP = 0.01  # standard errors: long, since the rows that stand for all may change
 
 
 class _Population:
     """The variances over the fitted rows; with `level`, as if each had the mean offset."""
 
-    def __init__(self, fit: Fit, level: bool = False) -> None:
-        self.family, y, params = fit.design.family, fit.model.y, fit.estimate.params
+    def __init__(self, fit: Fit, params: Array, level: bool = False) -> None:
+        self.family, y = fit.design.family, fit.model.y
         if not fit.design.has_scalar_eta or fit.design.n_shared:
             raise FitError(
                 "shares of variance need one linear predictor that holds all the effects, and this "
@@ -108,7 +115,7 @@ class _Population:
         return self.family.moments(eta, extra)[0]
 
 
-def intraclass(fit: Fit) -> pd.DataFrame:
+def _intraclass(fit: Fit, params: Array) -> pd.DataFrame:
     """The correlations given the covariates: for each grouping, and for all together.
 
     Two observations in one level of a grouping also share every grouping in which it is nested.
@@ -116,7 +123,7 @@ def intraclass(fit: Fit) -> pd.DataFrame:
     terms, groups = fit.design.terms, [labels.group for labels in fit.model.term_labels]
     if not terms:
         raise FitError("the model has no random terms, so no intraclass correlation")
-    whole, rows = _Population(fit), {}
+    whole, rows = _Population(fit, params), {}
     for group in dict.fromkeys(groups):
         own = {k for k, name in enumerate(groups) if name == group}
         outer = {k for k, term in enumerate(terms) if is_nested(terms[min(own)], term)} - own
@@ -129,12 +136,56 @@ def intraclass(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=names) / (2 * totals)
 
 
+def intraclass(fit: Fit, alpha: float | None) -> pd.DataFrame:
+    """The correlations; with `alpha`, a row for each with its error, and limits from its logit."""
+    params = fit.estimate.params
+    table = _intraclass(fit, params)
+    if alpha is None:
+        return table
+
+    def values(at: Array) -> Array:
+        return _intraclass(fit, at).to_numpy().ravel()
+
+    sds = np.sqrt(np.diag(fit.uncertainty.covariance))
+    steps = np.minimum(STEP * sds, STEP)
+    rises = [values(params + step) - values(params - step) for step in np.diag(steps)]
+    found = fit.uncertainty.of(table.to_numpy().ravel(), np.transpose(rises) / (2 * steps))
+    (lower, upper), se = delta.limits(found, alpha, "logit"), found.se
+    if (zero := np.abs(found.estimate) < 1e-12).any():
+        # The likelihood is a parabola about an sd of zero, which gives that an upper limit.
+        moved = boundary.pinned(fit.design, params) * normal_quantile(alpha) * sds
+        moved[fit.design.rho] = 0
+        lower[zero], upper[zero], se[zero] = 0, values(params + moved)[zero], np.nan
+    index = pd.MultiIndex.from_product([table.index, table.columns], names=["group", "kind"])
+    return pd.DataFrame(
+        {"estimate": found.estimate, "se": se, "lower": lower, "upper": upper}, index
+    )
+
+
+def intercept_sds(fit: Fit) -> dict[str, Quantity]:
+    """The sd of each grouping whose one effect is an intercept, independent between levels."""
+    labels, found = fit.model.term_labels, {}
+    for quantity in quantities.chosen(fit, "random"):
+        assert quantity.component is not None
+        own = labels[k := quantity.component.term]
+        alone = sum(other.group == own.group for other in labels) == 1
+        if alone and own.columns == [INTERCEPT] and not fit.design.terms[k].field:
+            found[own.group] = quantity
+    if not found:
+        raise FitError(
+            "a median odds ratio needs a term such as (1|group), without slopes; for another, "
+            "write its function for delta()"
+        )
+    return found
+
+
 def explained(fit: Fit) -> pd.DataFrame:
     """The share of the fixed effects (marginal), and of all the effects (conditional).
 
     An offset is no part of the variance, and an effect with a level for each row is residual.
     """
-    whole = _Population(fit, level=True)
+    params = fit.estimate.params
+    whole = _Population(fit, params, level=True)
     rows = fit.model.design_rows
     weights = fit.model.y[:, -1]
     grouped = [
@@ -144,7 +195,9 @@ def explained(fit: Fit) -> pd.DataFrame:
     ]
     latent, observed = whole.shared(grouped)
     # The variance of a count on the latent scale depends on its mean, to which the offset belongs.
-    latent_residual = (_Population(fit) if np.ptp(fit.design.offset) else whole).latent_residual
+    latent_residual = (
+        _Population(fit, params) if np.ptp(fit.design.offset) else whole
+    ).latent_residual
     parts = {
         "latent": (whole.spread(whole.eta), latent, whole.latent_random + latent_residual),
         "observed": (whole.spread(whole.mean), observed, whole.random + whole.residual),

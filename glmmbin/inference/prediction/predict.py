@@ -229,7 +229,7 @@ def slope_of(inverse: Callable[[Array], Array], eta: Array, family: Family) -> A
     return (inverse(eta + step) - inverse(eta - step)) / (2 * step)
 
 
-def _level(interval: Any) -> float | None:
+def level_of(interval: Any) -> float | None:
     if interval is None or isinstance(interval, bool | np.bool_):
         return 0.95 if interval else None
     if isinstance(interval, str) and interval == "confidence":
@@ -270,7 +270,7 @@ def admitted(predictor: RowPredictor, what: str) -> Mask:
 def predict(
     fit: Fit, target: Target, rows: PredictionRows, kind: str, scale: str, interval: Any
 ) -> pd.Series | pd.DataFrame:
-    level = _level(interval)
+    level = level_of(interval)
     predictor = RowPredictor(fit, rows, kind, level is not None, target)
     if level is None:
         found = [predictor.values(fit.estimate.params, scale)]

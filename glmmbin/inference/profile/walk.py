@@ -7,7 +7,6 @@ import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
-from glmmbin.design.aggregate import merged
 from glmmbin.errors import AccuracyWarning, ConvergenceWarning, FitError, GLMMWarning, listing
 from glmmbin.estimators.ratios import Height, height
 from glmmbin.estimators.start import centring
@@ -18,8 +17,8 @@ from glmmbin.inference.fitted.quantities import Quantity
 from glmmbin.inference.profile import coordinates
 from glmmbin.inference.profile.coordinates import ProfileCoordinates
 from glmmbin.inference.uncertainty.base import normal_quantile
-from glmmbin.likelihood.base import Kind, Likelihood
-from glmmbin.likelihood.choose import choose
+from glmmbin.inference.uncertainty.satterthwaite import own_likelihood
+from glmmbin.likelihood.base import Likelihood
 from glmmbin.likelihood.reparameterised import Reparameterised
 
 
@@ -118,10 +117,7 @@ class _Profiler:
         self.top = height(self.likelihood, self.design.off_the_boundary(self.params))
 
     def _likelihood(self, design: Design) -> Likelihood:
-        """The fit's approximation, if it is one, and else the exact likelihood."""
-        kind = None if self.fit.estimate.exact else self.fit.estimate.likelihood
-        # EP has a site for each row, so merging rows would change it.
-        return choose(design if kind is Kind.EP else merged(design), self.fit.settings.seed, kind)
+        return own_likelihood(design, self.fit.estimate, self.fit.settings.seed)
 
     def _coordinates(self, quantity: Quantity) -> ProfileCoordinates:
         design, params, component = self.design, self.params, quantity.component
@@ -183,6 +179,7 @@ def _profilers(
 
 def profile(fit: Fit, names: object, alpha: float, curves: bool) -> Profiles:
     z, wanted = normal_quantile(alpha), quantities.chosen(fit, names)
+    fit.require_likelihood("a profile")
     fit.require_maximum("a profile")
     pairs, notes = _profilers(fit, wanted)
     walks, ends, rows = {}, [], []

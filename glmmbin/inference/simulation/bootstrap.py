@@ -1,6 +1,6 @@
 """The parametric bootstrap: draw responses from a fit, and refit them as it was fitted."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import pandas as pd
 from glmmbin.errors import FitError, GLMMWarning
 from glmmbin.inference.fitted import bias_correction, start
 from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.user_values import labelled
 from glmmbin.inference.simulation import replicates
 from glmmbin.inference.simulation.replicates import Failure, Workers
 from glmmbin.inference.simulation.simulate import Simulator, stream
@@ -28,18 +29,6 @@ def _refit(like: Fit, simulator: Simulator, y: np.ndarray, seed: int) -> Fit:
         raise FitError("a category did not occur")
     fit = Fit.of(model, replace(like.settings, seed=seed), start.from_relative(like, model))
     return bias_correction.bias_corrected(fit) if like.bias_corrected else fit
-
-
-def _labelled(value: Any) -> pd.Series:
-    try:
-        if isinstance(value, Mapping | pd.Series):
-            return pd.Series(value, dtype=float)
-        values = np.asarray(value, float)
-    except (TypeError, ValueError):
-        values = None
-    if value is None or values is None:
-        raise FitError(f"the statistic must give numbers, not {type(value).__name__}")
-    return pd.Series(values.ravel(), ["statistic"] if values.ndim == 0 else None)
 
 
 @dataclass(frozen=True)
@@ -61,7 +50,7 @@ class _Replicate:
             if isinstance(fit, Failure):
                 return fit
             refits.append(fit)
-        return _labelled(self.statistic(*refits))
+        return labelled(self.statistic(*refits), "statistic")
 
 
 def run(
@@ -78,7 +67,7 @@ def run(
     """
     for fit in fits:
         fit.require_maximum("a bootstrap")
-    estimate = _labelled(statistic(*fits))
+    estimate = labelled(statistic(*fits), "statistic")
     simulator = Simulator(fits[0].model, fits[0].estimate.params)
     outcomes = workers.map(_Replicate(simulator, fits, statistic, seed, of_fit), n)
     warnings = replicates.failure_warnings(outcomes)

@@ -26,6 +26,7 @@ class Simulator:
         given: tuple[Array, Array] | None = None,
         repeat: bool = True,
     ) -> None:
+        model.require_likelihood("a simulation")
         design, rows = model.design, encoding.fitted_rows(model)
         self.spec, self.used, self.y = model.spec, model.used_columns, model.y
         self.values = np.column_stack(given or response_scale.fixed_parts(model, params, rows))

@@ -1,15 +1,15 @@
 """The one source of every standard error, Wald interval and Wald test."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc, ndtri, stdtr, stdtrit
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, symmetric_inverse
 from glmmbin.errors import FitError
 
 
@@ -20,15 +20,69 @@ def normal_quantile(alpha: Any) -> float:
     return float(-ndtri(float(alpha) / 2))
 
 
+class Degrees(Protocol):
+    """A rule for the degrees of freedom. A gradient's last axis runs over the parameters."""
+
+    @property
+    def name(self) -> str:
+        """The rule, as a footnote names it; empty for the normal distribution."""
+
+    def each(self, gradient: Array, added_variance: Any) -> Array:
+        """Those of each estimate's t test."""
+
+    def joint(self, gradient: Array) -> tuple[float, float]:
+        """The denominator's in an F test of independent estimates, and a factor on that F."""
+
+
+@dataclass(frozen=True)
+class Constant(Degrees):
+    value: float = np.inf
+
+    @property
+    def name(self) -> str:
+        return f"{self.value:g} degrees of freedom" if np.isfinite(self.value) else ""
+
+    def each(self, gradient: Array, added_variance: Any) -> Array:
+        return np.full(gradient.shape[:-1], float(self.value))
+
+    def joint(self, gradient: Array) -> tuple[float, float]:
+        return self.value, 1.0
+
+
+class JointTest(NamedTuple):
+    df: int
+    chisq: float
+    f: float
+    den_df: float
+
+    @property
+    def p(self) -> float:
+        if np.isinf(self.den_df):
+            return float(chdtrc(self.df, self.chisq))
+        return float(fdtrc(self.df, self.den_df, self.f))
+
+
+def variances(gradient: Array, covariance: Array) -> Array:
+    return np.asarray((gradient @ covariance * gradient).sum(axis=-1))
+
+
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """The sampling distribution of a fit's parameters. A gradient's last axis runs over them."""
 
     covariance: Array
+    degrees: Degrees = field(default_factory=Constant)
+    errors: str = ""  # how the covariance was made, unless from the information alone
 
-    def df(self, gradient: Array) -> Array:
-        """The degrees of freedom of each estimate's test: infinite, for the normal distribution."""
-        return np.full(gradient.shape[:-1], np.inf)
+    @property
+    def uses_t(self) -> bool:
+        return bool(self.degrees.name)
+
+    @property
+    def notes(self) -> list[str]:
+        """The footnotes of a table of tests or intervals."""
+        tests = f"Tests and intervals use {self.degrees.name}." if self.uses_t else ""
+        return [note for note in (self.errors, tests) if note]
 
     def of(self, estimate: Any, gradient: Array, added_variance: Any = 0.0) -> "Estimated":
         """Functions of the parameters, by the delta method."""
@@ -44,10 +98,16 @@ class Uncertainty:
         values, vectors = np.linalg.eigh(self.covariance / np.outer(sds, sds))
         return sds[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
-    def joint_p(self, statistic: float, rank: int, gradient: Array) -> float:
-        """The p-value of Wald's statistic for the estimates with those gradients, of that rank."""
-        df = self.df(gradient).min()
-        return float(chdtrc(rank, statistic) if np.isinf(df) else fdtrc(rank, df, statistic / rank))
+    def joint(self, gaps: Array, gradient: Array) -> JointTest:
+        """Wald's test that some linearly independent estimates, `gaps`, are all zero."""
+        rank, covariance = len(gaps), self.covariance_of(gradient)
+        if not rank:
+            return JointTest(0, 0.0, np.nan, np.nan)
+        den_df, factor = self.degrees.joint(gradient)
+        if not den_df > 0:  # a sandwich of too few clusters is singular
+            return JointTest(rank, np.nan, np.nan, np.nan)
+        statistic = float(gaps @ symmetric_inverse(covariance) @ gaps)
+        return JointTest(rank, statistic, factor * statistic / rank, den_df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +125,22 @@ class Estimated:
     def __sub__(self, other: "Estimated") -> "Estimated":
         return self.uncertainty.of(self.estimate - other.estimate, self.gradient - other.gradient)
 
+    def combined(self, weights: Array) -> "Estimated":
+        """Linear combinations, with a row of weights for each. A NaN spoils only its own."""
+        both = np.column_stack([self.estimate, self.gradient])
+        lost = np.isnan(both)
+        sums = np.where((weights != 0) @ lost, np.nan, weights @ np.where(lost, 0, both))
+        return self.uncertainty.of(sums[:, 0], sums[:, 1:])
+
     @cached_property
     def se(self) -> Array:
-        variance = (self.gradient @ self.uncertainty.covariance * self.gradient).sum(axis=-1)
+        variance = variances(self.gradient, self.uncertainty.covariance)
         return np.sqrt(np.maximum(variance, 0) + self.added_variance)
 
-    @property
+    @cached_property
     def df(self) -> Array:
-        return self.uncertainty.df(self.gradient)
+        """The degrees of freedom of each estimate's test: infinite, for the normal distribution."""
+        return self.uncertainty.degrees.each(self.gradient, self.added_variance)
 
     @property
     def statistic(self) -> Array:
@@ -86,17 +154,20 @@ class Estimated:
     def critical(self, alpha: Any) -> Array:
         """The multiple of each standard error that makes a two-sided interval."""
         df, quantile = self.df, np.full(self.estimate.shape, normal_quantile(alpha))
-        quantile[np.isfinite(df)] = -stdtrit(df[np.isfinite(df)], alpha / 2)
-        return quantile
+        return np.where(np.isfinite(df), -stdtrit(df, alpha / 2), quantile)
 
     def limits(self, alpha: Any) -> tuple[Array, Array]:
         half = self.critical(alpha) * self.se
         return self.estimate - half, self.estimate + half
 
     def table(self, index: Any, alpha: Any) -> pd.DataFrame:
-        """A row for each: `estimate`, `se`, `lower`, `upper`, `z` and `p`."""
+        """A row for each: `estimate`, `se`, `lower`, `upper`, `z` and `p`; and any `df`."""
         columns = self.estimate, self.se, *self.limits(alpha), self.statistic, self.p
-        return pd.DataFrame(np.transpose(columns), index, TESTED)
+        return self.with_df(pd.DataFrame(np.transpose(columns), index, TESTED))
+
+    def with_df(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A frame with a row for each, and their `df` unless the tests are normal ones."""
+        return frame.assign(df=self.df) if self.uncertainty.uses_t else frame
 
 
 TESTED = ["estimate", "se", "lower", "upper", "z", "p"]

@@ -42,8 +42,8 @@ def adapt(family: Family, forest: Forest, rows: RowTerms, start: Array, toleranc
     def at(u: Array) -> tuple[Array, Array, Array]:
         eta = rows.fixed + np.einsum("an,an->n", rows.loadings, forest.down(last, u))
         value, slope, curvature = (t[..., 0] for t in family.log_density(rows.obs, eta[:, None], 2))
-        prior = sum(forest.to_trees(u[a, first] ** 2, a) for a, first in enumerate(firsts))
-        return forest.to_trees(value) - prior / 2, slope, bundles.positive_part(-curvature)
+        prior = sum(forest.totals(u[a, first] ** 2, a) for a, first in enumerate(firsts))
+        return forest.totals(value) - prior / 2, slope, bundles.positive_part(-curvature)
 
     u = start
     objective, slope, weight = at(u)
@@ -85,8 +85,8 @@ def newton(
         gain = -hessian[a, :a] / pivot
         conditionals.append(np.vstack([pull / pivot, pivot**-0.5, gain]))
         if a:
-            gradient = forest.up(a - 1, gradient[:a] + gain * pull)
-            hessian = forest.up(a - 1, hessian[:a, :a] + gain[:, None] * hessian[a, :a])
+            gradient = forest.gather(a - 1, gradient[:a] + gain * pull)
+            hessian = forest.gather(a - 1, hessian[:a, :a] + gain[:, None] * hessian[a, :a])
     placement = np.zeros((forest.depth, forest.depth + 1, forest.n_leaves), slope.dtype)
     for a, conditional in enumerate(reversed(conditionals)):
         step, sd, *gains = forest.to_leaves(a, conditional)

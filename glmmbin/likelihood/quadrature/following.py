@@ -49,6 +49,8 @@ class Following:
         self.owns = np.zeros((forest.depth, forest.n_leaves))
         for depth in range(forest.depth):
             self.owns[depth, forest.first_leaves(depth)] = 1
+            for below in (a for a in forest.weights if a > depth):  # which must not count it again
+                self.owns[depth] /= forest.to_leaves(below, forest.weights[below])
         each = np.arange(forest.depth)
         self.stretch = self.velocity[:, each, each + 1] / block.placement[each, each + 1]
 

@@ -16,9 +16,12 @@ from glmmbin.design.aggregate import is_varied, row_hashes, scrambled
 class Forest:
     """Trees are the independent clusters. Units at the last depth are leaves, and hold the rows."""
 
-    def __init__(self, children: list[Index], rows: Index) -> None:
+    def __init__(
+        self, children: list[Index], rows: Index, weights: dict[int, Array] | None = None
+    ) -> None:
         self.children = children  # for each depth, each unit's number of children (or rows)
         self.rows = rows  # the design's rows, leaf by leaf
+        self.weights = weights or {}  # by depth: how many times each unit counts in its parent
         self.starts = [np.cumsum(counts) - counts for counts in children]
         self.depth = len(children)
         self.n_trees, self.n_leaves = len(children[0]), len(children[-1])
@@ -32,6 +35,16 @@ class Forest:
         return (
             values if self._is_chain(depth) else np.add.reduceat(values, self.starts[depth], axis)
         )
+
+    def counted(self, depth: int, values: np.ndarray, axis: int = -1) -> np.ndarray:
+        """The values of the units at `depth`, times their weights."""
+        if depth not in self.weights:
+            return values
+        return np.moveaxis(np.moveaxis(values, axis, -1) * self.weights[depth], -1, axis)
+
+    def gather(self, depth: int, values: np.ndarray, axis: int = -1) -> np.ndarray:
+        """As `up`, with each child counted by its weight."""
+        return self.up(depth, self.counted(depth + 1, values, axis), axis)
 
     def down(self, depth: int, values: np.ndarray, axis: int = -1) -> np.ndarray:
         """Each child's copy of the value of its parent at `depth`."""
@@ -48,6 +61,12 @@ class Forest:
             values = self.up(level, values)
         return values
 
+    def totals(self, values: Array, depth: int | None = None) -> Array:
+        """As `to_trees`, with each unit below the root counted by its weight."""
+        for level in reversed(range(self.depth if depth is None else depth)):
+            values = self.gather(level, values)
+        return values
+
     def first_leaves(self, depth: int) -> Index:
         """One leaf under each unit at `depth`."""
         units = np.arange(len(self.children[depth]))
@@ -57,11 +76,13 @@ class Forest:
 
     def take(self, trees: Index) -> tuple["Forest", Index]:
         """The forest of some trees, and where its leaves are in this one."""
-        children, units = [], trees
-        for counts, starts in zip(self.children, self.starts, strict=True):
+        children, weights, units = [], {}, trees
+        for depth, (counts, starts) in enumerate(zip(self.children, self.starts, strict=True)):
             children.append(counts[units])
+            if depth in self.weights:
+                weights[depth] = self.weights[depth][units]
             leaves, units = units, ranges(starts[units], children[-1])
-        return Forest(children, self.rows[units]), leaves
+        return Forest(children, self.rows[units], weights), leaves
 
 
 @dataclass(frozen=True)
@@ -77,8 +98,12 @@ class Nesting:
         rows = np.lexsort(codes[::-1])
         depths = np.empty(len(design.column_terms), int)
         firsts: list[Index] = []
+        weights = {}
         for columns, level in zip(chain, codes, strict=True):
             first = np.flatnonzero(np.diff(level[rows], prepend=-1))
+            terms = dict.fromkeys(design.column_terms[column] for column in columns)
+            if own := [t.weights[level[rows[first]]] for t in terms if t.weights is not None]:
+                weights[len(firsts)] = np.prod(own, axis=0)
             for sharing in _exclusive(design, columns):
                 depths[sharing] = len(firsts)
                 firsts.append(first)
@@ -87,7 +112,7 @@ class Nesting:
             np.diff(np.searchsorted(inner, outer), append=len(inner))
             for outer, inner in zip(firsts, below, strict=True)
         ]
-        return Nesting(Forest(children, rows), depths)
+        return Nesting(Forest(children, rows, weights), depths)
 
 
 def active_levels(design: Design, column: int) -> Index:
@@ -117,7 +142,7 @@ def _exclusive(design: Design, columns: list[int]) -> list[list[int]]:
 
 def distinct_trees(design: Design, forest: Forest) -> tuple[Index, Index]:
     """One tree of each kind, and each tree's kind. Copies agree row for row, in order."""
-    if is_varied(design):
+    if is_varied(design) or any(forest.weights):  # only a root's weight can be added to a copy's
         return np.arange(forest.n_trees), np.arange(forest.n_trees)
     blocks = design.y, *design.covariates
     code = row_hashes(design.n_rows, blocks)[forest.rows]

@@ -40,7 +40,7 @@ class _Batch:
 
 def _suits_fused(design: Design, forest: Forest) -> bool:
     """Can the compiled kernel take it? More parameters suit BLAS; large leaves underflow."""
-    if design.family != Binomial(Logit()):
+    if design.family != Binomial(Logit()) or any(forest.weights):
         return False
     small = forest.depth <= 2 and design.n_params <= 24 and forest.children[-1].max() <= 5_000
     hits, misses, weights = design.y.T
@@ -56,7 +56,7 @@ class Quadrature:
         kept, self._kinds = distinct_trees(design, nesting.forest)
         whole = len(kept) == nesting.forest.n_trees
         self.forest = nesting.forest if whole else nesting.forest.take(kept)[0]
-        self.copies = np.bincount(self._kinds).astype(float)
+        self.copies = np.bincount(self._kinds, nesting.forest.weights.get(0)).astype(float)
         self.tree_rows = self.forest.to_trees(np.ones(len(self.forest.rows)))
         self.counts = np.full((self.forest.depth, len(kept)), nodes)
         self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
@@ -129,6 +129,13 @@ class Quadrature:
         point = Evaluation(float(totals[0]), totals[1:], observed)
         return point.penalised(self.design.penalty, params)
 
+    def tree_scores(self, params: Array) -> tuple[Array, Index]:
+        """The (trees, parameters) scores of all the trees, and one row of each."""
+        self.place(params)
+        whole = self.nesting.forest
+        scores = whole.counted(0, self.scores(self.counts)[1:, self._kinds])
+        return scores.T, whole.rows[whole.starts[-1][whole.first_leaves(0)]]
+
     def information(self, counts: Index) -> Array:
         """The information at the last evaluation's point, under other node counts."""
         kept, self._moments = self._moments, np.empty_like(self._moments)
@@ -196,7 +203,8 @@ class Quadrature:
         self, batch: _Batch, counts: Index, chosen: Mask
     ) -> Iterator[tuple[TreeBlock, Index, Index]]:
         assert batch.rows is not None
-        span, local = batch.trees, Forest(batch.forest.children, np.arange(len(batch.forest.rows)))
+        span, whole = batch.trees, batch.forest
+        local = Forest(whole.children, np.arange(len(whole.rows)), whole.weights)
         for trees, rule in self._alike(counts[:, span], chosen[span], self.tree_rows[span]):
             part, leaves = local.take(trees)
             rows = batch.rows.take(part.rows)

@@ -16,7 +16,7 @@ def posterior(block: TreeBlock, log_density: Array) -> tuple[Array, list[Array],
     """Each tree's log-likelihood; and for each depth, the conditional and the joint weights.
 
     Weights at depth a are (units, nodes of the depths above, nodes of a). The joint ones count
-    a tree's copies.
+    a tree's copies, and the units' sampling weights.
     """
     forest, counts = block.forest, block.counts
     log_weights = summing(block.leaf_codes(), forest.n_leaves) @ log_density
@@ -29,10 +29,10 @@ def posterior(block: TreeBlock, log_density: Array) -> tuple[Array, list[Array],
         weights, total = hermite.normalise(log_weights + (log_rule + 0.5 * nodes * nodes))
         conditional.insert(0, weights)
         total += np.log(affine[-1])[:, None]
-        log_weights = forest.up(a - 1, total, axis=0) if a else total
+        log_weights = forest.gather(a - 1, total, axis=0) if a else total
     joint: list[Array] = [conditional[0] * block.copies[:, None, None]]
     for a in range(1, forest.depth):
-        above = forest.down(a - 1, joint[-1], axis=0)
+        above = forest.counted(a, forest.down(a - 1, joint[-1], axis=0), axis=0)
         joint.append(conditional[a] * above.reshape(len(above), -1, 1))
     return log_weights[:, 0], conditional, joint
 
@@ -56,7 +56,7 @@ def integrate(block: TreeBlock, full: bool) -> Pass:
         llf, conditional, joint = posterior(
             block, design.family.rise(block.rows.obs, eta[:, :1], eta)
         )
-        llf += forest.to_trees(density[0][:, 0])
+        llf += forest.totals(density[0][:, 0])
     else:
         llf, conditional, joint = posterior(block, density[0])
 
@@ -71,7 +71,7 @@ def integrate(block: TreeBlock, full: bool) -> Pass:
         if full:
             variance += louis.score_variance(scores, mean, joint[a].reshape(-1, nodes))
         scores = mean.reshape(design.n_params, units, above)
-        scores = forest.up(a - 1, scores, axis=1) if a else scores
+        scores = forest.gather(a - 1, scores, axis=1) if a else scores
     per_tree = np.vstack([llf, scores[:, :, 0]])
     if not full:
         return Pass(per_tree, *[np.empty(0)] * 3)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Index
 from glmmbin.likelihood.base import Kind, Likelihood, Refinement
 from glmmbin.likelihood.quadrature import node_counts
 from glmmbin.likelihood.quadrature.integrator import Quadrature
@@ -50,6 +50,9 @@ class QuadratureLikelihood(Quadrature, Likelihood):
 
     def second_opinion(self, point: Evaluation) -> Evaluation:
         return replace(point, information=self.information(node_counts.coarser(self.counts)))
+
+    def unit_scores(self, params: Array) -> tuple[Array, Index]:
+        return self.tree_scores(params)
 
     def llf(self, params: Array, effort: float = 0.0) -> tuple[float, float]:
         return self.log_likelihood(params), 0.0

@@ -1,0 +1,44 @@
+"""Fixed effects as ratios: of odds, of rates, or of hazards."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.errors import FitError
+from glmmbin.families import Family
+from glmmbin.inference.fitted.fit import Fit
+
+NAMES = {"logit": "odds", "log": "rate", "cloglog": "hazard"}
+
+
+class Ratio(NamedTuple):
+    name: str
+    sign: int  # of a coefficient, in the ratio's log
+
+    @staticmethod
+    def of(family: Family, link: str | None = None) -> "Ratio":
+        """The ratio of a family's link; an error if it has none, or is not the `link` asked for."""
+        own = family.link_name
+        if own != (link := link or (own if own in NAMES else "logit")):
+            other = f"use {NAMES[own]}_ratios()" if own in NAMES else "use compare()"
+            raise FitError(
+                f"{NAMES[link]} ratios need the {link} link, and this fit has {own}; {other}"
+            )
+        # A larger eta puts off an ordinal response to a later category, so it lowers the hazard.
+        return Ratio(NAMES[own], -1 if own == "cloglog" and family.response_type.categorical else 1)
+
+    def shown(self, estimate: Array, ends: Array) -> Array:
+        """The (coefficients, 3) ratios with their limits."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.sign * np.column_stack([estimate, ends[:, :: self.sign]]))
+
+    def notes(self, fit: Fit) -> list[str]:
+        found = []
+        if fit.design.terms and self.name != "rate":
+            found.append("They compare rows with the same random effects.")
+        if self.sign < 0:
+            found.append("A hazard is that of stopping at a category, so each is exp(-estimate).")
+        if not fit.design.family.has_linked_mean:
+            found.append("They are of the main formula's own mean, and not of the whole mean.")
+        return found

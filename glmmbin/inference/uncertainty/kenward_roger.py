@@ -1,0 +1,162 @@
+"""Kenward and Roger's (1997) covariance and degrees of freedom, for normal responses under REML.
+
+The responses have the covariance V = R + Z G Z', with R diagonal. Each variance parameter j has a
+derivative V_j, and the paper's sums are P_j = X' inv(V) V_j inv(V) X and
+Q_jk = X' inv(V) V_j inv(V) V_k inv(V) X. They are made from matrices of effects by effects, never
+of rows by rows. The term in second derivatives of V is left out: it is zero for variances and
+covariances, and otherwise depends on how a structure is parameterised.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from glmmbin._arrays import Array, Sparse, runs, scatter, symmetric_inverse
+from glmmbin.design import Design
+from glmmbin.design.nesting import components
+from glmmbin.errors import FitError
+from glmmbin.estimators.estimate import Estimate
+from glmmbin.inference.uncertainty.base import Degrees, Uncertainty
+from glmmbin.inference.uncertainty.satterthwaite import FixedCovariance, independent_changes
+
+MAX_CELLS = 10**8  # parameters x squared connected effects: 800 MB
+PART_EFFECTS = 150  # small components are gathered into parts of about this size
+
+
+class _Sums(NamedTuple):
+    information: Array  # X' inv(V) X
+    p: Array  # (j, fixed, fixed)
+    q: Array  # (j, k, fixed, fixed)
+    traces: Array  # (j, k): tr(inv(V) V_j inv(V) V_k)
+
+
+def _parts(design: Design) -> list[Design]:
+    """The design in independent parts."""
+    if not design.terms:
+        return [design]
+    component = components(design)
+    sizes = np.zeros(component.max() + 1)
+    for term in design.terms:
+        one_row = np.unique(term.codes, return_index=True)[1]
+        sizes += term.structure.size * np.bincount(component[one_row])
+    if sizes.max() ** 2 * (design.n_params - design.beta.stop + 4) > MAX_CELLS:
+        raise FitError(
+            f"Kenward and Roger's method holds dense matrices of the {sizes.max():,.0f} random "
+            'effects that are connected here, which is too many; use df="satterthwaite", which '
+            "on such data comes to the same"
+        )
+    order, ends = np.argsort(component, kind="stable"), np.cumsum([0, *np.bincount(component)])
+    return [design.take(order[ends[r.start] : ends[r.stop]]) for r in runs(sizes, PART_EFFECTS)]
+
+
+def _random_part(design: Design, params: Array) -> tuple[Sparse, Sparse, list[Sparse]]:
+    """Z, G and the derivatives of G. Those are taken off any boundary, where they would vanish."""
+    inside, nothing = design.off_the_boundary(params), sparse.csr_array((0, 0))
+    columns, blocks, slopes = [sparse.csr_array((0, design.n_rows))], [nothing], []
+    for k, term in enumerate(design.terms):
+        size, rho, theta = term.structure.size, design.term_rho[k], design.term_params[k]
+        places = size * term.codes[:, None] + np.arange(size)
+        columns.append(scatter(term.z, places, size * term.n_levels))
+        between = term.field.matrix(params[rho]) if term.field else sparse.eye_array(term.n_levels)
+        factor, moved = (term.structure.factor(at[theta]) for at in (params, inside))
+        blocks.append(sparse.kron(between, factor @ factor.T))
+        pairs = [(between, d) for d in term.structure.covariance_derivatives(inside[theta])]
+        if field := term.field:
+            pairs += [
+                (field.derivative(inside[rho], j), moved @ moved.T) for j in range(field.n_params)
+            ]
+        slopes += [(k + 1, sparse.kron(*pair)) for pair in pairs]
+
+    def placed(position: int, slope: Sparse) -> Sparse:
+        empty = [sparse.csr_array(block.shape) for block in blocks]
+        return sparse.block_diag([*empty[:position], slope, *empty[position + 1 :]], "csr")
+
+    z = sparse.vstack(columns).T.tocsr()
+    return z, sparse.block_diag(blocks, "csr"), [placed(*slope) for slope in slopes]
+
+
+def _sums(design: Design, params: Array) -> _Sums:
+    """The sums of one part. The residual's parameters come first; a weight repeats its row."""
+    z, g, slopes = _random_part(design, params)
+    count, precision = design.y[:, -1], np.exp(-2 * design.extra_part(params)[:, 0])
+    weight, relative = count * precision, 2 * design.extra[0].T  # d log R / d phi
+
+    def cross(values: Array) -> Array:
+        return (z.T @ (z * (weight * values)[:, None])).toarray()
+
+    # inv(V) = W - W Z K Z' W, with K the posterior covariance of the effects.
+    inner = cross(np.ones(len(count)))
+    left = np.linalg.inv(np.eye(len(inner)) + g @ inner)  # I - K Z'WZ
+    k_matrix, m = left @ g, inner @ left  # the second is Z' inv(V) Z
+
+    def solve(values: Array) -> Array:
+        """inv(V) @ values, for one of each row's repeats."""
+        residual = values - z @ (k_matrix @ (z.T @ (weight[:, None] * values)))
+        return precision[:, None] * residual
+
+    y = solve(design.x)
+    totals = z.T @ (count[:, None] * y)
+    h = [y * (r / precision)[:, None] for r in relative] + [z @ (d @ totals) for d in slopes]
+    counted, solved = count[:, None] * np.array(h), np.array([solve(own) for own in h])
+    by_residual, by_effects = [cross(r) for r in relative], [d @ m for d in slopes]
+    absorbed = [k_matrix @ own for own in by_residual]
+    size, traces = len(relative), np.zeros((len(h), len(h)))
+    for a, r in enumerate(relative):
+        for b, s in enumerate(relative):
+            lost = 2 * (k_matrix * cross(r * s)).sum() - (absorbed[a] * absorbed[b].T).sum()
+            traces[a, b] = count @ (r * s) - lost
+        through = left.T @ by_residual[a] @ left
+        traces[a, size:] = traces[size:, a] = [(d * through).sum() for d in slopes]
+    for j, own in enumerate(by_effects, size):
+        traces[j, size:] = [np.einsum("ab,ba->", own, other) for other in by_effects]
+    q = np.tensordot(counted, solved, (1, 1)).swapaxes(1, 2)
+    return _Sums(design.x.T @ (count[:, None] * y), y.T @ counted, q, traces)
+
+
+@dataclass(frozen=True, eq=False)
+class KenwardRoger(Degrees):
+    fixed: FixedCovariance
+    others: Array  # the covariance of the parameters that are not fixed effects
+    name: str = "Kenward and Roger's standard errors and degrees of freedom"
+
+    def each(self, gradient: Array, added_variance: Any) -> Array:
+        rest = gradient[..., len(self.fixed.given) :]
+        return self.fixed.df(gradient, (rest @ self.others * rest).sum(axis=-1) + added_variance)
+
+    def joint(self, gradient: Array) -> tuple[float, float]:
+        """Those of the F whose mean and variance are the statistic's: the paper's section 4."""
+        own, rank = gradient[:, : len(self.fixed.given)], len(gradient)
+        if gradient[:, own.shape[1] :].any():  # the paper is of fixed effects alone
+            return float(self.each(gradient, 0.0).min()), 1.0
+        relative = np.linalg.solve(own @ self.fixed.given @ own.T, own @ self.fixed.changes @ own.T)
+        a1 = float((np.einsum("jaa->j", relative) ** 2).sum())
+        a2 = float(np.einsum("jab,jba->", relative, relative))
+        if a1 > (1 - 1e-8) * rank * a2:  # one stratum, where F is exact and the formulas 0 / 0
+            return 2 * rank / a2 if a2 else np.inf, 1.0
+        b, g = (a1 + 6 * a2) / (2 * rank), ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
+        c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
+        mean = 1 / (1 - a2 / rank)
+        variance = 2 / rank * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
+        df = 4 + (rank + 2) / (rank * variance / (2 * mean**2) - 1)
+        factor = df / (mean * (df - 2))
+        if not (df > 0 and factor > 0):  # so few degrees of freedom that the moments do not exist
+            return 2 * rank / a2, 1.0
+        return float(df), float(factor)
+
+
+def kenward_roger(design: Design, estimate: Estimate) -> Uncertainty:
+    parts = [_sums(part, estimate.params) for part in _parts(design)]
+    information, p, q, traces = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+    given = symmetric_inverse(information)
+    products = np.einsum("jab,kbc->jkac", p @ given, p, optimize=True)
+    expected = (traces - np.einsum("ab,jkba->jk", given, 2 * q - products)) / 2
+    sizes = np.sqrt(np.maximum(np.diag(traces), 1e-300))
+    scale = np.outer(sizes, sizes)
+    weights = np.linalg.pinv(expected / scale, 1e-10, hermitian=True) / scale
+    adjusted = given + 2 * given @ np.tensordot(weights, q - products) @ given
+    fixed = FixedCovariance(given, independent_changes(given @ p @ given, weights))
+    others = estimate.covariance[len(given) :, len(given) :]
+    return Uncertainty(block_diag((adjusted + adjusted.T) / 2, others), KenwardRoger(fixed, others))

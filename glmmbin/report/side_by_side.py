@@ -1,0 +1,88 @@
+"""Several fits in one table, as a paper prints them."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from glmmbin.inference.anova import comparison
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.ratios import Ratio
+from glmmbin.report import model_lines, numbers
+from glmmbin.report.export import tidy
+from glmmbin.report.printed import Column, Grid, Table
+
+FOOTER = ["Family", "Link", "Observations", "logLik", "AIC", "BIC"]
+
+
+def _estimates(fit: Fit, alpha: float, ratios: bool) -> pd.DataFrame:
+    frame = tidy(fit, alpha).drop_duplicates("term").set_index("term")
+    if ratios:
+        fixed, ends = frame["kind"] == "fixed", ["lower", "upper"]
+        own = frame[fixed]
+        shown = Ratio.of(fit.design.family).shown(own["estimate"].to_numpy(), own[ends].to_numpy())
+        frame.loc[fixed, ["estimate", *ends]] = shown
+        frame.loc[fixed, "se"] *= shown[:, 0]
+    return frame
+
+
+def _cells(rows: list[list[float]], footer: list[str], decimals: int | None = None) -> list[str]:
+    """The text of each estimate and se, or with two more numbers of its interval."""
+    cells = []
+    for row in rows:
+        if not row:
+            cells.append("")
+            continue
+        value, se, *ends = row
+        shown = [value, *(ends or [se])]
+        if decimals is None:
+            texts = numbers.aligned(shown, 2 if ends else 3, judge=[se if se > 0 else value])
+        else:
+            texts = numbers.fixed(shown, decimals, "NA")
+        cells.append(("{} [{}, {}]" if ends else "{} ({})").format(*texts))
+    return cells + footer
+
+
+def _footer(fit: Fit, comparable: bool) -> list[str]:
+    family = fit.design.family
+    # REML's likelihood is on a scale of its own, and a criterion is only there to be compared.
+    own_scale = fit.settings.reml or fit.model.spec.frame.is_sample
+    criteria = [np.nan if own_scale else fit.llf, np.nan, np.nan]
+    if comparable:
+        criteria = [fit.llf, fit.aic, fit.bic]
+    return [family.full_name, family.link_name, str(fit.counts.nobs), *numbers.fixed(criteria, 1)]
+
+
+def _notes(name: str, fit: Fit, ratios: bool) -> list[str]:
+    notes = [f"{name} has {Ratio.of(fit.design.family).name} ratios."] if ratios else []
+    notes += [f"{name} is fitted by REML."] if fit.settings.reml else []
+    used = {"weights": model_lines.weights(fit), "the offset": model_lines.offset(fit)}
+    notes += [f"{name} has {what} {text}." for what, text in used.items() if text]
+    notes += [f"{name} is penalised by a prior."] if fit.settings.prior is not None else []
+    notes += [] if fit.estimate.exact else [f"{name} is an approximation ({fit.estimate.method})."]
+    notes += [f"{name}: {note}" for note in fit.uncertainty.notes]
+    return notes + [f"Warning: {name}: {warning}." for warning in fit.warnings()]
+
+
+def side_by_side(fits: Mapping[str, Fit], ratios: bool, intervals: bool, alpha: float) -> Table:
+    tidied = {name: _estimates(fit, alpha, ratios) for name, fit in fits.items()}
+    kinds = pd.concat([frame["kind"] for frame in tidied.values()])
+    terms = list(dict.fromkeys([*kinds.index[kinds == "fixed"], *kinds.index]))
+    columns = [Column("", terms + FOOTER, left=True)]
+    ends = ["lower", "upper"] if intervals else []
+    brackets = f"{100 * (1 - alpha):g}% Wald intervals" if intervals else "Standard errors"
+    notes = [f"{brackets} in brackets.", numbers.SIGNIFICANCE]
+    if ratios:
+        notes.insert(0, "The fixed effects are ratios, and the other rows are as fitted.")
+    if obstacle := comparison.obstacle(list(fits.values())):
+        notes.append(f"AIC and BIC are left out, since {obstacle}.")
+    for name, fit in fits.items():
+        own = tidied[name][["estimate", "se", *ends]]
+        rows = [own.loc[term].tolist() if term in own.index else [] for term in terms]
+        cells = partial(_cells, rows, _footer(fit, not obstacle))
+        columns.append(Column(name, cells(), with_decimals=cells))
+        columns.append(Column.of_stars([*tidied[name]["p"].reindex(terms), *len(FOOTER) * [1]]))
+        notes += _notes(name, fit, ratios)
+    whole = {n: t[["estimate", "se", "p", *ends]].reindex(terms) for n, t in tidied.items()}
+    return Table(pd.concat(whole, axis=1), [[Grid(columns)], notes])
