@@ -62,7 +62,7 @@ class Grid(NamedTuple):
 
     def text(self) -> str:
         padded = []
-        for heading, cells, left in self.columns:
+        for heading, cells, left, *_ in self.columns:
             texts = [printable(text) for text in (heading, *cells)]
             most = max(map(_width, texts))
             gaps = [" " * (most - _width(text)) for text in texts]

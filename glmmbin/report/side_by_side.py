@@ -79,7 +79,7 @@ def side_by_side(fits: Mapping[str, Fit], ratios: bool, intervals: bool, alpha: 
         notes.append(f"AIC and BIC are left out, since {obstacle}.")
     for name, fit in fits.items():
         own = tidied[name][["estimate", "se", *ends]]
-        rows = [own.loc[term].tolist() if term in own.index else [] for term in terms]
+        rows: list[list[float]] = [own.loc[t].tolist() if t in own.index else [] for t in terms]
         cells = partial(_cells, rows, _footer(fit, not obstacle))
         columns.append(Column(name, cells(), with_decimals=cells))
         columns.append(Column.of_stars([*tidied[name]["p"].reindex(terms), *len(FOOTER) * [1]]))

@@ -102,7 +102,8 @@ class Intervals(Base):
         Args:
             method: `"wald"`, `"profile"` or `"bootstrap"`, for every parameter. Without one, the
                 intervals are Wald's, for the fixed effects.
-            parameters: `"fixed"`, `"family"`, `"random"`, or names such as `"sd((Intercept)|patient)"`.
+            parameters: `"fixed"`, `"family"`, `"random"`, or names such as
+                `"sd((Intercept)|patient)"`.
             **options: For `"bootstrap"`, those of `bootstrap`.
         """
         if isinstance(alpha, str):

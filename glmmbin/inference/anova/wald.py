@@ -242,8 +242,8 @@ def constraints(given: Any, labels: list[str], n_fixed: int) -> Constraints:
             matrix = np.pad(matrix, ((0, 0), (0, len(labels) - n_fixed)))
         if matrix.shape[1:] != (len(labels),) or len(values) not in (1, len(matrix)):
             raise FitError(
-                f"a hypothesis needs a column for each of {listing(labels[:n_fixed])}, and a value for each "
-                "row"
+                f"a hypothesis needs a column for each of {listing(labels[:n_fixed])}, and a "
+                "value for each row"
             )
         values = np.broadcast_to(values, len(matrix))
     if not matrix.any(axis=1).all() or not len(matrix):

@@ -6,15 +6,10 @@ from scipy import stats
 
 import glmmbin as gb
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.uncertainty.base import Uncertainty
+from glmmbin.inference.uncertainty.base import Constant, Uncertainty
 from tests.support import close, simulate
 
 DF = 7
-
-
-class Wider(Uncertainty):
-    def df(self, gradient):
-        return np.full(gradient.shape[:-1], float(DF))
 
 
 TABLES = {
@@ -46,7 +41,9 @@ def fit(request):
 def widen(monkeypatch):
     """Twice the standard errors, and t in place of the normal distribution."""
     monkeypatch.setattr(
-        Fit, "uncertainty", property(lambda fit: Wider(4 * fit.estimate.covariance))
+        Fit,
+        "uncertainty",
+        property(lambda fit: Uncertainty(4 * fit.estimate.covariance, Constant(DF))),
     )
 
 
