@@ -35,7 +35,7 @@ def aligned(
 def degrees(values: Iterable[float]) -> list[str]:
     """Degrees of freedom as text, with decimals only if some need them."""
     values = list(values)
-    return fixed(values, 2 * any(np.isfinite(v) and round(v, 2) % 1 != 0 for v in values))
+    return fixed(values, 2 * any(v < 1000 and round(v, 2) % 1 != 0 for v in values))
 
 
 def rounded_p(values: Iterable[float], decimals: int) -> list[str]:

@@ -18,11 +18,12 @@ from glmmbin.results.base import numerical, percent
 from glmmbin.results.diagnostics import Diagnostics
 from glmmbin.results.estimates import Estimates
 from glmmbin.results.intervals import Intervals
+from glmmbin.results.means import TreatmentMeans
 from glmmbin.results.predictions import Predictions
 from glmmbin.tables.levels import label
 
 
-class Plotting(Estimates, Intervals, Predictions, Diagnostics):
+class Plotting(Estimates, Intervals, Predictions, TreatmentMeans, Diagnostics):
     __slots__ = ()
 
     def _axis_name(self, scale: str, part: str | None = None) -> str:

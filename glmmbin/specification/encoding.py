@@ -77,6 +77,16 @@ def _conformed(frame: Frame, node: Node, value: Variable, fitted: Variable) -> V
     return replace(fitted, codes=codes)
 
 
+def new_variables(model: Model, frame: Frame, kind: str) -> dict[str, Variable]:
+    """The `covariates` of new rows, encoded as the fitted ones were."""
+    formula, fitted = model.spec.formula, model.spec.frame.variables
+    nodes = {name: formula.variables[name] for name in covariates(model, kind)}
+    return {
+        name: _conformed(frame, node, frame.variable(formula, node), as_factor(fitted[name]))
+        for name, node in nodes.items()
+    }
+
+
 def _lookup(name: str, fitted: Factor, values: Column) -> Index:
     """Each row's code in a fitted grouping, or -1 for a new level. A doubtful one is named."""
     new = Factor.of(values).used()
@@ -227,17 +237,9 @@ def _encode(
     frame, n = Frame(table, present, seen.memory), len(present)
     for name in used:
         frame.columns[name] = matching.respelt(seen.table.converted[name], frame.column(name))
-
-    def evaluate(name: str) -> Variable:
-        return frame.variable(formula, formula.variables[name])
-
-    variables = {
-        name: _conformed(
-            frame, formula.variables[name], evaluate(name), as_factor(seen.variables[name])
-        )
-        for name in covariates(model, kind)
-    }
-    groups = {name: evaluate(name) for random in wanted for name in random.group}
+    variables = new_variables(model, frame, kind)
+    names = [name for random in wanted for name in random.group]
+    groups = {name: frame.variable(formula, formula.variables[name]) for name in names}
     for random in wanted:
         for name, value in coordinates.coordinates(frame, formula, random).items():
             node, fitted = formula.variables[name], seen.variables[name]

@@ -84,6 +84,11 @@ class Model:
         return self.spec.frame.response.y[:, self.used_columns]
 
     @property
+    def row_sizes(self) -> Array:
+        """The number of observations that each row stands for: its trials, times its weight."""
+        return self.y[:, -1] * self.spec.family.totals(self.y)[1]
+
+    @property
     def categories(self) -> list[str]:
         names = self.spec.frame.response.categories
         return [name for name, used in zip(names, self.used_columns, strict=False) if used]

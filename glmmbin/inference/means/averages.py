@@ -8,13 +8,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.families import Family
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import predict
 from glmmbin.inference.prediction.target import Target
-from glmmbin.inference.uncertainty.base import Estimated
+from glmmbin.inference.uncertainty.base import TESTED, Estimated
 
 Values = Callable[[Array], Array]
 
@@ -53,6 +54,19 @@ class Averages:
             (down, up), (other_down, other_up) = self._reaches(first, z), self._reaches(second, z)
             below, above = (np.linalg.norm(a, axis=1) for a in (down - other_up, up - other_down))
         return np.column_stack([gap.estimate, gap.se, gap.estimate - below, gap.estimate + above])
+
+    def compared(self, first: Index, second: Index, alpha: float) -> pd.DataFrame:
+        """The `differences` with their tests, unadjusted."""
+        gap = self.link[first] - self.link[second]
+        shown = self.differences(first, second, gap.critical(alpha))
+        return gap.with_df(
+            pd.DataFrame(np.column_stack([shown, gap.statistic, gap.p]), None, TESTED)
+        )
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        """Each mean's `estimate`, `se`, `lower` and `upper`; and any `df`."""
+        columns = self.shown.estimate, self.shown.se, *self.limits(self.link.critical(alpha))
+        return self.link.with_df(pd.DataFrame(np.transpose(columns), None, TESTED[:4]))
 
     def _reaches(self, chosen: Index, z: Array) -> list[Array]:
         """Vectors as long as each mean's way to its limits, whose angles are the correlations."""

@@ -1,32 +1,41 @@
-"""Differences between marginal means, with adjustments for their number."""
+"""Contrasts of marginal means, within each set of them that `by` makes."""
 
-from collections.abc import Iterator
-from itertools import combinations
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from glmmbin._arrays import Array
-from glmmbin.errors import FitError, suggest
+from glmmbin._arrays import Array, Index
+from glmmbin.errors import FitError, listing, suggest
 from glmmbin.estimators.options import one_of
+from glmmbin.inference.means import adjustments, contrast_weights
+from glmmbin.inference.means.contrast_weights import Weights, joined
 from glmmbin.inference.means.emmeans import Means
-from glmmbin.inference.uncertainty.base import TESTED, Estimated, normal_quantile
-from glmmbin.tables.levels import label
+from glmmbin.inference.uncertainty.base import TESTED, normal_quantile
+
+Rule = Callable[[pd.DataFrame, str], Weights]  # from the means' levels, and the sign of a pair
 
 
-def _names(means: Means) -> list[str]:
-    keys = means.frame.index.to_frame(index=False)[means.compared]
-    return [" ".join(map(label, key)) for key in keys.itertuples(index=False)]
+class Contrasts(NamedTuple):
+    frame: pd.DataFrame
+    are_pairs: bool
 
 
-def _families(means: Means) -> Iterator[tuple[tuple, list[int]]]:
+def _keys(means: Means) -> pd.DataFrame:
+    return means.frame.index.to_frame(index=False)
+
+
+def _names(keys: pd.DataFrame) -> list[str]:
+    return [joined(key) for key in keys.itertuples(index=False)]
+
+
+def sets(means: Means) -> Iterator[tuple[tuple, Index]]:
     """The sets of means that are compared with one another."""
-    keys = means.frame.index.to_frame(index=False).drop(columns=means.compared)
     found: dict[tuple, list[int]] = {}
-    for row, key in enumerate(keys.to_numpy(object).tolist()):
+    for row, key in enumerate(_keys(means).drop(columns=means.compared).to_numpy(object).tolist()):
         found.setdefault(tuple(key), []).append(row)
-    yield from found.items()
+    return ((key, np.array(rows)) for key, rows in found.items())
 
 
 def differences_se(means: Means) -> Array:
@@ -36,73 +45,115 @@ def differences_se(means: Means) -> Array:
     return cdist(*2 * [shown.gradient @ shown.uncertainty.root])
 
 
-def _adjusted(gaps: Estimated, adjust: str, n_means: int, alpha: float) -> tuple[Array, Array]:
-    """The p-values, and the multiples of the standard errors that make simultaneous intervals."""
-    p, z, count = gaps.p, gaps.statistic, max(int(np.isfinite(gaps.statistic).sum()), 1)
-    if adjust == "none" or count == 1:
-        return p, gaps.critical(alpha)
-    if adjust == "tukey":
-        from scipy.stats import studentized_range
+def against_control(means: Means, control: Any) -> Rule:
+    names = _names(_keys(means)[means.compared])
+    control = names[0] if control is None else joined(control)
+    if control not in names:
+        raise FitError(f"there is no mean called {control!r}; {suggest(control, names)}")
+    return lambda keys, sign: contrast_weights.against(_names(keys), control, sign)
 
-        # The integral has an absolute error, which the two bounds keep out of a small p-value.
-        tails = np.clip(
-            studentized_range.sf(np.sqrt(2) * np.abs(z), n_means, gaps.df), p, count * p
+
+def _by_factor(factors: list[str], method: Any, interaction: Any) -> dict[str, Any]:
+    """Each factor's own contrasts, in an interaction."""
+    given = method if interaction is True else interaction
+    if isinstance(given, str):
+        given = [given] * len(factors)
+    if isinstance(given, list | tuple) and len(given) == len(factors):
+        given = dict(zip(factors, given, strict=True))
+    if len(factors) < 2:
+        raise FitError('an interaction needs the means of two factors, as in emmeans("a:b")')
+    if not isinstance(given, Mapping) or set(given) != set(factors):
+        raise FitError(
+            f"interaction needs a contrast for each of {listing(factors)}: one name such as "
+            '"pairwise" for all, a list of them, or a dict by factor'
         )
-        distinct, which = np.unique(gaps.df, return_inverse=True)
-        return tails, studentized_range.isf(alpha, n_means, distinct)[which] / np.sqrt(2)
-    adjusted = count * p
-    if adjust == "holm":  # which has no intervals of its own
-        order = np.argsort(p)
-        adjusted[order] = np.maximum.accumulate((count - np.arange(len(p))) * p[order])
-    return np.minimum(adjusted, 1), gaps.critical(alpha / count)
+    return {name: given[name] for name in factors}
+
+
+def rule(means: Means, method: Any, interaction: Any, scores: Any) -> Rule:
+    """What `contrast`'s arguments ask for."""
+    if interaction is False:
+        each = {"": method}
+        if isinstance(method, str) and method == "poly" and len(means.compared) > 1:
+            raise FitError("polynomials are in one factor; put the other in by=, or interaction=")
+    else:
+        each = _by_factor(means.compared, method, interaction)
+    if scores is not None and not any(isinstance(m, str) and m == "poly" for m in each.values()):
+        raise FitError('scores belong to the contrast "poly"; leave them out')
+
+    def crossed(keys: pd.DataFrame, sign: str) -> Weights:
+        levels = {name: list(dict.fromkeys(_names(keys[[name]]))) for name in each}
+        if np.prod([len(own) for own in levels.values()]) != len(keys):
+            raise FitError(f"{listing(each)} are nested, so they have no interaction to contrast")
+        own = scores if isinstance(scores, Mapping) and set(scores) <= set(each) else None
+        return contrast_weights.interactions(
+            [
+                contrast_weights.weights(one, levels[name], sign, own.get(name) if own else scores)
+                for name, one in each.items()
+            ]
+        )
+
+    if interaction is not False:
+        return crossed
+    return lambda keys, sign: contrast_weights.weights(method, _names(keys), sign, scores)
+
+
+def checked(adjust: Any) -> str:
+    adjust = adjustments.ALIASES.get(adjust, adjust) if isinstance(adjust, str) else adjust
+    one_of(*adjustments.NOTES)("adjust", adjust)
+    return str(adjust)
+
+
+def _are_pairs(matrix: Array) -> bool:
+    ones = [(matrix == sign).sum(axis=1) == 1 for sign in (1, -1)]
+    return bool(np.all([*ones, np.count_nonzero(matrix, axis=1) == 2]))
+
+
+def _of_set(
+    means: Means, rows: Index, matrix: Array, adjust: str, alpha: float, log_base: float | None
+) -> pd.DataFrame:
+    averages, are_pairs = means.averages, _are_pairs(matrix)
+    tests = (averages.link if are_pairs or log_base else averages.shown)[rows].combined(matrix)
+    n_means = int(np.isfinite(averages.link.estimate[rows]).sum())
+    p, z = adjustments.adjusted(tests, adjust, n_means, alpha)
+    table: Array = tests.estimate[:, None] + (z * tests.se)[:, None] * [0, 0, -1, 1]
+    if log_base:
+        table = np.exp(log_base * table)
+        table[:, 1] *= abs(log_base) * tests.se
+        table[:, 2:].sort()
+    elif are_pairs:
+        table = averages.differences(rows[matrix.argmax(axis=1)], rows[matrix.argmin(axis=1)], z)
+    else:
+        table[:, 1] = tests.se
+    statistic = np.sign(log_base or 1) * tests.statistic
+    return tests.with_df(pd.DataFrame(np.column_stack([table, statistic, p]), None, TESTED))
 
 
 def contrasts(
-    means: Means, control: Any, adjust: str, alpha: float, log_base: float | None = None
-) -> pd.DataFrame:
-    """All pairs; or, if `control` is a label, each mean less that one.
+    means: Means, weights_of: Rule, adjust: str, alpha: float, log_base: float | None = None
+) -> Contrasts:
+    """A row for each contrast. A pair is tested on the link scale, and the rest as they are shown.
 
-    With `log_base` they are ratios: the link scale's differences, times that, are their logs.
+    With `log_base` they are ratios: the link scale's contrasts, times that, are their logs.
     """
-    choices = ("holm", "bonferroni", "none") + (("tukey",) if control is None else ())
-    if adjust == "tukey" and control is not None:
-        raise FitError('Tukey\'s adjustment is for all pairs; against a control use adjust="holm"')
-    one_of(*choices)("adjust", adjust)
     normal_quantile(alpha)
-    names, averages = _names(means), means.averages
-    if control is not None and control not in names:
-        raise FitError(f"there is no mean called {control!r}; {suggest(control, names)}")
-    within, frames = [name for name in means.frame.index.names if name not in means.compared], []
-    for key, rows in _families(means):
-        pairs = list(combinations(rows, 2))
-        if control is not None:
-            pairs = [(row, b) for b in rows if names[b] == control for row in rows if row != b]
-        if not pairs:
+    keys, frames, are_pairs = _keys(means), [], True
+    within = [name for name in keys.columns if name not in means.compared]
+    for key, rows in sets(means):
+        names, matrix = weights_of(keys.iloc[rows][means.compared], "/" if log_base else "-")
+        if not names:
             continue
-        first, second = np.transpose(pairs)
+        are_pairs &= _are_pairs(matrix)
+        if adjust == "tukey" and not (are_pairs and 2 * len(names) == len(rows) * (len(rows) - 1)):
+            raise FitError('Tukey\'s adjustment is for all pairs; use adjust="dunnett" or "holm"')
+        if log_base and (np.abs(matrix.sum(axis=1)) > 1e-8 * np.abs(matrix).sum(axis=1)).any():
+            raise FitError("a ratio's weights must sum to zero; mend them, or leave ratios out")
+        index = pd.MultiIndex.from_tuples([(*key, n) for n in names], names=[*within, "contrast"])
         with np.errstate(all="ignore"):
-            gaps = averages.link[first] - averages.link[second]
-            p, z = _adjusted(
-                gaps, adjust, int(np.isfinite(averages.link.estimate[rows]).sum()), alpha
-            )
-            if log_base is None:
-                table = averages.differences(first, second, z)
-            else:
-                logs = gaps.estimate[:, None] + (z * gaps.se)[:, None] * [0, 0, -1, 1]
-                table = np.exp(log_base * logs)
-                table[:, 1] *= log_base * gaps.se
-            table = np.column_stack([table, gaps.statistic, p])
-        sign = "-" if log_base is None else "/"
-        labels = [(*key, f"{names[a]} {sign} {names[b]}") for a, b in pairs]
-        index = pd.MultiIndex.from_tuples(labels, names=[*within, "contrast"])
-        frames.append(pd.DataFrame(table, index, TESTED))
+            frames.append(_of_set(means, rows, matrix, adjust, alpha, log_base).set_axis(index))
     if not frames:
         raise FitError("there is only one mean, so nothing to compare; give more values in at=")
     frame = pd.concat(frames)
-    return frame if within else frame.set_axis(frame.index.get_level_values(0))
-
-
-def control_name(means: Means, control: Any) -> str:
-    if control is None:
-        return _names(means)[0]
-    return " ".join(map(label, control if isinstance(control, tuple | list) else [control]))
+    return Contrasts(
+        frame if within else frame.set_axis(frame.index.get_level_values(0)), are_pairs
+    )

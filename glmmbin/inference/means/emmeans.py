@@ -1,4 +1,4 @@
-"""Estimated marginal means (Searle, Speed and Milliken 1980)."""
+"""Estimated marginal means (Searle, Speed and Milliken 1980), and their slopes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,14 +8,16 @@ import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.errors import FitError, listing
+from glmmbin.estimators.options import one_of
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.means import averages, transformed
+from glmmbin.inference.means import averages, slopes, transformed
 from glmmbin.inference.means.averages import Averages
 from glmmbin.inference.prediction import grid, predict, reference_grid
 from glmmbin.inference.prediction.predict import RowPredictor
 from glmmbin.inference.prediction.target import Linear, Target
 from glmmbin.inference.uncertainty.base import normal_quantile
-from glmmbin.tables import Column
+from glmmbin.specification.encoding import PredictionRows
+from glmmbin.tables import Column, Factor
 
 
 class Means(NamedTuple):
@@ -23,6 +25,24 @@ class Means(NamedTuple):
     averages: Averages
     compared: list[str]  # the levels of the index within which contrasts are made
     notes: list[str]
+
+
+class GridRequest(NamedTuple):
+    """The arguments that choose a reference grid."""
+
+    specs: Any
+    by: Any
+    at: Any
+    kind: str
+    weights: str
+
+
+_WEIGHTED = {
+    "equal": "",
+    "proportional": ", in proportion to the observations",
+    "outer": ", each in proportion to its observations",
+    "cells": ", in proportion to each mean's own observations",
+}
 
 
 def _axes(covariates: grid.Covariates, named: list[str], at: Any) -> dict[str, Column]:
@@ -41,13 +61,17 @@ def _axes(covariates: grid.Covariates, named: list[str], at: Any) -> dict[str, C
 
 
 def _notes(
-    covariates: grid.Covariates, axes: dict[str, Column], keys: list[str], nested: set[str]
+    covariates: grid.Covariates,
+    axes: dict[str, Column],
+    keys: list[str],
+    nested: set[str],
+    weights: str,
 ) -> list[str]:
     """What was averaged over, and what was held."""
     others = {name: axis for name, axis in axes.items() if name not in keys}
     over = [name for name, axis in others.items() if len(axis) > 1]
     names = [f"{name} (nested)" if name in nested else name for name in over]
-    notes = [f"Averaged over {', '.join(names)}."] if over else []
+    notes = [f"Averaged over {', '.join(names)}{_WEIGHTED[weights]}."] if over else []
     notes += grid.held_at({name: axis for name, axis in others.items() if len(axis) == 1})
     terms = [set(covariates.within(term)) for term in covariates.model.spec.fixed.terms]
     crossed = [
@@ -72,60 +96,105 @@ def _back(fit: Fit, target: Target) -> Callable[[Array], Array]:
     )
 
 
-def marginal_means(
-    fit: Fit, target: Target, specs: Any, by: Any, at: Any, kind: str, scale: str, alpha: float
-) -> Means:
-    """The means at each level of `specs`, with the other factors averaged with equal weights.
+class _GridMeans:
+    """The means of a reference grid, as functions of its cells' predictors.
 
-    As in R's emmeans that is on the link scale, except for what depends on several predictors.
+    As in R's emmeans cells are averaged on the link scale, unless several predictors make a mean.
     """
-    if kind == "conditional":
-        raise FitError('means are "typical" or "marginal"; for a group\'s own, use predict()')
+
+    def __init__(self, fit: Fit, target: Target, asked: GridRequest, scale: str, what: str) -> None:
+        if asked.kind == "conditional":
+            raise FitError('means are "typical" or "marginal"; for a group\'s own, use predict()')
+        predict.check_options(target, asked.kind, scale, ("typical", "marginal"))
+        one_of(*reference_grid.WEIGHTS)("weights", asked.weights)
+        self.covariates = covariates = grid.Covariates(fit.model, asked.kind)
+        compared, within = covariates.specified(asked.specs, what)
+        within += [name for name in covariates.specified(asked.by, "by")[0] if name not in within]
+        self.compared = [name for name in compared if name not in within]
+        keys = within + self.compared
+        axes = _axes(covariates, keys, asked.at)
+        self.target, self.scale, self.outcomes = target, scale, target.outcomes(scale)
+        self.by_cell = scale != "link" and not target.is_of_eta(scale)
+        self.is_graded = bool(self.outcomes) and scale == "response"
+        self.cells = reference_grid.build(covariates, axes, keys, not self.by_cell, asked.weights)
+        self.notes = _notes(covariates, axes, keys, self.cells.nested, asked.weights)
+        rows = covariates.encode(self.cells.table)
+        self.predictor = RowPredictor(fit, rows, asked.kind, target=target)
+
+    def values(self, linear: Linear) -> Array:
+        """The (means, outcomes) values on the link scale; or, if graded, the probabilities."""
+        mean, family = self.cells.averaging.dot, self.target.family
+        if self.by_cell:
+            means = mean(self.predictor.on_scale(linear, self.scale))
+            return means if self.is_graded else family.to_link(means)
+        averaged = Linear(*map(mean, linear))
+        origin = family.link_origin(averaged.extra)[:, None]
+        return self.predictor.on_scale(averaged, "link") - origin
+
+    def finished(self, found: Averages, rows: PredictionRows, alpha: float, admit: bool) -> Means:
+        """The labelled means, with NaN where those `rows` cannot be estimated."""
+        cells, mean = self.cells, self.cells.averaging.dot
+        # Probabilities are averaged cell by cell, so then every cell must be estimable.
+        aliased = mean(np.abs(rows.aliased) if self.by_cell else rows.aliased)
+        averaged = rows._replace(aliased=aliased, offset=mean(rows.offset))
+        predict.warn_of_inestimable(averaged, "mean")
+        levels = {name: grid.shown(axis).tolist() for name, axis in cells.keys.items()}
+        keys, estimable = pd.DataFrame(levels or {"": ["overall"]}), averaged.estimable
+        if admit:
+            estimable &= abs(cells.averaging) @ ~predict.admitted(self.predictor, "cell") == 0
+        found = found.only(np.repeat(estimable, len(found.shown.estimate) // len(keys)))
+        names = [*keys.columns, "category"][: keys.shape[1] + bool(self.outcomes)]
+        if self.outcomes:
+            keys = keys.merge(pd.DataFrame({0: self.outcomes}), "cross")
+        index = pd.MultiIndex.from_frame(keys, names=names)
+        index = index if len(names) > 1 else index.get_level_values(0)
+        return Means(found.table(alpha).set_axis(index), found, self.compared, self.notes)
+
+
+def marginal_means(fit: Fit, target: Target, asked: GridRequest, scale: str, alpha: float) -> Means:
+    """The means at each level of `specs`, with the other factors averaged."""
     back = _back(fit, target) if scale == "original" else None
-    predict.check_options(target, kind, "link" if back else scale, ("typical", "marginal"))
     normal_quantile(alpha)
-    covariates = grid.Covariates(fit.model, kind)
-    compared, within = covariates.resolve(specs, "emmeans"), covariates.resolve(by, "by")
-    compared = [name for name in compared if name not in within]
-    if not compared:
+    means = _GridMeans(fit, target, asked, "link" if back else scale, "emmeans")
+    if not means.compared and (means.cells.keys or not isinstance(asked.specs, str)):
         raise FitError("name a factor whose means are wanted, beside any in by=")
-    axes, family = _axes(covariates, within + compared, at), target.family
-    by_cell, outcomes = (
-        not back and scale != "link" and not target.is_of_eta(scale),
-        [] if back else target.outcomes(scale),
-    )
-    graded = bool(outcomes) and scale == "response"
-    cells = reference_grid.build(covariates, axes, within + compared, additive=not by_cell)
-    rows, mean = covariates.encode(cells.table), cells.averaging.dot
-    predictor = RowPredictor(fit, rows, kind, target=target)
 
     def values(params: Array) -> Array:
-        linear = predictor.linear(params)
-        if by_cell:
-            means = mean(predictor.on_scale(linear, scale))
-            return means if graded else family.to_link(means)
-        averaged = Linear(*map(mean, linear))
-        return predictor.on_scale(averaged, "link") - family.link_origin(averaged.extra)[:, None]
+        return means.values(means.predictor.linear(params))
 
-    if graded:
+    if means.is_graded:
         found = averages.of_probabilities(fit, target, values)
     else:
-        found = averages.of_link(fit, target, values, back or averages.inverse_link(family, scale))
-    # Probabilities are averaged cell by cell, so then every cell must be estimable.
-    aliased = mean(np.abs(rows.aliased) if by_cell else rows.aliased)
-    averaged = rows._replace(aliased=aliased, offset=mean(rows.offset))
-    predict.warn_of_inestimable(averaged, "mean")
-    keys = pd.DataFrame({name: grid.shown(axis).tolist() for name, axis in cells.keys.items()})
-    estimable = averaged.estimable
-    if scale != "link":
-        estimable &= abs(cells.averaging) @ ~predict.admitted(predictor, "cell") == 0
-    found = found.only(np.repeat(estimable, len(found.shown.estimate) // len(keys)))
-    if outcomes:
-        keys = keys.merge(pd.DataFrame({0: outcomes}), "cross")
-    names = [*cells.keys, "category"][: keys.shape[1]]
-    index = pd.MultiIndex.from_frame(keys, names=names)
-    index = index if len(names) > 1 else index.get_level_values(0)
-    limits = found.limits(found.link.critical(alpha))
-    table = np.column_stack([found.shown.estimate, found.shown.se, *limits])
-    frame = pd.DataFrame(table, index, ["estimate", "se", "lower", "upper"])
-    return Means(frame, found, compared, _notes(covariates, axes, within + compared, cells.nested))
+        inverse = back or averages.inverse_link(target.family, scale)
+        found = averages.of_link(fit, target, values, inverse)
+    return means.finished(found, means.predictor.rows, alpha, scale != "link")
+
+
+def trends(
+    fit: Fit, target: Target, asked: GridRequest, variable: Any, scale: str, alpha: float
+) -> Means:
+    """The slopes of those means in a covariate."""
+    normal_quantile(alpha)
+    means = _GridMeans(fit, target, asked, scale, "emtrends")
+    names = means.covariates.resolve(variable, "var")
+    if len(names) != 1 or isinstance(means.covariates.columns[names[0]], Factor):
+        raise FitError("var must be one numeric column; a factor's levels are compared by emmeans")
+    at, change = means.predictor, slopes.rows(means.covariates, names[0], means.cells.table)
+    moving = at.of(change)
+    inverse = None if means.is_graded else averages.inverse_link(target.family, scale)
+
+    def values(params: Array) -> Array:
+        here, rates = at.linear(params), at.slopes(moving, params)
+        if target.family.is_gaussian:  # exact, however far the response is from zero
+            return means.cells.averaging @ target.linked(rates)
+        step = float(slopes.steps(fit.model, here, rates).min())
+        up, down = (means.values(slopes.along(here, rates, h)) for h in (step, -step))
+        return (inverse(up) - inverse(down) if inverse else up - down) / (2 * step)
+
+    if scale != "link" and not target.family.is_gaussian:  # then a slope depends on its mean
+        change = change._replace(aliased=np.hstack([change.aliased, at.rows.aliased]))
+    found = means.finished(
+        averages.of_link(fit, target, values, None), change, alpha, scale != "link"
+    )
+    tests = found.averages.link
+    return found._replace(frame=tests.table(found.frame.index, alpha))

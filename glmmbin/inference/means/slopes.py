@@ -1,19 +1,24 @@
-"""How the fitted rows' model matrices and offset change with one column."""
+"""How rows' model matrices, offset and predictions change with one column."""
 
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.errors import DesignWarning, FitError, warn
 from glmmbin.formula.functions.arguments import Matrix
 from glmmbin.formula.syntax import Node
+from glmmbin.inference.prediction.grid import Covariates
+from glmmbin.inference.prediction.target import Linear
 from glmmbin.specification import derivatives, encoding
 from glmmbin.specification.design_matrix import as_factor
 from glmmbin.specification.encoding import PredictionRows
 from glmmbin.specification.evaluate import Frame, Variable, columns_used
 from glmmbin.specification.model import Model
+from glmmbin.tables import Column, ModelRows
 
+STEP = 1e-4  # in eta, for the derivative of the mean response
 _REMEDY = "name the other columns in variables=, and compare its values with emmeans(at=)"
 
 
@@ -29,9 +34,10 @@ def _derivative(model: Model, frame: Frame, node: Node, name: str) -> Array:
     if sides[0].stepped and derivatives.jumps(frame, formula, node, name):
         raise in_steps(name)
     # At an end of the column's range only the inner side matters.
+    fitted = np.asarray(model.spec.frame.table.converted.get(name, column), float)
     above, below = (
         np.where((column == end)[:, None], other, own)
-        for end, own, other in ((column.max(), above, below), (column.min(), below, above))
+        for end, own, other in ((fitted.max(), above, below), (fitted.min(), below, above))
     )
     if (bad := np.asarray(~np.isfinite(above + below).all(axis=1))).any():
         found = frame.offenders(bad, column, f"where {node} has no finite slope")
@@ -44,11 +50,19 @@ def _derivative(model: Model, frame: Frame, node: Node, name: str) -> Array:
     return (above + below) / 2
 
 
-def rows(model: Model, kind: str, name: str, is_offset: bool) -> PredictionRows:
-    """The derivatives of `fitted_rows` in the column `name`, which may be `offset=`'s."""
-    formula, seen, n = model.spec.formula, model.spec.frame, model.nobs
-    frame = Frame(seen.table, np.arange(n), seen.memory)
+def rows(
+    covariates: Covariates, name: str, cells: dict[str, Column] | None = None
+) -> PredictionRows:
+    """The derivatives in the column `name` of the fitted rows, or of a grid's `cells`."""
+    if name in covariates.stepped:
+        raise in_steps(name)
+    model, kind = covariates.model, covariates.kind
+    formula, seen = model.spec.formula, model.spec.frame
+    table = seen.table if cells is None else ModelRows(cells, pd.RangeIndex(len(cells[name])))
+    frame = Frame(table, np.arange(n := table.n_rows), seen.memory)
     variables = {text: as_factor(seen.variables[text]) for text in encoding.covariates(model, kind)}
+    if cells is not None:
+        variables = encoding.new_variables(model, frame, kind)
 
     def moves(node: Node) -> bool:
         return name in columns_used(formula, seen.table, [node])
@@ -80,12 +94,26 @@ def rows(model: Model, kind: str, name: str, is_offset: bool) -> PredictionRows:
                 sum_ + (one - other)
                 for sum_, one, other in zip(total, with_it, without, strict=True)
             ]
-    offset = np.full(n, float(is_offset))
+    offset = np.full(n, float(name == covariates.offset))
     for node in filter(moves, formula.offsets):
         offset += _derivative(model, frame, node, name)[:, 0]
     (x, aliased, *extra), zs = total[: 2 + len(model.blocks)], total[2 + len(model.blocks) :]
     size = np.abs(x).max(initial=0) or 1.0
     terms = [encoding.TermRows(z, np.full(n, -1), None) for z in zs]
     return PredictionRows(
-        seen.table.labels(frame.rows), frame.rows, x, aliased / max(size, 1), offset, extra, terms
+        table.labels(frame.rows), frame.rows, x, aliased / max(size, 1), offset, extra, terms
     )
+
+
+def steps(model: Model, here: Linear, slopes: Linear) -> Array:
+    """For each row, a change in the column that moves its predictors a little."""
+    unit = 1 if np.isinf(model.design.family.lowest_eta) else model.design.eta_scale
+    spread = np.clip(np.abs(here.joint).sum(axis=1), 1e-300, unit**2)
+    sizes = np.abs(slopes.eta) / unit + np.abs(slopes.extra).sum(axis=1)
+    sizes += np.abs(slopes.joint).sum(axis=1) / spread
+    return STEP / np.maximum(sizes, 1e-300 + 1e-6 * sizes.mean())
+
+
+def along(here: Linear, slopes: Linear, step: Array | float) -> Linear:
+    """The predictors after that change."""
+    return Linear(*(value + (step * slope.T).T for value, slope in zip(here, slopes, strict=True)))

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmbin.errors import FitError, suggest
+from glmmbin.errors import FitError, FormulaError, suggest
+from glmmbin.formula.syntax import Node, parse
 from glmmbin.formula.terms import Random, Term
 from glmmbin.specification import encoding
 from glmmbin.specification.design_matrix import as_factor
@@ -67,6 +68,20 @@ class Covariates:
                 raise FitError(f"{what}: {name!r} is not among the model's covariates; {hint}")
         return list(dict.fromkeys(self._aliases[name] for name in names))
 
+    def specified(self, specs: Any, what: str) -> tuple[list[str], list[str]]:
+        """The columns before any bar and after it, also from R's `"~ a * b | c"` and `"a:b"`."""
+        if not isinstance(specs, str) or specs in self._aliases:
+            return self.resolve(specs, what), []
+        try:
+            tree = parse(specs)
+        except FormulaError:
+            return self.resolve(specs, what), []
+        if tree.is_operator("~"):
+            raise FitError(f'{what} takes no left side; write "~ {tree.args[1]}", then .contrast()')
+        tree = tree.args[0] if tree.kind == "prefix" and tree.value == "~" else tree
+        sides = [_crossed(side) for side in (tree.args if tree.is_operator("|") else [tree])]
+        return self.resolve(sides[0], what), self.resolve(sides[1] if sides[1:] else [], what)
+
     def distinct(self, name: str) -> Column:
         column = self.columns[name]
         if isinstance(column, Factor):
@@ -106,6 +121,14 @@ class Covariates:
         return encoding.encode(
             self.model, ModelRows(table, pd.RangeIndex(n)), self.kind, offset, self.groups
         )
+
+
+def _crossed(node: Node) -> list[str]:
+    """The names that `+`, `*` and `:` join. The number 1 stands for none."""
+    node = node.unwrapped()
+    if node.is_operator(":", "*", "/") or (node.kind == "sum" and "-" not in str(node.value)):
+        return [name for arg in node.args for name in _crossed(arg)]
+    return [] if str(node) == "1" else [str(node.value if node.kind == "name" else node)]
 
 
 def shown(column: Column) -> np.ndarray:

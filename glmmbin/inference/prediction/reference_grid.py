@@ -1,7 +1,7 @@
 """The reference grid of marginal means: its cells, and the weights that average them.
 
 As in R's emmeans (Lenth), each factor's levels count equally, and those of a nested factor count
-equally within each level of the factors that hold it.
+equally within each level of the factors that hold it. Other `WEIGHTS` follow the data.
 """
 
 from collections import Counter
@@ -21,6 +21,7 @@ from glmmbin.tables import Column, Factor, matching
 
 MAX_CELLS = 200_000  # each is predicted twice for every parameter
 FEW_CELLS = 2_000  # so many are evaluated sooner than a short cut is found
+WEIGHTS = "equal", "proportional", "outer", "cells"
 
 
 class GridCells(NamedTuple):
@@ -131,6 +132,48 @@ def _blocks(
     ]
 
 
+def _observed(covariates: Covariates, axes: dict[str, Column], names: list[str]) -> GridCells:
+    """The combinations of some factors that the data have, in proportion to their observations."""
+    places = {}
+    for name in names:
+        made, asked = Factor.of(covariates.columns[name]).used(), shown(axes[name])
+        if ((found := matching.positions(made.levels, asked)) < 0).any():
+            raise FitError(
+                f"at: no row has {name} = {asked[found.argmin()]}, so it has no weight; choose "
+                'values that occur, or use weights="equal"'
+            )
+        lookup = np.full(len(made.levels), -1)
+        lookup[found] = np.arange(len(found))
+        places[name] = lookup[made.codes]
+    rows = np.column_stack(list(places.values()))
+    if not (kept := (rows >= 0).all(axis=1)).any():
+        raise FitError(f"at: the data have no such combination of {listing(names)}; choose another")
+    cells, which = np.unique(rows[kept], axis=0, return_inverse=True)
+    counts = np.bincount(which.ravel(), covariates.model.row_sizes[kept])
+    return GridCells(dict(zip(names, cells.T, strict=True)), counts / counts.sum())
+
+
+def _reweighted(
+    covariates: Covariates,
+    axes: dict[str, Column],
+    blocks: list[GridCells],
+    keys: list[str],
+    weights: str,
+) -> list[GridCells]:
+    """The blocks with the data's frequencies: each alone, those averaged over together, or all."""
+    sets: dict[int, list[str]] = {}
+    kept = []
+    for k, block in enumerate(blocks):
+        names = list(block.places)
+        is_shown, is_averaged = set(names) & set(keys), set(names) - set(keys)
+        if not covariates.is_discrete(names[0]) or not (is_averaged or weights == "cells"):
+            kept.append(block)
+        else:
+            alone = weights == "outer" or (weights == "proportional" and is_shown)
+            sets.setdefault(k if alone else -1, []).extend(names)
+    return kept + [_observed(covariates, axes, names) for names in sets.values()]
+
+
 def _interacting(covariates: Covariates) -> list[set[str]]:
     """The sets of columns on which the linear predictor and its variance depend jointly."""
     spec = covariates.model.spec
@@ -176,11 +219,17 @@ def _short_cut(covariates: Covariates, others: list[GridCells]) -> dict[tuple[in
 
 
 def build(
-    covariates: Covariates, axes: dict[str, Column], keys: list[str], additive: bool
+    covariates: Covariates,
+    axes: dict[str, Column],
+    keys: list[str],
+    additive: bool,
+    weighting: str = "equal",
 ) -> ReferenceGrid:
     """A mean for each combination of the `keys`. `additive` says that it is one of eta."""
     parents = _parents(covariates)
     blocks = _blocks(covariates, axes, parents)
+    if weighting != "equal":
+        blocks = _reweighted(covariates, axes, blocks, keys, weighting)
     shown_blocks = [block for block in blocks if set(block.places) & set(keys)]
     others = [block for block in blocks if not set(block.places) & set(keys)]
     plan = {tuple(range(len(others))): 1}
@@ -199,14 +248,13 @@ def build(
     weights = np.concatenate(
         [times * part.weights for part, times in zip(parts, plan.values(), strict=True)]
     )
-    combos, mean = np.unique(
-        np.column_stack([places[name] for name in keys]), axis=0, return_inverse=True
-    )
+    levels = np.column_stack([0 * weights.astype(int), *(places[name] for name in keys)])
+    combos, mean = np.unique(levels, axis=0, return_inverse=True)
     mean = mean.ravel()
     weights /= np.bincount(mean, weights)[mean]
     return ReferenceGrid(
         {name: axis[places[name]] for name, axis in axes.items()},
         sparse.csr_array((weights, (mean, np.arange(len(mean))))),
-        {name: axes[name][column] for name, column in zip(keys, combos.T, strict=True)},
+        {name: axes[name][column] for name, column in zip(keys, combos.T[1:], strict=True)},
         set(parents),
     )

@@ -1,0 +1,117 @@
+"""P-values and intervals that allow for the number of comparisons."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import fdtrc, gammaln, log_ndtr, stdtr
+
+from glmmbin._arrays import Array, slices
+from glmmbin.inference.uncertainty.base import Estimated
+from glmmbin.likelihood import hermite
+
+NOTES = {
+    "tukey": "P-values and intervals have Tukey's adjustment",
+    "dunnett": "P-values and intervals have Dunnett's adjustment, by the multivariate t",
+    "holm": "P-values have Holm's adjustment, and intervals Bonferroni's",
+    "bonferroni": "P-values and intervals have Bonferroni's adjustment",
+    "sidak": "P-values and intervals have Sidak's adjustment",
+    "fdr": "P-values control the false discovery rate, and intervals have Bonferroni's adjustment",
+    "none": "Nothing is adjusted for the number of comparisons",
+}
+ALIASES = {"BH": "fdr", "mvt": "dunnett", "dunnettx": "dunnett"}  # emmeans' spellings
+DIRECTIONS = 2**16  # of Dunnett's integral, whose error is then about 0.0002 at p = 0.05
+MOST_DF = 1e7  # beyond which the t distribution is the normal one, to six digits
+LONGEST_RANGE = 50.0  # in sds: the chance of a longer one is near underflow
+
+Tail = Callable[[Array, Array], Array]  # of the largest |t|, from its values and their df
+
+
+@lru_cache(maxsize=8)
+def _range_tail(n_means: int) -> Tail:
+    """The studentised range's, for arrays: scipy's takes a tenth of a second for each quantile."""
+    from scipy.interpolate import CubicSpline
+
+    ranges, step = np.linspace(0, LONGEST_RANGE, 1001), 0.1
+    top = np.arange(-8, 8 + LONGEST_RANGE / 2, step)  # the largest of the means
+    below = np.exp(log_ndtr(top - ranges[:, None]) - log_ndtr(top))
+    density = n_means * np.exp((n_means - 1) * log_ndtr(top) - top**2 / 2) / np.sqrt(2 * np.pi)
+    with np.errstate(divide="ignore"):
+        some_far_below = -np.expm1((n_means - 1) * np.log1p(-below))
+    log_tail = CubicSpline(ranges, np.log(some_far_below @ density * step))
+
+    def tail(t: Array, df: Array) -> Array:
+        """The mean of the normal tail over the log of the estimated sd."""
+        t, df = t[..., None], df[..., None]
+        reach, left = 9 / np.sqrt(2 * df), np.maximum(9 / np.sqrt(2 * df), 25 / df)
+        nodes = np.log(df / (df + t**2)) / 2 - left + (left + reach) * np.linspace(0, 1, 400)
+        constant = np.log(2) + df / 2 * (np.log(df / 2) - 1) - gammaln(df / 2)
+        logs = constant + df * (nodes - np.expm1(2 * nodes) / 2)
+        logs += log_tail(np.minimum(np.sqrt(2) * t * np.exp(nodes), LONGEST_RANGE))
+        return np.trapezoid(np.exp(logs), nodes)
+
+    return tail
+
+
+def _maximum_tail(tests: Estimated) -> Tail:
+    """The multivariate t's. Along any direction it is an F tail (Somerville 1997)."""
+    units = tests.gradient @ tests.uncertainty.root / tests.se[:, None]
+    left, sizes, _ = np.linalg.svd(units, full_matrices=False)
+    axes = (left * sizes)[:, sizes > 1e-7]
+    rank = axes.shape[1]
+    points = hermite.sobol(rank, DIRECTIONS)
+    points = points / np.linalg.norm(points, axis=0)
+    longest = np.hstack([np.abs(axes @ points[:, s]).max(axis=0) for s in slices(DIRECTIONS, 2048)])
+    bins = (1000 * longest).astype(int)
+    counts = np.bincount(bins)
+    shares = counts[counts > 0]
+    reaches = np.bincount(bins, longest)[counts > 0] / shares
+
+    def tail(t: Array, df: Array) -> Array:
+        return (
+            fdtrc(rank, df[..., None], (t[..., None] / reaches) ** 2 / rank) @ shares / DIRECTIONS
+        )
+
+    return tail
+
+
+def _single_step(tests: Estimated, tail: Tail, alpha: float) -> tuple[Array, Array]:
+    from scipy.optimize import elementwise
+
+    count, df = len(tests.estimate), np.minimum(tests.df, MOST_DF)
+
+    def bounded(t: Array, df: Array) -> Array:
+        """Within Bonferroni's bounds, which keep an integral's error out of a small p-value."""
+        single = 2 * stdtr(df, -t)
+        return np.clip(tail(t, df), single, np.minimum(count * single, 1))
+
+    distinct, first, which = np.unique(df, return_index=True, return_inverse=True)
+    ends = 0.99 * tests.critical(alpha)[first], 1.01 * tests.critical(alpha / count)[first]
+    found = elementwise.find_root(lambda t, df: bounded(t, df) - alpha, ends, args=(distinct,))
+    return bounded(np.abs(tests.statistic), df), found.x[which]
+
+
+def _adjusted(tests: Estimated, adjust: str, n_means: int, alpha: float) -> tuple[Array, Array]:
+    p, count = tests.p, len(tests.estimate)
+    if adjust in ("tukey", "dunnett"):
+        tail = _range_tail(n_means) if adjust == "tukey" else _maximum_tail(tests)
+        return _single_step(tests, tail, alpha)
+    if adjust == "sidak":
+        return -np.expm1(count * np.log1p(-p)), tests.critical(-np.expm1(np.log1p(-alpha) / count))
+    found, order, ranks = count * p, np.argsort(p), np.arange(count)
+    if adjust == "holm":  # neither this nor the next has intervals of its own
+        found[order] = np.maximum.accumulate((count - ranks) * p[order])
+    elif adjust == "fdr":  # Benjamini and Hochberg (1995)
+        found[order] = np.minimum.accumulate((found[order] / (1 + ranks))[::-1])[::-1]
+    return np.minimum(found, 1), tests.critical(alpha / count)
+
+
+def adjusted(tests: Estimated, adjust: str, n_means: int, alpha: float) -> tuple[Array, Array]:
+    """The p-values, and the multiples of the standard errors that make simultaneous intervals.
+
+    A contrast that cannot be estimated does not count.
+    """
+    p, critical, made = tests.p, tests.critical(alpha), np.isfinite(tests.statistic)
+    if adjust != "none" and made.sum() > 1:
+        p[made], critical[made] = _adjusted(tests[made], adjust, n_means, alpha)
+    return p, critical
