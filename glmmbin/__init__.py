@@ -14,7 +14,7 @@ from glmmbin.errors import (
 )
 from glmmbin.model import GLMM, glmm
 from glmmbin.results import GLMMResults, anova, load, pool, side_by_side
-from glmmbin.study import simulation_study
+from glmmbin.study import power, simulation_study
 from glmmbin.tables.read.files import read_table
 
 __all__ = [
@@ -35,6 +35,7 @@ __all__ = [
     "links",
     "load",
     "pool",
+    "power",
     "read_table",
     "side_by_side",
     "simulation_study",

@@ -1,12 +1,19 @@
-"""Simulation studies, as users call them."""
+"""Studies of methods and of power by simulation, as users call them."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmmbin import families
 from glmmbin.errors import FitError
-from glmmbin.inference.simulation import simulate, study, true_values
+from glmmbin.estimators.options import one_of, whole
+from glmmbin.estimators.registry import Settings
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.simulation import power as rejections
+from glmmbin.inference.simulation import resizing, simulate, study, true_values
+from glmmbin.inference.uncertainty import choice
 from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.model import GLMM
 from glmmbin.report import diagnostic_plots, format_frame
@@ -52,6 +59,68 @@ class SimulationStudy(Table):
         return diagnostic_plots.study(self.replicates, true, ax)
 
 
+class Power(Table):
+    """A row for each term and size: `power`, its 95% limits, the `rows`, and the `failures`."""
+
+    def __init__(self, frame: pd.DataFrame, heading: Section, n: int, notes: list[str]) -> None:
+        notes = [*notes, f"The limits are 95% ones, for the error of {n:,} simulations."]
+        if frame["failures"].any():
+            notes.append("A fit that failed, as under separation, counts as no rejection.")
+        super().__init__(frame, format_frame.sections(frame, heading, notes))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Each term's power with its limits, over the sizes if there are several."""
+        return diagnostic_plots.power(self._frame, ax)
+
+
+def _formula(true: Fit) -> str:
+    return " ".join(true.model.spec.formula.text.split())
+
+
+def _sizes(sizes: Any, along: Any, by_function: bool) -> list[int]:
+    if sizes is None:
+        if by_function or along is not None:
+            raise FitError("along=, or a function as data=, needs sizes=, as in sizes=[20, 40, 80]")
+        return []
+    found = list(np.ravel(np.array(sizes, object)))
+    for size in found or [sizes]:
+        whole("each of sizes", size, 2, 10**7)
+    return sorted(set(map(int, found)))
+
+
+def _truth(
+    design: Any,
+    data: Any,
+    family: Any,
+    link: Any,
+    arguments: dict[str, Any],
+    params: Any,
+    cov_re: Any,
+    ranges: Any,
+    family_params: Any,
+) -> Fit:
+    """The design's model at the true values."""
+    if isinstance(design, str):
+        family = "binomial" if family is None else family
+        table = true_values.with_response(
+            design,
+            data,
+            families.resolve(family, link),
+            family_params,
+            bool(arguments.get("truncated") or arguments.get("hurdle")),
+        )
+        design = GLMM(design, table, family, link, **arguments)
+    elif not isinstance(design, GLMM | GLMMResults):
+        raise FitError(f"design must be a formula, a model or a fit, not {type(design).__name__}")
+    elif arguments or any(given is not None for given in (data, family, link)):
+        raise FitError("a model has its own data, family and link; give those with a formula only")
+    if isinstance(design, PartitionedResults) or getattr(design, "_partitions", None):
+        raise FitError("a study needs its design in memory; give data.compute(), or a sample")
+    base = design._fit if isinstance(design, GLMMResults) else None
+    model = design._fit.model if isinstance(design, GLMMResults) else design._model
+    return true_values.truth(model, base, params, cov_re, ranges, family_params)
+
+
 @numerical
 def simulation_study(
     design: str | GLMM | GLMMResults,
@@ -91,25 +160,77 @@ def simulation_study(
     """
     simulate.check_counts(n, seed, least=2)
     normal_quantile(alpha)
-    if isinstance(design, str):
-        family = "binomial" if family is None else family
-        table = true_values.with_response(
-            design,
-            data,
-            families.resolve(family, link),
-            family_params,
-            bool(arguments.get("truncated") or arguments.get("hurdle")),
-        )
-        design = GLMM(design, table, family, link, **arguments)
-    elif not isinstance(design, GLMM | GLMMResults):
-        raise FitError(f"design must be a formula, a model or a fit, not {type(design).__name__}")
-    elif arguments or any(given is not None for given in (data, family, link)):
-        raise FitError("a model has its own data, family and link; give those with a formula only")
-    if isinstance(design, PartitionedResults) or getattr(design, "_partitions", None):
-        raise FitError("a study needs its design in memory; give data.compute(), or a sample")
-    base = design._fit if isinstance(design, GLMMResults) else None
-    model = design._fit.model if isinstance(design, GLMMResults) else design._model
-    true = true_values.truth(model, base, params, cov_re, ranges, family_params)
+    true = _truth(design, data, family, link, arguments, params, cov_re, ranges, family_params)
     with workers(n_jobs, executor, progress, n) as pool:
         found = study.run(true, study.named_settings(methods, reml), n, seed, alpha, pool)
-    return SimulationStudy(found, " ".join(model.spec.formula.text.split()), alpha)
+    return SimulationStudy(found, _formula(true), alpha)
+
+
+@numerical
+def power(
+    design: str | GLMM | GLMMResults,
+    data: Any = None,
+    family: Any = None,
+    link: Any = None,
+    *,
+    params: Any = None,
+    cov_re: Any = None,
+    ranges: Any = None,
+    family_params: Any = None,
+    terms: Any = None,
+    sizes: Any = None,
+    along: str | None = None,
+    test: str = "wald",
+    method: Any = "auto",
+    reml: bool | None = None,
+    df: str | float | None = None,
+    n: int = 500,
+    alpha: float = 0.05,
+    seed: int = 0,
+    n_jobs: int = 1,
+    executor: Any = None,
+    progress: bool | str = "auto",
+    **arguments: Any,
+) -> Power:
+    """The power of each term's type II test, from `n` simulations of a planned design.
+
+    The design, the true values and the workers are given as for `simulation_study`.
+
+    Args:
+        terms: Those to test; by default all.
+        sizes: For a curve, the numbers of levels of the column `along`. Its levels are copied in
+            turn, with the arms kept in proportion. Or `data` is a function from a size to a table.
+        along: By default the only grouping.
+        test: `"wald"` or `"lrt"`.
+        method: A name, or a dict of `fit`'s arguments.
+        reml: This and `df` are those of the planned analysis; by default a fit's own, or `fit`'s.
+    """
+    simulate.check_counts(n, seed, least=2)
+    normal_quantile(alpha)
+    one_of("wald", "lrt")("test", test)
+    counts = _sizes(sizes, along, callable(data))
+    values = arguments, params, cov_re, ranges, family_params
+    if callable(data):
+        truths = {size: _truth(design, data(size), family, link, *values) for size in counts}
+    else:
+        truths = {0: (true := _truth(design, data, family, link, *values))}
+        if counts:
+            along = resizing.column_of(true.model, along)
+            models = {size: resizing.resized(true.model, along, size) for size in counts}
+            truths = {size: true_values.transferred(true, own) for size, own in models.items()}
+    planned = design._fit.settings if isinstance(design, GLMMResults) else Settings()
+    options = {name: getattr(planned, name) for name in ("reml", *choice.KEYWORDS)}
+    options |= dict(method) if isinstance(method, Mapping) else {"method": method}
+    options |= {name: value for name, value in (("reml", reml), ("df", df)) if value is not None}
+    (settings,) = study.named_settings([options], False).values()
+    first, by_ratio = next(iter(truths.values())), test == "lrt"
+    asked = settings, rejections.chosen_terms(first.model, terms), by_ratio, n, seed, alpha
+    with workers(n_jobs, executor, progress, n * len(truths)) as pool:
+        found = {size: rejections.run(own, *asked, pool) for size, own in truths.items()}
+    frame = found[0] if not counts else pd.concat(found, names=[along or "size"]).swaplevel()
+    frame = frame.loc[asked[1]]
+    name = "likelihood-ratio tests" if by_ratio else f"Wald tests{' under REML' * settings.reml}"
+    if settings.df is not None and not by_ratio:
+        name += f", df={settings.df}"
+    heading = [f"Power at {alpha:g} ({name})", f"Formula: {_formula(first)}"]
+    return Power(frame, heading, n, rejections.doubts(first.model, settings, by_ratio))

@@ -38,6 +38,13 @@ def _truth(text: str) -> bool | str:
     return {"true": True, "yes": True, "false": False, "no": False}.get(text.lower(), text)
 
 
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 # The methods' own options.
 OPTIONS: dict[str, tuple[Any, str]] = {
     "max_iter": (int, "the most iterations"),
@@ -78,7 +85,14 @@ def _model(parser: argparse.ArgumentParser) -> None:
     links = ", ".join([*LINKS, "pregibon:SKEW", "log", *POWERS])
     add("--link", help=f"{links} (default: the family's own)")
     add("--weights", metavar="COLUMN", help="counts of each row, or a proportion's trials")
-    add("--weight-type", metavar="KIND", help="frequency (the default) or precision")
+    add("--weight-type", metavar="KIND", help="frequency (the default), precision or sampling")
+    add(
+        "--group-weights",
+        action="append",
+        metavar="GROUP=COLUMN",
+        help="the sampling weights of a grouping's levels",
+    )
+    add("--weight-scale", metavar="KIND", help="size or effective, for the rows' sampling weights")
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--zero-inflation", metavar="FORMULA", help="of the logit of an extra zero, such as '~ 1'")
     add("--hurdle", metavar="FORMULA", help="of the logit of any zero")
@@ -111,6 +125,9 @@ def _model(parser: argparse.ArgumentParser) -> None:
         metavar="[EFFECT=]SD",
         help="a penalty for separated data: weak, or an sd",
     )
+    add("--df", type=_number_or_word, help="satterthwaite, kenward-roger, normal or a number")
+    add("--cov-type", metavar="KIND", help="model (the default) or robust, for the sandwich")
+    add("--cluster", metavar="COLUMN", help="of the sandwich (default: the outermost grouping)")
     add("--start", metavar="FIT", help="begin at the estimates of a saved fit")
     add(
         "--progress",
@@ -220,7 +237,8 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--kind",
         default="conditional",
-        help="conditional on the groups' data (the default), typical (effects of zero) or marginal",
+        help="conditional on the groups' data (the default), posterior (averaged over that), "
+        "typical (effects of zero) or marginal",
     )
     predict.add_argument(
         "--scale", default="response", help="response (the default), link or cumulative"
@@ -228,11 +246,20 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--part", help="cond, zi, hurdle, disp or scale (default: the whole mean)")
     predict.add_argument(
         "--interval",
-        type=float,
+        type=_number_or_word,
         nargs="?",
         const=0.95,
         metavar="LEVEL",
-        help="add standard errors and intervals (default: 0.95)",
+        help="add standard errors and intervals (default: 0.95); 'prediction' for a new response's",
+    )
+    predict.add_argument("--alpha", type=float, help="of a prediction interval (default: 0.05)")
+    predict.add_argument("--trials", type=int, metavar="N", help="of a new proportion")
+    predict.add_argument("--seed", type=int, default=0, help="of that interval's draws")
+    predict.add_argument(
+        "--given", metavar="FILE", help="further rows with responses, to inform the random effects"
+    )
+    predict.add_argument(
+        "--groups", action="append", metavar="GROUP", help="a grouping that counts (default: all)"
     )
     _output(predict, "csv")
     _reading(predict)

@@ -113,9 +113,10 @@ def predict(args: Namespace) -> None:
         output.tell("warning", str(warning))
     with _collected(told=True):
         rows = inputs.data(args.file, args) if args.file else None
-        found = fitted.predict(
-            rows, kind=args.kind, scale=args.scale, interval=args.interval or False, part=args.part
-        )
+        given = inputs.data(args.given, args) if args.given else None
+        names = "kind", "scale", "part", "groups", "alpha", "trials", "seed"
+        options = {name: getattr(args, name) for name in names}
+        found = fitted.predict(rows, interval=args.interval or False, given=given, **options)
     frame = found.to_frame("estimate") if isinstance(found, pd.Series) else found
     if frame.columns.nlevels > 1:
         frame.columns = [" ".join(map(str, names)) for names in frame.columns]

@@ -82,7 +82,7 @@ def model(args: Namespace) -> dict[str, Any]:
         "scale",
         "thresholds",
         *("zero_inflation", "hurdle", "truncated", "dispersion", "nominal", "correlated"),
-        "weight_type",
+        *("weight_type", "weight_scale", "df", "cov_type", "cluster"),
         "missing",
         "method",
         "reml",
@@ -91,7 +91,11 @@ def model(args: Namespace) -> dict[str, Any]:
     kind, _, skew = (args.link or "").partition(":")
     if kind == "pregibon" and not skew:
         raise FitError("Pregibon's link needs its skew, as in --link pregibon:2")
+    weights = _one_or_named(args.group_weights, "--group-weights")
+    if isinstance(weights, str):
+        raise FitError(f"--group-weights needs the grouping's name too, as in school={weights}")
     return {
+        "group_weights": weights,
         **{name: getattr(args, name) for name in plain},
         **{name: value for name in OPTIONS if (value := getattr(args, name)) is not None},
         "link": Pregibon(_number(skew, "--link pregibon:")) if kind == "pregibon" else args.link,

@@ -67,3 +67,9 @@ def components(design: Design) -> Index:
     edges = np.ones(len(sources), bool), (sources, targets)
     graph = sparse.coo_array(edges, shape=(starts[-1], starts[-1]))
     return connected_components(graph, directed=False)[1][first]
+
+
+def connected(design: Design, rows: Index) -> Index:
+    """All the rows of the components that have any of `rows`."""
+    component = components(design)
+    return np.flatnonzero(np.isin(component, component[rows]))

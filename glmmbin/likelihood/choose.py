@@ -36,7 +36,7 @@ def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihoo
 
 def by_integration(design: Design, seed: int) -> Likelihood:
     """Quadrature where it is cheap, and else sampling. Both have Louis's information."""
-    if nesting := _nesting(design) if design.has_level_weights else _cheap_nesting(design):
+    if nesting := cheap_nesting(design):
         return with_structures(gauss_hermite(design, nesting=nesting), design)
     return choose(design, seed, Kind.SAMPLED)
 
@@ -87,9 +87,11 @@ def _nesting(design: Design) -> Nesting | None:
     return None if levels is None else Nesting.of(design.stacked, levels)
 
 
-def _cheap_nesting(design: Design) -> Nesting | None:
+def cheap_nesting(design: Design) -> Nesting | None:
     """The forest, if quadrature is likely to reach full accuracy sooner than sampling."""
     nesting = _nesting(design)
+    if design.has_level_weights:  # which nothing else integrates
+        return nesting
     if nesting is None or not _fits_in_memory(nesting, 13):
         return None
     depth = nesting.forest.depth

@@ -57,8 +57,16 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (3.4, 2.6)) -> "list
 
 def caption(axes: "Axes", notes: Iterable[str]) -> None:
     """Say above a plot at what values it is drawn."""
-    lines = [line for note in notes for line in textwrap.wrap(note, 75)]
+    width = max(int(14 * axes.bbox.width / axes.figure.dpi), 25)  # characters, at 14 an inch
+    lines = [line for note in notes for line in textwrap.wrap(note, width)]
     axes.set_title("\n".join(map(text, lines)), loc="left", fontsize="small", color="0.3")
+
+
+def footnote(axes: "Axes", notes: Iterable[str]) -> None:
+    """The same, once under a whole figure."""
+    width = int(14 * axes.figure.bbox.width / axes.figure.dpi)
+    lines = [line for note in notes for line in textwrap.wrap(note, width)]
+    axes.figure.supxlabel("\n".join(map(text, lines)), fontsize="small", color="0.3")
 
 
 def returned(made: "list[Axes]") -> Any:
@@ -67,8 +75,13 @@ def returned(made: "list[Axes]") -> Any:
 
 
 def legend(axes: "Axes", handles: list[Any], names: Iterable[object], title: object = None) -> None:
-    """Put a legend beside the axes, where it hides nothing."""
-    heading = None if title is None else text(title)
-    axes.legend(
-        handles, texts(names), title=heading, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
-    )
+    """Put a legend beside the axes, where it hides nothing.
+
+    Without a layout that makes room it would be under the next panel or off the page, so it then
+    goes inside.
+    """
+    figure = axes.get_figure(root=True)
+    place: dict[str, Any] = {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1, 1)}
+    if figure is None or not figure.get_constrained_layout():
+        place = {"loc": "best", "fontsize": "small", "title_fontsize": "small"}
+    axes.legend(handles, texts(names), title=None if title is None else text(title), **place)

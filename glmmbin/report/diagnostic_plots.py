@@ -9,6 +9,8 @@ from scipy.special import ndtri
 from glmmbin._arrays import Array
 from glmmbin.report import canvas
 from glmmbin.report.canvas import COLOURS, GUIDE, text, texts
+from glmmbin.report.plots import GOLDEN, MAX_LABELS
+from glmmbin.tables import Factor
 
 MAX_POINTS = 20_000  # more only darken the same pixels
 
@@ -25,8 +27,8 @@ def _points(axes: Any, x: Array, y: Array) -> None:
     )
 
 
-def residuals(values: Array, fitted: Array, kind: str, xlabel: str, ax: Any) -> Any:
-    """A plot of residuals against their own distribution, and one against the linear predictor."""
+def residuals(values: Array, along: Array | Factor, kind: str, xlabel: str, ax: Any) -> Any:
+    """A plot of residuals against their own distribution, and one against a column."""
     made = left, right = canvas.panels(ax, 2, (4.2, 3.6))
     uniform, name = kind == "quantile", f"{kind} residual".replace("pearson", "Pearson")
     expected = (np.arange(len(values)) + 0.5) / len(values)
@@ -34,13 +36,47 @@ def residuals(values: Array, fitted: Array, kind: str, xlabel: str, ax: Any) -> 
     if kind != "response":
         left.axline((0, 0), slope=1, **GUIDE)
     left.set(xlabel=f"{'uniform' if uniform else 'normal'} quantile", ylabel=name)
-    _points(right, fitted, values)
     right.axhline(0.5 * uniform, **GUIDE)
-    edges = np.quantile(fitted, np.linspace(0, 1, int(np.clip(len(values) // 25, 2, 12)) + 1)[1:-1])
-    bins = pd.DataFrame({"x": fitted, "y": values}).groupby(np.searchsorted(edges, fitted)).mean()
-    right.plot(bins["x"], bins["y"], "s-", color=COLOURS[1], markersize=4, label="local mean")
+    if isinstance(along, Factor):
+        x, groups = 1.0 * along.codes, along.codes
+        _points(right, x + (np.arange(len(x)) * GOLDEN % 1 - 0.5) / 2, values)
+        names = texts(along.levels) if len(along.levels) <= MAX_LABELS else []
+        right.set_xticks(range(len(names)), names, rotation=90 * (sum(map(len, names)) > 35))
+    else:
+        _points(right, along, values)
+        shares = np.linspace(0, 1, int(np.clip(len(values) // 25, 2, 12)) + 1)[1:-1]
+        x, groups = along, np.searchsorted(np.quantile(along, shares), along)
+    bins = pd.DataFrame({"x": x, "y": values}).groupby(groups).mean()
+    look = "s" if isinstance(along, Factor) else "s-"
+    right.plot(bins["x"], bins["y"], look, color=COLOURS[1], markersize=4, label="local mean")
     right.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     right.set(xlabel=xlabel, ylabel=name)
+    return canvas.returned(made)
+
+
+def bands(uniformity: pd.DataFrame, trend: pd.DataFrame, ax: Any) -> Any:
+    """Two curves of the residuals, each in the band where it should lie."""
+    made = left, right = canvas.panels(ax, 2, (4.4, 3.6))
+    for axes, (x, observed, half), marker in zip(
+        made, (uniformity.T.to_numpy(), trend.T.to_numpy()), ("", "o"), strict=True
+    ):
+        if marker:
+            axes.vlines(x, -half, half, color="0.85", linewidth=9)
+        else:
+            band = axes.fill_between(x, -half, half, color="0.85", linewidth=0)
+        axes.axhline(0, **GUIDE | {"zorder": 2})
+        axes.plot(x, observed, color=COLOURS[0], marker=marker, markersize=4)
+        outside = np.abs(observed) > half
+        (marks,) = axes.plot(x[outside], observed[outside], "D", color=COLOURS[1], markersize=4)
+    left.set(xlabel="quantile residual", ylabel="share below it, less that expected", xlim=(0, 1))
+    right.set(xlabel="linear predictor, fixed part", ylabel="mean residual, less that expected")
+    place: dict[str, Any] = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1),
+        "borderaxespad": 0,
+        "ncols": 2,
+    }
+    left.legend([band, marks], ["95% band", "outside it"], frameon=False, **place)
     return canvas.returned(made)
 
 
@@ -117,3 +153,25 @@ def study(replicates: pd.DataFrame, true: pd.Series, ax: Any) -> Any:
         axes.set_title(text(name), fontsize="medium")
         axes.set_xlabel("estimate (true value dashed)")
     return canvas.returned(made)
+
+
+def power(frame: pd.DataFrame, ax: Any) -> Any:
+    """A curve for each term over the sizes; with one size, a bar for each."""
+    (axes,) = canvas.panels(ax, 1, (6.4, 4))
+    terms, handles, curves = list(frame.index.unique("term")), [], frame.index.nlevels > 1
+    for k, term in enumerate(terms):
+        own, look = frame.loc[[term]], canvas.style(k)
+        x = own.index.get_level_values(1) if curves else [k]
+        axes.vlines(x, own["lower"], own["upper"], color=look["color"])
+        handles += axes.plot(x, own["power"], **look)
+    axes.axhline(0.8, **GUIDE)
+    axes.set(ylabel="power, with 95% limits", ylim=(0, 1.02))
+    if curves:
+        name = frame.index.names[1]
+        axes.set_xlabel("size" if name == "size" else f"levels of {text(name)}")
+        axes.locator_params("x", integer=True)
+        canvas.legend(axes, handles, terms)
+    else:
+        axes.set_xticks(range(len(terms)), texts(terms))
+        axes.set_xlim(-0.5, len(terms) - 0.5)
+    return axes

@@ -10,7 +10,7 @@ from glmmbin.report.printed import Column, Grid, Section
 from glmmbin.tables.levels import label
 
 _DECIMALS = {
-    **dict.fromkeys(["npar", "Df", "n", "boundary", "failures"], 0),
+    **dict.fromkeys(["npar", "Df", "n", "boundary", "failures", "rows"], 0),
     **dict.fromkeys(["AIC", "BIC"], 1),
     **dict.fromkeys(["logLik", "deviance"], 2),
     **dict.fromkeys(["LRT", "Chisq", "F", "Deviance", "Mean deviance", "z", "t", "ratio"], 3),
@@ -32,6 +32,7 @@ def grid(frame: pd.DataFrame, digits: int = 4) -> Section:
         names = [name for name in frame.columns if name != "df"]
         names.insert(names.index("se") + 1, "df")
         frame = frame[names].rename(columns={"z": "t"})
+    decimals = _DECIMALS | dict.fromkeys(["power", "lower", "upper"] * ("power" in frame), 3)
     errors = frame["se"] if "se" in frame and np.isfinite(frame["se"]).any() else None
     tails = [name for name in frame.columns if name == "p" or str(name).startswith("Pr(")]
     for name, values in frame.items():
@@ -46,8 +47,8 @@ def grid(frame: pd.DataFrame, digits: int = 4) -> Section:
             columns.append(Column(name, numbers.degrees(values)))
         elif _DECIMALS.get(name) == 0:
             columns.append(Column(name, numbers.fixed(values, 0)))
-        elif name in _DECIMALS:
-            columns.append(Column.rounded(name, numbers.fixed(values, _DECIMALS[name]), values))
+        elif name in decimals:
+            columns.append(Column.rounded(name, numbers.fixed(values, decimals[name]), values))
         elif name in _ON_ONE_SCALE and errors is not None:
             columns.append(Column.rounded(name, numbers.aligned(values, 3, judge=errors), values))
         else:

@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmbin._arrays import Array, Mask
+from glmmbin.errors import FitError
 from glmmbin.inference.prediction.maps import Map
 from glmmbin.report import canvas
 from glmmbin.report.canvas import COLOURS, DASHES, GUIDE, text, texts
+from glmmbin.tables.levels import label
 
-MAX_LABELS = 40  # more would overlap
+MAX_LABELS, MAX_ALL_LABELS = 40, 1000  # on a figure of the usual height, and on any
+EXTREMES = 3  # of more levels, those that are named at each end
+MAX_PANELS = 36
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread points evenly, with no random numbers
 
 
 def _whiskers(axes: Any, frame: pd.DataFrame, named: bool) -> None:
@@ -46,13 +52,45 @@ def coefficients(frame: pd.DataFrame, xlabel: str, ratios: bool, ax: Any) -> Any
     return axes
 
 
-def caterpillars(frames: Mapping[tuple[str, str], pd.DataFrame], level: str, ax: Any) -> Any:
-    """A panel for each effect of each group, with the levels in order of their effects."""
-    tallest = max(min(len(frame), MAX_LABELS) for frame in frames.values())
+def _name_some(axes: Any, frame: pd.DataFrame, chosen: Mask) -> None:
+    """Mark some of many levels, with their names spread out so that none hides another."""
+    places = np.flatnonzero(chosen)
+    gap = min(0.045, 0.9 / max(len(places), 1))
+    steps = gap * np.arange(len(places))
+    heights = np.maximum.accumulate(np.maximum((places + 0.6) / len(frame), gap / 2) - steps)
+    heights = np.minimum(heights, 1 - gap * (len(places) - 0.5)) + steps
+    for place, height, name in zip(places, heights, texts(frame.index[places]), strict=True):
+        axes.annotate(
+            name,
+            (frame["estimate"].iloc[place], place),
+            (1.03, height),
+            textcoords="axes fraction",
+            va="center",
+            fontsize="small",
+            arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (0, 0.5)},
+        )
+    axes.plot(frame["estimate"].iloc[places], places, "o", color=COLOURS[1], markersize=4)
+
+
+def caterpillars(
+    frames: Mapping[tuple[str, str], pd.DataFrame], level: str, labels: Any, ax: Any
+) -> Any:
+    """A panel for each effect of each group, with the levels in order of their effects.
+
+    `labels` is a set of the levels to name, a number of them at each end, True for all, or None.
+    """
+    most = MAX_ALL_LABELS if labels is True else MAX_LABELS
+    tallest = max(len(frame) if len(frame) <= most else MAX_LABELS for frame in frames.values())
     made = canvas.panels(ax, len(frames), (4.2, max(3, 1.2 + 0.17 * tallest)))
-    for axes, ((group, term), frame) in zip(made, frames.items(), strict=True):
-        named = len(frame) <= MAX_LABELS
-        _whiskers(axes, frame.sort_values("estimate"), named)
+    for axes, ((group, term), unsorted) in zip(made, frames.items(), strict=True):
+        frame, places = unsorted.sort_values("estimate"), np.arange(len(unsorted))
+        named = len(frame) <= most and (labels is None or labels is True)
+        _whiskers(axes, frame, named)
+        if isinstance(labels, set):
+            _name_some(axes, frame, np.isin([label(own) for own in frame.index], list(labels)))
+        elif not named:
+            ends = EXTREMES if labels is None or labels is True else labels
+            _name_some(axes, frame, np.minimum(places, places[::-1]) < ends)
         axes.axvline(0, **GUIDE)
         axes.tick_params("y", labelsize="small")
         axes.set_xlabel(f"{text(term)}, with {level} interval")
@@ -61,16 +99,73 @@ def caterpillars(frames: Mapping[tuple[str, str], pd.DataFrame], level: str, ax:
     return canvas.returned(made)
 
 
-def means(frame: pd.DataFrame, along: str, continuous: bool, ylabel: str, ax: Any) -> Any:
-    """Bands along a covariate, or bars at a factor's levels; the other index levels make series."""
+def facets(
+    frame: pd.DataFrame,
+    along: str,
+    facet: list[str],
+    continuous: bool,
+    ylabel: str,
+    points: pd.DataFrame | None,
+    ax: Any,
+) -> Any:
+    """`means`, in a panel for each level of the index's `facet`, all on one scale."""
+    if not facet:
+        return means(frame, along, continuous, ylabel, ax, points)
+    keys = frame.index.to_frame(index=False)[facet].drop_duplicates()
+    if len(keys) > MAX_PANELS:
+        raise FitError(
+            f"that is {len(keys):,} panels, and the limit is {MAX_PANELS}; choose some with at="
+        )
+    made = canvas.panels(ax, len(keys), (4, 3.3))
+    for axes, key in zip(made, keys.itertuples(index=False, name=None), strict=True):
+        own = _at(frame, facet, key).droplevel(facet)
+        dots = None if points is None else _at(points, facet, key)
+        means(own, along, continuous, ylabel, axes, dots, axes is made[-1])
+        title = ", ".join(f"{text(a)} = {text(b)}" for a, b in zip(facet, key, strict=True))
+        axes.set_title(title, fontsize="medium")
+    limits = np.array([axes.get_ylim() for axes in made])
+    for axes in made:
+        axes.set_ylim(limits.min(), limits.max())
+        if ax is None and not axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            axes.set_ylabel("")
+    return canvas.returned(made)
+
+
+def _at(frame: pd.DataFrame, names: list[str], key: tuple) -> pd.DataFrame:
+    """The rows whose index has those values."""
+    same = [frame.index.get_level_values(n) == value for n, value in zip(names, key, strict=True)]
+    return frame[np.all(same, axis=0)] if names else frame
+
+
+def _data(axes: Any, x: Array, y: Any, colour: str) -> None:
+    size, alpha = np.clip(1500 / (len(x) + 1), 4, 14), np.clip(6 / np.sqrt(len(x) + 1), 0.1, 0.5)
+    axes.scatter(x, y, size, colour, alpha=alpha, linewidths=0, zorder=0, rasterized=len(x) > 2000)
+
+
+def means(
+    frame: pd.DataFrame,
+    along: str,
+    continuous: bool,
+    ylabel: str,
+    ax: Any,
+    points: pd.DataFrame | None = None,
+    legend: bool = True,
+) -> Any:
+    """Bands along a covariate, or bars at a factor's levels; the other index levels make series.
+
+    `points` holds the `observed` values, under an index like the frame's.
+    """
     (axes,) = canvas.panels(ax, 1, (6.8, 4.2))
     others = [name for name in frame.index.names if name != along]
-    series = list(frame.groupby(level=others, sort=False)) if len(others) > 1 else [((), frame)]
-    if len(others) == 1:
-        series = list(frame.groupby(level=others[0], sort=False))
+    keys = frame.index.to_frame(index=False)[others].drop_duplicates()
+    series = list(keys.itertuples(index=False, name=None)) if others else [()]
     handles = []
-    for k, (_, part) in enumerate(series):
-        x, look = part.index.get_level_values(along), canvas.style(k)
+    for k, key in enumerate(series):
+        part, look = _at(frame, others, key), canvas.style(k)
+        x, dots = (
+            part.index.get_level_values(along),
+            None if points is None else _at(points, others, key),
+        )
         if continuous:
             axes.fill_between(
                 x, part["lower"], part["upper"], color=look["color"], alpha=0.18, linewidth=0
@@ -78,8 +173,17 @@ def means(frame: pd.DataFrame, along: str, continuous: bool, ylabel: str, ax: An
             handles += axes.plot(
                 x, part["estimate"], color=look["color"], linestyle=DASHES[k % len(DASHES)]
             )
+            if dots is not None:
+                _data(axes, dots.index.get_level_values(along), dots["observed"], look["color"])
         else:
-            places = np.arange(len(x)) + (k - (len(series) - 1) / 2) * min(0.5 / len(series), 0.15)
+            gap = min(0.5 / len(series), 0.15)
+            places = np.arange(len(x)) + (k - (len(series) - 1) / 2) * gap
+            if dots is not None:
+                own = x.get_indexer(dots.index.get_level_values(along))
+                jitter = (np.arange(len(own)) * GOLDEN % 1 - 0.5) * 0.7 * gap
+                _data(
+                    axes, np.append(places, np.nan)[own] + jitter, dots["observed"], look["color"]
+                )
             axes.vlines(places, part["lower"], part["upper"], color=look["color"])
             handles += axes.plot(places, part["estimate"], linestyle="", **look)
             names = texts(x)
@@ -88,8 +192,8 @@ def means(frame: pd.DataFrame, along: str, continuous: bool, ylabel: str, ax: An
                 range(len(x)), names, rotation=45 * slanted, ha="right" if slanted else "center"
             )
             axes.set_xlim(-0.5, len(x) - 0.5)
-    if others:
-        canvas.legend(axes, handles, [key for key, _ in series], tuple(others))
+    if others and legend:
+        canvas.legend(axes, handles, series, tuple(others))
     axes.set(xlabel=text(along), ylabel=text(ylabel))
     return axes
 

@@ -9,12 +9,12 @@ from glmmbin._arrays import Array
 from glmmbin.errors import warn
 from glmmbin.estimators.options import one_of
 from glmmbin.inference.anova.lrt import Analysis
-from glmmbin.inference.diagnostics import goodness_of_fit, residuals
+from glmmbin.inference.diagnostics import check, goodness_of_fit, residuals
 from glmmbin.inference.fitted import bias_correction
 from glmmbin.inference.simulation import simulate
 from glmmbin.inference.simulation.bootstrap import Refits
-from glmmbin.report import diagnostic_plots
-from glmmbin.report.printed import Section
+from glmmbin.report import diagnostic_plots, format_frame
+from glmmbin.report.printed import Section, Table
 from glmmbin.results.base import Base, numerical, workers
 from glmmbin.results.hypotheses import Tests
 
@@ -28,6 +28,19 @@ class GoodnessOfFit(Tests):
 
     def plot(self, ax: Any = None) -> Any:
         return diagnostic_plots.simulated_deviances(self.samples, self._observed, ax)
+
+
+class ResidualChecks(Table):
+    """The table of `check`."""
+
+    def __init__(self, found: check.Checks, heading: Section) -> None:
+        notes = [*found.notes, f"Each p-value is a rank among {found.simulations:,} simulations."]
+        super().__init__(found.frame, format_frame.sections(found.frame, heading, notes))
+        self._found = found
+
+    def plot(self, ax: Any = None) -> Any:
+        """The residuals' distribution, and their trend, in bands that hold 95% of whole curves."""
+        return diagnostic_plots.bands(self._found.uniformity, self._found.trend, ax)
 
 
 class Diagnostics(Base):
@@ -54,6 +67,28 @@ class Diagnostics(Base):
         return self._by_row(
             residuals.quantile(fit, n, seed) if kind == "quantile" else residuals.plain(fit, kind)
         )
+
+    @numerical
+    def check(
+        self,
+        *,
+        time: str | None = None,
+        coordinates: Any = None,
+        group: str | None = None,
+        n: int | None = None,
+        seed: int = 0,
+    ) -> ResidualChecks:
+        """Simulated tests of the residuals' uniformity, dispersion and zeros, with no refits.
+
+        Args:
+            time: A column, for a test of serial correlation.
+            coordinates: A list of columns, for a test of spatial correlation.
+            group: A column. Times or places are then neighbours only within its levels.
+            n: The number of simulations; by default 999, and down to 199 on a large table.
+        """
+        simulate.check_counts(check.FEWEST if n is None else n, seed, least=99)
+        found = check.check(self._fit, n, seed, time, coordinates, group)
+        return ResidualChecks(found, self._heading("Checks of the residuals"))
 
     @numerical
     def hat_values(self) -> pd.Series:

@@ -49,7 +49,8 @@ class PartitionedResults(GLMMResults):
         return super().conf_int(alpha, method, *rest, **options)
 
     def predict(self, newdata: Any = None, *, kind: str = "conditional", **options: Any) -> Any:
-        if newdata is None or kind == "conditional":
+        own = any(options.get(name) is not None for name in ("given", "groups"))
+        if newdata is None or kind in ("conditional", "posterior") or own:
             self._fit.require_rows(
                 'predict, unless for new data with kind="typical" or "marginal",'
             )

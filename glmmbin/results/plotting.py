@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from glmmbin.errors import FitError, suggest
-from glmmbin.estimators.options import one_of
+from glmmbin.estimators.options import one_of, whole
+from glmmbin.inference.diagnostics import residuals
 from glmmbin.inference.fitted import quantities
 from glmmbin.inference.fitted.ratios import Ratio
-from glmmbin.inference.means import transformed
+from glmmbin.inference.means import observed, transformed
 from glmmbin.inference.prediction import grid, maps
 from glmmbin.inference.prediction.target import Target
 from glmmbin.inference.uncertainty.base import normal_quantile
@@ -20,6 +21,7 @@ from glmmbin.results.estimates import Estimates
 from glmmbin.results.intervals import Intervals
 from glmmbin.results.means import TreatmentMeans
 from glmmbin.results.predictions import Predictions
+from glmmbin.tables import Factor
 from glmmbin.tables.levels import label
 
 
@@ -57,31 +59,50 @@ class Plotting(Estimates, Intervals, Predictions, TreatmentMeans, Diagnostics):
             raise FitError("the model has no fixed effects to plot")
         return plots.coefficients(frame, f"{what}, with {percent(alpha)} interval", ratios, ax)
 
-    def plot_ranef(self, group: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """A caterpillar plot of each random effect, or of one `group`'s."""
+    def plot_ranef(
+        self, group: str | None = None, *, alpha: float = 0.05, labels: Any = None, ax: Any = None
+    ) -> Any:
+        """A caterpillar plot of each random effect, or of one `group`'s.
+
+        Up to 40 levels are named, and of more the extremes. `labels` may be `True` for all, a
+        number at each end, or a list of levels.
+        """
         z, effects = normal_quantile(alpha), self.ranef()
         if not effects:
             raise FitError("the model has no random effects to plot")
         if group is not None and group not in effects:
             raise FitError(f"the model has no grouping {group!r}; {suggest(group, effects)}")
         found = {}
-        for labels in self._fit.model.term_labels:
-            each = len(labels.shown_columns) // len(labels.columns)  # a series' times share a panel
-            for k, term in enumerate(labels.columns if group in (None, labels.group) else ()):
-                names = labels.shown_columns[k * each : (k + 1) * each]
-                mean, sd = (frame[labels.group][names] for frame in (effects, effects.sd))
+        for own in self._fit.model.term_labels:
+            each = len(own.shown_columns) // len(own.columns)  # a series' times share a panel
+            for k, term in enumerate(own.columns if group in (None, own.group) else ()):
+                names = own.shown_columns[k * each : (k + 1) * each]
+                mean, sd = (frame[own.group][names] for frame in (effects, effects.sd))
                 mean, sd = (a.iloc[:, 0] if each == 1 else a.stack().dropna() for a in (mean, sd))
-                found[labels.group, term] = pd.DataFrame(
+                found[own.group, term] = pd.DataFrame(
                     {"estimate": mean, "lower": mean - z * sd, "upper": mean + z * sd}
                 )
-        return plots.caterpillars(found, percent(alpha), ax)
+        if isinstance(labels, str) or np.ndim(labels):
+            labels = {label(name) for name in ([labels] if isinstance(labels, str) else labels)}
+            known = [label(name) for frame in found.values() for name in frame.index]
+            for name in sorted(labels - set(known)):
+                raise FitError(f"labels: there is no level {name!r}; {suggest(name, known)}")
+        elif labels is not None and not isinstance(labels, bool):
+            whole("labels", labels, 0, plots.MAX_LABELS)
+        return plots.caterpillars(found, percent(alpha), labels, ax)
 
-    def plot_residuals(self, kind: str = "quantile", *, seed: int = 0, ax: Any = None) -> Any:
-        """A quantile plot of the residuals, and the residuals against the linear predictor."""
+    def plot_residuals(
+        self, kind: str = "quantile", *, against: str | None = None, seed: int = 0, ax: Any = None
+    ) -> Any:
+        """A quantile plot of the residuals; and them against the linear predictor, or a column."""
         family = self._fit.design.family
         if not family.response_type.ordered and kind != "quantile":
             raise FitError('a multinomial row\'s residual has no sign to plot; use kind="quantile"')
         values = self.residuals(kind, seed=seed).to_numpy()
+        if against is not None:
+            column = residuals.column(self._fit, "against", against)
+            shown = column.used() if isinstance(column, Factor) else np.asarray(column, float)
+            return diagnostic_plots.residuals(values, shown, kind, canvas.text(against), ax)
         # Quantile residuals include the random effects, so predictions of those would show a trend.
         fixed = kind == "quantile" and bool(self._fit.design.terms)
         at, name = "typical" if fixed else "conditional", "linear predictor"
@@ -104,9 +125,16 @@ class Plotting(Estimates, Intervals, Predictions, TreatmentMeans, Diagnostics):
         scale: str = "response",
         alpha: float = 0.05,
         part: str | None = None,
+        facet: Any = None,
+        data: bool = False,
         ax: Any = None,
     ) -> Any:
-        """The means of `emmeans` along a covariate, with bands, or at a factor's levels."""
+        """The means of `emmeans` along a covariate, with bands, or at a factor's levels.
+
+        `by` makes the lines and `facet` the panels. `data=True` adds the observed responses; those
+        of single trials, as proportions.
+        """
+        one_of(True, False)("data", data)
         one_of("typical", "marginal")("kind", kind)
         covariates = grid.Covariates(self._fit.model, kind)
         names = covariates.resolve(variable, "plot_effects")
@@ -114,7 +142,8 @@ class Plotting(Estimates, Intervals, Predictions, TreatmentMeans, Diagnostics):
             raise FitError("plot_effects takes one column; give a second in by=")
         continuous, values = not covariates.is_discrete(names[0]), {}
         covariates.given(at)
-        for name in (*covariates.resolve(by, "by"), *names):
+        lines, panels = covariates.resolve(by, "by"), covariates.resolve(facet, "facet")
+        for name in (*lines, *panels, *names):
             if not covariates.is_discrete(name):
                 column = np.asarray(covariates.columns[name], float)
                 middle = [float(f"{q:.3g}") for q in np.quantile(column, [0.1, 0.5, 0.9])]
@@ -123,12 +152,25 @@ class Plotting(Estimates, Intervals, Predictions, TreatmentMeans, Diagnostics):
                     if name in names
                     else np.unique(middle)
                 )
+        at = values | dict(at or {})
         means = self.emmeans(
-            names, by, at=values | dict(at or {}), kind=kind, scale=scale, alpha=alpha, part=part
+            names, [*lines, *panels], at=at, kind=kind, scale=scale, alpha=alpha, part=part
         )
-        ylabel = f"{self._axis_name(scale, part)}, with {percent(alpha)} interval"
-        axes = plots.means(means.to_frame(), names[0], continuous, ylabel, ax)
-        canvas.caption(axes, means._notes)
+        frame, ylabel = (
+            means.to_frame(),
+            f"{self._axis_name(scale, part)}, with {percent(alpha)} interval",
+        )
+        points, notes, design = None, list(means._notes), self._fit.design
+        if data:
+            points = observed.points(covariates, frame.index, names[0], scale, part)
+            notes.append("The dots are the data, not adjusted for the other terms.")
+            if kind == "typical" and design.terms and not design.family.is_gaussian:
+                notes.append('They scatter about the means of kind="marginal".')
+        axes = plots.facets(frame, names[0], panels, continuous, ylabel, points, ax)
+        if not panels:
+            canvas.caption(axes, notes)
+        elif ax is None:
+            canvas.footnote(np.ravel(axes)[0], notes)
         return axes
 
     def plot_profile(self, parameters: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 from glmmbin import families
 from glmmbin.errors import FitError
 from glmmbin.families import Family
+from glmmbin.formula.functions.arguments import Memory
 from glmmbin.formula.terms import Formula
 from glmmbin.specification import random_terms, sampling
 from glmmbin.specification.binding import bind, bind_predictors
@@ -28,9 +29,10 @@ def specify(
     group_weights: Any = None,
     weight_scale: str | None = None,
     correlated: bool = False,
+    memory: dict[str, Memory] | None = None,
     **of_predictors: Any,
 ) -> Specification:
-    """The specification that the arguments of `GLMM` make."""
+    """The specification that the arguments of `GLMM` make; with `memory`, on another's bases."""
     table = data if isinstance(data, DataSource) else DataSource(data)
     parsed, others = bind(formula, table), bind_predictors(of_predictors, table)
     for keyword, other in list(others.items()):
@@ -42,7 +44,7 @@ def specify(
     formulas = [parsed, *others.values()]
     columns, weight_type = sampling.checked(group_weights, weight_type, weight_scale)
     frame = observe(
-        formulas, table, family, weights, offset, missing, covariance, weight_type, columns
+        formulas, table, family, weights, offset, missing, covariance, weight_type, columns, memory
     )
     for other in others.values():
         parsed.variables |= other.variables

@@ -204,6 +204,16 @@ def _given_offset(model: Model, table: DataSource, given: Any) -> pd.Series | No
     return model_frame.argument("offset", seen.offset_name if given is None else given, table)
 
 
+def source(model: Model, data: Any) -> DataSource:
+    """A table of new rows. What the fit had as text stays text, even if a file has only digits."""
+    labels = [
+        name
+        for name, column in model.spec.frame.table.converted.items()
+        if isinstance(column, Factor) and isinstance(column.levels[0], str)
+    ]
+    return data if isinstance(data, DataSource) else DataSource(data, labels)
+
+
 def encode(
     model: Model, data: Any, kind: str, offset: Any = None, given_groups: Sequence[Random] = ()
 ) -> PredictionRows:
@@ -216,12 +226,7 @@ def _encode(
     model: Model, data: Any, kind: str, offset: Any, given_groups: Sequence[Random]
 ) -> PredictionRows:
     formula, seen = model.spec.formula, model.spec.frame
-    labels = [
-        name
-        for name, column in seen.table.converted.items()
-        if isinstance(column, Factor) and isinstance(column.levels[0], str)
-    ]
-    table = data if isinstance(data, DataSource) else DataSource(data, labels)
+    table = source(model, data)
     nodes, given = needed(model, kind), _given_offset(model, table, offset)
     wanted = [r for r in formula.random if kind == "conditional"]
     if kind == "marginal":  # an individual's own variance counts, if the rows say who it is

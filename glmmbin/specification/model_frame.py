@@ -132,6 +132,7 @@ def observe(
     covariance: Any = None,
     weight_type: str | None = None,
     group_weights: dict[str, str] | None = None,
+    memory: dict[str, Memory] | None = None,
 ) -> ModelFrame:
     """The frame of the model's formula, which is the first, and those of its other predictors."""
     if missing not in ("drop", "raise"):
@@ -155,7 +156,7 @@ def observe(
     }
     for one in formulas:
         _require_coordinates(one, table, gaps)
-    frame = Frame(table, _complete_rows(table, gaps, missing))
+    frame = Frame(table, _complete_rows(table, gaps, missing), dict(memory or {}))
     n_complete = len(frame.rows)
 
     weight = counted = _weights(frame, extras["weights"], "weights")
@@ -169,7 +170,7 @@ def observe(
     if not (keep := response.informative(family.response_type)).any():
         raise DataError("every row has a weight of zero or no trials, so there is nothing to fit")
     if not keep.all():
-        frame = Frame(table, frame.rows[keep])
+        frame = Frame(table, frame.rows[keep], dict(memory or {}))
         response = response._replace(y=response.y[keep])
     require_in_range(frame, formula.response.unwrapped(), family, response)
     given = numbers(frame, extras["offset"], "offset")

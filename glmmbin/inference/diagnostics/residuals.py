@@ -1,20 +1,23 @@
 """Residuals and leverages, of the rows and of the random effects."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmbin._arrays import Array
 from glmmbin.design import variance_components
-from glmmbin.errors import FitError
+from glmmbin.errors import DataError, FitError, UnknownColumnError, count, suggest
 from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
-from glmmbin.inference.prediction.predict import RowPredictor
+from glmmbin.inference.prediction.linear import RowPredictor
 from glmmbin.inference.simulation.simulate import Simulator, stream
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sites
 from glmmbin.specification import encoding
+from glmmbin.tables import Column
 
 KINDS = "deviance", "pearson", "response", "quantile"
 
@@ -24,6 +27,22 @@ def conditional(fit: Fit) -> tuple[Array, Array]:
     predictor = RowPredictor(fit, encoding.fitted_rows(fit.model), "conditional")
     eta, _, extra, _ = predictor.linear(fit.estimate.params)
     return eta, extra
+
+
+def column(fit: Fit, keyword: str, name: Any) -> Column:
+    """Any column of the fit's table, on the rows that it used."""
+    table = fit.model.spec.frame.table
+    if not isinstance(name, str):
+        raise FitError(f"{keyword}= takes a column's name, not {name!r}")
+    if name not in table.names:
+        hint = suggest(name, table.names)
+        raise UnknownColumnError(f"{keyword}: the fit's data have no column {name!r}; {hint}")
+    if (gaps := table.is_missing(name)).any():
+        raise DataError(
+            f"{keyword}: column {name!r} has {count(int(gaps.sum()), 'missing value')} (first: "
+            f"{table.where(gaps.argmax())}); fill them in, or fit without those rows"
+        )
+    return table.column(name, np.arange(table.n_rows))
 
 
 def plain(fit: Fit, kind: str) -> Array:
@@ -60,6 +79,18 @@ def quantile(fit: Fit, n: int, seed: int) -> Array:
     return (below + stream(seed, n).random(len(observed)) * (tied + 1)) / (n + 1)
 
 
+def working_regression(fit: Fit, weight: Array) -> Iterator[GaussianApproximation]:
+    """The independent parts of a weighted regression on eta's fixed and random effects."""
+    terms = tuple(replace(t, z=t.z @ t.share(0), predictors=()) for t in fit.design.terms)
+    design = replace(fit.design, terms=terms, extra_offset=None).linear.take(fit.model.design_rows)
+    params = fit.design.linear_params(fit.estimate.params)[design.covariance_params]
+    x, none = design.x_with_intercept, design.extra[:0, :, :0]
+    design = replace(design, x=x, extra=none, basis=np.eye(x.shape[1])).with_beta_random()
+    for part in layout.split(design) if design.terms else ():
+        sites = Sites(weight[part.rows], np.zeros(len(part.rows)))
+        yield GaussianApproximation(part, params, sites)
+
+
 def hat_values(fit: Fit) -> Array:
     """The diagonal of the hat matrix of the last weighted regression, on fixed and random effects.
 
@@ -68,15 +99,9 @@ def hat_values(fit: Fit) -> Array:
     if fit.design.n_shared:
         raise FitError("a multinomial row has no single leverage; see influence()")
     weight = fit.design.family.working_weight(fit.model.y, *conditional(fit))
-    terms = tuple(replace(t, z=t.z @ t.share(0), predictors=()) for t in fit.design.terms)
-    design = replace(fit.design, terms=terms, extra_offset=None).linear.take(fit.model.design_rows)
     hat = np.zeros(len(weight))
-    params = fit.design.linear_params(fit.estimate.params)[design.covariance_params]
-    x, none = design.x_with_intercept, design.extra[:0, :, :0]
-    design = replace(design, x=x, extra=none, basis=np.eye(x.shape[1])).with_beta_random()
-    for part in layout.split(design) if design.terms else ():
-        sites = Sites(weight[part.rows], np.zeros(len(part.rows)))
-        hat[part.rows] = sites.precision * GaussianApproximation(part, params, sites).variance
+    for part in working_regression(fit, weight):
+        hat[part.layout.rows] = weight[part.layout.rows] * part.variance
     return hat
 
 

@@ -42,6 +42,7 @@ class Fit:
     bias_corrected: bool = False
     separation_decided: bool = True
     partitioned_counts: SampleCounts | None = None  # of all rows, where `model` has only a few
+    estimated_by: "Fit | None" = None  # if `model` has further rows, which inform only its effects
 
     @staticmethod
     def of(
@@ -85,6 +86,8 @@ class Fit:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
+        if self.estimated_by:
+            return self.estimated_by.uncertainty
         return choice.uncertainty(self.model, self.settings, self.estimate)
 
     @cached_property

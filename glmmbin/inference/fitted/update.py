@@ -15,7 +15,7 @@ from glmmbin.specification.binding import bind_predictors
 from glmmbin.specification.model import Model, Specification
 
 
-def _arguments(
+def refit_arguments(
     spec: Specification, text: str, new_data: bool, changes: dict[str, Any]
 ) -> dict[str, Any]:
     """The arguments of `specify` for a refit. Those that `changes` has are taken out of it."""
@@ -53,7 +53,7 @@ def changed(
 ) -> tuple[Model, Settings]:
     old, changes, given = fit.model.spec, dict(changes), set(changes)
     text = old.formula.text if formula is None else updated(old.formula, formula)
-    arguments = _arguments(old, text, data is not None, changes)
+    arguments = refit_arguments(old, text, data is not None, changes)
     spec = specification.specify(text, old.frame.table if data is None else data, **arguments)
     if data is None:
         before, seen = old.frame, spec.frame

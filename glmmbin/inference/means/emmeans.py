@@ -13,7 +13,7 @@ from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.means import averages, slopes, transformed
 from glmmbin.inference.means.averages import Averages
 from glmmbin.inference.prediction import grid, predict, reference_grid
-from glmmbin.inference.prediction.predict import RowPredictor
+from glmmbin.inference.prediction.linear import RowPredictor
 from glmmbin.inference.prediction.target import Linear, Target
 from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.specification.encoding import PredictionRows

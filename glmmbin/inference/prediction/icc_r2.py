@@ -16,7 +16,7 @@ from glmmbin.inference.fitted import quantities
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.quantities import Quantity
 from glmmbin.inference.prediction import response_scale
-from glmmbin.inference.prediction.predict import RowPredictor
+from glmmbin.inference.prediction.linear import RowPredictor
 from glmmbin.inference.uncertainty import delta
 from glmmbin.inference.uncertainty.base import normal_quantile
 from glmmbin.optimise import boundary

@@ -1,32 +1,26 @@
 """Predictions given a group's data, at an effect of zero, or averaged over the population."""
 
-from collections.abc import Callable, Iterator
-from copy import copy
+from collections.abc import Callable, Collection
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
 from glmmbin._arrays import Array, Mask
-from glmmbin.errors import DesignWarning, FitError, count, warn
+from glmmbin.errors import DesignWarning, FitError, count, suggest, warn
 from glmmbin.estimators.options import one_of
 from glmmbin.families import Family
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import response_scale
-from glmmbin.inference.prediction.random_effects import Posterior
+from glmmbin.inference.prediction.linear import RowPredictor
+from glmmbin.inference.prediction.posterior_mean import posterior_mean
 from glmmbin.inference.prediction.target import Linear, Target
-from glmmbin.specification.encoding import PredictionRows
+from glmmbin.specification import Model, encoding
+from glmmbin.specification.encoding import PredictionRows, TermRows
 
 STEP = 1e-5  # of a central difference: near the cube root of the rounding error
-
-
-class _Known(NamedTuple):
-    """One term's u for each row, as a linear function of the change in the parameters."""
-
-    mean: Array  # (n, effects, 1 + parameters): the value, then its slopes
-    variance: Array  # (n, 1 + parameters)
 
 
 def check_options(target: Target, kind: str, scale: str, kinds: tuple[str, ...]) -> None:
@@ -45,94 +39,6 @@ def jacobian(target: Target, params: Array, function: Callable[[Array], Array]) 
     if not slopes:
         return np.empty((*function(params).shape, 0))
     return np.stack(slopes, axis=-1) / (2 * step)
-
-
-class RowPredictor:
-    """The rows' linear predictor near the estimates; only with `errors` does u move with them."""
-
-    def __init__(
-        self,
-        fit: Fit,
-        rows: PredictionRows,
-        kind: str,
-        errors: bool = False,
-        target: Target | None = None,
-    ) -> None:
-        self.fit, self.rows, self.kind, self.posterior = fit, rows, kind, Posterior(fit)
-        self.target = target or Target.of(fit.model)
-        conditional = range(len(rows.terms) if kind == "conditional" else 0)
-        self._known = [self._linearised(k, errors) for k in conditional]
-
-    def _linearised(self, k: int, errors: bool) -> _Known:
-        posterior, rows, params = self.posterior, self.rows.terms[k], self.fit.estimate.params
-        values = self.fit.estimate.effects[k].mean[:, :, None]
-        moving = np.concatenate([values, posterior.movement(k)], axis=2) if errors else values
-        mean, left = posterior.krige(k, rows, moving, params)
-        variance = np.zeros((len(left), mean.shape[2]))
-        variance[:, 0] = left
-        for j in range(len(params) if errors else 0)[
-            self.fit.design.term_rho[k]
-        ]:  # kriging's weights move
-            step = 1e-3 * np.eye(len(params))[j]
-            up, down = (posterior.krige(k, rows, values, params + s) for s in (step, -step))
-            mean[:, :, 1 + j] += (up[0] - down[0])[:, :, 0] / 2e-3
-            variance[:, 1 + j] = (up[1] - down[1]) / 2e-3
-        return _Known(mean, variance)
-
-    def of(self, rows: PredictionRows) -> "RowPredictor":
-        """The predictor of other rows that lie in the same groups."""
-        other = copy(self)
-        other.rows = rows
-        return other
-
-    def loadings(self, params: Array, predictor: int = 0) -> list[Array]:
-        """What a unit of each term's u adds to one of the rows' predictors."""
-        design = self.fit.design
-        each = zip(self.rows.terms, design.terms, design.factors(params), strict=False)
-        return [rows.z @ (term.share(predictor) @ factor) for rows, term, factor in each]
-
-    def all_loadings(self, params: Array) -> list[Array]:
-        """Each term's (random predictors, rows, effects) loadings."""
-        each = [self.loadings(params, k) for k in self.fit.design.random_predictors]
-        return [np.array(own) for own in zip(*each, strict=True)]
-
-    def linear(self, params: Array) -> Linear:
-        values = np.column_stack(response_scale.fixed_parts(self.fit.model, params, self.rows))
-        random = self.fit.design.random_predictors
-        joint = np.zeros((len(values), len(random), len(random)))
-        for loadings, mean, left in self._effects(params):
-            values[:, random] += np.einsum("kna,na->nk", loadings, mean)
-            joint += np.einsum("jna,kna->njk", loadings, loadings) * left[:, None, None]
-        return Linear(values[:, 0], joint[:, 0, 0], values[:, 1:], joint.reshape(len(values), -1))
-
-    def slopes(self, moving: "RowPredictor", params: Array) -> Linear:
-        """The derivative of `linear`, given a predictor of the rows' derivatives."""
-        found, size = moving.linear(params), len(self.fit.design.random_predictors)
-        joint = np.zeros((len(found.eta), size, size))
-        for (own, _, left), other in zip(
-            self._effects(params), moving.all_loadings(params), strict=False
-        ):
-            joint += np.einsum("jna,kna->njk", own, other) * left[:, None, None]
-        joint = joint + joint.swapaxes(1, 2)
-        return found._replace(variance=joint[:, 0, 0], joint=joint.reshape(len(joint), -1))
-
-    def _effects(self, params: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Each term's loadings, and the mean and the variance of each row's u."""
-        change = np.append(1, params - self.fit.estimate.params)
-        for k, loadings in enumerate(self.all_loadings(params) if self.kind != "typical" else ()):
-            if self._known:
-                mean, left = (part @ change[: part.shape[-1]] for part in self._known[k])
-            else:
-                mean = np.zeros(loadings.shape[1:])
-                left = self.posterior.unseen_variance(k, self.rows.terms[k], params)
-            yield loadings, mean, np.maximum(left, 0)
-
-    def on_scale(self, linear: Linear, scale: str) -> Array:
-        """The (n, outcomes) predictions on that scale."""
-        return self.target.on_scale(linear, scale, self.kind)
-
-    def values(self, params: Array, scale: str) -> Array:
-        return self.on_scale(self.linear(params), scale)
 
 
 def probability_limits(estimate: Array, se: Array, z: Array) -> tuple[Array, Array]:
@@ -162,12 +68,12 @@ def _linearised_errors(predictor: RowPredictor, scale: str, alpha: float) -> lis
     own = predictor.kind == "conditional"  # what is predicted is then the group's own value
 
     def linked(linear: Linear) -> Array:
-        given = linear._replace(variance=0 * linear.variance, joint=0 * linear.joint)
-        values = predictor.on_scale(given if own else linear, scale)
-        return np.clip(to_link(values), -1e300, 1e300)
+        return np.clip(to_link(predictor.on_scale(linear, scale)), -1e300, 1e300)
 
-    linear, random = predictor.linear(params), fit.design.random_predictors
-    centre, slopes = linked(linear), jacobian(target, params, lambda p: linked(predictor.linear(p)))
+    spread, random = predictor.averaged if own else None, fit.design.random_predictors
+    linear = predictor.linear(params, spread)
+    centre = linked(linear)
+    slopes = jacobian(target, params, lambda p: linked(predictor.linear(p, spread)))
     unknown = np.zeros(centre.shape)
     if own:
         steps = [STEP * (1 if k else fit.design.eta_scale) for k in random]
@@ -177,7 +83,8 @@ def _linearised_errors(predictor: RowPredictor, scale: str, alpha: float) -> lis
                 for k, h in zip(random, steps, strict=True)
             ]
         )
-        joint = linear.joint.reshape(len(centre), len(random), len(random))
+        joint = predictor.linear(params).joint - linear.joint
+        joint = joint.reshape(len(centre), len(random), len(random))
         unknown += np.einsum("jnc,njk,knc->nc", gains, joint, gains)
         each = predictor.all_loadings(params)
         for outcome, gain in enumerate(gains.transpose(2, 0, 1)):
@@ -191,13 +98,14 @@ def _linearised_errors(predictor: RowPredictor, scale: str, alpha: float) -> lis
     ]
 
 
-def _with_errors(predictor: RowPredictor, scale: str, alpha: float) -> list[Array]:
+def with_errors(predictor: RowPredictor, scale: str, alpha: float) -> list[Array]:
     """The predictions, their standard errors and their two limits: each (rows, outcomes)."""
     fit, target, params = predictor.fit, predictor.target, predictor.fit.estimate.params
     linear, family = predictor.linear(params), target.family
     estimate, unknown = predictor.on_scale(linear, scale), np.zeros(len(linear.eta))
     graded = target.outcomes(scale) and not target.outcomes("link") and scale == "response"
-    if not target.is_of_eta(scale) and not (graded and fit.design.has_scalar_eta):
+    simple = target.is_of_eta(scale) or (graded and fit.design.has_scalar_eta)
+    if predictor.averaged or not simple:
         return [estimate, *_linearised_errors(predictor, scale, alpha)]
     following: Array = np.eye(len(params))
     if predictor.kind == "conditional":  # what is predicted is the group's own value
@@ -267,15 +175,56 @@ def admitted(predictor: RowPredictor, what: str) -> Mask:
     return found
 
 
+def on_groups(
+    model: Model, data: Any, kind: str, offset: Any, groups: Any
+) -> tuple[PredictionRows, list[int]]:
+    """Rows whose levels count only in some groupings, and the terms that are averaged over."""
+    known = [labels.group for labels in model.term_labels]
+    if kind == "marginal":
+        raise FitError('kind="marginal" averages over every grouping; leave out kind= or groups=')
+    groups = [groups] if isinstance(groups, str) else groups
+    if not isinstance(groups, Collection) or not all(isinstance(g, str) for g in groups):
+        raise FitError(f"groups must be a list of groupings, such as {known[:1]}")
+    for name in groups:
+        if name not in known:
+            hint = suggest(name, known) if known else "it has none"
+            raise FitError(f"groups: the model has no grouping {name!r}; {hint}")
+    if data is None:
+        rows = encoding.fitted_rows(model)
+    else:
+        chosen = [labels.random for labels in model.term_labels if labels.group in groups]
+        rows = encoding.encode(model, data, "marginal", offset, chosen)
+    terms, others = list(rows.terms), [k for k, name in enumerate(known) if name not in groups]
+    for k in others:
+        z, codes, _ = terms[k]
+        terms[k] = TermRows(z * (kind != "typical"), np.full(len(codes), -1), None)
+    return rows._replace(terms=terms), [] if kind == "typical" else others
+
+
+def means(
+    predictor: RowPredictor, scale: str, alpha: float | None, over_posterior: bool = False
+) -> list[Array]:
+    """The (rows, outcomes) predictions; and with `alpha`, their errors and limits."""
+    if alpha is None:
+        found = [predictor.values(predictor.fit.estimate.params, scale)]
+    else:
+        found = with_errors(predictor, scale, alpha)
+    if over_posterior and scale != "link":
+        found[0] = predictor.target.from_mean(posterior_mean(predictor), scale)
+    return found
+
+
 def predict(
     fit: Fit, target: Target, rows: PredictionRows, kind: str, scale: str, interval: Any
 ) -> pd.Series | pd.DataFrame:
     level = level_of(interval)
     predictor = RowPredictor(fit, rows, kind, level is not None, target)
-    if level is None:
-        found = [predictor.values(fit.estimate.params, scale)]
-    else:
-        found = _with_errors(predictor, scale, 1 - level)
+    return labelled(predictor, scale, means(predictor, scale, level and 1 - level))
+
+
+def labelled(predictor: RowPredictor, scale: str, found: list[Array]) -> pd.Series | pd.DataFrame:
+    """Predictions for the whole table, with NaN in the rows that have none."""
+    rows, target, level = predictor.rows, predictor.target, len(found) > 1
     warn_of_inestimable(rows, "row")
     shown = rows.estimable & (scale == "link" or admitted(predictor, "row"))
     values = np.full((len(rows.index), len(found) * found[0].shape[1]), np.nan)

@@ -98,6 +98,8 @@ class Posterior:
 
         Under ML their covariance holds that already.
         """
+        if self.fit.estimated_by:
+            return Posterior(self.fit.estimated_by).following()
         matrix, beta = np.eye(len(self.params)), self.design.beta
         if self.fit.settings.reml and not self.design.has_fixed_phi and self.parts:
             beta_score = sum(part.beta_score for part in self.parts)
@@ -135,17 +137,32 @@ class Posterior:
         """The variance of what the fitted levels add to each row's eta, given the parameters."""
         total = np.zeros(len(terms[0].codes) if terms else 1)
         for part in self.parts:
-            local = []
-            for rows, term, levels in zip(terms, self.design.terms, part.levels, strict=True):
-                lookup = np.full(term.n_levels + 1, -1)
-                lookup[levels] = np.arange(len(levels))
-                local.append(lookup[rows.codes])
-            kriged = [(rows.codes < 0) & (rows.places is not None) for rows in terms]
-            touched = np.flatnonzero((np.array(local) >= 0).any(axis=0) | np.any(kriged, axis=0))
+            local, touched = self._within(part, terms)
             for batch in slices(len(touched), CELLS // part.gaussian.layout.size):
                 weights = self._weights(part, terms, loadings, local, touched[batch])
                 total[touched[batch]] += (part.gaussian.factor.forward(weights) ** 2).sum(axis=0)
         return total
+
+    def covariance(self, terms: list[TermRows], loadings: list[Array]) -> Array:
+        """`variance`, with the covariances between the rows."""
+        total = np.zeros([len(terms[0].codes)] * 2)
+        for part in self.parts:
+            local, touched = self._within(part, terms)
+            if len(touched):
+                weights = self._weights(part, terms, loadings, local, touched)
+                whitened = part.gaussian.factor.forward(weights)
+                total[np.ix_(touched, touched)] += whitened.T @ whitened
+        return total
+
+    def _within(self, part: PosteriorBlock, terms: list[TermRows]) -> tuple[list[Index], Index]:
+        """The rows' codes among a part's levels, and the rows that the part may tell of."""
+        local = []
+        for rows, term, levels in zip(terms, self.design.terms, part.levels, strict=True):
+            lookup = np.full(term.n_levels + 1, -1)
+            lookup[levels] = np.arange(len(levels))
+            local.append(lookup[rows.codes])
+        kriged = [(rows.codes < 0) & (rows.places is not None) for rows in terms]
+        return local, np.flatnonzero((np.array(local) >= 0).any(axis=0) | np.any(kriged, axis=0))
 
     def _weights(
         self,

@@ -112,7 +112,9 @@ class Target:
         """The (n, outcomes) predictions on that scale."""
         if scale == "link" and kind != "marginal":
             return self.linked(linear)
-        mean = self.mean(linear)
+        return self.from_mean(self.mean(linear), scale)
+
+    def from_mean(self, mean: Array, scale: str) -> Array:
         if scale == "cumulative":
             return np.minimum(np.cumsum(mean, axis=1)[:, :-1], 1)
         return mean if scale == "response" else self.family.to_link(mean)

@@ -18,6 +18,8 @@ from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.simulation import replicates
 from glmmbin.inference.simulation.replicates import Failure, Workers
 from glmmbin.inference.simulation.simulate import Simulator, stream
+from glmmbin.inference.uncertainty import choice
+from glmmbin.specification import Model
 
 COLUMNS = [
     "replicate",
@@ -51,7 +53,8 @@ def named_settings(given: Any, reml: bool) -> dict[str, Settings]:
             f"{key}={value}" for key, value in options.items()
         ]
         prior = priors.checked(options.pop("prior", None))
-        settings = Settings(method, restricted, 0, options, prior, rough_llf=True)
+        errors = {key: options.pop(key) for key in choice.KEYWORDS if key in options}
+        settings = Settings(method, restricted, 0, options, prior, rough_llf=True, **errors)
         name = ", ".join([settings.method, *details]) if name is None else str(name)
         if name in found:
             raise FitError(f"methods has {name!r} twice; list it once")
@@ -122,13 +125,20 @@ def _measures(rows: pd.DataFrame, true: float) -> dict[str, float]:
     }
 
 
+def checked(model: Model, settings: Settings) -> tuple[Model, Settings]:
+    """The model and the settings for its refits, once they are known to suit each other."""
+    registry.check_support(model.design, settings)
+    return choice.prepared(model, settings)
+
+
 def run(
     truth: Fit, chosen: dict[str, Settings], n: int, seed: int, alpha: float, workers: Workers
 ) -> Study:
-    for settings in chosen.values():
-        registry.check_support(truth.design, settings)
+    model, chosen = truth.model, dict(chosen)
+    for name, settings in chosen.items():
+        model, chosen[name] = checked(model, settings)
     true = quantities.estimates(truth)
-    simulator = Simulator(truth.model, truth.estimate.params)
+    simulator = Simulator(model, truth.estimate.params)
     job = _StudyReplicate(simulator, chosen, list(true.index), seed, alpha)
     frame = pd.DataFrame([row for rows in workers.map(job, n) for row in rows], columns=COLUMNS)
     groups = frame.groupby(["method", "parameter"], sort=False)

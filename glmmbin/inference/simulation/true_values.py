@@ -104,3 +104,17 @@ def truth(
     none = np.zeros((len(values), len(values)))
     estimate = Estimate("", "", values, none, np.nan, True, Accuracy(0, 0), [], Kind.GLM)
     return Fit(model, Settings(), estimate, np.zeros(0, bool), [])
+
+
+def transferred(true: Fit, model: Model) -> Fit:
+    """The same true values, on another design."""
+    design, values = true.design, start.start_of(true)
+    user = design.basis @ true.estimate.params[design.coefficients]
+    own = pd.Series(true.model.family_values(user[design.phi]), true.model.family_labels)
+    if model.fixed_labels != true.model.fixed_labels:
+        lost = [name for name in true.model.fixed_labels if name not in model.fixed_labels]
+        raise FitError(
+            f"a design of {model.nobs:,} rows cannot estimate {listing(lost) or 'the same effects'}"
+            "; use larger sizes"
+        )
+    return truth(model, None, values["params"], values["cov_re"], values["ranges"], own)

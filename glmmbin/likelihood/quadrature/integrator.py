@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, runs
+from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, runs, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
 from glmmbin.families import Binomial
@@ -198,6 +198,26 @@ class Quadrature:
             return [work(*found) for found in self._blocks(batch, self.counts, every)]
 
         return [result for results in map_blocks(run, self._batches) for result in results]
+
+    def posterior_nodes(self, rows: Index) -> Iterator[tuple[Index, Array, Array]]:
+        """Batches of places in `rows`, with the (places, columns, nodes) u under each of those
+        rows of the design, and the (places, nodes) posterior weights.
+        """
+        whole, leaf = self.nesting.forest, np.empty(self.design.n_rows, int)
+        leaf[whole.rows] = whole.down(whole.depth - 1, self.forest.take(self._kinds)[1])
+        every = np.ones(self.forest.n_trees, bool)
+        for batch in self._batches:
+            for block, _, leaves in self._blocks(batch, self.counts, every):
+                wanted = np.flatnonzero(np.isin(leaf[rows], leaves))
+                if not len(wanted):
+                    continue
+                density = self.design.family.log_density(block.rows.obs, block.eta(), 0)[0]
+                weights = kernel.posterior(block, density)[2][-1].reshape(len(leaves), -1)
+                weights /= weights.sum(axis=1, keepdims=True)
+                u = (block.placement.transpose(2, 0, 1) @ block.grid)[:, self.nesting.depths]
+                for some in slices(len(wanted), CACHE_SIZE // weights.shape[1]):
+                    own = np.searchsorted(leaves, leaf[rows[wanted[some]]])
+                    yield wanted[some], u[own], weights[own]
 
     def _blocks(
         self, batch: _Batch, counts: Index, chosen: Mask

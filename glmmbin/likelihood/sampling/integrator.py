@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.random import Generator
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Index
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
 from glmmbin.likelihood import glm, modes
@@ -147,6 +147,30 @@ class SampledLikelihood(Likelihood):
         values, errors = np.transpose(self._each(2, work))
         return float(values.sum()) + self.design.log_prior(params), float(np.linalg.norm(errors))
 
+    def posterior_draws(self, params: Array, count: int) -> list[Array]:
+        """Each term's (levels, effects, count) draws of u, of equal weight."""
+        self._move(params)
+        self.refine()
+        found: list[Array] = [
+            np.empty((t.n_levels, t.structure.size, count)) for t in self.design.terms
+        ]
+
+        def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> None:
+            sample = SAMPLERS[self._samplers[k]].sample(gaussian, max(count, 128), rng)
+            if not _even(sample):
+                sample = hamiltonian.sample(gaussian, max(count, 128), rng)
+            own, means = gaussian.layout, gaussian.effects()
+            chosen = _resampled(sample.weights, count, rng)[own.component]
+            deviation = np.take_along_axis(sample.deviation, chosen, axis=1)
+            for j, (term, columns) in enumerate(
+                zip(self.design.terms, self.design.term_columns, strict=True)
+            ):
+                values = np.stack([deviation[span] for span in own.spans[columns]], axis=1)
+                found[j][np.unique(term.codes[own.rows])] = values + means[j].mean[:, :, None]
+
+        self._each(1, work)
+        return found
+
     def _sampled_effects(self) -> tuple[list[Effects], FlatErrors]:
         if self._posterior is None:
             found = self._each(3, lambda k, own, _: sampled_effects(own, self._samples[k]))
@@ -190,3 +214,11 @@ def _even(sample: Sample) -> bool:
     """Are enough of the draws effective, on average and in the worst component?"""
     shares = importance.effective_shares(sample.weights)
     return bool(shares.mean() > MEAN_SHARE and shares.min() > MIN_SHARE)
+
+
+def _resampled(weights: Array, count: int, rng: Generator) -> Index:
+    """For each row of weights, `count` draws' numbers: systematic resampling, then shuffled."""
+    rows, size = np.arange(len(weights))[:, None], weights.shape[1]
+    points = (np.arange(count) + rng.random((len(weights), 1))) / count
+    found = np.searchsorted((np.cumsum(weights, axis=1) + rows).ravel(), points + rows)
+    return rng.permuted(np.clip(found - rows * size, 0, size - 1), axis=1)

@@ -1,0 +1,183 @@
+"""Tests of the response's distribution, given one draw of the random effects.
+
+Under the model, a draw from the posterior and the observed responses are together one draw of the
+whole model (Waagepetersen 2006). So the observed responses are exchangeable with new ones that
+share the draw, which they are not with new ones at the posterior mean.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmbin._arrays import Array, Index, slices, summing
+from glmmbin.families import Family
+from glmmbin.families.base import NUMBERS
+from glmmbin.inference.diagnostics import correlation, simulated_tests
+from glmmbin.inference.diagnostics.simulated_tests import Result
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.limits import limits
+from glmmbin.inference.prediction import response_scale
+from glmmbin.inference.simulation.simulate import Simulator, stream
+from glmmbin.likelihood import posterior
+from glmmbin.specification import encoding
+
+CELLS, BATCH_CELLS = 10_000_000, 100_000  # rows x simulations: in all, and in the cache
+FEWEST, MOST = 199, 999  # simulations, by default
+COMPONENTS = 4  # of Neyman's smooth test: location, scale, skew and tails
+STEPS, BINS = 50, 10  # of the plot's two panels
+
+
+class Checks(NamedTuple):
+    frame: pd.DataFrame
+    notes: list[str]
+    simulations: int
+    uniformity: pd.DataFrame  # this and the next have `x`, `observed` and `half_width`
+    trend: pd.DataFrame
+
+
+class _Rows:
+    """The rows' predictors under one posterior draw, and their slopes in the parameters."""
+
+    def __init__(self, fit: Fit, seed: int) -> None:
+        self.fit, self.rows, params = fit, encoding.fitted_rows(fit.model), fit.estimate.params
+        drawn = posterior.draws(fit.design, params, seed, 1) if fit.design.terms else []
+        self.u = [u[rows.codes, :, 0] for u, rows in zip(drawn, self.rows.terms, strict=True)]
+        self.values = self._at(params)
+        free = np.arange(len(params)) < fit.design.theta.stop
+        for limit in limits(fit.model, fit.estimate):  # the score is not zero there
+            free[fit.model.block_places[fit.model.blocks.index(limit.block)]] = False
+        self.slopes = np.zeros((*self.values.shape, free.sum()), np.float32)
+        for k, step in enumerate(1e-6 * np.eye(len(params))[free]):
+            self.slopes[:, :, k] = (self._at(params + step) - self.values) / 1e-6
+
+    def _at(self, params: Array) -> Array:
+        design = self.fit.design
+        values = np.column_stack(response_scale.fixed_parts(self.fit.model, params, self.rows))
+        effects = np.zeros(values.shape)
+        each = zip(design.terms, design.factors(params), self.rows.terms, self.u, strict=True)
+        for term, factor, rows, u in each:
+            for k in design.random_predictors:
+                effects[:, k] += np.einsum("na,na->n", rows.z @ term.share(k) @ factor, u)
+        eta = response_scale.in_range(design.family, values[:, 0], effects[:, 0])
+        return np.column_stack([eta, (values + effects)[:, 1:]])
+
+
+def _scores(family: Family, y: Array, values: Array) -> Array:
+    """The (rows, data sets, predictors) derivatives of the log-density of (rows, data sets) `y`."""
+    if family.response_type.categorical:
+
+        def logs(at: Array) -> Array:
+            return np.log(np.maximum(family.expected(at[:, :1], at[:, 1:])[..., 0], 1e-300))
+
+        steps = 1e-5 * np.eye(values.shape[1])
+        slopes = np.array([logs(values + h) - logs(values - h) for h in steps]) / 2e-5
+        return y[:, :, :-1] @ slopes.T
+    flat = values.repeat(y.shape[1], axis=0)
+    obs, eta = np.hstack([y.reshape(len(flat), -1), flat[:, 1:]]), flat[:, :1]
+    found = [family.slope(obs, eta), *family.extra_derivatives(obs, eta).first]
+    return np.hstack(found).reshape(*y.shape[:2], -1)
+
+
+class _Sums:
+    """Each data set's statistics, summed over the rows."""
+
+    def __init__(self, sets: int, n_scores: int, n_bins: int) -> None:
+        self.scores, self.smooth = np.zeros((sets, n_scores)), np.zeros((sets, COMPONENTS))
+        self.steps, self.bins = np.zeros((sets, STEPS)), np.zeros((sets, n_bins))
+        self.pearson, self.zeros = np.zeros((2, sets))
+
+    def add(
+        self,
+        family: Family,
+        observed: Array,
+        values: Array,
+        slopes: Array,
+        bins: Index,
+        rng: np.random.Generator,
+    ) -> None:
+        n, sets = len(observed), len(self.zeros)
+        y, flat = observed.repeat(sets, axis=0), values.repeat(sets, axis=0)
+        y[:, :-1], y[:, -1] = family.draw(y, flat[:, 0], flat[:, 1:], rng), 1
+        y[::sets, :-1] = observed[:, :-1]
+        total, size = (a.reshape(n, sets) for a in family.totals(y))
+        scores = _scores(family, y.reshape(n, sets, -1), values)
+        self.scores += np.tensordot(np.nan_to_num(scores), slopes, ([0, 2], [0, 1]))
+        self.zeros += (total == 0).sum(axis=0)
+        mean, variance = family.moments(values[:, :1], values[:, 1:])
+        variance = variance * family.inflation(size[:, 0], values[:, 1:])[:, None] / size
+        self.pearson += ((total / size - mean) ** 2 / np.maximum(variance, 1e-300)).sum(axis=0)
+        uniform, order = np.empty(total.shape), np.lexsort((rng.random(total.shape), total))
+        np.put_along_axis(uniform, order, (np.arange(sets) + rng.random(total.shape)) / sets, 1)
+        self.smooth += np.polynomial.legendre.legvander(2 * uniform - 1, COMPONENTS).sum(0)[:, 1:]
+        cells = (uniform * STEPS).astype(int) + STEPS * np.arange(sets)
+        self.steps += np.bincount(cells.ravel(), minlength=self.steps.size).reshape(sets, STEPS)
+        self.bins += (summing(bins, self.bins.shape[1]) @ uniform).T
+
+
+def _tests(fit: Fit, sums: _Sums, n_rows: int) -> tuple[dict[str, Result], list[str]]:
+    family, y = fit.design.family, fit.model.y
+    kind, notes = family.response_type, []
+    single = kind.of_trials and y[:, :-1].sum(axis=1).max() < 2
+    found = {"uniformity": simulated_tests.joint(sums.smooth, sums.scores)}
+    if single:
+        notes.append("With one trial a row, a response cannot show dispersion or extra zeros.")
+    elif kind.ordered:
+        found["dispersion"] = simulated_tests.two_sided(sums.pearson / n_rows, sums.scores)
+    takes_zero = sums.zeros[1:].any() or (sums.zeros[0] and kind != NUMBERS)
+    if takes_zero and not single and not kind.categorical:
+        found["zeros"] = simulated_tests.two_sided(sums.zeros, sums.scores)
+    notes += [
+        f"The model's own parameters fit the {name}, so that has no test."
+        for name, result in found.items()
+        if np.isnan(result.p)
+    ]
+    return found, notes
+
+
+def _curve(x: Array, curves: Array, scores: Array) -> pd.DataFrame:
+    observed, half_width = simulated_tests.band(curves, scores)
+    return pd.DataFrame({"x": x, "observed": observed, "half_width": half_width})
+
+
+_STATISTICS = {
+    "uniformity": "Neyman's smooth test",
+    "dispersion": "mean squared Pearson residual",
+    "zeros": "number of zeros",
+    "serial": "correlation at lag one",
+    "spatial": "correlation of neighbours",
+}
+
+
+def check(
+    fit: Fit, count: int | None, seed: int, time: Any, coordinates: Any, group: Any
+) -> Checks:
+    fit.require_maximum("check()")
+    simulator = Simulator(fit.model, fit.estimate.params)
+    neighbours = correlation.neighbours(fit, time, coordinates, group)
+    chosen, own = simulator.rows, _Rows(fit, seed)
+    count = count or int(np.clip(CELLS // len(chosen), FEWEST, MOST))
+    count = max(count, 5 * fit.design.n_params)  # for the regression on the scores
+    fixed = simulator.values[chosen, 0]
+    edges = np.quantile(fixed, np.linspace(0, 1, int(np.clip(len(fixed) // 20, 2, BINS)) + 1))
+    _, bins, sizes = np.unique(
+        np.searchsorted(edges[1:-1], fixed), return_inverse=True, return_counts=True
+    )
+    sums = _Sums(count + 1, own.slopes.shape[2], len(sizes))
+    for number, batch in enumerate(slices(len(chosen), BATCH_CELLS // count)):
+        rows = chosen[batch]
+        given = fit.model.y[rows], own.values[rows], own.slopes[rows], bins[batch]
+        sums.add(fit.design.family, *given, stream(seed, 1 + number))
+    found, notes = _tests(fit, sums, len(chosen))
+    if neighbours:
+        found |= correlation.tests(fit, simulator, own.values, neighbours, count, stream(seed, 0))
+    frame = pd.DataFrame(found.values(), list(found), dtype=float)
+    frame.insert(0, "statistic", [_STATISTICS[name] for name in found])
+    shares = np.cumsum(sums.steps, axis=1)[:, :-1] / len(chosen)
+    return Checks(
+        frame,
+        notes,
+        count,
+        _curve(np.arange(1, STEPS) / STEPS, shares, sums.scores),
+        _curve(np.bincount(bins, fixed) / sizes, sums.bins / sizes, sums.scores),
+    )

@@ -1,0 +1,50 @@
+"""The observed responses, labelled as a table of means is, to be drawn beside it."""
+
+import numpy as np
+import pandas as pd
+
+from glmmbin.errors import FitError
+from glmmbin.inference.means import transformed
+from glmmbin.inference.prediction import grid
+
+BINS = 12  # of a covariate, in which single trials are pooled
+
+
+def points(
+    covariates: grid.Covariates, index: pd.Index, along: str, scale: str, part: str | None
+) -> pd.DataFrame:
+    """Each row's `observed` response. Single trials are pooled, since 0 and 1 show no trend.
+
+    A row belongs to the nearest value of a covariate that makes lines or panels.
+    """
+    model, y = covariates.model, covariates.model.y
+    family, kind = model.spec.family, model.spec.family.response_type
+    if part is not None or (scale == "link" and not family.is_gaussian):
+        raise FitError("the data are on the response's own scale; leave out scale= and part=")
+    names, keys = list(index.names[: index.nlevels - kind.categorical]), {}
+    for name in names:
+        values = pd.Index(grid.shown(covariates.columns[name]))
+        if name != along and not covariates.is_discrete(name):
+            shown = index.unique(name).sort_values()
+            values = shown[shown.get_indexer(values, method="nearest")]
+        keys[name] = values
+    total, size = family.totals(y)
+    if kind.categorical:
+        total = y[:, :-1] if scale == "response" else np.cumsum(y[:, :-2], axis=1)
+    values = pd.DataFrame(total.reshape(len(y), -1) / size[:, None])
+    frame = pd.DataFrame(keys)
+    if kind.of_trials and size.max() < 2:
+        groups = [frame[name] for name in names]
+        if frame[along].nunique() > BINS and not covariates.is_discrete(along):
+            groups[names.index(along)] = pd.qcut(frame[along], BINS, False, duplicates="drop")
+        cell = frame.groupby(groups, sort=False).ngroup().to_numpy()
+        values = values.mul(y[:, -1], axis=0).groupby(cell).sum()
+        values = values.div(np.bincount(cell, y[:, -1]), axis=0)
+        middle = {} if covariates.is_discrete(along) else {along: "median"}
+        frame = frame.groupby(cell).agg(dict.fromkeys(names, "first") | middle)
+    if scale == "original" and (back := transformed.transformation(model.spec)):
+        values = pd.DataFrame(back.inverse(values.to_numpy()))
+    if kind.categorical:
+        frame = frame.merge(pd.DataFrame({0: index.unique(index.nlevels - 1)}), "cross")
+    labels = pd.MultiIndex.from_frame(frame, names=index.names)
+    return pd.DataFrame({"observed": values.to_numpy().ravel()}, labels)

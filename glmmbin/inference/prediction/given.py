@@ -1,0 +1,176 @@
+"""A fit whose random effects have learnt from further rows, while its parameters stay."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmbin import specification
+from glmmbin._arrays import Array, Index
+from glmmbin.design import Design
+from glmmbin.design.nesting import connected
+from glmmbin.errors import DataError, DesignWarning, FitError, listing, warn
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.fitted.update import refit_arguments
+from glmmbin.likelihood import posterior
+from glmmbin.likelihood.effects import Effects
+from glmmbin.specification import Model, encoding, model_frame
+from glmmbin.specification.evaluate import Frame, columns_used
+from glmmbin.tables import Column, DataSource, Factor, ModelRows, columns, matching
+from glmmbin.tables.dates import Dates
+
+
+def _appended(old: Column, new: Column) -> Column:
+    """One column after another. The old levels keep their order, which codes the effects."""
+    new = matching.respelt(old, new)
+    if isinstance(old, Factor):
+        made = Factor.of(new).used()
+        places = matching.positions(old.levels, made.levels)
+        unseen = places < 0
+        places[unseen] = len(old.levels) + np.arange(unseen.sum())
+        levels = old.levels
+        if unseen.any():
+            levels = np.concatenate([levels.astype(object), made.levels[unseen].astype(object)])
+        return replace(old, codes=np.append(old.codes, places[made.codes]), levels=levels)
+    if isinstance(new, Factor):
+        return _appended(Factor.of(old), new)
+    if isinstance(old, Dates):
+        return Dates.of(np.append(old, new), old.zone)
+    if old.dtype == bool and np.isin(new, (0, 1)).all():
+        new = new.astype(bool)
+    return np.append(old, new)
+
+
+def _joined(model: Model, table: DataSource) -> Model | None:
+    """The model of the fitted rows and then the table's complete ones, if it has any."""
+    spec, seen = model.spec, model.spec.frame
+    names = columns_used(spec.formula, table)
+    beside = {
+        "weights": (seen.weights, model_frame.argument("weights", seen.weights_name, table)),
+        "offset": (seen.given_offset, model_frame.argument("offset", seen.offset_name, table)),
+    }
+    gaps = [table.is_missing(name) for name in names]
+    gaps += [columns.is_missing(new) for _, new in beside.values() if new is not None]
+    frame = Frame(table, np.flatnonzero(~np.any(gaps, axis=0)))
+    if not len(frame.rows):
+        return None
+    both = {name: _appended(seen.table.converted[name], frame.column(name)) for name in names}
+    _warn_of_repeats(both, model.nobs)
+    arguments = refit_arguments(spec, spec.formula.text, False, {})
+    for key, (old, new) in beside.items():
+        if old is not None and new is not None:
+            arguments[key] = np.append(old, model_frame.numbers(frame, new, key))  # type: ignore[arg-type]
+    index = seen.table.labels(np.arange(model.nobs)).append(table.labels(frame.rows))
+    joined = specification.specify(
+        spec.formula.text, ModelRows(both, index), memory=seen.memory, **arguments
+    )
+    named = replace(joined.frame, offset_name=seen.offset_name, weights_name=seen.weights_name)
+    return specification.build(replace(joined, frame=named))
+
+
+def _warn_of_repeats(both: dict[str, Column], n_fitted: int) -> None:
+    frame = pd.DataFrame({name: getattr(own, "codes", own) for name, own in both.items()})
+    keys = pd.util.hash_pandas_object(frame, index=False)
+    if keys[n_fitted:].isin(keys[:n_fitted]).all():
+        warn(
+            DesignWarning(
+                "every row of given= is also a row of the fit, and now counts twice; give only "
+                "the responses that the fit has not seen"
+            )
+        )
+
+
+def _require_same_parameters(old: Model, new: Model) -> None:
+    if other := [name for name in new.categories if name not in old.categories]:
+        raise DataError(
+            f"given= has the response {listing(other)}, which the fit has not seen; "
+            + (f"use {listing(old.categories)}" if old.categories else "code it as the fit's is")
+        )
+    before, after = (
+        [*m.fixed_labels, *m.family_labels, *(name for t in m.term_labels for name in t.columns)]
+        for m in (old, new)
+    )
+    if before != after:
+        changed = [name for name in after if name not in before] or before
+        raise DataError(
+            f"the rows of given= need a value for {listing(changed)}, which the fit could not "
+            "estimate; leave those rows out, or refit with them"
+        )
+
+
+def _on_old_parameters(old: Design, new: Design) -> Design:
+    """The design of more rows, scaled and centred as the old one is. Their first rows are one."""
+    change = np.linalg.solve(new.basis, old.basis)
+    x = new.x @ change[old.beta, old.beta]
+    before, after = (
+        np.zeros((d.n_rows, len(d.extra))) if d.extra_offset is None else d.extra_offset
+        for d in (old, new)
+    )
+    offsets = after + (before[0] - after[0])
+    terms = tuple(
+        replace(
+            own.rebased(fitted.basis),
+            field=own.field and fitted.field and replace(fitted.field, places=own.field.places),
+        )
+        for fitted, own in zip(old.terms, new.terms, strict=True)
+    )
+    return replace(
+        old,
+        y=new.y,
+        offset=new.offset,
+        x=x + (old.x[0] - x[0]),
+        extra=new.extra @ change[old.phi, old.phi],
+        extra_offset=offsets if offsets.any() else None,
+        terms=terms,
+        penalty=None,
+    )
+
+
+def _effects(fit: Fit, design: Design, added: Index) -> list[Effects]:
+    """The fit's effects, but for the levels that the added rows tell of."""
+    rows, params = connected(design, added), fit.estimate.params
+    learnt = posterior.moments(design.take(rows), params, fit.settings.seed)
+    found = []
+    for k, term in enumerate(design.terms):
+        source = np.zeros(term.n_levels, int)
+        source[term.codes[: fit.design.n_rows]] = fit.design.terms[k].codes
+        own: list[Array] = [values[source] for values in fit.estimate.effects[k]]
+        for values, new in zip(own, learnt[k], strict=True):
+            values[np.unique(term.codes[rows])] = new
+        found.append(Effects(*own))
+    return found
+
+
+def conditioned(fit: Fit, given: Any) -> Fit:
+    """The fit with the rows of `given` added to what is known of the random effects."""
+    model, seen = fit.model, fit.model.spec.frame
+    fit.require_likelihood("given=")
+    if not fit.design.terms:
+        raise FitError("given= informs the random effects, and the model has none; leave it out")
+    unnamed = (
+        ("weights", seen.weights, seen.weights_name),
+        ("offset", seen.given_offset, seen.offset_name),
+    )
+    for key, values, name in unnamed:
+        if values is not None and name is None:
+            raise FitError(
+                f"the model's {key}= was an array, which the rows of given= do not have; put it "
+                "in the table, and fit with its name"
+            )
+    with seen.rules.in_force():
+        table = encoding.source(model, given)
+        encoding.encode(model, table, "conditional")  # for its messages about levels and types
+        larger = _joined(model, table)
+    if larger is None or larger.nobs == model.nobs:
+        warn(DesignWarning("given= has no complete row, so it adds nothing; check its columns"))
+        return fit
+    _require_same_parameters(model, larger)
+    design = _on_old_parameters(model.design, larger.design)
+    effects = _effects(fit, design, np.arange(model.design.n_rows, design.n_rows))
+    return replace(
+        fit,
+        model=replace(larger, design=design, blocks=model.blocks),
+        estimate=replace(fit.estimate, effects=effects),
+        estimated_by=fit,
+    )

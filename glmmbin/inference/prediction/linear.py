@@ -1,0 +1,113 @@
+"""The linear predictors of any rows, as functions of the parameters."""
+
+from collections.abc import Collection, Iterator
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.prediction import response_scale
+from glmmbin.inference.prediction.random_effects import Posterior
+from glmmbin.inference.prediction.target import Linear, Target
+from glmmbin.specification.encoding import PredictionRows
+
+
+class _Known(NamedTuple):
+    """One term's u for each row, as a linear function of the change in the parameters."""
+
+    mean: Array  # (n, effects, 1 + parameters): the value, then its slopes
+    variance: Array  # (n, 1 + parameters)
+
+
+class RowPredictor:
+    """The rows' linear predictor near the estimates; only with `errors` does u move with them."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        rows: PredictionRows,
+        kind: str,
+        errors: bool = False,
+        target: Target | None = None,
+        averaged: Collection[int] = (),
+    ) -> None:
+        self.averaged = averaged  # the terms whose variance is part of a mean, and not its error
+        self.fit, self.rows, self.kind, self.posterior = fit, rows, kind, Posterior(fit)
+        self.target = target or Target.of(fit.model)
+        conditional = range(len(rows.terms) if kind == "conditional" else 0)
+        self._known = [self._linearised(k, errors) for k in conditional]
+
+    def _linearised(self, k: int, errors: bool) -> _Known:
+        posterior, rows, params = self.posterior, self.rows.terms[k], self.fit.estimate.params
+        values = self.fit.estimate.effects[k].mean[:, :, None]
+        moving = np.concatenate([values, posterior.movement(k)], axis=2) if errors else values
+        mean, left = posterior.krige(k, rows, moving, params)
+        variance = np.zeros((len(left), mean.shape[2]))
+        variance[:, 0] = left
+        for j in range(len(params) if errors else 0)[
+            self.fit.design.term_rho[k]
+        ]:  # kriging's weights move
+            step = 1e-3 * np.eye(len(params))[j]
+            up, down = (posterior.krige(k, rows, values, params + s) for s in (step, -step))
+            mean[:, :, 1 + j] += (up[0] - down[0])[:, :, 0] / 2e-3
+            variance[:, 1 + j] = (up[1] - down[1]) / 2e-3
+        return _Known(mean, variance)
+
+    def of(self, rows: PredictionRows) -> "RowPredictor":
+        """The predictor of other rows that lie in the same groups."""
+        other = copy(self)
+        other.rows = rows
+        return other
+
+    def loadings(self, params: Array, predictor: int = 0) -> list[Array]:
+        """What a unit of each term's u adds to one of the rows' predictors."""
+        design = self.fit.design
+        each = zip(self.rows.terms, design.terms, design.factors(params), strict=False)
+        return [rows.z @ (term.share(predictor) @ factor) for rows, term, factor in each]
+
+    def all_loadings(self, params: Array) -> list[Array]:
+        """Each term's (random predictors, rows, effects) loadings."""
+        each = [self.loadings(params, k) for k in self.fit.design.random_predictors]
+        return [np.array(own) for own in zip(*each, strict=True)]
+
+    def linear(self, params: Array, spread: Collection[int] | None = None) -> Linear:
+        """The predictors, with what is unknown of all the terms, or only of those in `spread`."""
+        values = np.column_stack(response_scale.fixed_parts(self.fit.model, params, self.rows))
+        random = self.fit.design.random_predictors
+        joint = np.zeros((len(values), len(random), len(random)))
+        for k, (loadings, mean, left) in enumerate(self._effects(params)):
+            values[:, random] += np.einsum("kna,na->nk", loadings, mean)
+            if spread is None or k in spread:
+                joint += np.einsum("jna,kna->njk", loadings, loadings) * left[:, None, None]
+        return Linear(values[:, 0], joint[:, 0, 0], values[:, 1:], joint.reshape(len(values), -1))
+
+    def slopes(self, moving: "RowPredictor", params: Array) -> Linear:
+        """The derivative of `linear`, given a predictor of the rows' derivatives."""
+        found, size = moving.linear(params), len(self.fit.design.random_predictors)
+        joint = np.zeros((len(found.eta), size, size))
+        for (own, _, left), other in zip(
+            self._effects(params), moving.all_loadings(params), strict=False
+        ):
+            joint += np.einsum("jna,kna->njk", own, other) * left[:, None, None]
+        joint = joint + joint.swapaxes(1, 2)
+        return found._replace(variance=joint[:, 0, 0], joint=joint.reshape(len(joint), -1))
+
+    def _effects(self, params: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Each term's loadings, and the mean and the variance of each row's u."""
+        change = np.append(1, params - self.fit.estimate.params)
+        for k, loadings in enumerate(self.all_loadings(params) if self.kind != "typical" else ()):
+            if self._known:
+                mean, left = (part @ change[: part.shape[-1]] for part in self._known[k])
+            else:
+                mean = np.zeros(loadings.shape[1:])
+                left = self.posterior.unseen_variance(k, self.rows.terms[k], params)
+            yield loadings, mean, np.maximum(left, 0)
+
+    def on_scale(self, linear: Linear, scale: str) -> Array:
+        """The (n, outcomes) predictions on that scale."""
+        return self.target.on_scale(linear, scale, self.kind)
+
+    def values(self, params: Array, scale: str) -> Array:
+        return self.on_scale(self.linear(params), scale)

@@ -1,0 +1,131 @@
+"""Intervals for a response that is yet to be observed."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from glmmbin._arrays import Array, slices
+from glmmbin.errors import FitError
+from glmmbin.inference.prediction import response_scale
+from glmmbin.inference.prediction.linear import RowPredictor
+from glmmbin.inference.prediction.predict import jacobian
+from glmmbin.inference.simulation.simulate import stream
+from glmmbin.inference.uncertainty.base import Constant, Estimated
+
+DRAWS = 20_000  # a 2.5% tail is then right to about 0.2%
+BATCH_ROWS = 50
+
+
+def _eta(predictor: RowPredictor) -> Estimated:
+    """Each row's eta, with what is unknown of the parameters and of the fitted levels."""
+    fit, params = predictor.fit, predictor.fit.estimate.params
+    slopes = jacobian(predictor.target, params, lambda p: predictor.linear(p).eta)
+    unknown: Any = 0.0
+    if predictor.kind == "conditional":
+        slopes = slopes @ predictor.posterior.following()
+        unknown = predictor.posterior.variance(predictor.rows.terms, predictor.loadings(params))
+    return fit.uncertainty.of(predictor.linear(params).eta, slopes, unknown)
+
+
+def _normal(predictor: RowPredictor, alpha: float) -> list[Array]:
+    """Student's interval. Both parts of its variance rise together, so their sds are added."""
+    fit, params, eta = predictor.fit, predictor.fit.estimate.params, _eta(predictor)
+
+    def spread(at: Array) -> Array:
+        linear = predictor.linear(at)
+        own = fit.design.family.moments(linear.eta[:, None], linear.extra)[1][:, 0]
+        return linear.variance + own
+
+    steps = 1e-5 * np.eye(len(params))
+    slopes = np.transpose([(spread(params + h) - spread(params - h)) / 2e-5 for h in steps])
+    new = fit.uncertainty.of(spread(params), slopes)
+    variance, df = eta.se**2 + new.estimate, eta.df
+    if not isinstance(fit.uncertainty.degrees, Constant):
+        df = 2 * (variance / (eta.se**2 * np.sqrt(2 / df) + new.se)) ** 2
+    half = -stdtrit(df, alpha / 2) * np.sqrt(variance)
+    return [np.sqrt(variance), eta.estimate - half, eta.estimate + half]
+
+
+def _roots(predictor: RowPredictor) -> Array:
+    """For each row, a root of the covariance of its predictors that have random effects."""
+    params, terms = predictor.fit.estimate.params, predictor.rows.terms
+    random, linear = predictor.fit.design.random_predictors, predictor.linear(params)
+    covariance = linear.joint.reshape(-1, len(random), len(random)).copy()
+    covariance[:, 0, 0] += _eta(predictor).se ** 2
+    each = [predictor.loadings(params, k) for k in random]
+    for j in range(1, len(random) if predictor.kind == "conditional" else 0):
+        covariance[:, j, j] += predictor.posterior.variance(terms, each[j])
+        for k in range(j):
+            plus, minus = (
+                predictor.posterior.variance(
+                    terms, [a + sign * b for a, b in zip(each[j], each[k], strict=True)]
+                )
+                for sign in (1, -1)
+            )
+            covariance[:, [j, k], [k, j]] += ((plus - minus) / 4)[:, None]
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
+    return vectors * np.sqrt(np.maximum(values, 0))[:, None]
+
+
+def _simulated(predictor: RowPredictor, like: Array, alpha: float, seed: int) -> list[Array]:
+    design, linear = predictor.fit.design, predictor.linear(predictor.fit.estimate.params)
+    family, roots = design.family, _roots(predictor)
+    centre, found = np.column_stack([linear.eta, linear.extra]), np.full((3, len(roots)), np.nan)
+    usable = np.flatnonzero(family.admits(linear.eta, linear.extra) & np.isfinite(linear.eta))
+    for number, batch in enumerate(slices(len(usable), BATCH_ROWS)):
+        rows, rng = usable[batch], stream(seed, number)
+        effects = rng.standard_normal((len(rows), DRAWS, roots.shape[1])) @ roots[rows].swapaxes(
+            1, 2
+        )
+        values = np.repeat(centre[rows, None], DRAWS, axis=1)
+        eta = response_scale.in_range(family, values[:, :, 0], effects[:, :, 0]).ravel()
+        values[:, :, design.random_predictors] += effects
+        y = like[rows].repeat(DRAWS, axis=0)
+        y[:, :-1] = family.draw(y, eta, values.reshape(len(y), -1)[:, 1:], rng)
+        drawn = np.divide(*family.totals(y)).reshape(len(rows), DRAWS)
+        found[0, rows] = drawn.std(axis=1)
+        found[1:, rows] = np.quantile(drawn, [alpha / 2, 1 - alpha / 2], 1, method="inverted_cdf")
+    return list(found)
+
+
+def _like(predictor: RowPredictor, trials: Any, is_new: bool) -> Array:
+    """A `y` for the rows, from which a draw reads how many trials each has."""
+    model, rows = predictor.fit.model, predictor.rows
+    family, n = model.spec.family, len(rows.present)
+    if not family.response_type.of_trials:
+        if trials is not None:
+            raise FitError(f"trials= has no meaning for the {family.name} family; leave it out")
+        return np.ones((n, 2))
+    sizes = family.totals(model.y)[1]
+    if trials is None and is_new and (sizes != 1).any():
+        raise FitError("the interval of a proportion depends on its number of trials; pass trials=")
+    if trials is None:
+        sizes = np.ones(n) if is_new else sizes
+    else:
+        given = np.asarray(trials)
+        fits = given.dtype.kind in "iuf" and given.shape in ((), (len(rows.index),))
+        if not fits or not ((given >= 1) & (given % 1 == 0)).all():
+            raise FitError("trials must be a whole number of 1 or more, or one for each row")
+        sizes = np.broadcast_to(given, len(rows.index))[rows.present]
+    return np.column_stack([np.zeros(n), sizes, np.ones(n)])
+
+
+def limits(
+    predictor: RowPredictor, scale: str, alpha: float, trials: Any, seed: int, is_new: bool
+) -> list[Array]:
+    """The (rows, 1) sd of a new response about its prediction, and its two limits."""
+    design = predictor.fit.design
+    if design.family.response_type.categorical:
+        raise FitError(
+            "a category has no interval: the predicted probabilities are its whole distribution; "
+            "use interval=True for theirs"
+        )
+    if scale != "response" or predictor.target.family is not predictor.fit.model.spec.family:
+        raise FitError(
+            'interval="prediction" is of the response itself; leave out scale= and part='
+        )
+    like = _like(predictor, trials, is_new)
+    normal = design.is_gaussian
+    found = _normal(predictor, alpha) if normal else _simulated(predictor, like, alpha, seed)
+    return [values[:, None] for values in found]

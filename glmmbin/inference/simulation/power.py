@@ -1,0 +1,100 @@
+"""The share of simulated data sets in which each term's test rejects."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv
+
+from glmmbin._arrays import Array
+from glmmbin.errors import DataError, FitError, suggest
+from glmmbin.estimators.registry import Settings
+from glmmbin.inference.anova import hypotheses, lrt, wald
+from glmmbin.inference.fitted.fit import Fit
+from glmmbin.inference.simulation import replicates, study
+from glmmbin.inference.simulation.replicates import Failure, Workers
+from glmmbin.inference.simulation.simulate import Simulator, stream
+from glmmbin.specification import Model
+
+FEW_LEVELS = 30
+
+
+def chosen_terms(model: Model, terms: Any) -> list[str]:
+    """The names of the terms that are tested: by default, all."""
+    known = [own.name for own in hypotheses.of(model, 2, None)]
+    asked = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    if not asked:
+        raise FitError("there is no term to test; put the treatment in the formula")
+    for name in asked:
+        if name not in known:
+            raise FitError(f"terms: the model has no term {name!r}; {suggest(name, known)}")
+    return list(dict.fromkeys(asked))
+
+
+def doubts(model: Model, settings: Settings, by_ratio: bool) -> list[str]:
+    """A note, if the test is one that rejects too often in so small a design."""
+    fewest = min((term.n_levels for term in model.design.terms), default=FEW_LEVELS)
+    uses_t = settings.df != "normal" if model.design.family.is_gaussian else settings.df
+    if fewest >= FEW_LEVELS or (uses_t and settings.reml and not by_ratio):
+        return []
+    return [
+        f"With {fewest} levels this test may reject too often, which overstates the power; plan "
+        'for Wald tests with reml=True, df="satterthwaite".'
+    ]
+
+
+@dataclass(frozen=True)
+class _PowerReplicate:
+    simulator: Simulator
+    settings: Settings
+    terms: list[str]
+    by_ratio: bool
+    seed: int
+
+    def __call__(self, number: int) -> Array | Failure:
+        rng = stream(self.seed, number)
+        y = self.simulator.draw(rng)
+        settings = replace(
+            self.settings, seed=int(rng.integers(2**32)), rough_llf=not self.by_ratio
+        )
+        fit = replicates.attempt(lambda: Fit.of(self.simulator.model(y), settings))
+        if isinstance(fit, Failure):
+            return fit
+        tested = [own for own in hypotheses.of(fit.model, 2, None) if own.name in self.terms]
+        try:
+            found = (
+                lrt.likelihood_ratios(fit, tested)
+                if self.by_ratio
+                else wald.by_term(fit, tested, 2)
+            )
+        except (DataError, FitError, np.linalg.LinAlgError) as error:
+            return Failure(str(error).partition(";")[0])
+        return found.frame.filter(like="Pr(").iloc[:, -1].reindex(self.terms).to_numpy()
+
+
+def run(
+    truth: Fit,
+    settings: Settings,
+    terms: list[str],
+    by_ratio: bool,
+    n: int,
+    seed: int,
+    alpha: float,
+    workers: Workers,
+) -> pd.DataFrame:
+    """A row for each term. A fit that fails rejects nothing, as it would in the real study."""
+    model, settings = study.checked(truth.model, settings)
+    job = _PowerReplicate(Simulator(model, truth.estimate.params), settings, terms, by_ratio, seed)
+    outcomes = workers.map(job, n)
+    replicates.failure_warnings(outcomes, "fit")  # an error, if all have failed
+    p = np.array([found for found in outcomes if not isinstance(found, Failure)])
+    hits = (p <= alpha).sum(axis=0)
+    columns = {
+        "power": hits / n,
+        "lower": np.nan_to_num(betaincinv(hits, n - hits + 1, 0.025), nan=0),  # Clopper and Pearson
+        "upper": np.nan_to_num(betaincinv(hits + 1, n - hits, 0.975), nan=1),
+        "rows": model.nobs,
+        "failures": n - np.isfinite(p).sum(axis=0),
+    }
+    return pd.DataFrame(columns, pd.Index(terms, name="term"))

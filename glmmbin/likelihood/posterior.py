@@ -1,0 +1,54 @@
+"""The exact posterior of the random effects at given parameters: moments, nodes or draws."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.design import Design
+from glmmbin.likelihood.base import PRECISE
+from glmmbin.likelihood.choose import cheap_nesting, choose, gauss_hermite
+from glmmbin.likelihood.effects import Effects
+from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
+from glmmbin.likelihood.sampling.integrator import SampledLikelihood
+
+SETTLED = 1e-5  # a change in a posterior mean or a probability that no printed digit shows
+MOST_DRAWS = 4096
+
+
+def moments(design: Design, params: Array, seed: int) -> list[Effects]:
+    """Each term's posterior means and covariances."""
+    likelihood = choose(design, seed)
+    if likelihood.draws:
+        likelihood.sample(params, min(likelihood.draws.most, 4 * MOST_DRAWS))
+        return likelihood.effects(params)
+    likelihood.surrogate(params, PRECISE)
+    likelihood.refine(np.zeros((1, len(params))))  # which finds any second mode
+    before: Array = np.array(np.inf)
+    while True:
+        likelihood.surrogate(params, PRECISE)
+        found = likelihood.effects(params)
+        values = np.concatenate([part.ravel() for own in found for part in own])
+        if np.abs(values - before).max() < SETTLED or not likelihood.refine_all():
+            return found
+        before = values
+
+
+def rules(design: Design, params: Array) -> Iterator[QuadratureLikelihood]:
+    """Ever finer quadrature at `params`; none, if the design does not suit that."""
+    if not (nesting := cheap_nesting(design)):
+        return
+    quadrature, linear = gauss_hermite(design, nesting=nesting), design.linear_params(params)
+    quadrature.evaluate(linear)
+    quadrature.refine(np.zeros((1, len(linear))))
+    yield quadrature
+    while quadrature.refine_all():
+        yield quadrature
+
+
+def draws(design: Design, params: Array, seed: int, count: int | None = None) -> list[Array]:
+    """Each term's (levels, effects, draws) u. By default, as many as the table can afford."""
+    sampler = SampledLikelihood(design.linear, seed)
+    assert sampler.draws is not None
+    count = count or min(sampler.draws.most, MOST_DRAWS)
+    return sampler.posterior_draws(design.linear_params(params), count)
