@@ -55,8 +55,8 @@ class _Estimator(BaseEstimator):
         response = parse(formula).args[:1]
         if not response or response[0].kind != "name":
             raise FitError(
-                "the formula's response stands for y, so it must be one name or none, as in \"~ x + "
-                '(1|g)"; transform y first'
+                "the formula's response stands for y, so it must be one name or none, as in "
+                '"~ x + (1|g)"; transform y first'
             )
         if len(y) != table.n_rows:
             raise DataError(f"X has {table.n_rows:,} rows and y has {len(y):,}; give one y a row")

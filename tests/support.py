@@ -1,6 +1,8 @@
 """Data, models and checks that several test modules share."""
 
+import json
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -150,3 +152,9 @@ def close(actual, expected, tolerance):
 def thorough(*values, when=True):
     """A test's parameters, left to `--thorough` if `when`."""
     return pytest.param(*values, marks=[pytest.mark.thorough] * bool(when))
+
+
+@cache
+def stored(name):
+    """The numbers that a script in `tests/r` wrote."""
+    return json.loads((Path(__file__).parent / "r" / f"{name}.json").read_text())

@@ -127,6 +127,18 @@ def nominal():
     return gb.glmm("y ~ x + (1|g)", data, "ordinal", nominal="~ I(item > 3)"), data
 
 
+def survey():
+    data = simulate(3, groups=12, size=8, inner_sd=1)
+    data = data.assign(w=1 + data.item / 7, wg=2 + data.g % 3, stratum=data.g // 2)
+    weights = {"weights": "w", "group_weights": {"g": "wg"}, "weight_scale": "size"}
+    return gb.glmm("y ~ x + (1|g)", data, **weights, cluster="stratum"), data
+
+
+def degrees():
+    data = simulate(3, "gaussian", groups=8).drop([1, 2, 9])
+    return gb.glmm("y ~ x + (1|g)", data, "gaussian", reml=True, df="kenward-roger"), data
+
+
 SAMPLES = {
     make.__name__: make
     for make in (
@@ -143,6 +155,8 @@ SAMPLES = {
         series,
         factors,
         nominal,
+        survey,
+        degrees,
     )
 }
 

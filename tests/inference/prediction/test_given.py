@@ -134,13 +134,13 @@ def kriged(fit, data, covariance, seen):
 
 
 def test_fields_slopes_and_splines_keep_the_fitted_parameters():
-    data = mapped(3, "gaussian", sites=40, size=3, sd=3.0, length=1.0)
-    old, seen = data[data.g < 28], (data.g < 36).to_numpy()
+    data = mapped(3, "gaussian", sites=70, size=3)
+    old, seen = data[data.g < 58], (data.g < 66).to_numpy()
     fit = gb.glmm("y ~ poly(x, 2) + scale(east) + exponential(1|east, north)", old, "gaussian")
     sd, length = fit.variance_components.estimate[:2]
     covariance = sd**2 * exponential(data[["east", "north"]], length)
     close(
-        fit.predict(data, given=data[seen & (data.g >= 28)]),
+        fit.predict(data, given=data[seen & (data.g >= 58)]),
         kriged(fit, data, covariance, seen),
         1e-6,
     )
