@@ -49,7 +49,9 @@ nav:
       - command-line.md
   - Results:
       - results.md
+      - uncertainty.md
       - after-the-fit.md
+      - means.md
       - simulation.md
       - saved-fits.md
   - Reference:

@@ -36,7 +36,7 @@ def _nested(make: Maker, seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMRe
         mock.patch.object(choose, "FIRST_NODES", (23, 23 if make is problem else 9)),
     ):
         truth = model.fit("quadrature", start=fit, progress=False)
-    with mock.patch.object(choose, "_cheap_nesting", return_value=None):
+    with mock.patch.object(choose, "cheap_nesting", return_value=None):
         sampled = model.fit(seed=seed, progress=False)
     return [("quadrature", fit, truth), ("sampling, nested", sampled, truth)]
 

@@ -53,6 +53,20 @@ def trial(family: str, clusters: int, rng: np.random.Generator) -> Rejections:
     }
 
 
+def salamander(rng: np.random.Generator) -> Rejections:
+    """The matings of 60 females and 60 males. One cross is tested against its true mean."""
+    data = gb.datasets.load("salamander")
+    eta = data.cross.map({"RR": 1, "RW": 0.3, "WR": -2, "WW": 1}).to_numpy(float, copy=True)
+    for sex, sd in (("female", 1.2), ("male", 1.1)):
+        eta += sd * rng.normal(size=60)[pd.factorize(data[sex])[0]]
+    data = data.assign(y=rng.binomial(1, expit(eta)))
+    fit = gb.glmm("y ~ 0 + cross + (1|female) + (1|male)", data, reml=True, draws=256)
+    return {
+        f"REML, {df}": fit.update(df=df).t_test("crossWR = -2").pvalue[0]
+        for df in ("normal", "satterthwaite")
+    }
+
+
 def wrong_variance(family: str, rng: np.random.Generator) -> Rejections:
     """Fifty clusters, whose slopes vary and whose counts are overdispersed, unknown to the model.
 
@@ -79,6 +93,7 @@ def wrong_variance(family: str, rng: np.random.Generator) -> Rejections:
 DESIGNS: dict[str, Callable[[np.random.Generator], Rejections]] = {
     "split-plot": split_plot,
     **{f"{f}-{n}": partial(trial, f, n) for n in (8, 20) for f in CLUSTER_SD},
+    "salamander": salamander,
     **{f"robust-{f}": partial(wrong_variance, f) for f in ("gaussian", "binomial", "poisson")},
 }
 

@@ -120,7 +120,7 @@ def _line(text: str) -> str:
 
 def _latex_line(text: str) -> str:
     if text == numbers.SIGNIFICANCE:
-        return r"$^{***}p<0.001$; $^{**}p<0.01$; $^{*}p<0.05$; $^{\cdot}p<0.1$"
+        return escapes.latex("*** p < 0.001; ** p < 0.01; * p < 0.05; . p < 0.1")
     return escapes.latex(text)
 
 

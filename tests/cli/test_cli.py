@@ -192,3 +192,19 @@ def test_help_and_version(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(command.split())
     assert (gb.__version__ if command == "--version" else "examples:") in capsys.readouterr().out
+
+
+def test_the_flags_of_errors_weights_and_given_rows(tmp_path, capsys):
+    data = simulate(1, "poisson").assign(w=lambda d: 1 + d.g % 3, pair=lambda d: d.g // 2)
+    table, given, saved = (str(tmp_path / name) for name in ("all.csv", "given.csv", "fit.glmm"))
+    data.to_csv(table, index=False)
+    start = ["fit", "y ~ x + (1|g)", table, "--family", "poisson"]
+    main([*start, "--group-weights", "g=w", "--cluster", "pair", "--df", "9"])
+    fit = gb.glmm(start[1], data, "poisson", group_weights={"g": "w"}, cluster="pair", df=9)
+    assert capsys.readouterr().out == f"{fit.summary()}\n"
+    main([*start, "--cov-type", "robust", "--save", saved])
+    (new := data[:6].assign(g=99)).to_csv(given, index=False)
+    capsys.readouterr()
+    main(["predict", saved, given, "--given", given, "--kind", "posterior", "--interval", "prediction"])
+    expected = gb.load(saved).predict(new, given=new, kind="posterior", interval="prediction")
+    close(pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="row"), expected, 1e-8)

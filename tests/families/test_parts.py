@@ -303,7 +303,7 @@ def test_a_response_out_of_range_names_its_row_and_a_family(values, family, argu
             {"weights": "n", "weight_type": "precision"},
             "no meaning for poisson",
         ),
-        ("y ~ x", "gaussian", {"weights": "n", "weight_type": "sampling"}, "no sampling weights"),
+        ("y ~ x", "gaussian", {"weights": "n", "weight_type": "survey"}, "sampling"),
         ("factor(item %% 3) ~ offset(x)", "multinomial", {}, "reference level"),
         ("factor(item %% 3) ~ cs(0 + arm|g)", "multinomial", {}, "reference level"),
     ],
@@ -358,7 +358,7 @@ def test_precision_weights_narrow_the_simulations():
 
 def test_fractional_frequencies_can_be_confirmed():
     data = simulate(1, "gaussian").assign(w=1.5)
-    with pytest.warns(gb.DesignWarning, match='"frequency".*"precision".*Sampling'):
+    with pytest.warns(gb.DesignWarning, match='"frequency".*"precision".*"sampling"'):
         gb.GLMM("y ~ x", data, "gaussian", weights="w")
     assert "as frequencies" in str(
         gb.glmm("y ~ x", data, "gaussian", weights="w", weight_type="frequency").summary()

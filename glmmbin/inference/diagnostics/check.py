@@ -79,7 +79,7 @@ def _scores(family: Family, y: Array, values: Array) -> Array:
     return np.hstack(found).reshape(*y.shape[:2], -1)
 
 
-class _Sums:
+class _Statistics:
     """Each data set's statistics, summed over the rows."""
 
     def __init__(self, sets: int, n_scores: int, n_bins: int) -> None:
@@ -115,7 +115,7 @@ class _Sums:
         self.bins += (summing(bins, self.bins.shape[1]) @ uniform).T
 
 
-def _tests(fit: Fit, sums: _Sums, n_rows: int) -> tuple[dict[str, Result], list[str]]:
+def _tests(fit: Fit, sums: _Statistics, n_rows: int) -> tuple[dict[str, Result], list[str]]:
     family, y = fit.design.family, fit.model.y
     kind, notes = family.response_type, []
     single = kind.of_trials and y[:, :-1].sum(axis=1).max() < 2
@@ -163,7 +163,7 @@ def check(
     _, bins, sizes = np.unique(
         np.searchsorted(edges[1:-1], fixed), return_inverse=True, return_counts=True
     )
-    sums = _Sums(count + 1, own.slopes.shape[2], len(sizes))
+    sums = _Statistics(count + 1, own.slopes.shape[2], len(sizes))
     for number, batch in enumerate(slices(len(chosen), BATCH_CELLS // count)):
         rows = chosen[batch]
         given = fit.model.y[rows], own.values[rows], own.slopes[rows], bins[batch]

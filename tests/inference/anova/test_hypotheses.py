@@ -171,7 +171,7 @@ def test_labels_with_brackets_and_colons_and_redundant_rows():
 )
 def test_any_text_is_a_hypothesis_or_our_error(text):
     try:
-        found = wald.constraints(text, ["(Intercept)", "a", "a:b"])
+        found = wald.constraints(text, ["(Intercept)", "a", "a:b"], 3)
     except gb.FitError:
         return
     assert np.isfinite(found.matrix).all()

@@ -23,12 +23,13 @@ def test_a_normal_sample_has_its_known_bias_spread_and_coverage():
         "y ~ 1", {"row": range(6)}, "gaussian", params=[10], family_params=[2], n=500
     )
     mean, sd = (found.to_frame().loc["auto"].loc[name] for name in ("(Intercept)", "sd(Residual)"))
+    quantile = stats.t.isf(0.025, 6)  # under ML, Satterthwaite's df are the rows
     law = stats.chi(5, scale=2 / np.sqrt(6))
     expected = [
         (mean.bias, mean.bias_mcse, 0),
         (mean.sd, mean.sd_mcse, 2 / np.sqrt(6)),
         (mean.rmse, mean.rmse_mcse, 2 / np.sqrt(6)),
-        (mean.coverage, mean.coverage_mcse, 1 - 2 * stats.t.sf(1.96 * np.sqrt(5 / 6), 5)),
+        (mean.coverage, mean.coverage_mcse, 1 - 2 * stats.t.sf(quantile * np.sqrt(5 / 6), 5)),
         (sd.bias, sd.bias_mcse, law.mean() - 2),
         (sd["median"], sd.median_mcse, law.median()),
     ]

@@ -139,7 +139,7 @@ def test_long_tails_are_not_left_to_importance_sampling(monkeypatch):
     """Its weights look even on these data, and its sd would be 0.07 standard errors too small."""
     model = problem(38, NESTED, 600).model()
     exact = model.fit()
-    monkeypatch.setattr(choose, "_cheap_nesting", lambda _: None)
+    monkeypatch.setattr(choose, "cheap_nesting", lambda _: None)
     fit = model.fit()
     assert fit.method == "ep+hmc"
     assert distance(fit, exact) < 1.5 * fit.accuracy.estimates
