@@ -120,7 +120,10 @@ def _line(text: str) -> str:
 
 def _latex_line(text: str) -> str:
     if text == numbers.SIGNIFICANCE:
-        return escapes.latex("*** p < 0.001; ** p < 0.01; * p < 0.05; . p < 0.1")
+        return "; ".join(
+            rf"$^{{{mark}}}p$ \textless{{}} {level}"
+            for mark, level in (("***", 0.001), ("**", 0.01), ("*", 0.05), (r"\cdot", 0.1))
+        )
     return escapes.latex(text)
 
 

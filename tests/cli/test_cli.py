@@ -205,6 +205,18 @@ def test_the_flags_of_errors_weights_and_given_rows(tmp_path, capsys):
     main([*start, "--cov-type", "robust", "--save", saved])
     (new := data[:6].assign(g=99)).to_csv(given, index=False)
     capsys.readouterr()
-    main(["predict", saved, given, "--given", given, "--kind", "posterior", "--interval", "prediction"])
+    main(
+        [
+            "predict",
+            saved,
+            given,
+            "--given",
+            given,
+            "--kind",
+            "posterior",
+            "--interval",
+            "prediction",
+        ]
+    )
     expected = gb.load(saved).predict(new, given=new, kind="posterior", interval="prediction")
     close(pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="row"), expected, 1e-8)

@@ -17,7 +17,7 @@ from glmmbin.inference.uncertainty.base import TESTED, normal_quantile
 Rule = Callable[[pd.DataFrame, str], Weights]  # from the means' levels, and the sign of a pair
 
 
-class Contrasts(NamedTuple):
+class ContrastTable(NamedTuple):
     frame: pd.DataFrame
     are_pairs: bool
 
@@ -131,7 +131,7 @@ def _of_set(
 
 def contrasts(
     means: Means, weights_of: Rule, adjust: str, alpha: float, log_base: float | None = None
-) -> Contrasts:
+) -> ContrastTable:
     """A row for each contrast. A pair is tested on the link scale, and the rest as they are shown.
 
     With `log_base` they are ratios: the link scale's contrasts, times that, are their logs.
@@ -154,6 +154,6 @@ def contrasts(
     if not frames:
         raise FitError("there is only one mean, so nothing to compare; give more values in at=")
     frame = pd.concat(frames)
-    return Contrasts(
+    return ContrastTable(
         frame if within else frame.set_axis(frame.index.get_level_values(0)), are_pairs
     )

@@ -16,7 +16,9 @@ def p_values(family, fault, count):
     return pd.DataFrame([checks.checked(family, fault, rng) for rng in streams])
 
 
-@pytest.mark.parametrize("family", ["poisson", *map(thorough, checks.FAMILIES[:2] + checks.FAMILIES[3:])])
+@pytest.mark.parametrize(
+    "family", ["poisson", *map(thorough, checks.FAMILIES[:2] + checks.FAMILIES[3:])]
+)
 def test_under_the_model_each_p_value_is_uniform(family):
     for _, p in p_values(family, "", 40).items():
         assert stats.kstest(p, "uniform").pvalue > 0.002

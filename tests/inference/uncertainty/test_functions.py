@@ -55,7 +55,11 @@ def test_scale_effects_have_tests_and_intervals():
     close(fit.t_test("scale:x = 0").tvalue, [estimate / se], 1e-8)
     close(fit.anova(test="wald").to_frame().Chisq["scale:x"], (estimate / se) ** 2, 1e-6)
     close(fit.anova().to_frame().LRT["scale:x"], 2 * (fit.llf - fit.update(scale=None).llf), 1e-3)
-    close(fit.conf_int(method="wald").loc["scale:x"], estimate + stats.norm.ppf([0.025, 0.975]) * se, 1e-8)
+    close(
+        fit.conf_int(method="wald").loc["scale:x"],
+        estimate + stats.norm.ppf([0.025, 0.975]) * se,
+        1e-8,
+    )
 
 
 def test_hazard_ratios_under_cloglog():
