@@ -13,6 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "_nrt": False,  # no counting of references to slices; a kernel then cannot allocate
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }
@@ -39,3 +40,8 @@ def compiled(function: F) -> F:
     with suppress(RuntimeError, OSError):  # there is no folder in which to keep it
         kernel._cache = _Cache(function)
     return kernel
+
+
+def inner(function: F) -> F:
+    """A function that only kernels call. With no way in from Python, it compiles sooner."""
+    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)

@@ -219,6 +219,12 @@ class Design:
         return np.hstack([np.empty((self.n_rows, 0)), *(term.z for term in self.terms)])
 
     @cached_property
+    def regressors(self) -> tuple[Array, Array]:
+        """`x` beside the column of `z` of each of `entries`; and `extra`. Both go row by row."""
+        both = np.hstack([self.x, self.z[:, self.entries[0]]])
+        return np.ascontiguousarray(both), np.ascontiguousarray(self.extra)
+
+    @cached_property
     def entries(self) -> tuple[Index, Index]:
         """The rows and columns of Lambda's free entries. In a `linear` design these are theta."""
         pairs = zip(self.terms, self.term_columns, strict=True)

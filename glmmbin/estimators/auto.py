@@ -12,6 +12,7 @@ from glmmbin.likelihood.choose import choose, unsuited_to_quadrature
 
 # With this many rows per fixed effect their posterior is so near normal that a few draws do.
 OUTER_ROWS = 5_000
+FEW_NODES, FEW_FIXED = 49, 12  # up to which quadrature at each draw of beta is cheap
 HUGE_THETA = 5.0  # five times a large effect, from where sampling fares worse than the nodes
 
 
@@ -56,7 +57,17 @@ def _restricted(run: Run, likelihood: Likelihood, draws: int | None, max_iter: i
     quick = not likelihood.draws and design.n_rows > OUTER_ROWS * design.n_fixed
     if design.has_fixed_phi or quick:
         return sampled.fit_restricted(run, likelihood, draws, max_iter)
-    estimate = fit_reml(run, lambda inner: sampled.fit(inner, draws, max_iter))
+    # Chains take thousands of sweeps of the rows, and the other way some hundreds of the grid.
+    by_nodes = likelihood.kind is Kind.QUADRATURE and likelihood.nodes_per_row <= FEW_NODES
+    chains = bool(draws) or not by_nodes or design.n_fixed > FEW_FIXED
+    try:
+        estimate = fit_reml(run, lambda inner: sampled.fit(inner, draws, max_iter, chains))
+    except sampled.ChainsNeededError:
+        first = sampled.fit_restricted(run, likelihood, None, max_iter)
+        if _keeps_promise(first):
+            return first
+        second = fit_reml(run, lambda inner: sampled.fit(inner, None, max_iter))
+        return second if _keeps_promise(second) else first
     if likelihood.kind is not Kind.QUADRATURE or draws or _keeps_promise(estimate):
         return estimate
     # A level with no events can defeat the sampler.

@@ -11,6 +11,7 @@ from glmmbin.estimators.estimate import Estimate, Run, fit_reml
 from glmmbin.estimators.start import magnitudes
 from glmmbin.likelihood.base import PRECISE, Kind, Likelihood, se_gap
 from glmmbin.likelihood.choose import with_structures
+from glmmbin.likelihood.gaussian import cross_products
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.optimise import boundary, newton
 from glmmbin.optimise.accuracy import Accuracy
@@ -43,8 +44,10 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
     found = climb.search(run, likelihood, stage, run.start, TOLERANCE, max_iter)
     params = on_edges(likelihood, found, TOLERANCE)
     for remaining in reversed(range(min(max_iter, 6))):
-        information = newton.differenced_information(evaluate, params, evaluate(params, PRECISE))
-        point = replace(evaluate(params, PRECISE), information=information)
+        point = evaluate(params, PRECISE)
+        one_sided = likelihood.has_all_digits
+        information = newton.differenced_information(evaluate, params, point, one_sided)
+        point = replace(point if one_sided else evaluate(params, PRECISE), information=information)
         point = boundary.decoupled(design, params, point)
         step, size = newton.ascent(point.information, point.score, 0.2)
         run.record(stage, params, point.llf, size)
@@ -76,9 +79,31 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
     )
 
 
+def _by_cross_products(run: Run, max_iter: int) -> Estimate | None:
+    """The estimate by Newton's method; None, if those sums lose too many digits on the way."""
+    design, linear = run.design, cross_products.CrossProducts(run.design.linear)
+    likelihood, own = with_structures(linear, design), replace(run, history=[])
+    if linear.is_stiff(design.linear_params(run.start)):
+        return None
+    found = climb.search(own, likelihood, "closed form", run.start, PRECISE, min(max_iter, 30))
+    if not found.converged or linear.is_stiff(design.linear_params(found.params)):
+        return None
+    run.history.extend(own.history)
+    point = boundary.decoupled(design, found.params, found.point)
+    covariance = newton.invert(point.information)
+    params = boundary.snap(design, found.params, covariance, FINAL_TOLERANCE)
+    effects, exact = likelihood.effects(params), Accuracy(0.0, 0.0, 0.0)
+    return Estimate(
+        *linear.describe(), params, covariance, found.llf, True, exact, effects, linear.kind
+    )
+
+
 def fit(run: Run, kind: Kind, max_iter: int) -> Estimate:
     def fit_one(run: Run) -> Estimate:
         design, linear = run.design, GaussianLikelihood(run.design.linear, kind)
+        suited = kind is Kind.CLOSED_FORM and cross_products.suits(linear.design)
+        if suited and (found := _by_cross_products(run, max_iter)):
+            return found
         if design.is_gaussian and design.is_linear and design.phi_start.size:
             run = replace(run, start=magnitudes.start(linear, run.start))
         return _fit(run, with_structures(linear, design), kind.replace("_", " "), max_iter)

@@ -17,10 +17,9 @@ from glmmbin.estimators import auto, laplace_ep, options, pql
 from glmmbin.estimators.em import jansen, mcculloch, mcem, saem
 from glmmbin.estimators.estimate import Estimate, Run, Step
 from glmmbin.estimators.start import centring, multistart, separation
-from glmmbin.estimators.start.values import first_guess, marginal_fit, starting_values
+from glmmbin.estimators.start.values import first_guess, starting_values, without_effects
 from glmmbin.likelihood.choose import unsuited_to_quadrature
-from glmmbin.likelihood.glm import GLMLikelihood
-from glmmbin.optimise import boundary, newton, se_error
+from glmmbin.optimise import boundary, se_error
 
 # Offered for a misspelt option, since `glmm` takes these beside the options.
 _FIT_KEYWORDS = (
@@ -174,8 +173,7 @@ def estimate(
     method = METHODS[settings.method]
     with numerics():
         given, (design, origin) = design, centring.centred(design)
-        marginal = marginal_fit(GLMLikelihood(design.without_random_terms()))
-        covariance = newton.invert(marginal.point.information)
+        marginal, covariance = without_effects(design)
         infinite, decided = separation.infinite_effects(design, covariance)
         unbounded = separation.infinite_variances(design) if design.penalty is None else []
         if settings.reml and infinite.any():
@@ -185,7 +183,7 @@ def estimate(
             )
         chosen, values = dict(settings.options), first_guess(design)
         if design.terms:
-            values = starting_values(design, marginal.params)
+            values = starting_values(design, marginal)
         else:  # every method comes to the same thing
             method = METHODS["auto"]
             chosen = {name: value for name, value in chosen.items() if name in method.options}

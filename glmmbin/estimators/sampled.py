@@ -24,14 +24,24 @@ def llf_effort(design: Design, draws: int | None = None) -> float:
     return max(3e5 * min(design.n_rows, 100), 16.0 * (draws or 0) * design.n_rows)
 
 
-def fit(run: Run, draws: int | None, max_iter: int) -> Estimate:
+class ChainsNeededError(Exception):
+    """A caller that has a quicker way than Markov chains should now take it."""
+
+
+def fit(run: Run, draws: int | None, max_iter: int, chains: bool = True) -> Estimate:
     """The ML estimate of any design, from EP's."""
     design, likelihood = run.design, choose(run.design, run.seed, Kind.SAMPLED)
     tolerance = float(np.clip(2e-6 * design.n_rows, EP_TOLERANCE, 0.2))  # further, on a large table
     start = climb.search(run, likelihood, "ep", run.start, tolerance, max_iter)
     params = laplace_ep.on_edges(likelihood, start, EP_TOLERANCE)
     loose = newton.invert(start.point.information + np.eye(design.n_params))
-    return _finish(run, likelihood, boundary.snap(design, params, loose, 0.05), draws, max_iter)
+    params = boundary.snap(design, params, loose, 0.05)
+    if not chains:
+        likelihood.surrogate(params, tolerance)
+        likelihood.refine(np.empty((0, len(params))))
+        if likelihood.needs_chains:
+            raise ChainsNeededError
+    return _finish(run, likelihood, params, draws, max_iter)
 
 
 def fit_restricted(run: Run, inner: Likelihood, draws: int | None, max_iter: int) -> Estimate:

@@ -48,6 +48,8 @@ class Likelihood(Protocol):
     kind: Kind
     quasi: bool = False  # is the surrogate's information a stand-in, for quasi-Newton steps?
     draws: Draws | None = None
+    nodes_per_row: float = 1.0  # of its first rule
+    needs_chains: bool = False  # has `refine` found that independent draws will not do?
 
     @abstractmethod
     def describe(self) -> tuple[str, str]:
@@ -60,6 +62,11 @@ class Likelihood(Protocol):
     @abstractmethod
     def effects(self, params: Array) -> list[Effects]:
         """Each term's posterior at the last evaluation, moved to `params` nearby."""
+
+    @property
+    def has_all_digits(self) -> bool:
+        """Was the last evaluation's score exact, but for a few digits of rounding?"""
+        return False
 
     def refine(self, sensitivity: Array) -> Refinement:
         """The error left once the integrator is adapted to the last evaluation's point.

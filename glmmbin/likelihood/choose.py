@@ -66,7 +66,10 @@ def gauss_hermite(
             f"nodes={nodes} in each of {depth} dimensions needs too much memory; use fewer, or "
             "leave nodes out"
         )
-    return QuadratureLikelihood(design.linear, nesting, nodes or FIRST_NODES[depth > 2], adaptive)
+    found = QuadratureLikelihood(design.linear, nesting, nodes or FIRST_NODES[depth > 2], adaptive)
+    found.nodes_per_row = float(found.counts[:, 0].prod())
+    found.recentres = adaptive and not nodes and not design.family.may_have_two_modes
+    return found
 
 
 def unsuited_to_quadrature(design: Design, reml: bool = False) -> str | None:

@@ -17,6 +17,7 @@ Recorder = Callable[[Array, float, float], None]
 LARGEST_THETA = 20.0  # twenty times a large effect: the variance is running to infinity
 FLATTEST = 1e-10  # a curvature that stands for zero: it gives a standard error of 100,000
 SADDLE = -1e-4  # a curvature that is upward by more than rounding
+SLIVER = 1e-3
 STEEPEST = 1e6  # a curvature whose rounding is as small as the flattest that is told from zero
 
 
@@ -172,17 +173,23 @@ def _improves(point: Evaluation, trial: Evaluation, metric: Array, size: float) 
     return close and size < 3 and ascent(metric, trial.score)[1] < 0.7 * size
 
 
-def differenced_information(objective: Objective, params: Array, point: Evaluation) -> Array:
+def differenced_information(
+    objective: Objective, params: Array, point: Evaluation, one_sided: bool = False
+) -> Array:
     """The information by central differences of the score, where there is no formula for it.
 
     The steps go along the axes of the point's stand-in, and are a hundredth of a standard error.
+    A score with all its digits can be differenced `one_sided`, over a small part of such a step.
     """
     _, values, steps = _spectrum(point.information)
     steps, drops = steps * 0.01 / np.sqrt(np.maximum(values, 100)), np.empty(steps.shape)
     for step, drop in zip(steps.T, drops.T, strict=True):
         for remaining in reversed(range(8)):
-            below, above = (objective(params + side * step, 1e-6).score for side in (-1, 1))
-            drop[:] = (below - above) / 2
+            if one_sided:
+                drop[:] = (point.score - objective(params + SLIVER * step, 1e-6).score) / SLIVER
+            else:
+                below, above = (objective(params + side * step, 1e-6).score for side in (-1, 1))
+                drop[:] = (below - above) / 2
             # The stand-in can be far out: it is flat about a variance of zero, for one.
             factor = min(0.01 / np.sqrt(abs(step @ drop)), 1e-3 / np.linalg.norm(step))
             if not remaining or not abs(np.log(factor)) > np.log(5):

@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from glmmbin._arrays import Array, summing
+from glmmbin._arrays import CACHE_SIZE, Array, summing
 from glmmbin.design import Design, RandomTerm
+from glmmbin.families.base import IMPOSSIBLE
 from glmmbin.likelihood.base import Likelihood
+from glmmbin.likelihood.glm import GLMLikelihood
 from glmmbin.optimise import newton
 
+START_ROWS = 30_000  # enough for starting values
+VAGUE = 0.01  # a variance, where 1 is a large effect
 TOTAL_SD = 0.6  # of all the random effects together: moderate, where 1 is a large effect
 
 
@@ -22,6 +26,32 @@ def first_guess(design: Design) -> Array:
 def marginal_fit(fixed: Likelihood) -> newton.Optimum:
     """The maximum of a likelihood with no random terms."""
     return newton.maximise(fixed.surrogate, first_guess(fixed.design), 1e-3, 60)
+
+
+def _is_possible(design: Design, params: Array) -> bool:
+    """Is every row within a link's range, and between thresholds that are in order?"""
+    obs, eta = design.observations(params), design.fixed_part(params)[:, None]
+    return all(
+        design.family.log_density(obs[rows], eta[rows], 0)[0].min() > IMPOSSIBLE
+        for rows in design.row_blocks(CACHE_SIZE)
+    )
+
+
+def without_effects(design: Design) -> tuple[Array, Array]:
+    """The estimates without the random terms, and their covariance.
+
+    A share of a large table will do, unless it leaves some estimate vague, as separation would.
+    """
+    plain, stride = design.without_random_terms(), design.n_rows // START_ROWS
+    if stride >= 3 and design.penalty is None:
+        part = plain.take(np.arange(0, design.n_rows, stride | 1))
+        found = marginal_fit(GLMLikelihood(part))
+        covariance = newton.invert(found.point.information)
+        informed = found.converged and np.diag(covariance).max(initial=0) < VAGUE
+        if informed and _is_possible(plain, found.params):
+            return found.params, covariance
+    found = marginal_fit(GLMLikelihood(plain))
+    return found.params, newton.invert(found.point.information)
 
 
 def _residual_covariance(design: Design, term: RandomTerm, marginal: Array) -> Array:

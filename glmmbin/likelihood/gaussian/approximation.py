@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from glmmbin._arrays import CACHE_SIZE, Array
 from glmmbin.families import bundles
 from glmmbin.likelihood import louis
+from glmmbin.likelihood.density.direct import Density
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments, RangeDerivative
 from glmmbin.likelihood.gaussian.layout import Layout
@@ -80,6 +81,12 @@ class GaussianApproximation:
         kind = MarkovCholesky if self.prior.series else BlockedCholesky
         return kind(self.prior, loadings, weight)
 
+    @property
+    def density(self) -> Density:
+        if self.factor.stiffness > HEAVY:  # such counts would magnify a table's errors
+            return Density(self.design.family)
+        return self.layout.densities.at(self.params)
+
     def weigh(self, values: Array) -> Array:
         """W @ values."""
         return bundles.weigh(self.weight, values)
@@ -139,21 +146,14 @@ class GaussianApproximation:
     def residual(self, deviation: Array, order: int, rows: slice = slice(None)) -> list[Array]:
         """log(density / site) at eta = mean + the (rows, draws) `deviation`, with derivatives."""
         obs, eta, slope = (a[rows] for a in (self.obs, self.eta, self.slope))
-        weight = self.weight[..., rows, None]
-        shapes = deviation.shape, deviation.shape, (*weight.shape[:-2], *deviation.shape)
-        terms: list[Array] = [np.empty(shape) for shape in shapes[: order + 1]]
-        for part in self.design.row_blocks(CACHE_SIZE // deviation.shape[1], len(deviation)):
-            delta, t, w = deviation[part], slope[part, None], weight[..., part, :]
-            if delta.shape[1] < 32:  # inner loops then run along the rows
-                delta = np.asfortranarray(delta)
-            density = self.design.family.log_density(obs[part], eta[part, None] + delta, order)
-            site_slope = t - bundles.times(w, delta)
-            terms[0][part] = density[0] - 0.5 * delta * (t + site_slope)
-            if order >= 1:
-                terms[1][part] = density[1] - site_slope
-            if order >= 2:
-                terms[2][..., part, :] = density[2] + w
-        return terms
+        weight = self.weight[..., rows]
+        found = [
+            self.density.residual(obs[a], eta[a], deviation[a], slope[a], weight[..., a], order)
+            for a in self.design.row_blocks(CACHE_SIZE // deviation.shape[1], len(deviation))
+        ]
+        if len(found) == 1:
+            return [np.ascontiguousarray(term) for term in found[0]]
+        return [np.ascontiguousarray(np.concatenate(own, -2)) for own in zip(*found, strict=True)]
 
     def traces(self) -> Array:
         """d log det P / d theta / 2."""

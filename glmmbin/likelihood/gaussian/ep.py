@@ -119,7 +119,7 @@ class ExpectationPropagation:
         def work(rows: slice) -> None:
             weights = self._tilted(gaussian, sd, rows)[0]
             eta = gaussian.eta[rows, None] + sd[rows, None] * nodes
-            first, _, second = gaussian.design.family.extra_derivatives(gaussian.obs[rows], eta)
+            first, _, second = gaussian.density.extra_derivatives(gaussian.obs[rows], eta)
             if heavy:
                 slopes = gaussian.design.family.slope(gaussian.obs[rows], eta)
                 slope[rows] = np.einsum("nk,nk->n", slopes, weights)

@@ -77,6 +77,11 @@ class Laplace:
         if np.isfinite(llf):
             self.gaussian, self.derivatives = gaussian, derivatives
 
+        if design.is_gaussian:  # its curvature moves with the log sd alone
+            first = derivatives.first + gaussian.weight * gaussian.variance
+            score = gaussian.score(derivatives._replace(first=first))
+            return Evaluation(float(llf), score, gaussian.metric(derivatives))
+
         # The curvature moves with the mode and with phi. Third derivatives come from differences,
         # so that a family need not supply them.
         h, width = 1e-4 * design.eta_scale, design.family.width

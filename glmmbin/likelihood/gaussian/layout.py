@@ -7,9 +7,11 @@ from glmmbin.covariance import Autoregressive
 from glmmbin.design import Design
 from glmmbin.design.nesting import components, groupings
 from glmmbin.errors import FitError
+from glmmbin.likelihood.density.tabulated import Densities
 from glmmbin.likelihood.effects import Effects
 
 MAX_DENSE = 8_000  # effects outside the largest grouping; their factor is a dense matrix
+TABULATED_ROWS = 5_000  # from which the nodes and the draws repay loading compiled code
 PART_ROWS, PART_DENSE = 4_000, 200  # small components are gathered into parts of about this size
 
 
@@ -40,7 +42,10 @@ def _ordered_groupings(design: Design) -> tuple[list[int], list[list[int]]]:
 class Layout:
     """The order of one part's u: grouping by grouping, and level by level within each."""
 
-    def __init__(self, whole: Design, rows: Index, component: Index) -> None:
+    def __init__(
+        self, whole: Design, rows: Index, component: Index, densities: Densities | None = None
+    ) -> None:
+        self.densities = densities or Densities(whole, False)
         design = whole.take(rows)
         self.first, others = _ordered_groupings(design)
         # With no first grouping, runs of rows stand in for its levels, as units of work.
@@ -112,7 +117,8 @@ def split(design: Design) -> list[Layout]:
         )
     order, ends = np.argsort(component, kind="stable"), np.append(0, np.cumsum(sizes))
     parts = runs(np.maximum(sizes / PART_ROWS, dense / PART_DENSE), 1)
-    return [Layout(design, order[ends[run.start] : ends[run.stop]], component) for run in parts]
+    shared = component, Densities(design, design.n_rows >= TABULATED_ROWS)
+    return [Layout(design, order[ends[run.start] : ends[run.stop]], *shared) for run in parts]
 
 
 def join(design: Design, layouts: list[Layout], parts: list[list[Effects]]) -> list[Effects]:

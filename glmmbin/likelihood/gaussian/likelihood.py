@@ -1,5 +1,6 @@
 """The likelihood under a Gaussian approximation, summed over a design's independent parts."""
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,6 +18,8 @@ from glmmbin.likelihood.gaussian.laplace import Laplace
 from glmmbin.optimise import newton
 from glmmbin.optimise.evaluation import Evaluation
 
+MILD = 1e4  # a stiffness at which a score keeps ten digits
+
 _DESCRIPTIONS = {
     Kind.CLOSED_FORM: "closed form",
     Kind.LAPLACE: "Laplace approximation",
@@ -32,6 +35,7 @@ class GaussianLikelihood(Likelihood):
     def __init__(self, design: Design, kind: Kind, precise: bool = True) -> None:
         self.design, self.kind, self._precise = design, kind, precise
         self.params: Array = np.full(1, np.nan)  # of the last evaluation
+        self._last: Evaluation
 
     @cached_property
     def parts(self) -> list[Laplace | ExpectationPropagation]:
@@ -48,7 +52,17 @@ class GaussianLikelihood(Likelihood):
     def describe(self) -> tuple[str, str]:
         return self.kind.value, _DESCRIPTIONS[self.kind]
 
+    @property
+    def has_all_digits(self) -> bool:
+        gaussians = [part.gaussian for part in self.parts if self.kind is Kind.CLOSED_FORM]
+        return bool(gaussians) and all(g and g.factor.stiffness < MILD for g in gaussians)
+
     def surrogate(self, params: Array, tolerance: float) -> Evaluation:
+        if self.kind is not Kind.CLOSED_FORM or not np.array_equal(params, self.params):
+            self._last = self._evaluate(params, tolerance)
+        return deepcopy(self._last)
+
+    def _evaluate(self, params: Array, tolerance: float) -> Evaluation:
         each, self.params = tolerance / np.sqrt(len(self.parts)), params.copy()
         try:
             points = map_blocks(lambda part: part.evaluate(params, each), self.parts)

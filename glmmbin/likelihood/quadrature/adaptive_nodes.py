@@ -13,6 +13,7 @@ from glmmbin._arrays import Array, Index
 from glmmbin.families import Family, bundles
 from glmmbin.families.base import IMPOSSIBLE
 from glmmbin.likelihood import modes
+from glmmbin.likelihood.density.direct import Density
 from glmmbin.likelihood.quadrature.forest import Forest
 
 SPAN_REACH = 7.0  # half a span, in its nodes' sds: the rule of 23 nodes reaches past that
@@ -34,14 +35,18 @@ def standard(forest: Forest) -> Array:
     return np.repeat(np.eye(forest.depth + 1)[1:, :, None], forest.n_leaves, axis=2)
 
 
-def adapt(family: Family, forest: Forest, rows: RowTerms, start: Array, tolerance: float) -> Array:
+def adapt(
+    density: Density, forest: Forest, rows: RowTerms, start: Array, tolerance: float
+) -> Array:
     """The placement at the mode, by Newton's method from the (depths, leaves) effects `start`."""
     last = forest.depth - 1
     firsts = [forest.first_leaves(depth) for depth in range(forest.depth)]
 
     def at(u: Array) -> tuple[Array, Array, Array]:
         eta = rows.fixed + np.einsum("an,an->n", rows.loadings, forest.down(last, u))
-        value, slope, curvature = (t[..., 0] for t in family.log_density(rows.obs, eta[:, None], 2))
+        value, slope, curvature = (
+            t[..., 0] for t in density.log_density(rows.obs, eta[:, None], 2)
+        )
         prior = sum(forest.totals(u[a, first] ** 2, a) for a, first in enumerate(firsts))
         return forest.totals(value) - prior / 2, slope, bundles.positive_part(-curvature)
 
@@ -50,7 +55,7 @@ def adapt(family: Family, forest: Forest, rows: RowTerms, start: Array, toleranc
     if (outside := objective <= IMPOSSIBLE).any():  # the last mode is no longer in a link's range
         u = np.where(forest.to_leaves(0, outside), 0, u)
         objective, slope, weight = at(u)
-    for _ in range(family.newton_steps):
+    for _ in range(density.family.newton_steps):
         placement, longest = newton(forest, rows.loadings, slope, weight, u)
         if not longest > tolerance:
             break
@@ -94,6 +99,21 @@ def newton(
         for b, leaf_gain in enumerate(gains):
             placement[a] += leaf_gain * placement[b]
     return placement, float(np.max([np.abs(c[0] / c[1]).max() for c in conditionals]))
+
+
+def standardised(placement: Array, u: Array) -> Array:
+    """The (depths, leaves) z that the placement maps to `u`."""
+    z = np.empty(u.shape)
+    for a, row in enumerate(placement):
+        z[a] = (u[a] - row[0] - (row[1 : a + 1] * z[:a]).sum(axis=0)) / row[a + 1]
+    return z
+
+
+def shifted(placement: Array, shifts: Array) -> Array:
+    """The placement with (depths, leaves) `shifts` added to z. Inner nodes follow outer ones."""
+    found = placement.copy()
+    found[:, 0] += np.einsum("abn,bn->an", placement[:, 1:], shifts)
+    return found
 
 
 def spans(family: Family, forest: Forest, rows: RowTerms, placement: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from glmmbin._arrays import Array, Index
 from glmmbin.design import Design
 from glmmbin.likelihood import hermite
+from glmmbin.likelihood.density.direct import Density
 from glmmbin.likelihood.quadrature.adaptive_nodes import RowTerms
 from glmmbin.likelihood.quadrature.forest import Forest
 
@@ -16,6 +17,7 @@ class TreeBlock:
     """Trees that share a rule, with everything that a pass needs."""
 
     design: Design
+    density: Density
     depths: Index  # of the design's axes
     forest: Forest
     copies: Array  # (trees,): how many clusters each tree stands for

@@ -1,287 +1,268 @@
-"""`kernel.integrate` as one compiled loop, for large tables of 0/1 rows under the logit link.
+"""The innermost depth of `kernel.integrate` as compiled loops, for any family and any forest.
 
-It takes forests of one or two depths; one depth is two, with a single outer node. A tree's nodes
-run along one axis, outer nodes slowest. A row's likelihood is q = 1 / (1 + exp(-sign eta)), its
-slope sign (1 - q) and its curvature -q (1 - q), so a node costs one exp and no log.
+That depth has all the rows and most of the nodes. The family's values come in as arrays, and the
+depths above are left to `kernel`. A leaf's nodes run along one axis, the innermost fastest.
 """
 
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index, Mask
-from glmmbin._compiled import compiled
-from glmmbin.design import Design
+from glmmbin import _compiled
+from glmmbin._arrays import Array, Index
 from glmmbin.likelihood import hermite, louis
-from glmmbin.likelihood.quadrature.adaptive_nodes import RowTerms
-from glmmbin.likelihood.quadrature.forest import Forest
-from glmmbin.likelihood.quadrature.kernel import Pass
-
-RESCALE_ROWS = 64  # a product of so many likelihoods is scaled back, before it can underflow
+from glmmbin.likelihood.quadrature import kernel
+from glmmbin.likelihood.quadrature.block import TreeBlock
 
 
-@compiled
-def _exponentiate(values: Array, count: int) -> None:
-    """Replace values by their exp, to twelve digits, by a series: that vectorises, unlike exp."""
-    for k in range(count):
-        r = min(max(values[k], -700.0), 700.0) / 4096
-        y = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r / 362880))
-        y = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * y)))))
-        for _ in range(12):
-            y *= y
-        values[k] = y
+class Leaves(NamedTuple):
+    starts: Index  # (leaves + 1,): where each one's rows begin
+    placement: Array  # (depths, 1 + depths, leaves)
+    grid: Array  # (1 + depths, nodes)
 
 
-@compiled
-def _path(placement: Array, leaf: int) -> tuple[float, float, float, float, float]:
-    """The outer effect's centre and sd; the inner one's centre, gain on the outer node, and sd."""
-    if len(placement) == 1:
-        return 0.0, 1.0, placement[0, 0, leaf], 0.0, placement[0, 1, leaf]
-    p = placement
-    return p[0, 0, leaf], p[0, 1, leaf], p[1, 0, leaf], p[1, 1, leaf], p[1, 2, leaf]
+class Regressors(NamedTuple):
+    """eta's derivative in the parameter `places[j]` is `values[row, j]` times (1, u)[`axes[j]`]."""
+
+    rows: Index  # the design's row behind each of the block's
+    values: Array
+    axes: Index
+    places: Index
+    extra: Array  # the design's matrices of the extra predictors
+    phi: int  # the place of their first parameter
 
 
-@compiled
-def _weigh(
-    first: int,
-    last: int,
-    starts: Index,
-    sign: Array,
-    fixed: Array,
-    loadings: Array,
-    placement: Array,
-    grid: Array,
-    outer: Array,
-    inner: int,
-    work: Array,
-) -> float:
-    """A tree's log-likelihood, or NaN if it underflows.
+class RowDerivatives(NamedTuple):
+    """Those of the log-density, at each (row, node)."""
 
-    It leaves in `work` each leaf's conditional weights, then each row's q; and in `outer` the
-    weights of the outer nodes.
-    """
-    size, at = len(outer) * inner, (last - first) * len(outer) * inner
-    for leaf in range(first, last):
-        m0, s0, m1, gain, s1 = _path(placement, leaf)
-        weights = work[(leaf - first) * size :]
-        for k in range(size):
-            weights[k] = grid[3, k] - (m1 + gain * grid[0, k] + s1 * grid[1, k]) ** 2 / 2
-        for i in range(starts[leaf], starts[leaf + 1]):
-            a, b = loadings[0, i] * (len(loadings) - 1), loadings[-1, i]
-            c0, c1, c2 = fixed[i] + a * m0 + b * m1, a * s0 + b * gain, b * s1
-            q, minus, at = work[at:], -sign[i], at + size
-            for k in range(size):
-                q[k] = minus * (c0 + c1 * grid[0, k] + c2 * grid[1, k])
-    _exponentiate(work, at)
-    chances = work[(last - first) * size : at]
-    for k in range(len(chances)):
-        chances[k] = 1 / (1 + chances[k])
-
-    for a in range(len(outer)):
-        outer[a] = grid[2, a * inner] - (m0 + s0 * grid[0, a * inner]) ** 2 / 2
-    llf = np.log(s0)
-    for leaf in range(first, last):
-        weights, scale = work[(leaf - first) * size :], _path(placement, leaf)[4]
-        for i in range(starts[leaf], starts[leaf + 1]):
-            q = chances[(i - starts[first]) * size :]
-            for k in range(size):
-                weights[k] *= q[k]
-            if (i + 1 - starts[leaf]) % RESCALE_ROWS == 0:
-                top = 0.0
-                for k in range(size):
-                    top = max(top, weights[k])
-                for k in range(size):
-                    weights[k] /= top
-                llf += np.log(top) if top > 1e-200 else np.nan
-        top = 0.0
-        for a in range(len(outer)):
-            total, own = 1e-300, weights[a * inner :]
-            for k in range(inner):
-                total += own[k]
-            share, top = 1 / total, max(top, total)
-            for k in range(inner):
-                own[k] *= share
-            outer[a] += np.log(total * scale)
-        llf += 0.0 if top > 1e-200 else np.nan
-    top, total = -np.inf, 0.0
-    for a in range(len(outer)):
-        top = max(top, outer[a])
-    for a in range(len(outer)):
-        outer[a] = np.exp(outer[a] - top)
-        total += outer[a]
-    for a in range(len(outer)):
-        outer[a] /= total
-    return llf + top + np.log(total)
+    slope: Array
+    curvature: Array
+    first: Array  # this and the rest as in `ExtraDerivatives`
+    cross: Array
+    second: Array
 
 
-@compiled
-def _second_moments(w: Array, u: Array, size: int, out: Array) -> None:
-    """The sums over nodes of w (1, u0, u1)(1, u0, u1)'."""
-    t = t0 = t1 = t00 = t01 = t11 = 0.0
-    for k in range(size):
-        w0, w1 = w[k] * u[1, k], w[k] * u[2, k]
-        t, t0, t1 = t + w[k], t0 + w0, t1 + w1
-        t00, t01, t11 = t00 + w0 * u[1, k], t01 + w0 * u[2, k], t11 + w1 * u[2, k]
-    out[0, 0], out[1, 1], out[2, 2] = t, t00, t11
-    out[0, 1], out[0, 2], out[1, 2] = t0, t1, t01
-    out[1, 0], out[2, 0], out[2, 1] = t0, t1, t01
+@_compiled.inner
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
 
 
-@compiled
-def _add_variance(values: Array, weights: Array, size: int, copies: float, out: Array) -> None:
-    """Add the variance of values that are centred already."""
-    for j in range(len(out)):
-        for m in range(j + 1):
-            total = 0.0
-            for k in range(size):
-                total += weights[k] * values[j, k] * values[m, k]
-            out[j, m] += copies * total
+@_compiled.inner
+def _add(out: Array, factor: float, values: Array) -> None:
+    for k in range(len(out)):
+        out[k] += factor * values[k]
 
 
-@compiled
-def _integrate(
-    leaves: Index,
-    starts: Index,
-    trees: Index,
-    counts: Index,
-    copies: Array,
-    sign: Array,
-    fixed: Array,
-    loadings: Array,
-    placement: Array,
-    features: Array,
-    kinds: Index,
-    rules: Array,
-    work: Array,
-    nodes: Array,
-    scores: Array,
-    small: Array,
-    per_tree: Array,
-    sums: Array,
-    moments: Array,
+@_compiled.inner
+def _effects(leaves: Leaves, leaf: int, out: Array) -> None:
+    """Set the (1 + depths, nodes) values of (1, u) under one leaf."""
+    for k in range(out.shape[1]):
+        out[0, k] = 1.0
+    for a in range(len(leaves.placement)):
+        centre, gain = leaves.placement[a, 0, leaf], leaves.placement[a, 1, leaf]
+        for k in range(out.shape[1]):
+            out[1 + a, k] = centre + gain * leaves.grid[1, k]
+        for b in range(2, a + 2):
+            _add(out[1 + a], leaves.placement[a, b, leaf], leaves.grid[b])
+
+
+@_compiled.compiled
+def _eta(leaves: Leaves, fixed: Array, loadings: Array, u: Array, out: Array) -> None:
+    for leaf in range(len(leaves.starts) - 1):
+        _effects(leaves, leaf, u)
+        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
+            centre, loading = fixed[i], loadings[0, i]
+            for k in range(out.shape[1]):
+                out[i, k] = centre + loading * u[1, k]
+            for a in range(1, len(loadings)):
+                _add(out[i], loadings[a, i], u[1 + a])
+
+
+@_compiled.compiled
+def _log_weights(
+    leaves: Leaves, density: Array, rule: Array, u: Array, out: Array, tops: Array
 ) -> None:
-    """Fill the outputs. Regressor j is `features[:, j]` times 1, u0 or u1, as `kinds` says."""
-    n_params, full = len(kinds), moments.size > 0
-    grid, u, joint, bent, total_scores = nodes[:4], nodes[4:7], nodes[7], nodes[8], scores[1]
-    own, n_outer, inner, size = scores[0], 0, 0, 0
-    for tree in trees:
-        if n_outer != counts[0, tree] or inner != counts[1, tree]:
-            n_outer, inner = counts[0, tree], counts[1, tree]
-            size = n_outer * inner
-            for k in range(size):
-                a, b = divmod(k, inner)
-                grid[0, k], grid[2, k] = rules[n_outer, 0, a], rules[n_outer, 1, a]
-                grid[1, k], grid[3, k], u[0, k] = rules[inner, 0, b], rules[inner, 1, b], 1.0
-        first, last, outer = leaves[tree], leaves[tree + 1], nodes[9, :n_outer]
-        score = per_tree[tree, 1:]
-        per_tree[tree, 0] = _weigh(
-            first, last, starts, sign, fixed, loadings, placement, grid, outer, inner, work
-        )
-        for j in range(n_params):
-            for a in range(n_outer):
-                total_scores[j, a] = 0.0
-        for leaf in range(first, last):
-            m0, s0, m1, gain, s1 = _path(placement, leaf)
-            weights = work[(leaf - first) * size :]
-            for k in range(size):
-                u[1, k], u[2, k] = m0 + s0 * grid[0, k], m1 + gain * grid[0, k] + s1 * grid[1, k]
-            for a in range(n_outer):
-                for k in range(a * inner, (a + 1) * inner):
-                    joint[k] = outer[a] * weights[k]
-            for j in range(n_params * full):
-                for k in range(size):
-                    own[j, k] = 0.0
-            for i in range(starts[leaf], starts[leaf + 1]):
-                q = work[(last - first + i - starts[first]) * size :]
-                g = g0 = g1 = 0.0
-                for k in range(size):
-                    w = joint[k] * (1 - q[k])
-                    g, g0, g1, bent[k] = g + w, g0 + w * u[1, k], g1 + w * u[2, k], w * q[k]
-                for j in range(n_params):
-                    score[j] += sign[i] * features[i, j] * (g, g0, g1)[kinds[j]]
-                if full:
-                    _second_moments(bent, u, size, small)
-                    for j in range(n_params):
-                        signed, weighted = sign[i] * features[i, j], copies[tree] * features[i, j]
-                        for k in range(size):
-                            own[j, k] += signed * (1 - q[k])
-                        for m in range(j + 1):
-                            sums[0, j, m] -= weighted * features[i, m] * small[kinds[j], kinds[m]]
-            if full:
-                _second_moments(joint, u, size, moments[leaf])
-                for j in range(n_params):
-                    for a in range(n_outer):
-                        mean = 0.0
-                        for k in range(a * inner, (a + 1) * inner):
-                            own[j, k] *= u[kinds[j], k]
-                            mean += weights[k] * own[j, k]
-                        for k in range(a * inner, (a + 1) * inner):
-                            own[j, k] -= mean
-                        total_scores[j, a] += mean
-                _add_variance(own, joint, size, copies[tree], sums[1])
-        if full and n_outer > 1:
-            for j in range(n_params):
-                for a in range(n_outer):
-                    total_scores[j, a] -= score[j]
-            _add_variance(total_scores, outer, n_outer, copies[tree], sums[1])
+    """Set each node's log weight, less the largest among the innermost nodes; and that largest."""
+    inner = out.shape[1] // tops.shape[1]
+    for leaf in range(len(out)):
+        _effects(leaves, leaf, u)
+        own = out[leaf]
+        for k in range(len(own)):
+            own[k] = rule[k] - 0.5 * u[-1, k] ** 2
+        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
+            _add(own, 1.0, density[i])
+        for a in range(tops.shape[1]):
+            nodes, top = own[a * inner : (a + 1) * inner], -np.inf
+            for k in range(inner):
+                top = max(top, nodes[k])
+            for k in range(inner):
+                nodes[k] -= top
+            tops[leaf, a] = top
 
 
-@cache
-def _rules(counts: tuple[int, ...]) -> Array:
-    """The nodes for each count, and the log weights for an integrand that holds the prior."""
-    table = np.zeros((max(counts) + 1, 2, max(counts)))
-    for count in counts:
-        nodes, log_rule = hermite.rule(count)
-        table[count, :, :count] = nodes, log_rule + nodes**2 / 2
-    return table
+@_compiled.inner
+def _weighted_effects(leaves: Leaves, leaf: int, weights: Array, u: Array, out: Array) -> None:
+    """Set `u` as `_effects` does, and `out` to that times the nodes' weights."""
+    _effects(leaves, leaf, u)
+    for a in range(len(u)):
+        for k in range(u.shape[1]):
+            out[a, k] = weights[leaf, k] * u[a, k]
 
 
-def integrate(
-    design: Design,
-    depths: Index,
-    forest: Forest,
-    copies: Array,
-    rows: RowTerms,
-    placement: Array,
-    counts: Index,
-    chosen: Mask,
-    full: bool,
-) -> Pass:
-    """A pass with each chosen tree under its own counts. NaN marks a tree that needs `kernel`."""
-    single, n_params = forest.depth == 1, design.n_params
-    counts = np.vstack([np.ones_like(counts), counts]) if single else np.ascontiguousarray(counts)
-    leaves = np.append(forest.first_leaves(0), forest.n_leaves)
+@_compiled.compiled
+def _expected_scores(
+    leaves: Leaves, on: Regressors, of: RowDerivatives, weights: Array, work: Array, out: Array
+) -> None:
+    """Add up each leaf's complete-data score, over nodes with those weights."""
+    u, weighted, sums = work[0], work[1], work[2, 0]
+    for leaf in range(len(weights)):
+        _weighted_effects(leaves, leaf, weights, u, weighted)
+        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
+            row = on.rows[i]
+            for a in range(len(u)):
+                sums[a] = _dot(weighted[a], of.slope[i])
+            for j in range(len(on.axes)):
+                out[leaf, on.places[j]] += on.values[row, j] * sums[on.axes[j]]
+            for m in range(len(on.extra)):
+                total = _dot(weighted[0], of.first[m, i])
+                for p in range(on.extra.shape[2]):
+                    out[leaf, on.phi + p] += on.extra[m, row, p] * total
+
+
+@_compiled.compiled
+def _node_scores(leaves: Leaves, on: Regressors, of: RowDerivatives, u: Array, out: Array) -> None:
+    """Add up the (parameters, leaves, nodes) complete-data scores."""
+    for leaf in range(out.shape[1]):
+        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
+            row = on.rows[i]
+            for j in range(len(on.axes)):
+                _add(out[on.places[j], leaf], on.values[row, j], of.slope[i])
+            for m in range(len(on.extra)):
+                for p in range(on.extra.shape[2]):
+                    if on.extra[m, row, p]:
+                        _add(out[on.phi + p, leaf], on.extra[m, row, p], of.first[m, i])
+        _effects(leaves, leaf, u)
+        for j in range(len(on.axes)):
+            if on.axes[j]:
+                own, factor = out[on.places[j], leaf], u[on.axes[j]]
+                for k in range(len(own)):
+                    own[k] *= factor[k]
+
+
+@_compiled.compiled
+def _centre(scores: Array, conditional: Array, roots: Array, means: Array) -> None:
+    """Set the means over the innermost nodes, and leave the deviations times `roots`."""
+    for j in range(len(scores)):
+        for unit in range(scores.shape[1]):
+            own, root = scores[j, unit], roots[unit]
+            means[j, unit] = mean = _dot(own, conditional[unit])
+            for k in range(len(own)):
+                own[k] = (own[k] - mean) * root[k]
+
+
+@_compiled.compiled
+def _hessian(
+    leaves: Leaves,
+    on: Regressors,
+    of: RowDerivatives,
+    weights: Array,
+    work: Array,
+    moments: Array,
+    out: Array,
+) -> None:
+    """Set each leaf's moments of (1, u); and add up a matrix which, with its transpose, makes the
+    expected complete-data Hessian.
+    """
+    u, weighted, sums = work[0], work[1], work[2]
+    for leaf in range(len(weights)):
+        _weighted_effects(leaves, leaf, weights, u, weighted)
+        for a in range(len(u)):
+            for b in range(a + 1):
+                moments[a, b, leaf] = moments[b, a, leaf] = _dot(weighted[a], u[b])
+        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
+            row, curvature = on.rows[i], of.curvature[i]
+            for a in range(len(u)):
+                for b in range(a + 1):
+                    total, left, right = 0.0, weighted[a], u[b]
+                    for k in range(len(curvature)):
+                        total += left[k] * right[k] * curvature[k]
+                    sums[a, b] = sums[b, a] = total
+            for j in range(len(on.axes)):
+                value, along, into = on.values[row, j], sums[on.axes[j]], out[on.places[j]]
+                into[on.places[j]] += 0.5 * value**2 * along[on.axes[j]]
+                for other in range(j):
+                    into[on.places[other]] += value * on.values[row, other] * along[on.axes[other]]
+            if len(on.extra):
+                _extra_hessian(on, of, i, weighted, sums[0], out)
+
+
+@_compiled.inner
+def _extra_hessian(
+    on: Regressors, of: RowDerivatives, i: int, weighted: Array, sums: Array, out: Array
+) -> None:
+    """Add one row's part of `_hessian` in phi."""
+    row, size = on.rows[i], on.extra.shape[2]
+    for m in range(len(on.extra)):
+        for a in range(len(weighted)):
+            sums[a] = _dot(weighted[a], of.cross[m, i])
+        for p in range(size):
+            value = on.extra[m, row, p]
+            for j in range(len(on.axes) if value != 0 else 0):
+                out[on.phi + p, on.places[j]] += value * on.values[row, j] * sums[on.axes[j]]
+        for other in range(m + 1):
+            total = _dot(weighted[0], of.second[m, other, i]) * (0.5 if other == m else 1.0)
+            for p in range(size):
+                value = on.extra[m, row, p] * total
+                for q in range(size):
+                    out[on.phi + p, on.phi + q] += value * on.extra[other, row, q]
+
+
+def _regressors(block: TreeBlock) -> Regressors:
+    design, places = block.design, np.arange(block.design.n_params)
+    axes = np.append(np.zeros(design.beta.stop, int), 1 + block.depths[design.entries[1]])
+    places = np.append(places[design.beta], places[design.theta])
+    values, extra = design.regressors
+    return Regressors(block.forest.rows, values, axes, places, extra, design.phi.start)
+
+
+def integrate(block: TreeBlock, full: bool) -> kernel.Pass:
+    """`kernel.integrate`, for a block whose nodes need not follow the posterior."""
+    forest, rows, grid, inner = block.forest, block.rows, block.grid, block.counts[-1]
     starts = np.append(forest.starts[-1], len(forest.rows))
-    sizes = counts[0] * counts[1] * chosen
-    z = design.z.take(forest.rows, 0)[:, design.entries[0]]
-    features = np.hstack([design.x.take(forest.rows, 0), z])
-    kinds = np.append(np.zeros(design.beta.stop, int), 1 + single + depths[design.entries[1]])
-    per_tree, sums = np.zeros((forest.n_trees, 1 + n_params)), np.zeros((2, n_params, n_params))
-    moments = np.empty((forest.n_leaves * full, 3, 3))
-    # Trees with the same rule go together, which keeps the loops' lengths predictable.
-    trees = np.argsort(np.minimum(sizes, 60_000).astype(np.uint16), kind="stable")
-    _integrate(
-        leaves,
-        starts,
-        trees[np.count_nonzero(~chosen) :],
-        counts,
-        copies,
-        rows.obs[:, 0] - rows.obs[:, 1],
-        rows.fixed,
-        rows.loadings,
-        placement,
-        np.ascontiguousarray(features),
-        kinds,
-        _rules(tuple(np.flatnonzero(np.bincount(counts.ravel())))),
-        np.empty((sizes * (np.diff(leaves) + np.diff(starts[leaves]))).max()),
-        np.empty((10, sizes.max())),
-        np.empty((2, n_params, sizes.max())),
-        np.empty((3, 3)),
-        per_tree,
-        sums,
-        moments,
-    )
-    used = [0, 2] if single else [0, 1, 2]
-    hessian, variance = map(louis.hessian_from_lower, sums)
-    information = louis.information(hessian, variance)
-    return Pass(per_tree.T, hessian, information, moments.T[np.ix_(used, used)])
+    leaves = Leaves(starts, np.ascontiguousarray(block.placement), grid)
+    size, last, n_params = grid.shape[1], forest.depth - 1, block.design.n_params
+    work, eta = np.empty((3, len(grid), size)), np.empty((len(forest.rows), size))
+    _eta(leaves, rows.fixed, rows.loadings, work[0], eta)
+    density = [np.ascontiguousarray(a) for a in block.density.log_density(rows.obs, eta, 1 + full)]
+    extra = block.density.extra_derivatives(rows.obs, eta, 1 + full)
+    parts = extra if full else (extra.first, extra.first[:0], np.empty((0, 0, 0, 0)))
+    of = RowDerivatives(density[1], density[-1], *map(np.ascontiguousarray, parts))
+
+    nodes, log_rule = hermite.rule(inner)
+    weights, tops = np.empty((forest.n_leaves, size)), np.empty((forest.n_leaves, size // inner))
+    rule = np.tile(log_rule + nodes**2 / 2, size // inner)
+    _log_weights(leaves, density[0], rule, work[0], weights, tops)
+    within = np.exp(weights, out=weights).reshape(-1, inner)
+    totals = within @ np.ones(inner)
+    tops += np.log(totals.reshape(tops.shape) * block.placement[last, -1][:, None])
+    llf, conditional, joint = kernel.weights_above(block, tops, last)
+    above = kernel.reaching(block, joint, last).ravel()
+    on, weights = _regressors(block), (within * (above / totals)[:, None]).reshape(weights.shape)
+    if not full:
+        _expected_scores(leaves, on, of, weights, work, means := np.zeros((len(tops), n_params)))
+        per_tree = np.vstack([llf, forest.to_trees(means.T, last) / block.copies])
+        return kernel.Pass(per_tree, *[np.empty(0)] * 3)
+
+    _node_scores(leaves, on, of, work[0], scores := np.zeros((n_params, *weights.shape)))
+    means, within = np.empty((n_params, len(within))), within / totals[:, None]
+    _centre(scores.reshape(n_params, -1, inner), within, np.sqrt(weights).reshape(-1, inner), means)
+    spread = scores.reshape(n_params, -1)
+    means = means.reshape(n_params, *tops.shape)
+    score, variance = kernel.score_above(block, means, conditional, joint, full)
+    half, moments = np.zeros((n_params, n_params)), np.empty((len(grid), len(grid), len(tops)))
+    _hessian(leaves, on, of, weights, work, moments, half)
+    information = louis.information(half + half.T, variance + spread @ spread.T)
+    return kernel.Pass(np.vstack([llf, score]), half + half.T, information, moments / moments[0, 0])

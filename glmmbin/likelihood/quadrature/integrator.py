@@ -9,20 +9,23 @@ import numpy as np
 from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, runs, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
-from glmmbin.families import Binomial
+from glmmbin.likelihood.density.direct import Density
+from glmmbin.likelihood.density.tabulated import Densities
 from glmmbin.likelihood.effects import Effects
-from glmmbin.likelihood.quadrature import adaptive_nodes, kernel
+from glmmbin.likelihood.quadrature import adaptive_nodes, following, kernel
 from glmmbin.likelihood.quadrature.adaptive_nodes import RowTerms
 from glmmbin.likelihood.quadrature.block import TreeBlock
 from glmmbin.likelihood.quadrature.forest import Forest, Nesting, active_levels, distinct_trees
-from glmmbin.links import Logit
 from glmmbin.optimise.evaluation import Evaluation
 
 T = TypeVar("T")
 
 BATCH_ROWS = 30_000  # of one thread's task: enough to outweigh Python's overhead
 MAX_CELLS = 10_000_000  # rows x nodes of one cluster, which must be in memory together
-FUSED_CELLS = 1_000_000  # rows x nodes from which the compiled kernel repays its loading
+COMPILED_CELLS = 1_000_000  # rows x nodes from which compiled code repays its loading
+OFF_CENTRE, FAR_OFF = 0.25, 1.0  # sds: for nodes to be moved next time, and at once
+RECENTRINGS = 8
+COMPILED_PARAMS = 32  # with more, the sums over rows suit BLAS
 
 
 @dataclass
@@ -36,15 +39,7 @@ class _Batch:
     rows: RowTerms | None = None
     spans: Array | None = None  # for the units with two modes
     at_mode: Array | None = None  # the placement without those
-
-
-def _suits_fused(design: Design, forest: Forest) -> bool:
-    """Can the compiled kernel take it? More parameters suit BLAS; large leaves underflow."""
-    if design.family != Binomial(Logit()) or any(forest.weights):
-        return False
-    small = forest.depth <= 2 and design.n_params <= 24 and forest.children[-1].max() <= 5_000
-    hits, misses, weights = design.y.T
-    return bool(small and (weights == 1).all() and (hits + misses == 1).all())
+    shifts: Array | None = None  # of the outer groupings' nodes, from the mode toward the mean
 
 
 class Quadrature:
@@ -52,7 +47,7 @@ class Quadrature:
 
     def __init__(self, design: Design, nesting: Nesting, nodes: int, adaptive: bool = True) -> None:
         self.design, self.nesting, self.adaptive = design, nesting, adaptive
-        self.mode_tolerance = 0.05
+        self.mode_tolerance, self.recentres = 0.05, False
         kept, self._kinds = distinct_trees(design, nesting.forest)
         whole = len(kept) == nesting.forest.n_trees
         self.forest = nesting.forest if whole else nesting.forest.take(kept)[0]
@@ -71,11 +66,14 @@ class Quadrature:
             forest, leaves = self.forest.take(np.arange(trees.start, trees.stop))
             span = slice(leaves[0], leaves[-1] + 1)
             self._batches.append(_Batch(trees, span, forest, adaptive_nodes.standard(forest)))
-        self._fused = work * nodes > FUSED_CELLS and _suits_fused(design, self.forest)
+        self._densities, self._density = Densities(design, False), Density(design.family)
 
     def place(self, params: Array) -> None:
         """Move to `params`: later passes integrate there."""
         design = self.design
+        cells = self.tree_rows @ self.counts.prod(axis=0, dtype=float)
+        self._densities.large |= bool(cells > COMPILED_CELLS)
+        self._density = self._densities.at(params)
         merge = np.eye(self.forest.depth)[:, self.nesting.depths]
         loadings = merge @ design.loadings(params).T
         rows = RowTerms(design.observations(params), design.fixed_part(params), loadings)
@@ -89,7 +87,9 @@ class Quadrature:
                     neginf=0,
                 )
                 arguments = batch.forest, batch.rows, start, self.mode_tolerance
-                batch.placement = batch.at_mode = adaptive_nodes.adapt(design.family, *arguments)
+                batch.placement = batch.at_mode = adaptive_nodes.adapt(self._density, *arguments)
+            if batch.shifts is not None:
+                batch.placement = adaptive_nodes.shifted(batch.placement, batch.shifts)
             if batch.spans is not None:
                 batch.placement = adaptive_nodes.widened(batch.placement, batch.spans)
 
@@ -121,6 +121,29 @@ class Quadrature:
 
     def evaluate(self, params: Array) -> Evaluation:
         """The likelihood, score and information under the current node counts."""
+        for _ in range(RECENTRINGS):
+            point = self._evaluate(params)
+            if not self.recentres or not self._recentre() > FAR_OFF:
+                break
+        return point
+
+    def _recentre(self) -> float:
+        """The furthest, in sds, that the outer groupings' nodes are from the posterior mean.
+
+        The mode of many inner effects together can lie several sds from it. The next placement
+        makes up for that.
+        """
+        outer = np.array([len(units) < self.forest.n_leaves for units in self.forest.children])
+        furthest = 0.0
+        for batch in self._batches if outer.any() else ():
+            gaps = adaptive_nodes.standardised(batch.placement, self._moments[0, 1:, batch.leaves])
+            gaps[~(np.abs(gaps) > OFF_CENTRE) | ~outer[:, None]] = 0
+            if gaps.any():
+                batch.shifts = gaps if batch.shifts is None else batch.shifts + gaps
+                furthest = max(furthest, np.abs(gaps).max())
+        return furthest
+
+    def _evaluate(self, params: Array) -> Evaluation:
         self.place(params)
         size, self._evaluated = self.forest.depth + 1, params.copy()
         self._moments = np.empty((size, size, self.forest.n_leaves))
@@ -154,7 +177,8 @@ class Quadrature:
 
         def run(batch: _Batch) -> Array:
             sums = np.zeros((2, *[self.design.n_params if full else 0] * 2))
-            for found, trees, leaves in self._passes(batch, counts, chosen, full):
+            for block, trees, leaves in self._blocks(batch, counts, chosen):
+                found = self._pass(block, full)
                 per_tree[:, trees] = found.per_tree
                 if full:
                     self._moments[:, :, leaves] = found.moments
@@ -164,28 +188,20 @@ class Quadrature:
         batches = [batch for batch in self._batches if chosen[batch.trees].any()]
         return per_tree, np.sum(map_blocks(run, batches), axis=0)
 
-    def _passes(
-        self, batch: _Batch, counts: Index, chosen: Mask, full: bool
-    ) -> Iterator[tuple[kernel.Pass, Index | slice, Index | slice]]:
-        if self._fused:
+    def _pass(self, block: TreeBlock, full: bool) -> kernel.Pass:
+        plain = self.design.family.width == 1 and self.design.n_params <= COMPILED_PARAMS
+        if self._densities.large and plain and not following.is_needed(block):
             from glmmbin.likelihood.quadrature import compiled
 
-            assert batch.rows is not None
-            span, where = batch.trees, (self.design, self.nesting.depths, batch.forest)
-            rule = batch.placement, counts[:, span], chosen[span]
-            found = compiled.integrate(*where, self.copies[span], batch.rows, *rule, full)
-            if np.isfinite(found.per_tree.sum()):
-                yield found, span, batch.leaves
-                return
-        for block, trees, leaves in self._blocks(batch, counts, chosen):
-            yield kernel.integrate(block, full), trees, leaves
+            return compiled.integrate(block, full)
+        return kernel.integrate(block, full)
 
     def log_likelihood(self, params: Array) -> float:
         """The log-likelihood alone, without its derivatives."""
         self.place(params)
 
         def work(block: TreeBlock, *_: Index) -> float:
-            density = self.design.family.log_density(block.rows.obs, block.eta(), 0)[0]
+            density = block.density.log_density(block.rows.obs, block.eta(), 0)[0]
             return float(kernel.posterior(block, density)[0] @ block.copies)
 
         return sum(self.over_blocks(work)) + self.design.log_prior(params)
@@ -211,7 +227,7 @@ class Quadrature:
                 wanted = np.flatnonzero(np.isin(leaf[rows], leaves))
                 if not len(wanted):
                     continue
-                density = self.design.family.log_density(block.rows.obs, block.eta(), 0)[0]
+                density = block.density.log_density(block.rows.obs, block.eta(), 0)[0]
                 weights = kernel.posterior(block, density)[2][-1].reshape(len(leaves), -1)
                 weights /= weights.sum(axis=1, keepdims=True)
                 u = (block.placement.transpose(2, 0, 1) @ block.grid)[:, self.nesting.depths]
@@ -230,7 +246,7 @@ class Quadrature:
             rows = batch.rows.take(part.rows)
             part.rows, trees = batch.forest.rows[part.rows], trees + span.start
             arguments = part, self.copies[trees], rows, batch.placement[:, :, leaves], rule
-            block = TreeBlock(self.design, self.nesting.depths, *arguments)
+            block = TreeBlock(self.design, self._density, self.nesting.depths, *arguments)
             yield block, trees, leaves + batch.leaves.start
 
     def _alike(

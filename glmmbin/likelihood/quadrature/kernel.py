@@ -8,8 +8,11 @@ from glmmbin._arrays import Array, scatter, summing
 from glmmbin.families import bundles
 from glmmbin.families.base import ExtraDerivatives
 from glmmbin.likelihood import hermite, louis
+from glmmbin.likelihood.density.direct import Density
 from glmmbin.likelihood.quadrature import following
 from glmmbin.likelihood.quadrature.block import TreeBlock
+
+FEW_PRODUCTS = 10_000  # which take less time than making a sparse matrix does
 
 
 def posterior(block: TreeBlock, log_density: Array) -> tuple[Array, list[Array], list[Array]]:
@@ -18,10 +21,26 @@ def posterior(block: TreeBlock, log_density: Array) -> tuple[Array, list[Array],
     Weights at depth a are (units, nodes of the depths above, nodes of a). The joint ones count
     a tree's copies, and the units' sampling weights.
     """
+    forest = block.forest
+    if len(log_density) == forest.n_leaves or log_density.size < FEW_PRODUCTS:
+        return _weights(block, forest.up(forest.depth - 1, log_density, axis=0), forest.depth)
+    return _weights(block, summing(block.leaf_codes(), forest.n_leaves) @ log_density, forest.depth)
+
+
+def weights_above(
+    block: TreeBlock, log_integrals: Array, depth: int
+) -> tuple[Array, list[Array], list[Array]]:
+    """`posterior` above a depth, from its units' (units, nodes above) log integrals."""
+    gathered = block.forest.gather(depth - 1, log_integrals, axis=0) if depth else log_integrals
+    return _weights(block, gathered, depth)
+
+
+def _weights(
+    block: TreeBlock, log_weights: Array, depths: int
+) -> tuple[Array, list[Array], list[Array]]:
     forest, counts = block.forest, block.counts
-    log_weights = summing(block.leaf_codes(), forest.n_leaves) @ log_density
     conditional: list[Array] = []
-    for a in reversed(range(forest.depth)):
+    for a in reversed(range(depths)):
         affine = block.placement[a, : a + 2][:, forest.first_leaves(a)]
         u = affine.T @ hermite.grid(counts[: a + 1])
         nodes, log_rule = hermite.rule(counts[a])
@@ -30,11 +49,38 @@ def posterior(block: TreeBlock, log_density: Array) -> tuple[Array, list[Array],
         conditional.insert(0, weights)
         total += np.log(affine[-1])[:, None]
         log_weights = forest.gather(a - 1, total, axis=0) if a else total
-    joint: list[Array] = [conditional[0] * block.copies[:, None, None]]
-    for a in range(1, forest.depth):
-        above = forest.counted(a, forest.down(a - 1, joint[-1], axis=0), axis=0)
-        joint.append(conditional[a] * above.reshape(len(above), -1, 1))
+    joint: list[Array] = []
+    for a in range(depths):
+        joint.append(conditional[a] * reaching(block, joint, a)[:, :, None])
     return log_weights[:, 0], conditional, joint
+
+
+def reaching(block: TreeBlock, joint: list[Array], depth: int) -> Array:
+    """The (units, nodes above) joint weights with which a depth's units are reached."""
+    if not depth:
+        return block.copies[:, None]
+    above = block.forest.down(depth - 1, joint[depth - 1], axis=0)
+    return block.forest.counted(depth, above, axis=0).reshape(len(above), -1)
+
+
+def score_above(
+    block: TreeBlock, scores: Array, conditional: list[Array], joint: list[Array], full: bool
+) -> tuple[Array, Array]:
+    """Each tree's score, and if `full` the variance that arises at the depths of `conditional`.
+
+    `scores` are the (parameters, units, nodes) conditional means of the depth below those.
+    """
+    size = len(scores)
+    variance = np.zeros((size, size))
+    for a in reversed(range(len(conditional))):
+        units, above, nodes = conditional[a].shape
+        scores = block.forest.gather(a, scores, axis=1) if a < block.forest.depth - 1 else scores
+        scores = scores.reshape(size, units * above, nodes)
+        mean = louis.expected_score(scores, conditional[a].reshape(-1, nodes))
+        if full:
+            variance += louis.score_variance(scores, mean, joint[a].reshape(-1, nodes))
+        scores = mean.reshape(size, units, above)
+    return scores[:, :, 0], variance
 
 
 class Pass(NamedTuple):
@@ -48,10 +94,11 @@ def integrate(block: TreeBlock, full: bool) -> Pass:
     """One pass over a block. Unless `full`, only its `per_tree` is filled."""
     design, forest = block.design, block.forest
     eta = block.eta()
-    density = design.family.log_density(block.rows.obs, eta, 2 if full else 1)
-    density = [np.ascontiguousarray(term) for term in density]
-    extra = design.family.extra_derivatives(block.rows.obs, eta)
     moving = following.Following(block) if following.is_needed(block) else None
+    source = Density(design.family) if moving else block.density  # exact, for the largest counts
+    density = source.log_density(block.rows.obs, eta, 2 if full else 1)
+    density = [np.ascontiguousarray(term) for term in density]
+    extra = source.extra_derivatives(block.rows.obs, eta, 2 if full else 1)
     if moving:  # a large count's density would round the weights, which multiply large slopes
         llf, conditional, joint = posterior(
             block, design.family.rise(block.rows.obs, eta[:, :1], eta)
@@ -63,16 +110,8 @@ def integrate(block: TreeBlock, full: bool) -> Pass:
     scores = moving.scores(density[1]) if moving else _leaf_scores(block, density[1])
     for matrix, values in zip(design.extra, extra.first, strict=True):
         scores[design.phi] += _leaf_sums(block, matrix, values)
-    variance = np.zeros((design.n_params, design.n_params))
-    for a in reversed(range(forest.depth)):
-        units, above, nodes = conditional[a].shape
-        scores = scores.reshape(design.n_params, units * above, nodes)
-        mean = louis.expected_score(scores, conditional[a].reshape(-1, nodes))
-        if full:
-            variance += louis.score_variance(scores, mean, joint[a].reshape(-1, nodes))
-        scores = mean.reshape(design.n_params, units, above)
-        scores = forest.gather(a - 1, scores, axis=1) if a else scores
-    per_tree = np.vstack([llf, scores[:, :, 0]])
+    score, variance = score_above(block, scores, conditional, joint, full)
+    per_tree = np.vstack([llf, score])
     if not full:
         return Pass(per_tree, *[np.empty(0)] * 3)
 
@@ -87,6 +126,11 @@ def integrate(block: TreeBlock, full: bool) -> Pass:
 def _leaf_sums(block: TreeBlock, features: Array, values: Array) -> Array:
     """The (features, leaves, nodes) sums, by leaf, of the features times the rows' values."""
     width, n_leaves = features.shape[1], block.forest.n_leaves
+    if len(values) == n_leaves:
+        return features.take(block.forest.rows, 0).T[:, :, None] * values
+    if width * values.size < FEW_PRODUCTS:
+        products = features.take(block.forest.rows, 0).T[:, :, None] * values
+        return block.forest.up(block.forest.depth - 1, products, axis=1)
     targets = block.leaf_codes()[:, None] + n_leaves * np.arange(width)
     sums = scatter(features.take(block.forest.rows, 0), targets, width * n_leaves)
     return (sums @ values).reshape(width, n_leaves, values.shape[1])

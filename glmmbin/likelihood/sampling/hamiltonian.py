@@ -12,7 +12,6 @@ import numpy as np
 
 from glmmbin._arrays import CACHE_SIZE, Array
 from glmmbin._parallel import map_blocks
-from glmmbin.families import bundles
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.sampling import tempering
 from glmmbin.likelihood.sampling.louis_reparameterised import Sample
@@ -47,21 +46,14 @@ class _RoughForce:
         self.factor = gaussian.factor.single if single else gaussian.factor
         self.z_lambda_t = gaussian.z_lambda_t.astype(self.dtype)
         self.z_lambda = self.z_lambda_t.T
-        rows = (
-            gaussian.obs,
-            *(a[..., None] for a in (gaussian.eta, gaussian.slope, gaussian.weight)),
-        )
-        self.rows: list[Array] = [np.asfortranarray(a, self.dtype) for a in rows]
+        self.density, self.obs = gaussian.density, gaussian.obs
+        self.sites = gaussian.eta, gaussian.slope, gaussian.weight
 
     def at(self, position: Array) -> Array:
         image = self.z_lambda @ self.factor.backward(position.astype(self.dtype))
         for part in self.design.row_blocks(CACHE_SIZE // image.shape[1]):
-            obs, eta, slope, weight = (a[..., part, :] for a in self.rows)
-            # Transposed, so that the inner loops run along the rows and not the few chains.
-            delta = np.asfortranarray(image[part])
-            image[part] = (
-                self.design.family.slope(obs, eta + delta) - slope + bundles.times(weight, delta)
-            )
+            eta, slope, weight = (a[..., part] for a in self.sites)
+            image[part] = self.density.force(self.obs[part], eta, image[part], slope, weight)
         return self.factor.forward(_bounded(self.z_lambda_t @ image))
 
 

@@ -89,6 +89,7 @@ class SampledLikelihood(Likelihood):
         if not np.array_equal(self._piloted, self._ep.params):
             chosen = self._each(0, lambda k, *rest: _choose(self._samplers.get(k), *rest))
             self._samplers, self._piloted = dict(enumerate(chosen)), self._ep.params
+            self.needs_chains = "hamiltonian" in chosen
         return Refinement()
 
     def _louis(self, k: int, gaussian: GaussianApproximation, sample: Sample) -> Derivatives:

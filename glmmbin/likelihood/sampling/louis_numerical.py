@@ -63,7 +63,9 @@ class NumericalLouis:
             found.values[:, draws] += layout.sum_rows @ value
             if order >= 1:
                 slope = more[0] + gaussian.slope[:, None] - gaussian.weigh(image)
-                own = family.extra_derivatives(gaussian.obs, gaussian.eta[:, None] + image)
+                own = gaussian.density.extra_derivatives(
+                    gaussian.obs, gaussian.eta[:, None] + image
+                )
                 u = gaussian.mean[:, None] + deviation[:, draws]
                 found.scores[:, :, draws] = coefficients.scores(u, slope, own.first)
             if order >= 2:

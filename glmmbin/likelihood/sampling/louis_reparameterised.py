@@ -204,8 +204,8 @@ class ReparameterisedLouis:
         deviation = np.ascontiguousarray(deviation)
         u, image = gaussian.mean[:, None] + deviation, gaussian.z_lambda @ deviation
         eta = gaussian.eta[:, None] + image
-        _, slope, curvature = design.family.log_density(gaussian.obs, eta, 2)
-        extra = design.family.extra_derivatives(gaussian.obs, eta)
+        _, slope, curvature = gaussian.density.log_density(gaussian.obs, eta, 2)
+        extra = gaussian.density.extra_derivatives(gaussian.obs, eta)
         gradient = gaussian.z_lambda_t @ slope - layout.prior[:, None] * u
         linear = self._linear_motion(deviation, image)
         under_sites = self._at_mean + linear

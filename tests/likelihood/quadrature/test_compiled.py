@@ -1,4 +1,4 @@
-"""The compiled kernel against NumPy's, which the brute-force tests check."""
+"""The compiled kernel and the tables against NumPy's kernel, which the brute-force tests check."""
 
 import numpy as np
 import pytest
@@ -6,62 +6,74 @@ import pytest
 import glmmbin as gb
 from glmmbin import _compiled
 from glmmbin._parallel import numerics
+from glmmbin.families import FAMILIES
 from glmmbin.likelihood import choose
-from glmmbin.likelihood.quadrature import compiled, integrator, kernel
-from tests.support import TOENAIL, close, design_of, load, simulate
+from glmmbin.likelihood.density import tabulated
+from glmmbin.likelihood.quadrature import compiled, integrator
+from tests.support import TOENAIL, close, design_of, left_side, load, simulate, with_zeros
 
 
 def both(design, params, monkeypatch):
-    found = []
+    found, blocks, integrate = [], [], compiled.integrate
+    monkeypatch.setattr(compiled, "integrate", lambda *a: blocks.append(a) or integrate(*a))
+    monkeypatch.setattr(tabulated, "FEWEST_ROWS", 2)
     for cells in (np.inf, 0):
-        monkeypatch.setattr(integrator, "FUSED_CELLS", cells)
+        monkeypatch.setattr(integrator, "COMPILED_CELLS", cells)
         rule, rng = choose.gauss_hermite(design), np.random.default_rng(0)
-        rule.counts = rng.choice([3, 7, 13, 59], rule.counts.shape)
+        rule.counts = rng.choice([3, 7, 13, 59][: 5 - rule.forest.depth], rule.counts.shape)
         with numerics():
             point = rule.evaluate(params)
             some = rule.scores(rule.counts + 2, rng.uniform(size=rule.forest.n_trees) < 0.5)
         effects = [np.ravel(part) for term in rule.effects(params) for part in term]
-        found.append(
-            np.concatenate(
-                [[point.llf], point.score, point.information.ravel(), some.ravel(), *effects]
-            )
-        )
+        values = [[point.llf], point.score, point.information.ravel(), some.ravel(), *effects]
+        found.append(np.concatenate(values))
+        assert bool(blocks) == (cells == 0)
     return found
 
 
 @pytest.mark.parametrize(
     "terms",
-    ["(1|g)", "(1 + x|g)", "(1 + x||g)", "(1|g/h)", "(0 + x|g) + (1|h)", "(0 + factor(g %% 2)||g)"],
+    ["(1|g)", "(1 + x|g)", "(1 + x||g)", "(1|g/h)", "(x|g) + (1|h)", "(0 + factor(g %% 2)||g)"],
 )
-@pytest.mark.parametrize(("groups", "size"), [(40, 4), (5, 900)])
+@pytest.mark.parametrize(("groups", "size"), [(40, 4), (5, 300)])
 @pytest.mark.parametrize("fixed", ["x + offset(x / 3)", "0"])
 def test_every_output_agrees(terms, groups, size, fixed, monkeypatch):
     data = simulate(1, groups=groups, size=size).sample(frac=0.9, random_state=0).sort_values("y")
-    design, blocks = design_of(f"y ~ {fixed} + {terms}", data), []
-    integrate = kernel.integrate
-    monkeypatch.setattr(
-        kernel, "integrate", lambda *a: blocks.append(integrator.FUSED_CELLS) or integrate(*a)
-    )
+    design = design_of(f"y ~ {fixed} + {terms}", data)
     plain, quick = both(design, np.linspace(0.4, 1.2, design.n_params), monkeypatch)
-    assert 0 not in blocks
-    np.testing.assert_allclose(quick, plain, rtol=1e-7, atol=1e-6)
+    np.testing.assert_allclose(quick, plain, rtol=1e-6, atol=1e-4)
 
 
-def test_likelihoods_that_underflow_are_left_to_numpy(monkeypatch):
+@pytest.mark.parametrize(
+    ("family", "arguments"),
+    [
+        *((name, {}) for name in FAMILIES if name != "multinomial"),
+        *(("binomial", {"link": link}) for link in ("probit", "cloglog", "cauchit")),
+        ("ordinal", {"link": "loglog", "scale": "~ I(item > 2)", "weights": "w"}),
+        ("negative_binomial", {"zero_inflation": "~ I(item > 2)", "dispersion": "~ x"}),
+        ("poisson", {"hurdle": "~ 1"}),
+        ("binomial", {"weights": "w", "group_weights": {"g": "wg", "h": "wh"}}),
+    ],
+)
+def test_so_it_does_for_every_family(family, arguments, monkeypatch):
+    data = simulate(2, family, groups=12, size=8).eval("w = 1 + item % 3")
+    data = data.assign(wg=1 + data.g % 2, wh=1 + data.h % 3)
+    data = with_zeros(data, 1) if {"hurdle", "zero_inflation"} & set(arguments) else data
+    design = design_of(f"{left_side(family)} ~ x + (1|g) + (1|h)", data, family, **arguments)
+    params = np.concatenate([np.full(design.beta.stop, 0.2), design.phi_start, [0.5, 0.3]])
+    plain, quick = both(design, params, monkeypatch)
+    np.testing.assert_allclose(quick, plain, rtol=1e-5, atol=1e-3)
+
+
+def test_an_eta_beyond_the_tables_is_left_to_the_family(monkeypatch):
     design = design_of("y ~ x + (1|g)", simulate(1, size=30))
     plain, quick = both(design, np.array([0, -300, 0.5]), monkeypatch)
     assert plain[0] < -1e5
-    np.testing.assert_allclose(quick, plain, rtol=1e-9)
-
-
-def test_exp_has_twelve_digits_where_it_matters():
-    values = np.linspace(-60, 60, 1001)
-    compiled._exponentiate(found := values.copy(), len(values))
-    np.testing.assert_allclose(found, np.exp(values), rtol=1e-12)
+    np.testing.assert_allclose(quick, plain, rtol=1e-7, atol=1e-5)
 
 
 def test_toenail(monkeypatch):
-    monkeypatch.setattr(integrator, "FUSED_CELLS", 0)
+    monkeypatch.setattr(integrator, "COMPILED_CELLS", 0)
     fit = gb.glmm(TOENAIL, load("toenail"))
     close(
         [*fit.params, *fit.bse, fit.llf],

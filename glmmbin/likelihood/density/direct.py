@@ -1,0 +1,47 @@
+"""Log-densities as the family computes them."""
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.families import Family, bundles
+from glmmbin.families.base import ExtraDerivatives
+
+
+class Density:
+    """What integrators ask of a family. Arrays have the shapes of `Family.log_density`."""
+
+    def __init__(self, family: Family) -> None:
+        self.family = family
+
+    def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
+        return self.family.log_density(obs, eta, order)
+
+    def extra_derivatives(self, obs: Array, eta: Array, order: int = 2) -> ExtraDerivatives:
+        """With `order` 1, only the first derivatives may be read."""
+        return self.family.extra_derivatives(obs, eta)
+
+    def residual(
+        self, obs: Array, eta: Array, deviation: Array, slope: Array, weight: Array, order: int
+    ) -> list[Array]:
+        """log(density / site) at the (n,) `eta` plus each `deviation`, with its derivatives.
+
+        A site is 1 at `eta`, and its log has that `slope` and the curvature `-weight`.
+        """
+        if deviation.shape[1] < 32:  # inner loops then run along the rows
+            deviation = np.asfortranarray(deviation)
+        found = self.family.log_density(obs, eta[:, None] + deviation, order)
+        site_slope = slope[:, None] - bundles.times(weight[..., None], deviation)
+        terms = [found[0] - 0.5 * deviation * (slope[:, None] + site_slope)]
+        if order >= 1:
+            terms.append(found[1] - site_slope)
+        if order >= 2:
+            terms.append(found[2] + weight[..., None])
+        return terms
+
+    def force(self, obs: Array, eta: Array, deviation: Array, slope: Array, weight: Array) -> Array:
+        """The first derivative of `residual` alone, in the precision of `deviation`."""
+        obs, deviation, eta, slope, weight = (
+            np.asfortranarray(a, deviation.dtype)  # inner loops then run along the rows
+            for a in (obs, deviation, eta[:, None], slope[:, None], weight[..., None])
+        )
+        return self.family.slope(obs, eta + deviation) - slope + bundles.times(weight, deviation)

@@ -1,0 +1,51 @@
+"""Tables of log-densities, against the families themselves."""
+
+import numpy as np
+import pytest
+
+import glmmbin as gb
+from glmmbin._parallel import numerics
+from glmmbin.likelihood.density import tabulated
+from glmmbin.likelihood.density.direct import Density
+from glmmbin.likelihood.gaussian import layout
+from tests.support import close, design_of, distance, left_side, simulate
+
+
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [
+        *(("binomial", link) for link in (*gb.links.LINKS, gb.links.Pregibon(2))),
+        *((family, None) for family in ("poisson", "negative_binomial", "beta_binomial")),
+        ("ordinal", "probit"),
+        ("poisson", "sqrt"),  # whose density has an edge, at which no piece is accurate
+    ],
+)
+def test_a_table_gives_the_familys_values_everywhere(family, link):
+    design = design_of(f"{left_side(family)} ~ x", simulate(1, family, groups=200), family, link)
+    params, rng = np.append(np.zeros(design.beta.stop), design.phi_start), np.random.default_rng(0)
+    eta = rng.normal(size=(design.n_rows, 5)) * rng.choice([1, 5, 30], (design.n_rows, 1))
+    obs, (centre, slope, weight) = design.observations(params), rng.random((3, design.n_rows))
+    with numerics():
+        table = tabulated.Densities(design, True).at(params)
+        assert (table._classified(obs)[0] > 0).mean() > 0.6
+        found, expected = (
+            [
+                *own.log_density(obs, eta, 2),
+                *own.residual(obs, centre, eta, slope, weight, 2),
+                *own.extra_derivatives(obs, eta),
+            ]
+            for own in (table, Density(design.family))
+        )
+    tolerances = [2e-7, 1e-5, 1e-3] * 2 + [1e-4, 1e-3, 1e-3]
+    for ours, theirs, tolerance in zip(found, expected, tolerances, strict=True):
+        np.testing.assert_allclose(ours, theirs, tolerance, tolerance)
+
+
+@pytest.mark.parametrize("family", ["binomial", "ordinal"])
+def test_a_crossed_fit_is_the_same_with_tables(family, monkeypatch):
+    data = simulate(1, family, groups=40, size=10, item_sd=0.7)
+    plain = gb.glmm("y ~ x + (1|g) + (1|item)", data, family, "probit", draws=256)
+    monkeypatch.setattr(layout, "TABULATED_ROWS", 0)
+    quick = gb.glmm("y ~ x + (1|g) + (1|item)", data, family, "probit", draws=256)
+    assert 0 < distance(quick, plain) < 1e-4
+    close(quick.llf, plain.llf, 1e-4)
