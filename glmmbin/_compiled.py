@@ -44,4 +44,4 @@ def compiled(function: F) -> F:
 
 def inner(function: F) -> F:
     """A function that only kernels call. With no way in from Python, it compiles sooner."""
-    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
+    return numba.njit(**(_OPTIONS | {"no_cpython_wrapper": True}))(function)
