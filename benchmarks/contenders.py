@@ -52,10 +52,13 @@ def gpboost(job: Job, data: pd.DataFrame) -> Found:
         effects = {"gp_coords": data[groups[0].split(", ")], "cov_function": "exponential"}
     else:
         effects = {"group_data": data[groups]}
-    model = gpboost.GPModel(f"bernoulli_{job['link'] or 'logit'}", **effects)
+    binary = job["family"] == "binomial"
+    model = gpboost.GPModel(
+        f"bernoulli_{job['link'] or 'logit'}" if binary else job["family"], **effects
+    )
     model.fit(data[job["formula"].split()[0]].to_numpy(float), X=np.load(job["matrix"]))
     fixed = model.get_coef(std_err=True, format_pandas=False)[0]
-    found = np.ravel(model.get_cov_pars(format_pandas=False))
+    found = np.ravel(model.get_cov_pars(format_pandas=False))[job["family"] == "gaussian" :]
     spread = {group: [variance**0.5] for group, variance in zip(groups, found, strict=False)}
     spread[groups[0]] += list(found[1:2]) * spatial
     return {"fixed": list(fixed), "spread": spread}

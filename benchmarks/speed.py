@@ -42,7 +42,11 @@ PEERS = {
     "crossed": "gpboost lme4 glmmTMB",
     "crossed_large": "gpboost",
     "crossed_slopes": "lme4 glmmTMB",
+    "maximal": "glmmTMB",
     "wide": "glmm gpboost lme4 glmmTMB",
+    **{f"clustered_{kind}": "gpboost" for kind in ("probit", "poisson", "negative_binomial")},
+    **dict.fromkeys(["slopes_probit", "nested_probit"], "glmm"),
+    **dict.fromkeys(["crossed_probit", "crossed_gaussian"], "gpboost"),
 }
 
 
@@ -74,7 +78,8 @@ def _distance(found: dict[str, Any], exact: dict[str, Any]) -> float:
     """The largest distance of a fixed effect, an sd or a range from ours, in standard errors."""
     gaps = [np.subtract(found["fixed"], exact["fixed"]) / exact["fixed_se"]]
     for group, values in exact["spread"].items():
-        gaps.append(np.subtract(found["spread"][group], values) / exact["spread_se"][group])
+        if group != "Residual":
+            gaps.append(np.subtract(found["spread"][group], values) / exact["spread_se"][group])
     return float(np.nanmax(np.abs(np.concatenate(gaps))))
 
 

@@ -1,6 +1,7 @@
 """Seeded tables of the shapes that the speed targets name."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,43 +22,69 @@ def _effects(rng: np.random.Generator, codes: np.ndarray, sd: float) -> np.ndarr
     return rng.normal(0, sd, codes.max() + 1)[codes]
 
 
-def _table(rng: np.random.Generator, eta: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame({"y": (rng.logistic(eta) > 0).astype(int), **columns})
+def _work(
+    rng: np.random.Generator, eta: np.ndarray, formula: str, response: str, **columns: np.ndarray
+) -> Workload:
+    """A response of one kind, scaled so that eta's spread means about the same in each."""
+    mean = np.exp(0.5 + 0.6 * eta)
+    draws = {
+        "logit": lambda: (rng.logistic(eta) > 0).astype(int),
+        "probit": lambda: (rng.normal(0.6 * eta) > 0).astype(int),
+        "poisson": lambda: rng.poisson(mean),
+        "negative_binomial": lambda: rng.poisson(mean * rng.gamma(2, 0.5, len(eta))),
+        "ordinal": lambda: 1 + np.searchsorted([-2, -0.5, 0.5, 2], rng.logistic(eta)),
+        "gaussian": lambda: rng.normal(eta),
+    }
+    family, link = ("binomial", response) if response in ("logit", "probit") else (response, None)
+    return Workload(formula, pd.DataFrame({"y": draws[response](), **columns}), family, link)
 
 
-def clustered(rows: int = 1_000_000) -> Workload:
+def clustered(rows: int = 1_000_000, response: str = "logit") -> Workload:
     """Clusters of five with a large variance, where Laplace's approximation is biased."""
     rng, g = np.random.default_rng(1), np.arange(rows) // 5
     x = rng.normal(size=(3, rows))
     eta = np.array([0.5, -0.3, 0.1]) @ x - 1 + _effects(rng, g, 1.5)
-    return Workload("y ~ x1 + x2 + x3 + (1|g)", _table(rng, eta, x1=x[0], x2=x[1], x3=x[2], g=g))
+    return _work(rng, eta, "y ~ x1 + x2 + x3 + (1|g)", response, x1=x[0], x2=x[1], x3=x[2], g=g)
 
 
-def slopes(rows: int = 50_000) -> Workload:
+def slopes(rows: int = 50_000, response: str = "logit") -> Workload:
     """Ten visits each, with a correlated intercept and slope."""
     rng, g = np.random.default_rng(2), np.arange(rows) // 10
     t, x = (np.arange(rows) % 10 - 4.5) / np.sqrt(8.25), rng.normal(size=rows)
     level, trend = rng.multivariate_normal([-0.5, 0.4], [[2, 0.3], [0.3, 0.5]], g[-1] + 1)[g].T
-    return Workload("y ~ t + x + (1 + t|g)", _table(rng, level + trend * t + x / 2, t=t, x=x, g=g))
+    return _work(rng, level + trend * t + x / 2, "y ~ t + x + (1 + t|g)", response, t=t, x=x, g=g)
 
 
-def nested(rows: int = 100_000) -> Workload:
+def nested(rows: int = 100_000, response: str = "logit") -> Workload:
     """Four rows to a family, and ten families to a village."""
     rng, family = np.random.default_rng(3), np.arange(rows) // 4
     village, x = family // 10, rng.normal(size=rows)
     eta = (x - 1) / 2 + _effects(rng, family, 1.5) + _effects(rng, village, 1)
-    data = _table(rng, eta, x=x, village=village, family=family)
-    return Workload("y ~ x + (1|village) + (1|family)", data)
+    formula = "y ~ x + (1|village) + (1|family)"
+    return _work(rng, eta, formula, response, x=x, village=village, family=family)
 
 
-def crossed(rows: int = 100_000, subjects: int = 5_000, items: int = 1_000) -> Workload:
+def crossed(
+    rows: int = 100_000, subjects: int = 5_000, items: int = 1_000, response: str = "logit"
+) -> Workload:
     """Subjects meet items at random."""
     rng = np.random.default_rng(4)
     subject, item = rng.integers([[subjects], [items]], size=(2, rows))
     x = rng.normal(size=rows)
     eta = (x - 1) / 2 + _effects(rng, subject, 1.2) + _effects(rng, item, 0.8)
-    data = _table(rng, eta, x=x, subject=subject, item=item)
-    return Workload("y ~ x + (1|subject) + (1|item)", data)
+    formula = "y ~ x + (1|subject) + (1|item)"
+    return _work(rng, eta, formula, response, x=x, subject=subject, item=item)
+
+
+def maximal() -> Workload:
+    """A 2 x 2 experiment on 40 subjects and 24 items, with every slope for both."""
+    rng, (subject, item) = np.random.default_rng(10), np.indices((40, 24)).reshape(2, -1)
+    a, b = np.array(np.divmod((subject + item) % 4, 2)) - 0.5
+    own = rng.multivariate_normal(np.zeros(4), 0.3 * np.eye(4) + 0.1, 40 + 24)
+    slopes = [0.5, 0.5, 0.3, 0.2] + own[subject] + own[40 + item]
+    eta = np.einsum("nk,kn->n", slopes, [np.ones(len(a)), a, b, a * b])
+    formula = "y ~ a * b + (a * b|subject) + (a * b|item)"
+    return _work(rng, eta, formula, "logit", a=a, b=b, subject=subject, item=item)
 
 
 def ordinal(rows: int = 20_000) -> Workload:
@@ -86,8 +113,8 @@ def crossed_slopes() -> Workload:
     group, x = (subject + item) % 10, rng.choice([-0.5, 0.5], len(subject))
     eta = 0.5 + x + _effects(rng, subject, 1) + _effects(rng, item, 0.7) + _effects(rng, group, 0.3)
     eta += x * (_effects(rng, subject, 0.6) + _effects(rng, item, 0.5))
-    data = _table(rng, eta, x=x, subject=subject, item=item, list=group)
-    return Workload("y ~ x + (1 + x|subject) + (1 + x|item) + (1|list)", data)
+    formula = "y ~ x + (1 + x|subject) + (1 + x|item) + (1|list)"
+    return _work(rng, eta, formula, "logit", x=x, subject=subject, item=item, list=group)
 
 
 def wide() -> Workload:
@@ -95,7 +122,7 @@ def wide() -> Workload:
     rng, g = np.random.default_rng(9), np.arange(20_000) // 10
     x = {f"x{k}": rng.normal(size=len(g)) for k in range(1, 200)}
     eta = rng.normal(0, 0.07, len(x)) @ np.array(list(x.values())) + _effects(rng, g, 1.2)
-    return Workload(f"y ~ {' + '.join(x)} + (1|g)", _table(rng, eta, g=g, **x))
+    return _work(rng, eta, f"y ~ {' + '.join(x)} + (1|g)", "logit", g=g, **x)
 
 
 WORKLOADS: dict[str, Callable[[], Workload]] = {
@@ -106,14 +133,22 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
         "severe ~ treatment * month + (1|patient)", gb.datasets.load("toenail")
     ),
     "clustered": clustered,
+    **{
+        f"clustered_{kind}": partial(clustered, response=kind)
+        for kind in ("probit", "poisson", "negative_binomial", "ordinal")
+    },
     "slopes": slopes,
+    "slopes_probit": partial(slopes, response="probit"),
     "nested": nested,
+    "nested_probit": partial(nested, response="probit"),
     "ordinal": ordinal,
     "spatial": spatial,
     "spatial_large": lambda: spatial(3_000),
     "crossed_sparse": lambda: crossed(6_000, 2_000, 500),
     "crossed": crossed,
+    **{f"crossed_{kind}": partial(crossed, response=kind) for kind in ("probit", "gaussian")},
     "crossed_large": lambda: crossed(1_000_000, 50_000, 2_000),
     "crossed_slopes": crossed_slopes,
+    "maximal": maximal,
     "wide": wide,
 }
