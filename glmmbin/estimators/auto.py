@@ -13,6 +13,7 @@ from glmmbin.likelihood.choose import choose, unsuited_to_quadrature
 # With this many rows per fixed effect their posterior is so near normal that a few draws do.
 OUTER_ROWS = 5_000
 FEW_NODES, FEW_FIXED = 49, 12  # up to which quadrature at each draw of beta is cheap
+ROWS_PER_FIXED, SLOW_CHAIN_ROWS = 100, 800  # where the two ways took about as long
 HUGE_THETA = 5.0  # five times a large effect, from where sampling fares worse than the nodes
 
 
@@ -57,9 +58,11 @@ def _restricted(run: Run, likelihood: Likelihood, draws: int | None, max_iter: i
     quick = not likelihood.draws and design.n_rows > OUTER_ROWS * design.n_fixed
     if design.has_fixed_phi or quick:
         return sampled.fit_restricted(run, likelihood, draws, max_iter)
-    # Chains take thousands of sweeps of the rows, and the other way some hundreds of the grid.
+    # Chains take thousands of sweeps of the rows. The other way takes some hundreds of the grid, if
+    # the rows are enough to make beta's posterior nearly normal.
     by_nodes = likelihood.kind is Kind.QUADRATURE and likelihood.nodes_per_row <= FEW_NODES
-    chains = bool(draws) or not by_nodes or design.n_fixed > FEW_FIXED
+    few_fixed = design.n_fixed <= min(FEW_FIXED, design.n_rows / ROWS_PER_FIXED)
+    chains = bool(draws) or not (by_nodes and few_fixed and design.n_rows >= SLOW_CHAIN_ROWS)
     try:
         estimate = fit_reml(run, lambda inner: sampled.fit(inner, draws, max_iter, chains))
     except sampled.ChainsNeededError:
