@@ -1,7 +1,10 @@
 """The sandwich covariance of independent clusters' scores (Liang and Zeger 1986).
 
-With G clusters it is multiplied by G / (G - 1). Tests have G degrees of freedom, less one for each
-fixed effect that does not vary within clusters.
+A cluster draws the fit toward itself, which shrinks its score. So each score is divided by one less
+the cluster's leverage (Mancl and DeRouen 2001), and with G clusters the sum is multiplied by
+(G - 1) / G: a jackknife of one step. Under sampling weights every leverage is taken as 1 / G, as
+survey packages do. Tests have G degrees of freedom, less one for each fixed effect that does not
+vary within clusters.
 """
 
 from dataclasses import dataclass, replace
@@ -17,13 +20,15 @@ from glmmbin.errors import DataError, FitError, count, suggest
 from glmmbin.estimators.estimate import Estimate
 from glmmbin.inference.uncertainty.base import Degrees, Uncertainty
 from glmmbin.likelihood.base import refined
-from glmmbin.likelihood.choose import by_integration, choose
-from glmmbin.optimise import boundary
+from glmmbin.likelihood.choose import by_integration, choose, gaussian_posterior
+from glmmbin.optimise import boundary, newton
 from glmmbin.specification import Model
 from glmmbin.tables import Factor, columns
 
 UNNAMED = "(cluster)"  # the column that holds an array given as `cluster`
 FEW_CLUSTERS = 30
+MOST_LEVERAGE = 0.75  # as in Fay and Graubard (2001): a cluster may be all that informs an effect
+MAX_CELLS = 5e7  # clusters x fixed effects squared, beyond which the leverages count as equal
 DRAWS = 2048  # for a cluster whose score is sampled: its error is then 1% of the scores' sd
 
 
@@ -120,6 +125,38 @@ def _scores(design: Design, estimate: Estimate, codes: Index, seed: int) -> Arra
     return np.array(each)
 
 
+def _informations(design: Design, estimate: Estimate, codes: Index) -> Array:
+    """Each cluster's X' inv(V) X, in the linear mixed model that approximates the fit."""
+    params, pieces = estimate.params, []
+    if design.terms:
+        posterior, width = (
+            gaussian_posterior(design, estimate.likelihood),
+            len(design.random_predictors),
+        )
+        posterior.surrogate(design.linear_params(params), 0.01)
+        for part in posterior.parts:
+            assert part.gaussian is not None
+            x, own = part.layout.design.x, codes[part.layout.rows // width]
+            pieces.append((own, x, part.gaussian.absorb(part.gaussian.weigh(x))[1]))
+    else:
+        at = design.observations(params), design.fixed_part(params)[:, None]
+        pieces.append(
+            (codes, design.x, design.x * np.maximum(-design.family.log_density(*at, 2)[2], 0))
+        )
+    own, x, weighted = map(np.concatenate, zip(*pieces, strict=True))
+    sums = summing(own, codes.max() + 1)
+    return np.stack([sums @ (column[:, None] * weighted) for column in x.T], axis=1)
+
+
+def _unshrunk(scores: Array, informations: Array, repeats: Array) -> Array:
+    """The (clusters, fixed effects) scores, each over one less its matrix of leverages."""
+    root = np.linalg.inv(np.linalg.cholesky(newton.invert(informations.sum(axis=0))))
+    back = np.linalg.inv(root)
+    leverages, axes = np.linalg.eigh(back.T @ informations @ back / repeats[:, None, None])
+    along = np.einsum("gab,ga->gb", axes, scores @ back) / (1 - leverages.clip(0, MOST_LEVERAGE))
+    return np.einsum("gab,gb->ga", axes, along) @ root
+
+
 def _between(design: Design, codes: Index) -> int:
     """The number of fixed effects that do not vary within clusters; at least the intercept."""
     x = design.x_with_intercept
@@ -136,7 +173,11 @@ def sandwich(model: Model, estimate: Estimate, name: str | None, seed: int) -> U
         repeats = model.y[:, -1]  # each of a row's repeats is then a cluster
     n = float(repeats.sum())
     scores = scores / repeats[:, None] - scores.sum(axis=0) / n  # under REML they sum to more
-    covariance = n / (n - 1) * bread @ (scores.T * repeats) @ scores @ bread
+    adjusted, size = scores * n / (n - 1), design.beta.stop
+    if size and not model.spec.frame.is_sample and len(scores) * size**2 < MAX_CELLS:
+        own = _informations(design, estimate, codes)
+        adjusted[:, : own.shape[1]] = _unshrunk(scores[:, : own.shape[1]], own, repeats)
+    covariance = (n - 1) / n * bread @ (adjusted.T * repeats) @ adjusted @ bread
     # On a boundary every score is zero, which is no sign of precision.
     edge = boundary.pinned(design, estimate.params)
     edge[design.phi] |= variance_components.vanished(design, bread)
@@ -151,5 +192,5 @@ def sandwich(model: Model, estimate: Estimate, name: str | None, seed: int) -> U
     of = f" of {name}" if name not in (None, UNNAMED) else ""
     errors = f"Standard errors are robust, from {n:,.0f} {what}{of}."
     if n < FEW_CLUSTERS:
-        errors += " With so few they tend to be too small."
+        errors += " With so few they are imprecise."
     return Uncertainty(covariance, ClusterDegrees(df), errors)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logsumexp
 
 import glmmbin as gb
-from tests.support import close, gradient, simulate, stored
+from tests.support import close, gradient, simulate, stored, with_zeros
 
 R = stored("small_samples")
 SURVEY = pd.DataFrame(R["survey"])
@@ -26,11 +26,29 @@ def test_weighted_fits_are_those_of_wemix(case):
     close(fit.llf, case["llf"], 0.01)
 
 
-def test_a_regressions_cluster_errors_are_those_of_rs_sandwich():
-    data = pd.DataFrame(R["data"])
-    fit = gb.glmm("cbind(event, 6 - event) ~ a + b + x", data, cluster="item")
+def test_a_regressions_cluster_errors_are_rs_sandwich_or_the_jackknife_of_one_step():
+    data, formula = pd.DataFrame(R["data"]), "cbind(event, 6 - event) ~ a + b + x"
+    fit = gb.glmm(formula, data.assign(w=1), weights="w", weight_type="sampling", cluster="item")
     assert_allclose(fit.bse, np.ravel(R["robust"]), 1e-4)
-    close(fit.update(cluster=data.item.to_numpy()).bse, fit.bse, 1e-12)
+    fit = gb.glmm(formula, data, cluster=data.item.to_numpy())
+    x = np.column_stack([np.ones(60), pd.get_dummies(data[["a", "b"]], drop_first=True), data.x])
+    p, steps = fit.predict().to_numpy(), []
+    for item in set(data.item):
+        rest = x.T * (data.item != item).to_numpy()
+        steps.append(np.linalg.solve(rest * 6 * p * (1 - p) @ x, rest @ (data.event - 6 * p)))
+    assert_allclose(fit.bse, np.sqrt(9 / 10 * np.square(steps).sum(axis=0)), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "arguments"),
+    [("ordinal", {}), ("multinomial", {}), ("poisson", {"zero_inflation": "~ (1|g)"})],
+)
+@pytest.mark.parametrize("terms", ["", "+ (1|g)"])
+def test_under_a_right_model_robust_errors_are_near_its_own(family, arguments, terms):
+    data = simulate(4, family, groups=150, sd=0.7 * bool(terms))
+    data = with_zeros(data, 1, sd=1) if arguments else data
+    fit = gb.glmm(f"y ~ x {terms}", data, family, **arguments)
+    assert_allclose(fit.update(cluster="g").bse, fit.bse, 0.25)
 
 
 @pytest.mark.parametrize("cluster", [None, "pair"])
@@ -47,10 +65,22 @@ def test_the_sandwich_is_made_of_the_scores_of_direct_integrals(cluster):
     scores = gradient(by_group, point).reshape(-1, 2 if cluster else 1, 3).sum(axis=1)
     bread = np.linalg.inv(-gradient(lambda p: gradient(by_group, p).sum(axis=0), point, 1e-3))
     expected = len(scores) / (len(scores) - 1) * bread @ scores.T @ scores @ bread
-    robust = plain.update(cov_type="robust", cluster=cluster)
+    # Equal sampling weights leave the fit as it is, and make every leverage 1 / G.
+    robust = plain.update(weights=np.ones(300), weight_type="sampling", cluster=cluster)
     close(robust.cov_params(full=True), expected, 2e-4)
     close(plain.cov_params(full=True), bread, 2e-4)
     assert (robust.df == len(scores) - 1).all()
+
+
+def test_a_normal_models_robust_errors_are_the_jackknifes_at_its_variances():
+    data = simulate(3, "gaussian", groups=15, slope_sd=1).drop([0, 1, 2, 8, 20, 21])
+    fit = gb.glmm("y ~ x + (1|g)", data, "gaussian", reml=True, cov_type="robust")
+    x, y, g = np.column_stack([np.ones(len(data)), data.x]), data.y.to_numpy(), data.g.to_numpy()
+    noise = fit.family_params.estimate.iloc[0] ** 2 * np.eye(len(g))
+    left = x.T @ np.linalg.inv(fit.cov_re["g"].iloc[0, 0] * np.equal.outer(g, g) + noise)
+    without = [np.linalg.solve(left * (g != k) @ x, left * (g != k) @ y) for k in range(15)]
+    gaps = np.array(without) - fit.params.to_numpy()
+    assert_allclose(fit.cov_params(), 14 / 15 * gaps.T @ gaps, 1e-4)
 
 
 def test_whole_weights_are_copies_and_their_unit_changes_nothing():
