@@ -41,7 +41,7 @@ def test_a_regressions_cluster_errors_are_rs_sandwich_or_the_jackknife_of_one_st
 
 @pytest.mark.parametrize(
     ("family", "arguments"),
-    [("ordinal", {}), ("multinomial", {}), ("poisson", {"zero_inflation": "~ (1|g)"})],
+    [("ordinal", {}), ("multinomial", {}), ("poisson", {"zero_inflation": "~ x + (1|g)"})],
 )
 @pytest.mark.parametrize("terms", ["", "+ (1|g)"])
 def test_under_a_right_model_robust_errors_are_near_its_own(family, arguments, terms):
