@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
-from scipy.special import expit
+from scipy import special
 
 import glmmbin as gb
 from benchmarks.small_samples import Rejections, main
@@ -28,7 +28,7 @@ def table(family: str, fault: str, rng: np.random.Generator) -> pd.DataFrame:
         ).ravel()
     mean = np.exp(eta + 0.7)
     draws = {
-        "binomial": lambda: rng.binomial(1, expit(eta)),
+        "binomial": lambda: rng.binomial(1, special.expit(eta)),
         "ordinal": lambda: np.searchsorted([-1, 0.3, 1.5], rng.logistic(eta)),
         "poisson": lambda: rng.poisson(mean),
         "negative_binomial": lambda: rng.poisson(mean * rng.gamma(3, 1 / 3, len(g))),

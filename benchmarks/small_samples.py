@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import glmmbin as gb
 
@@ -38,7 +38,7 @@ def trial(family: str, clusters: int, rng: np.random.Generator) -> Rejections:
     x = rng.normal(size=len(cluster))
     eta = 0.3 * x + CLUSTER_SD[family] * rng.normal(size=clusters)[cluster]
     if family == "binomial":
-        y = rng.binomial(1, expit(eta - 0.5))
+        y = rng.binomial(1, special.expit(eta - 0.5))
     elif family == "poisson":
         y = rng.poisson(np.exp(eta + 0.5))
     else:
@@ -59,7 +59,7 @@ def salamander(rng: np.random.Generator) -> Rejections:
     eta = data.cross.map({"RR": 1, "RW": 0.3, "WR": -2, "WW": 1}).to_numpy(float, copy=True)
     for sex, sd in (("female", 1.2), ("male", 1.1)):
         eta += sd * rng.normal(size=60)[pd.factorize(data[sex])[0]]
-    data = data.assign(y=rng.binomial(1, expit(eta)))
+    data = data.assign(y=rng.binomial(1, special.expit(eta)))
     fit = gb.glmm("y ~ 0 + cross + (1|female) + (1|male)", data, reml=True, draws=256)
     return {
         f"REML, {df}": fit.update(df=df).t_test("crossWR = -2").pvalue[0]
@@ -76,7 +76,7 @@ def wrong_variance(family: str, rng: np.random.Generator) -> Rejections:
     x = rng.normal(size=len(cluster))
     eta = 0.6 * rng.normal(size=50)[cluster] + 0.4 * rng.normal(size=50)[cluster] * x
     if family == "binomial":
-        y = rng.binomial(1, expit(2 * eta))
+        y = rng.binomial(1, special.expit(2 * eta))
     elif family == "poisson":
         y = rng.poisson(np.exp(eta) * rng.gamma(2, 1 / 2, len(x)))
     else:
