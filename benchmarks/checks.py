@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 from scipy import special
+from scipy.spatial.distance import cdist
 
 import glmmbin as gb
 from benchmarks.small_samples import Rejections, main
