@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +16,13 @@ START_SD = 0.05  # a twentieth of a large effect: small, yet with a score that a
 def column_scales(z: Array) -> Array:
     """The diagonal basis under which each column's values that are not zero are about 1."""
     return np.diag(np.sqrt(np.count_nonzero(z, axis=0) / (z * z).sum(axis=0)))
+
+
+@cache
+def _lower_triangle(size: int) -> tuple[Index, Index]:
+    cols, rows = np.triu_indices(size)
+    rows.flags.writeable = cols.flags.writeable = False
+    return rows, cols
 
 
 class Reported(NamedTuple):
@@ -65,8 +73,7 @@ class Structure(ABC):
     @property
     def entries(self) -> tuple[Index, Index]:
         """The rows and columns of the entries of Lambda that can differ from zero."""
-        cols, rows = np.triu_indices(self.size)
-        return rows, cols
+        return _lower_triangle(self.size)
 
     @property
     def reported(self) -> list[Reported]:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from glmmbin._arrays import Array, Index, Mask, slices
 from glmmbin.covariance import Field, Flat, Spatial, Structure
@@ -282,6 +281,13 @@ class Design:
         pairs = zip(self.terms, self.term_params, strict=True)
         return [term.structure.factor(params[place]) for term, place in pairs]
 
+    def factor(self, params: Array) -> Array:
+        """Lambda."""
+        found = np.zeros((len(self.column_terms), len(self.column_terms)))
+        for columns, block in zip(self.term_columns, self.factors(params), strict=True):
+            found[columns, columns] = block
+        return found
+
     @property
     def x_with_intercept(self) -> Array:
         """`x`, with a column of ones if the intercept is among phi."""
@@ -289,7 +295,7 @@ class Design:
 
     def loadings(self, params: Array) -> Array:
         """The (n, columns) values of Z Lambda: what a unit of each u adds to each row's eta."""
-        return self.z @ block_diag(np.empty((0, 0)), *self.factors(params))
+        return self.z @ self.factor(params)
 
     def fixed_part(self, params: Array) -> Array:
         """eta at u = 0."""

@@ -24,6 +24,13 @@ class Step(NamedTuple):
     draws: int
 
 
+class BadPivotError(Exception):
+    """A search has ended where some term should be turned to its principal axes."""
+
+    def __init__(self, params: Array) -> None:
+        self.params = params  # under REML, they lack beta
+
+
 @dataclass(frozen=True)
 class Run:
     """The settings of one fit, and the record of its iterations."""
@@ -34,6 +41,7 @@ class Run:
     seed: int = 0
     observer: Callable[[Step], None] | None = None
     rough_llf: bool = False
+    may_turn: bool = False  # will the caller take a `BadPivotError`, and begin again?
     history: list[Step] = field(default_factory=list)
 
     def record(

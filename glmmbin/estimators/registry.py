@@ -15,7 +15,7 @@ from glmmbin.design.pivoting import repivot
 from glmmbin.errors import FitError, listing
 from glmmbin.estimators import auto, laplace_ep, options, pql
 from glmmbin.estimators.em import jansen, mcculloch, mcem, saem
-from glmmbin.estimators.estimate import Estimate, Run, Step
+from glmmbin.estimators.estimate import BadPivotError, Estimate, Run, Step
 from glmmbin.estimators.start import centring, multistart, separation
 from glmmbin.estimators.start.values import first_guess, starting_values, without_effects
 from glmmbin.likelihood.choose import unsuited_to_quadrature
@@ -237,16 +237,25 @@ def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
     return second if second.converged and second.llf > found.llf else found
 
 
-def _run(method: Method, run: Run, chosen: dict[str, Any]) -> tuple[Run, Estimate]:
-    """The run and its estimate; refitted on rotated columns, if a term proves badly pivoted."""
-    found = _climb(method, run, chosen)
-    own_grid = chosen.get("nodes") or chosen.get("adaptive") is False  # turning would change it
-    if own_grid or not np.isfinite(found.params).all():
-        return run, found
-    if (turned := repivot(run.design, found.params)) is None:
-        return run, found
+def _turned(run: Run, params: Array) -> Run | None:
+    """The run from `params` on rotated columns, if some term is badly pivoted there."""
+    if not np.isfinite(params).all() or (turned := repivot(run.design, params)) is None:
+        return None
     design, convert = turned
     history = [step._replace(params=convert(step.params)) for step in run.history]
-    start = design.off_the_boundary(convert(found.params))
-    run = replace(run, design=design, start=start, history=history)
-    return run, method.fit(run, **chosen)
+    start = design.off_the_boundary(convert(params))
+    return replace(run, design=design, start=start, history=history)
+
+
+def _run(method: Method, run: Run, chosen: dict[str, Any]) -> tuple[Run, Estimate]:
+    """The run and its estimate; refitted on rotated columns, if a term proves badly pivoted."""
+    try:
+        found = _climb(method, replace(run, may_turn=True), chosen)
+    except BadPivotError as error:  # before any draws are spent
+        params = np.append(run.start[: -len(error.params)], error.params)
+        run = _turned(run, params) or run
+        found = _climb(method, run, chosen)
+    own_grid = chosen.get("nodes") or chosen.get("adaptive") is False  # turning would change it
+    if own_grid or (turned := _turned(run, found.params)) is None:
+        return run, found
+    return turned, method.fit(turned, **chosen)

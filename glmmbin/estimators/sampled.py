@@ -6,8 +6,9 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.design.pivoting import repivot
 from glmmbin.estimators import climb, laplace_ep
-from glmmbin.estimators.estimate import Estimate, Run
+from glmmbin.estimators.estimate import BadPivotError, Estimate, Run
 from glmmbin.likelihood import modes
 from glmmbin.likelihood.base import Kind, Likelihood
 from glmmbin.likelihood.choose import choose
@@ -33,6 +34,8 @@ def fit(run: Run, draws: int | None, max_iter: int, chains: bool = True) -> Esti
     design, likelihood = run.design, choose(run.design, run.seed, Kind.SAMPLED)
     tolerance = float(np.clip(2e-6 * design.n_rows, EP_TOLERANCE, 0.2))  # further, on a large table
     start = climb.search(run, likelihood, "ep", run.start, tolerance, max_iter)
+    if run.may_turn and repivot(design, start.params):
+        raise BadPivotError(start.params)
     params = laplace_ep.on_edges(likelihood, start, EP_TOLERANCE)
     loose = newton.invert(start.point.information + np.eye(design.n_params))
     params = boundary.snap(design, params, loose, 0.05)

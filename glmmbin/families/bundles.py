@@ -23,13 +23,6 @@ def times(curvature: Array, values: Array) -> Array:
     return total.reshape(*values.shape[:-2], rows, total.shape[-1])
 
 
-def summed(curvature: Array, values: Array) -> Array:
-    """`times`, summed over the draws."""
-    if curvature.ndim == 2:
-        return np.einsum("...nd,nd->...n", values, curvature)
-    return times(curvature, values).sum(axis=-1)
-
-
 def weigh(weight: Array, values: Array) -> Array:
     """The same for a curvature with no axis of draws, and values that need have none."""
     if values.ndim > 1:

@@ -1,9 +1,9 @@
 """The Gaussian posterior that follows when each row's density is replaced by a Gaussian site."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from glmmbin._arrays import CACHE_SIZE, Array
 from glmmbin.families import bundles
@@ -157,6 +157,11 @@ class GaussianApproximation:
 
     def traces(self) -> Array:
         """d log det P / d theta / 2."""
+        return self._traces[self.design.entries]
+
+    @cached_property
+    def _traces(self) -> Array:
+        """The same for every entry of Lambda, free or not."""
         matrix = self.weigh(self.design.z).T @ self.moments.leverage
         for k, columns in enumerate(self.design.term_columns if self.factor.is_stiff else ()):
             # The leverages have lost their digits, and Lambda' matrix is also what the levels have
@@ -166,7 +171,7 @@ class GaussianApproximation:
             left, values, right = np.linalg.svd(factor)
             shrunk = values / (values**2 + 1 / self.factor.stiffness)
             matrix[columns, columns] += (left * shrunk) @ right @ gap
-        return matrix[self.design.entries]
+        return matrix
 
     def _variance_lost(self, k: int) -> Array:
         """A term's whitened prior covariance less its posterior one, over its levels."""
@@ -285,7 +290,27 @@ class GaussianApproximation:
         working = self.directions() + self.z_lambda @ self.prior.covariance(self._slope_totals())
         working = np.hstack([working, self.z_lambda @ self._ranges()[1]])
         average = working.T @ self.absorb(self.weigh(working))[1]
-        return block_diag(self.coefficient_information(derivatives)[1], (average + average.T) / 4)
+        design, found = self.design, np.zeros((self.design.n_params, self.design.n_params))
+        _, in_coefficients = self.coefficient_information(derivatives)
+        found[design.coefficients, design.coefficients] = in_coefficients
+        found[design.covariance_params, design.covariance_params] = (average + average.T) / 4
+        found[design.theta, design.theta] += self._bending()
+        return found
+
+    def _bending(self) -> Array:
+        """The information on theta that comes of G = Lambda Lambda' being quadratic in it.
+
+        That is the score in G, where it points toward less variance. It is all the information
+        that there is at a singular G, where the average information vanishes.
+        """
+        design, (rows, cols) = self.design, self.design.entries
+        in_lambda = (design.z.T * self.slope) @ self.mean[self.layout.index] - self._traces
+        if not np.isfinite(in_lambda).all():
+            return np.zeros((len(rows), len(rows)))
+        in_g = in_lambda @ np.linalg.pinv(design.factor(self.params), 1e-8)
+        curvature = (in_g + in_g.T)[rows[:, None], rows] * (cols[:, None] == cols) / 2
+        values, vectors = np.linalg.eigh(-curvature)
+        return (vectors * np.maximum(values, 0)) @ vectors.T
 
     def effects(self) -> list[Effects]:
         layout, moments = self.layout, self.moments

@@ -3,10 +3,12 @@
 Each connected component has its own weights, so that their variance does not add up.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from glmmbin._arrays import Array, places_within, slices, summing
+from glmmbin._arrays import Array, Index, places_within, slices, summing
 from glmmbin._parallel import map_blocks
 from glmmbin.likelihood import hermite
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
@@ -15,22 +17,36 @@ from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, Sampl
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 MAX_SOBOL = 400  # dimensions; beyond, the points are no better than random ones
-BITS = 30  # of each Sobol point, as in scipy
+MIN_SOBOL = 8  # points
+BITS = 30  # of each Sobol point
 TAIL = 4.0  # sds: about as far as some thousands of draws reach
 
 
-def _normals(layout: Layout, count: int, rng: np.random.Generator) -> Array:
-    """(size, count) standard normal points, evenly spread within each component."""
-    sizes = np.bincount(layout.component)
-    if sizes.max() > MAX_SOBOL or count < 64:
-        return rng.standard_normal((layout.size, count))
+@cache
+def _directions(digits: int) -> Index:
+    """The (dimensions, digits, digits) bits of numbers whose sums are the first Sobol points."""
     from scipy.stats import qmc  # slow to import, and most fits do without
 
-    points = qmc.Sobol(int(sizes.max()), bits=BITS, rng=rng).random(count)
-    place = places_within(layout.component)
-    # A digital shift of its own makes each component independent of the others.
-    digits = (points.T * 2**BITS).astype(np.int64)[place]
-    return ndtri(((digits ^ rng.integers(2**BITS, size=(layout.size, 1))) + 0.5) / 2**BITS)
+    points = qmc.Sobol(MAX_SOBOL, scramble=False).random_base2(digits)[2 ** np.arange(digits)]
+    return (points.T[:, :, None] * 2 ** np.arange(1, digits + 1)).astype(np.int64) & 1
+
+
+def _normals(layout: Layout, count: int, rng: np.random.Generator) -> Array:
+    """(size, count) standard normal points, evenly spread within each component.
+
+    Each effect has a linear scramble and a digital shift of its own (Matousek 1998), which makes
+    the components independent.
+    """
+    if np.bincount(layout.component).max() > MAX_SOBOL or count < MIN_SOBOL:
+        return rng.standard_normal((layout.size, count))
+    digits = count.bit_length() - 1
+    leading = 2 ** np.arange(BITS - 1, BITS - 1 - digits, -1)
+    scramble = leading + rng.integers(leading, size=(layout.size, 1, digits))
+    bits = _directions(digits)[places_within(layout.component)]
+    points = rng.integers(2**BITS, size=(layout.size, 1))
+    for direction in np.bitwise_xor.reduce(bits * scramble, axis=2).T:
+        points = np.hstack([points, points ^ direction[:, None]])
+    return ndtri((points + 0.5) / 2**BITS)
 
 
 def _replicate(

@@ -37,11 +37,12 @@ LLF_TARGET = 0.004  # one Monte Carlo sd, so that the error reported is under 0.
 EP_TOLERANCE = 0.3  # standard errors: the draws make up for whatever EP leaves
 REPLICATE_DRAWS = 128  # enough that the mean of the weights has no bias to speak of
 FIRST_CELLS, MAX_CELLS = 2e6, 6e7  # rows x draws of one evaluation: a blink, and a few seconds
+FIRST_DRAWS = 256  # on a small table: as few as still measure their own error
 
 
 def _budget(n_rows: int) -> Draws:
     """The draws that a table can afford: their cost grows with the rows, but not their worth."""
-    first = power_of_two(np.clip(FIRST_CELLS / n_rows, 32, 2048))
+    first = power_of_two(np.clip(FIRST_CELLS / n_rows, 32, FIRST_DRAWS))
     most = power_of_two(np.clip(MAX_CELLS / n_rows, 256, 32768))
     return Draws(first, first, most, power_of_two(np.clip(MAX_CELLS / n_rows, 256, 4 * most)))
 
@@ -86,11 +87,14 @@ class SampledLikelihood(Likelihood):
 
     def refine(self, sensitivity: Array | None = None) -> Refinement:
         """No error, since each sample measures its own; but it chooses each part's sampler."""
+        self._choose_samplers(pilot=True)
+        return Refinement()
+
+    def _choose_samplers(self, pilot: bool) -> None:
         if not np.array_equal(self._piloted, self._ep.params):
-            chosen = self._each(0, lambda k, *rest: _choose(self._samplers.get(k), *rest))
+            chosen = self._each(0, lambda k, *rest: _choose(self._samplers.get(k), pilot, *rest))
             self._samplers, self._piloted = dict(enumerate(chosen)), self._ep.params
             self.needs_chains = "hamiltonian" in chosen
-        return Refinement()
 
     def _louis(self, k: int, gaussian: GaussianApproximation, sample: Sample) -> Derivatives:
         self._samples[k] = sample
@@ -99,7 +103,7 @@ class SampledLikelihood(Likelihood):
 
     def sample(self, params: Array, draws: int) -> NoisyEvaluation:
         llf = self._move(params) - self.design.log_prior(params)
-        self.refine()
+        self._choose_samplers(pilot=draws > 2 * FIRST_DRAWS)  # a small sample is its own pilot
 
         def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> Derivatives:
             sample = SAMPLERS[self._samplers[k]].sample(gaussian, draws, rng)
@@ -137,7 +141,7 @@ class SampledLikelihood(Likelihood):
         def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> tuple[float, float]:
             sampler = SAMPLERS[self._samplers[k]]
             limit = most if sampler is importance else max(most / 8, 128)  # a chain's draw is dear
-            draws = power_of_two(min(limit, 2048))
+            draws = power_of_two(min(limit, 512 if sampler is importance else 2048))
             while True:
                 ratio, error = sampler.log_ratio(gaussian, draws, rng)
                 more = power_of_two(min(limit, 2.5 * draws * (error / share) ** 2))
@@ -198,7 +202,9 @@ class SampledLikelihood(Likelihood):
         return carried(effects, before, self._ep.effects(params))
 
 
-def _choose(before: str | None, gaussian: GaussianApproximation, rng: Generator) -> str:
+def _choose(
+    before: str | None, pilot: bool, gaussian: GaussianApproximation, rng: Generator
+) -> str:
     """The sampler: importance sampling, while tails are short and a pilot has even weights."""
     if before == "hamiltonian" or importance.tail_weight(gaussian) > LONG_TAIL:
         return "hamiltonian"
@@ -207,8 +213,9 @@ def _choose(before: str | None, gaussian: GaussianApproximation, rng: Generator)
         missed = modes.missed(design, gaussian.params, gaussian.effects(), 0.0)
         if missed.shortfall > HIDDEN_MODES:
             return "hamiltonian"
-    draws = 512 if gaussian.design.n_rows < 5_000 else 32
-    return "importance" if _even(importance.sample(gaussian, draws, rng)) else "hamiltonian"
+    draws = 512 if design.n_rows < 5_000 else 32
+    uneven = pilot and not _even(importance.sample(gaussian, draws, rng))
+    return "hamiltonian" if uneven else "importance"
 
 
 def _even(sample: Sample) -> bool:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, slices
+from glmmbin._arrays import Array, scatter, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.families import bundles
 from glmmbin.likelihood import louis
@@ -60,8 +60,10 @@ class _Motion(NamedTuple):
     u: Array  # v
     turn: Array  # (dB / d theta)' slope
 
-    def __add__(self, other: "_Motion") -> "_Motion":  # type: ignore[override]
-        return _Motion(self.eta + other.eta, self.u + other.u, self.turn + other.turn)
+    def add(self, other: "_Motion") -> None:
+        """In place, since these arrays are the largest that a batch has."""
+        for own, more in zip(self, other, strict=True):
+            own += more
 
 
 def batches(draws: int, each: int, n_rows: int) -> list[slice]:
@@ -87,7 +89,8 @@ def replicate_information(shares: Array, layout: Layout, weights: Array) -> Arra
 
 
 def _inner(left: Array, right: Array) -> Array:
-    return np.tensordot(left, right, axes=([1, 2], [1, 2]))
+    shape = len(left), left.shape[1] * left.shape[2]
+    return left.reshape(shape) @ right.reshape(shape).T
 
 
 class ReparameterisedLouis:
@@ -104,16 +107,24 @@ class ReparameterisedLouis:
         # That of each A_j is a constant, so it matters not how the components share it.
         self._trace = -gaussian.traces() / gaussian.layout.n_components
         self._gaussian_hessian, self._widening = self._differences()
+        # Each column's part of Z, and of -B' W Z.
+        self._columns, self._pulls = {}, {}
+        for row in np.unique(design.entries[0]):
+            term, own = design.column_terms[row], design.z[:, row, None]
+            self._columns[row] = scatter(own, term.codes, term.n_levels).T
+            weighted = scatter(gaussian.weigh(own), term.codes, term.n_levels).T
+            self._pulls[row] = -(gaussian.z_lambda_t @ weighted).tocsr()
 
     def louis(self, sample: Sample) -> Derivatives:
         replicates, theta = sample.replicates, self.gaussian.design.theta
         each = sample.weights.shape[1] // replicates
-        blocks = batches(sample.weights.shape[1], each, self.gaussian.design.n_rows)
+        cells = self.gaussian.design.n_rows * max(len(self._trace) // 3, 1)  # of one draw
+        blocks = batches(sample.weights.shape[1], each, cells)
         controls = Controls(self.gaussian) if sample.chained and replicates > 1 else None
         found = map_blocks(
             lambda b: self._batch(sample.deviation[:, b], sample.weights[:, b], controls),
             blocks,
-            threaded=self.gaussian.design.n_rows * each > 20_000,
+            threaded=cells * each > 20_000,
         )
         mass = np.stack([batch.mass for batch in found], axis=-1)
         scores = np.stack([batch.score for batch in found], axis=-1)
@@ -129,7 +140,9 @@ class ReparameterisedLouis:
         )
         shares = shares.reshape(replicates, len(found) // replicates, *shares.shape[1:]).sum(1)
         information = shares.sum(axis=0)
-        constant = self._gaussian_hessian - self._product(self._at_mean, self._at_mean)
+        at_mean = self._at_mean
+        forces = bundles.times(-self.gaussian.weight[..., None], at_mean.eta)
+        constant = self._gaussian_hessian - self._product(at_mean, forces, at_mean)
         information[theta, theta] -= (constant + constant.T) / 2
         deviations = replicate_deviations(scores, mean, mass, replicates)
         if controls:
@@ -165,33 +178,36 @@ class ReparameterisedLouis:
 
     def _linear_motion(self, deviation: Array, image: Array) -> _Motion:
         """The part of the motion under the sites that is linear in `deviation`; image = B @ it."""
-        gaussian, design = self.gaussian, self.gaussian.design
+        gaussian, layout = self.gaussian, self.gaussian.layout
         turn = self._turn(-gaussian.weigh(image))
         eta, u = np.empty((len(turn), *image.shape)), np.empty(turn.shape)
-        for j, (row, col) in enumerate(zip(*design.entries, strict=True)):
-            direct = design.z[:, row, None] * deviation[gaussian.layout.index[:, col]]
-            u[j] = gaussian.response(-gaussian.weigh(direct))
+        for j, (row, col) in enumerate(zip(*layout.design.entries, strict=True)):
+            own = deviation[layout.spans[col]]
+            direct = self._columns[row] @ own
+            if gaussian.factor.is_stiff:
+                u[j] = gaussian.response(-gaussian.weigh(direct))
+            else:
+                u[j] = gaussian.factor.solve(self._pulls[row] @ own)
             np.add(direct, gaussian.z_lambda @ u[j], out=eta[j])
         return _Motion(eta, u, turn)
 
     def _product(
-        self, a: _Motion, b: _Motion, curvature: Array | None = None, weights: Array | float = 1.0
+        self, a: _Motion, forces: Array, b: _Motion, weights: Array | float = 1.0
     ) -> Array:
-        """The Hessian in theta as a bilinear form. `curvature` includes the draws' weights."""
-        curvature = -self.gaussian.weight[..., None] if curvature is None else curvature
+        """The Hessian in theta as a bilinear form. `forces` is the weighted curvature x `a.eta`."""
         a_u, prior = a.u * weights, self.gaussian.layout.prior[:, None]
         form = (
-            _inner(bundles.times(curvature, a.eta), b.eta)
+            _inner(forces, b.eta)
             + _inner(a.turn * weights - prior * a_u, b.u)
             + _inner(np.broadcast_to(b.turn, a_u.shape), a_u)
         )
         return (form + form.T) / 2
 
-    def _mixed(self, motion: _Motion, curvature: Array, cross: Array, weights: Array) -> Array:
-        """The Hessian in theta and (beta, phi). The first two derivatives include the weights."""
+    def _mixed(self, motion: _Motion, forces: Array, cross: Array, weights: Array) -> Array:
+        """The Hessian in theta and (beta, phi). `forces` and `cross` include the weights."""
         layout, design = self.gaussian.layout, self.gaussian.design
         pull = np.einsum("jqd,qd->jq", motion.turn - layout.prior[:, None] * motion.u, weights)
-        block = bundles.summed(curvature, motion.eta) @ self._coefficients.drift
+        block = forces @ np.ones(forces.shape[2]) @ self._coefficients.drift
         block += pull @ self._coefficients.shift
         if len(design.extra):
             moved = np.einsum("mnd,jnd->jmn", cross, motion.eta)
@@ -207,35 +223,30 @@ class ReparameterisedLouis:
         _, slope, curvature = gaussian.density.log_density(gaussian.obs, eta, 2)
         extra = gaussian.density.extra_derivatives(gaussian.obs, eta)
         gradient = gaussian.z_lambda_t @ slope - layout.prior[:, None] * u
-        linear = self._linear_motion(deviation, image)
-        under_sites = self._at_mean + linear
-        motion = under_sites._replace(turn=self._turn(slope))
-        scores = self._scores(u, gradient, slope, extra.first, motion)
-
         on_rows, on_effects = weights[layout.row_component], weights[layout.component]
         hessian: Array = np.zeros((design.n_params, design.n_params))
         hessian[coefficients, coefficients] = self._coefficients.hessian(curvature, extra, weights)
+
+        def add(one: _Motion, other: _Motion, second: Array, cross: Array) -> None:
+            forces = bundles.times(second * on_rows, one.eta)
+            hessian[design.theta, design.theta] += self._product(one, forces, other, on_effects)
+            hessian[design.theta, coefficients] += self._mixed(
+                one, forces, cross * on_rows, on_effects
+            )
+
         # Stein's terms; `louis` adds their constant part. They also absorb the Jacobian's
         # -tr(A_j A_k).
         newton = gaussian.factor.solve(gradient)
         pulled = gaussian.z_lambda @ newton
-        control = self._linear_motion(newton, pulled)
-        of_sites = -gaussian.weight[..., None], self._derivatives.cross[:, :, None]
+        motion, control = self._linear_motion(deviation, image), self._linear_motion(newton, pulled)
         # A draw's turn grows with the counts, and only the control's turn cancels it draw by draw.
         # So that takes its place in the product, which leaves the mean as it is.
-        swapped = _inner(control.turn * on_effects, linear.u)
+        swapped = _inner(control.turn * on_effects, motion.u)
         hessian[design.theta, design.theta] += (swapped + swapped.T) / 2
-        partner = (under_sites + self._at_mean)._replace(turn=2 * self._at_mean.turn)
-        for one, other, (second, cross) in (
-            (motion, motion, (curvature, extra.cross)),
-            (control, partner, of_sites),
-        ):
-            second, cross = second * on_rows, cross * on_rows
-            hessian[design.theta, design.theta] += self._product(one, other, second, on_effects)
-            hessian[design.theta, coefficients] += self._mixed(one, second, cross, on_effects)
-        hessian = louis.hessian_from_lower(hessian)
-        mass = weights.sum(axis=1)
-        mean = louis.expected_score(scores, weights) / np.maximum(mass, 1e-300)
+        motion.add(self._at_mean)
+        motion = motion._replace(turn=self._turn(slope))
+        scores = self._scores(u, gradient, slope, extra.first, motion)
+        add(motion, motion, curvature, extra.cross)
         terms = np.zeros(scores.shape)
         if controls:
             along, across = controls.terms(image, pulled)
@@ -243,8 +254,14 @@ class ReparameterisedLouis:
             terms[design.theta] = self._coefficients.by_component(self._widening.T, across)
             for term, moved in zip(terms[design.theta], motion.eta, strict=True):
                 term += layout.sum_rows @ (moved * along)
+        motion.add(self._at_mean)
+        partner = motion._replace(turn=2 * self._at_mean.turn)
+        add(control, partner, -gaussian.weight[..., None], self._derivatives.cross[:, :, None])
+        mass = weights.sum(axis=1)
+        mean = louis.expected_score(scores, weights) / np.maximum(mass, 1e-300)
         shift = louis.expected_score(terms, weights) / np.maximum(mass, 1e-300)
-        return _DrawBatch(mass, mean, shift, hessian, louis.score_variance(scores, mean, weights))
+        variance = louis.score_variance(scores, mean, weights)
+        return _DrawBatch(mass, mean, shift, louis.hessian_from_lower(hessian), variance)
 
     def _scores(
         self, u: Array, gradient: Array, slope: Array, first: Array, motion: _Motion
