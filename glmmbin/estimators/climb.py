@@ -123,7 +123,8 @@ def monte_carlo_newton(
         final = boundary.snap(design, params + step, covariance, whole)
         in_noise, in_se = noise.in_se(design, final), noise.in_se(design, final, step)
         excess = max(
-            error / monte_carlo_error.target_error(design, draws), in_noise / se_error.TARGET
+            error / monte_carlo_error.target_error(design, draws),
+            in_noise / monte_carlo_error.target_in_se(design, draws),
         )
         rise = point.score @ step / 2
         found = SampledOptimum(final, params, rise, covariance, whole, in_se, draws, False)

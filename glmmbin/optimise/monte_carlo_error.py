@@ -11,6 +11,7 @@ from glmmbin.optimise.evaluation import NoisyEvaluation
 
 REPLICATES = 16  # independent sets of draws, whose spread measures the error
 TARGET, CHEAP_TARGET = 0.04, 0.025  # standard errors: short of the promise, and half of it
+AMPLE_DRAWS, AMPLE_CELLS = 2048, 2e6  # draws, or rows x draws, that measure their own noise well
 
 
 class Noise(NamedTuple):
@@ -67,6 +68,15 @@ class Draws(NamedTuple):
 def target_error(design: Design, draws: int) -> float:
     """The Monte Carlo error to aim for, in standard errors: less while more draws are cheap."""
     return CHEAP_TARGET if design.n_rows < 5_000 and draws < 4096 else TARGET
+
+
+def target_in_se(design: Design, draws: int) -> float:
+    """The noise to allow in the standard errors: less on few draws, while more are cheap.
+
+    That noise comes of rare draws, so a small sample tends to understate it.
+    """
+    ample = min(AMPLE_CELLS / design.n_rows, AMPLE_DRAWS)
+    return se_error.TARGET * min(draws / power_of_two(ample), 1) ** 0.5
 
 
 def more_draws(draws: int, excess: float) -> int:
