@@ -2,7 +2,7 @@
 
 On nested designs the truth is a rule with a hundredth of the error, and both routes are tried:
 quadrature, and the sampler, which is forced on them. Elsewhere it is a run with
-16 times the draws.
+16 times the draws, up to a limit.
 """
 
 import argparse
@@ -45,7 +45,7 @@ def _crossed(make: Maker, seed: int) -> list[tuple[str, gb.GLMMResults, gb.GLMMR
     model = make(seed, [terms for terms in TERMS if terms not in NESTED], 200).model()
     if (fit := model.fit(progress=False)).method == "closed_form":
         return []
-    draws = min(16 * int(fit.history.draws.max()), 2**16 if make is problem else 2**15)
+    draws = min(16 * int(fit.history.draws.max()), 2**19 if make is problem else 2**15)
     return [("sampling, crossed or spatial", fit, model.fit(seed=1, draws=draws, start=fit))]
 
 

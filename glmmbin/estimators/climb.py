@@ -145,6 +145,7 @@ def monte_carlo_newton(
         if near and upward is not None:
             step = step + np.copysign(0.1, upward @ point.score) * upward
         if size < max(2 * error, 0.3) and excess > 1:
-            draws = min(monte_carlo_error.more_draws(draws, excess), most)
+            ample = monte_carlo_error.ample_draws(design)
+            draws = min(monte_carlo_error.more_draws(draws, excess, ample), most)
         params = params + step
     return found

@@ -11,7 +11,7 @@ from glmmbin.optimise.evaluation import NoisyEvaluation
 
 REPLICATES = 16  # independent sets of draws, whose spread measures the error
 TARGET, CHEAP_TARGET = 0.04, 0.025  # standard errors: short of the promise, and half of it
-AMPLE_DRAWS, AMPLE_CELLS = 2048, 2e6  # draws, or rows x draws, that measure their own noise well
+AMPLE_DRAWS, AMPLE_CELLS = 2048, 2e6  # the second is rows x draws
 
 
 class Noise(NamedTuple):
@@ -75,13 +75,20 @@ def target_in_se(design: Design, draws: int) -> float:
 
     That noise comes of rare draws, so a small sample tends to understate it.
     """
-    ample = min(AMPLE_CELLS / design.n_rows, AMPLE_DRAWS)
-    return se_error.TARGET * min(draws / power_of_two(ample), 1) ** 0.5
+    return se_error.TARGET * min(draws / ample_draws(design), 1) ** 0.5
 
 
-def more_draws(draws: int, excess: float) -> int:
-    """The draws for an error smaller by the factor `excess`: at most four times, as it is noisy."""
-    return power_of_two(draws * min(2.2 * excess**2, 4))
+def ample_draws(design: Design) -> int:
+    """The draws that measure their own noise well."""
+    return power_of_two(min(AMPLE_CELLS / design.n_rows, AMPLE_DRAWS))
+
+
+def more_draws(draws: int, excess: float, ample: int = 0) -> int:
+    """The draws for an error smaller by the factor `excess`.
+
+    As that is noisy, they stop at `ample` on the way, and beyond it grow at most four times.
+    """
+    return power_of_two(min(2.2 * excess**2 * draws, ample if draws < ample else 4 * draws))
 
 
 def power_of_two(count: float) -> int:
