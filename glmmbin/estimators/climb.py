@@ -22,7 +22,7 @@ SLIGHT_ETA = 0.003  # of a large effect: a move of eta over which a row's curvat
 STRAIGHT = 0.007  # the share of an sd over which its likelihood is a parabola, however many levels
 # The last Newton step may be this many SEs times the root of the levels, within these bounds: the
 # more levels, the further the likelihood stays quadratic.
-REACH, MIN_REACH, MAX_REACH = 0.005, 0.05, 0.4
+REACH, MIN_REACH, MAX_REACH = 0.005, 0.025, 0.4
 UNREADABLE = 0.5  # noise in the standard errors, beyond which no distance in them can be believed
 
 

@@ -223,15 +223,16 @@ def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
     if design.spatial_terms and multistart.is_small(design):
         return explored()
     found = method.fit(run, **chosen)
-    if np.isfinite(found.params).all() and multistart.is_vague(
-        design, found.params, found.covariance
-    ):
-        start, gain = multistart.restarts(run, found.params)
+    if not np.isfinite(found.params).all():
+        return found
+    vague = multistart.is_vague(design, found.params, found.covariance)
+    if not vague and boundary.pinned(design, found.params)[design.rho].any():
+        second = explored()
+    elif vague or multistart.doubtful_zeros(design, found.params).any():
+        start, gain = (multistart.restarts if vague else multistart.from_inside)(run, found.params)
         if not gain > multistart.SAME_HILL / 5:
             return found
         second = method.fit(replace(run, start=start), **chosen)
-    elif boundary.pinned(design, found.params)[design.rho].any():
-        second = explored()
     else:
         return found
     return second if second.converged and second.llf > found.llf else found

@@ -3,9 +3,11 @@ from contextlib import nullcontext
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 import glmmbin as gb
+from benchmarks.problems import NESTED, problem
 from tests import brute_force, dense
 from tests.support import SALAMANDER, TOENAIL, close, distance, fitted, load, salamander, simulate
 
@@ -38,6 +40,23 @@ def test_a_variance_of_zero_is_an_ordinary_result(method):
 
 def distance_in_beta(fit, other):
     return np.abs((fit.params - other.params) / other.bse).max()
+
+
+def test_a_zero_variance_on_four_levels_yields_to_a_higher_maximum_inside():
+    """The first search ends at a slope sd of zero, which is a maximum too."""
+    asked = problem(487, NESTED, 600)
+    fit, data = asked.model().fit(), asked.data
+    x, y, estimates = data.x.to_numpy(), data.y.to_numpy()[:, None], fit.tidy().estimate.to_numpy()
+    direct = brute_force.slopes(
+        lambda eta: stats.poisson.logpmf(y, np.exp(eta)),
+        estimates[0] + estimates[1] * x,
+        np.diag(estimates[2:]),
+        x,
+        data.g,
+        step=0.04,
+    )
+    assert fit.llf == pytest.approx(direct, abs=0.005)
+    assert direct > gb.glmm("y ~ x + (1|g)", data, "poisson").llf + 0.3
 
 
 def test_zero_variances_in_a_crossed_design():

@@ -1,8 +1,8 @@
-"""Choosing the hill: the likelihood of a range, or of loadings, can have several maxima."""
+"""Choosing the hill: the likelihood of a range, of loadings or of few levels can have several maxima."""
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Mask
 from glmmbin.covariance import Autoregressive
 from glmmbin.design import Design, variance_components
 from glmmbin.design.aggregate import merged
@@ -16,6 +16,7 @@ MIN_STARTS, MAX_STARTS = 8, 12  # on real tables a third of random starts reach 
 # A correlation's standard error from which it may have rivals. A sparse series can hide its sign.
 VAGUE, VAGUE_IN_A_SERIES = 0.25, 0.12
 SAME_HILL = 0.05  # in llf
+FEW_LEVELS, MODERATE_THETA = 8, 0.5  # with which an sd of zero may have a rival; where to seek it
 
 
 def is_small(design: Design) -> bool:
@@ -39,6 +40,15 @@ def is_vague(design: Design, params: Array, covariance: Array) -> bool:
             if at_an_end or not own.gradient @ covariance @ own.gradient < most**2:
                 return True
     return False
+
+
+def doubtful_zeros(design: Design, params: Array) -> Mask:
+    """The sds that are zero on so few levels that there may be a higher maximum inside."""
+    found = np.zeros(len(params), bool)
+    for term, place in zip(design.terms, design.term_params, strict=True):
+        if term.n_levels <= FEW_LEVELS and design.n_rows <= FEW_ROWS:
+            found[place] = (term.structure.pivots >= 0) & (params[place] == 0)
+    return found
 
 
 def _searched(run: Run) -> tuple[Design, int]:
@@ -84,6 +94,16 @@ def restarts(
     return run.design.off_the_boundary(np.append(first[:skipped], best.params)), best.llf - found[
         0
     ].llf
+
+
+def from_inside(run: Run, first: Array) -> tuple[Array, float]:
+    """The maximum reached with the doubtful zeros of `first` raised, and its gain on first's."""
+    design, skipped = _searched(run)
+    raised = np.where(doubtful_zeros(run.design, first), MODERATE_THETA, first)[skipped:]
+    likelihood = choose(design)
+    before = likelihood.surrogate(first[skipped:], 0.05).llf
+    top = climb.search(Run(design, raised), likelihood, "", raised, 0.05, 40)
+    return run.design.off_the_boundary(np.append(first[:skipped], top.params)), top.llf - before
 
 
 def best_loadings(run: Run) -> Array:

@@ -95,7 +95,10 @@ class BlockedCholesky:
         layout, self._prior = prior.layout, prior
         self.layout, self._weight, self._loadings = layout, weight, loadings
         squares = (loadings**2 * weight[:, None]).ravel()
-        self.stiffness = float(np.bincount(layout.index.ravel(), squares).max())
+        precisions = np.bincount(layout.index.ravel(), squares, layout.size)
+        self.stiffness = float(precisions.max())
+        # A fixed effect loses no more digits than the random effects that it is confounded with.
+        self.random_stiffness = float(precisions[layout.prior > 0].max(initial=0))
         self.is_stiff = self.stiffness > (STIFF_FIELD if prior.roots else STIFF)
         self._starts = np.flatnonzero(np.diff(layout.first_codes, prepend=-1))
         self._factor_first(loadings[:, layout.first])

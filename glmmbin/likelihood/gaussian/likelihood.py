@@ -55,7 +55,9 @@ class GaussianLikelihood(Likelihood):
     @property
     def has_all_digits(self) -> bool:
         gaussians = [part.gaussian for part in self.parts if self.kind is Kind.CLOSED_FORM]
-        return bool(gaussians) and all(g and g.factor.stiffness < MILD for g in gaussians)
+        return bool(gaussians) and all(
+            g and not g.factor.is_stiff and g.factor.random_stiffness < MILD for g in gaussians
+        )
 
     def surrogate(self, params: Array, tolerance: float) -> Evaluation:
         if self.kind is not Kind.CLOSED_FORM or not np.array_equal(params, self.params):

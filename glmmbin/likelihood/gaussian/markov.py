@@ -24,7 +24,9 @@ class MarkovCholesky:
         self._own, self._rest = loadings[:, layout.first[0]], loadings[:, layout.rest]
         self._rest_index = layout.index[:, layout.rest] - size
         squares = (loadings**2 * weight[:, None]).ravel()
-        self.stiffness = float(np.bincount(layout.index.ravel(), squares).max())
+        self.stiffness = self.random_stiffness = float(
+            np.bincount(layout.index.ravel(), squares).max()
+        )
         self.is_stiff = self.stiffness > STIFF_FIELD
         bands = prior.series.precision()
         bands[0] += np.bincount(codes, weight * self._own**2)

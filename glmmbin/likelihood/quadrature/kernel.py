@@ -107,6 +107,12 @@ def integrate(block: TreeBlock, full: bool) -> Pass:
     else:
         llf, conditional, joint = posterior(block, density[0])
 
+    weights = joint[-1].reshape(forest.n_leaves, -1)
+    row_weights = forest.down(forest.depth - 1, weights, axis=0)
+    if not full and not moving:
+        score = _expected_score(block, row_weights, density[1], extra.first)
+        return Pass(np.vstack([llf, score]), *[np.empty(0)] * 3)
+
     scores = moving.scores(density[1]) if moving else _leaf_scores(block, density[1])
     for matrix, values in zip(design.extra, extra.first, strict=True):
         scores[design.phi] += _leaf_sums(block, matrix, values)
@@ -115,12 +121,24 @@ def integrate(block: TreeBlock, full: bool) -> Pass:
     if not full:
         return Pass(per_tree, *[np.empty(0)] * 3)
 
-    weights = joint[-1].reshape(forest.n_leaves, -1)
-    row_weights = forest.down(forest.depth - 1, weights, axis=0)
     hessian = _expected_hessian(block, row_weights, density[2], extra)
     moments = _moments(block.placement, block.grid, weights)
     complete = moving.hessian(weights, density[1], density[2], extra) if moving else hessian
     return Pass(per_tree, hessian, louis.information(complete, variance), moments / moments[0, 0])
+
+
+def _expected_score(block: TreeBlock, weights: Array, slope: Array, first: Array) -> Array:
+    """Each tree's score. With no variance to take, the nodes can be summed before the rows."""
+    design, forest, rows = block.design, block.forest, block.forest.rows
+    sums = block.grid @ (weights * slope).T
+    with_u = np.einsum("abn,bn->an", forest.down(forest.depth - 1, block.placement), sums)
+    scores = np.zeros((design.n_params, len(rows)))
+    scores[design.beta] = design.x.take(rows, 0).T * sums[0]
+    z_columns, u_columns = design.entries
+    scores[design.theta] = design.z.take(rows, 0).T[z_columns] * with_u[block.depths[u_columns]]
+    for matrix, values in zip(design.extra, first, strict=True):
+        scores[design.phi] += matrix.take(rows, 0).T * np.einsum("nk,nk->n", weights, values)
+    return forest.to_trees(scores) / block.copies
 
 
 def _leaf_sums(block: TreeBlock, features: Array, values: Array) -> Array:

@@ -36,36 +36,49 @@ def refine(
     rungs = np.searchsorted(LADDER, integrator.counts)
     depths = np.arange(len(rungs))
     errors = np.zeros((len(rungs), len(measure), rungs.shape[1]))  # in units of the limits
-    changed, fine, raised = np.ones(rungs.shape[1], bool), integrator.per_tree, False
-    grow, before = np.zeros(rungs.shape, bool), fine
+    fine, stale, raised = integrator.per_tree, np.ones(rungs.shape, bool), False
+
+    def record(depth: int, trees: Mask, coarse: Array) -> None:
+        errors[depth][:, trees] = measure @ (fine - coarse)[:, trees] * integrator.copies[trees]
+
     while True:
-        for a in depths:
-            # Where this depth has just grown, the coarser rule is the one that it grew from.
-            coarse = integrator.scores(LADDER[rungs - (depths == a)[:, None]], changed & ~grow[a])
-            coarse[:, grow[a]] = before[:, grow[a]]
-            difference = measure @ (fine - coarse)[:, changed]
-            errors[a][:, changed] = difference * integrator.copies[changed]
-        # The root sum of squares guards against errors that happen to cancel.
-        total = np.maximum(np.abs(errors.sum(axis=2)).sum(axis=0), np.sqrt((errors**2).sum((0, 2))))
-        # On a grid that has grown dear, settle for what a large table is allowed.
-        cells = integrator.tree_rows @ integrator.counts.prod(axis=0, dtype=float)
-        if not total.max() > np.clip(cells / DEAR_CELLS, 1, loosest / step_limit):
-            break
-        blame = np.abs(errors[:, total > 1]).max(axis=1)
-        stuck = ~_can_grow(integrator, rungs)
-        if blame[~stuck].sum() <= 0.2 * blame[stuck].sum():
-            break
-        blame[stuck] = 0
-        ranked = np.sort(blame, axis=None)[::-1]
-        cut = ranked[np.searchsorted(np.cumsum(ranked), 0.85 * ranked.sum())]
-        # One depth of a tree at a time, so that the limits on its grid hold.
-        grow = (blame >= cut) & (depths[:, None] == blame.argmax(axis=0))
-        rungs, changed, raised = rungs + grow, grow.any(axis=0), True
-        integrator.counts = LADDER[rungs]
-        before, fine = fine, np.where(changed, integrator.scores(integrator.counts, changed), fine)
-    return Refinement(
-        float(total[1:].max(initial=0) * step_limit), float(total[0] * llf_limit), raised
-    )
+        total, grow = _growth(integrator, rungs, errors, loosest / step_limit)
+        if grow.any():
+            rungs, changed, raised = rungs + grow, grow.sum(axis=0) > 0, True
+            integrator.counts, before = LADDER[rungs], fine
+            fine = np.where(changed, integrator.scores(integrator.counts, changed), fine)
+            for a in range(len(rungs)):  # the coarser rule is the one that a depth has grown from
+                record(a, grow[a], before)
+            stale = (stale | changed) & ~grow
+        elif stale.any():  # one depth's error hardly depends on another's count, so this can wait
+            for a in depths[stale.any(axis=1)]:
+                counts = LADDER[rungs - (depths == a)[:, None]]
+                record(a, stale[a], integrator.scores(counts, stale[a]))
+            stale[:] = False
+        else:
+            step = total[1:].max(initial=0) * step_limit
+            return Refinement(float(step), float(total[0] * llf_limit), raised)
+
+
+def _growth(
+    integrator: Quadrature, rungs: Index, errors: Array, slack: float
+) -> tuple[Array, Mask]:
+    """The total of each kind of error, and the (depths, trees) counts that should be raised."""
+    # The root sum of squares guards against errors that happen to cancel.
+    total = np.maximum(np.abs(errors.sum(axis=2)).sum(axis=0), np.sqrt((errors**2).sum((0, 2))))
+    # On a grid that has grown dear, settle for what a large table is allowed.
+    cells = integrator.tree_rows @ integrator.counts.prod(axis=0, dtype=float)
+    if not total.max() > np.clip(cells / DEAR_CELLS, 1, slack):
+        return total, np.zeros(rungs.shape, bool)
+    blame = np.abs(errors[:, total > 1]).max(axis=1)
+    stuck = ~_can_grow(integrator, rungs)
+    if blame[~stuck].sum() <= 0.2 * blame[stuck].sum():
+        return total, np.zeros(rungs.shape, bool)
+    blame[stuck] = 0
+    ranked = np.sort(blame, axis=None)[::-1]
+    cut = ranked[np.searchsorted(np.cumsum(ranked), 0.85 * ranked.sum())]
+    # One depth of a tree at a time, so that the limits on its grid hold.
+    return total, (blame >= cut) & (np.arange(len(rungs))[:, None] == blame.argmax(axis=0))
 
 
 def coarser(counts: Index) -> Index:
