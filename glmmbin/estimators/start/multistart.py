@@ -1,4 +1,4 @@
-"""Choosing the hill: the likelihood of a range, of loadings or of few levels can have several maxima."""
+"""Choosing the hill, where a range, loadings or few levels can give several maxima."""
 
 import numpy as np
 
