@@ -3,7 +3,7 @@
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask
-from glmmbin._compiled import compiled
+from glmmbin._compiled import compiled, inner
 from glmmbin.likelihood.density.tabulated import PER_UNIT, REACH
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -46,41 +46,63 @@ def classify(
     return kinds, obs[:, weight_column].copy()
 
 
+@inner
+def _locate(eta: Array, centre: float, last: int, pieces: Index, fractions: Array) -> None:
+    """Set the piece that each `centre + eta` falls in, and how far along it."""
+    origin = (centre + REACH) * PER_UNIT + 1
+    for k in range(len(eta)):
+        place = origin + eta[k] * PER_UNIT
+        place = min(place, last) if place > 0 else 0.0  # NaN too goes to a piece of NaN
+        pieces[k] = piece = np.int32(place)
+        fractions[k] = place - piece
+
+
+@inner
+def _horner(c: Array, t: float) -> tuple[float, float, float]:
+    """A quintic and its first two derivatives. Each one's partial sums serve the next."""
+    a4 = c[4] + t * c[5]
+    a3 = c[3] + t * a4
+    a2 = c[2] + t * a3
+    a1 = c[1] + t * a2
+    b3 = a4 + t * c[5]
+    b2 = a3 + t * b3
+    b1 = a2 + t * b2
+    return c[0] + t * a1, a1 + t * b1, 2 * (b1 + t * (b2 + t * (b3 + t * c[5])))
+
+
 @compiled
 def _read(
-    pieces: Array, kinds: Index, weights: Array, eta: Array, sites: Array, out: Array, missed: Mask
+    tables: Array,
+    kinds: Index,
+    weights: Array,
+    eta: Array,
+    sites: Array,
+    pieces: Index,
+    out: Array,
+    missed: Mask,
 ) -> None:
-    last, order = pieces.shape[1] - 1.0, len(out) - 1
-    centre = slope = precision = 0.0
+    # Reading a piece cannot be vectorised, so all that can has a loop of its own.
+    order = len(out) - 1
     for i in range(len(kinds)):
-        if sites.shape[1]:
-            centre, slope, precision = sites[0, i], sites[1, i], sites[2, i]
-        table, weight, total = pieces[kinds[i]], weights[i], 0.0
-        origin = (centre + REACH) * PER_UNIT + 1
-        for k in range(eta.shape[1]):
-            deviation = eta[i, k]
-            place = origin + deviation * PER_UNIT
-            place = min(place, last) if place > 0 else 0.0  # NaN too goes to a piece of NaN
-            piece = int(place)
-            c, t = table[np.uint64(piece)], place - piece
-            # Horner's rule, whose partial sums are the coefficients of the derivative's.
-            a4 = c[4] + t * c[5]
-            a3 = c[3] + t * a4
-            a2 = c[2] + t * a3
-            a1 = c[1] + t * a2
-            value = c[0] + t * a1
-            total += value
-            site_slope = slope - precision * deviation
-            out[0, i, k] = weight * value - 0.5 * deviation * (slope + site_slope)
+        table, weight, total = tables[kinds[i]], weights[i], 0.0
+        value, slope, curvature = out[0, i], out[min(order, 1), i], out[order, i]
+        _locate(eta[i], sites[0, i] if sites.shape[1] else 0.0, len(table) - 1, pieces, value)
+        for k in range(len(value)):
+            own = _horner(table[pieces[k]], value[k])
+            value[k], total = weight * own[0], total + own[0]
             if order > 0:
-                b3 = a4 + t * c[5]
-                b2 = a3 + t * b3
-                b1 = a2 + t * b2
-                out[1, i, k] = weight * PER_UNIT * (a1 + t * b1) - site_slope
-                if order > 1:
-                    half = b1 + t * (b2 + t * (b3 + t * c[5]))
-                    out[2, i, k] = weight * 2 * PER_UNIT**2 * half + precision
+                slope[k] = weight * PER_UNIT * own[1]
+            if order > 1:
+                curvature[k] = weight * PER_UNIT**2 * own[2]
         missed[i] |= total - total != 0
+        if sites.shape[1]:
+            deviation, rise, precision = eta[i], sites[1, i], sites[2, i]
+            for k in range(len(value)):
+                value[k] -= deviation[k] * (rise - 0.5 * precision * deviation[k])
+            for k in range(len(value) * (order > 0)):
+                slope[k] -= rise - precision * deviation[k]
+            for k in range(len(value) * (order > 1)):
+                curvature[k] += precision
 
 
 def read(
@@ -97,5 +119,5 @@ def read(
     With `sites`, the (3, rows) centres, slopes and precisions, `eta` is measured from the centre,
     and the log of the site is taken away.
     """
-    own = _NO_SITES if sites is None else sites
-    _read(pieces, kinds, weights, np.ascontiguousarray(eta, float), own, out, missed)
+    own, places = _NO_SITES if sites is None else sites, np.empty(eta.shape[1], np.uint32)
+    _read(pieces, kinds, weights, np.ascontiguousarray(eta, float), own, places, out, missed)

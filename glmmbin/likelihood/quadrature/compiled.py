@@ -14,6 +14,8 @@ from glmmbin.likelihood import hermite, louis
 from glmmbin.likelihood.quadrature import kernel
 from glmmbin.likelihood.quadrature.block import TreeBlock
 
+NEGLIGIBLE = -64.0  # the log of a node's weight, beside the largest
+
 
 class Leaves(NamedTuple):
     starts: Index  # (leaves + 1,): where each one's rows begin
@@ -101,6 +103,18 @@ def _log_weights(
             for k in range(inner):
                 nodes[k] -= top
             tops[leaf, a] = top
+
+
+@_compiled.compiled
+def _exponentiate(values: Array) -> None:
+    """Replace values of at most zero by their exp, to twelve digits. A series vectorises."""
+    for k in range(len(values)):
+        r = values[k] / 256
+        y = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800))))
+        y = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * y)))))
+        for _ in range(8):
+            y *= y
+        values[k] = 0.0 if values[k] < NEGLIGIBLE else y
 
 
 @_compiled.inner
@@ -245,7 +259,8 @@ def integrate(block: TreeBlock, full: bool) -> kernel.Pass:
     weights, tops = np.empty((forest.n_leaves, size)), np.empty((forest.n_leaves, size // inner))
     rule = np.tile(log_rule + nodes**2 / 2, size // inner)
     _log_weights(leaves, density[0], rule, work[0], weights, tops)
-    within = np.exp(weights, out=weights).reshape(-1, inner)
+    _exponentiate(weights.ravel())
+    within = weights.reshape(-1, inner)
     totals = within @ np.ones(inner)
     tops += np.log(totals.reshape(tops.shape) * block.placement[last, -1][:, None])
     llf, conditional, joint = kernel.weights_above(block, tops, last)

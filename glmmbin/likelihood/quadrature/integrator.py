@@ -23,6 +23,7 @@ T = TypeVar("T")
 BATCH_ROWS = 30_000  # of one thread's task: enough to outweigh Python's overhead
 MAX_CELLS = 10_000_000  # rows x nodes of one cluster, which must be in memory together
 COMPILED_CELLS = 1_000_000  # rows x nodes from which compiled code repays its loading
+COMPILED_BLOCK = 8 * CACHE_SIZE  # with shorter calls, threads queue for Python's lock
 OFF_CENTRE, FAR_OFF = 0.25, 1.0  # sds: for nodes to be moved next time, and at once
 RECENTRINGS = 8
 COMPILED_PARAMS = 32  # with more, the sums over rows suit BLAS
@@ -188,9 +189,13 @@ class Quadrature:
         batches = [batch for batch in self._batches if chosen[batch.trees].any()]
         return per_tree, np.sum(map_blocks(run, batches), axis=0)
 
-    def _pass(self, block: TreeBlock, full: bool) -> kernel.Pass:
+    @property
+    def _is_compiled(self) -> bool:
         plain = self.design.family.width == 1 and self.design.n_params <= COMPILED_PARAMS
-        if self._densities.large and plain and not following.is_needed(block):
+        return self._densities.large and plain
+
+    def _pass(self, block: TreeBlock, full: bool) -> kernel.Pass:
+        if self._is_compiled and not following.is_needed(block):
             from glmmbin.likelihood.quadrature import compiled
 
             return compiled.integrate(block, full)
@@ -253,11 +258,12 @@ class Quadrature:
         self, counts: Index, chosen: Mask, sizes: Array
     ) -> Iterator[tuple[Index, tuple[int, ...]]]:
         """Groups of trees with the same rule, each small enough to stay in the cache."""
+        cells = COMPILED_BLOCK if self._is_compiled else 2 * CACHE_SIZE
         keys = np.where(chosen, 509.0 ** np.arange(len(counts)) @ counts, 0)
         for key in np.unique(keys[chosen]):
             trees = np.flatnonzero(keys == key)
             rule = tuple(int(count) for count in counts[:, trees[0]])
-            for run in runs(sizes[trees] * np.prod(rule), 2 * CACHE_SIZE):
+            for run in runs(sizes[trees] * np.prod(rule), cells):
                 yield trees[run], rule
 
     def effects(self, params: Array) -> list[Effects]:

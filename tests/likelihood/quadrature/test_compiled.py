@@ -86,3 +86,10 @@ def test_a_kernel_compiles_where_nothing_can_be_cached():
     space = {}
     exec("def double(x): return 2 * x", space)  # it has no file, and so no folder
     assert _compiled.compiled(space["double"])(21) == 42
+
+
+def test_the_series_is_exp():
+    values = np.append(np.linspace(compiled.NEGLIGIBLE, 0, 1001), [-65, -1e300, -np.inf, np.nan])
+    expected = np.append(np.exp(values[:-4]), [0, 0, 0, np.nan])
+    compiled._exponentiate(values)
+    np.testing.assert_allclose(values, expected, rtol=1e-11)
