@@ -144,7 +144,8 @@ class SampledLikelihood(Likelihood):
             draws = power_of_two(min(limit, 512 if sampler is importance else 2048))
             while True:
                 ratio, error = sampler.log_ratio(gaussian, draws, rng)
-                more = power_of_two(min(limit, 2.5 * draws * (error / share) ** 2))
+                # On Sobol points the error falls faster than the root, so a long leap overshoots.
+                more = power_of_two(min(limit, draws * min(2.5 * (error / share) ** 2, 16)))
                 if not error > share or more <= draws:
                     return gaussian.log_volume + ratio, error
                 draws = more
