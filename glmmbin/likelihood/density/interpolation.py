@@ -47,13 +47,13 @@ def classify(
 
 
 @inner
-def _locate(eta: Array, centre: float, last: int, pieces: Index, fractions: Array) -> None:
-    """Set the piece that each `centre + eta` falls in, and how far along it."""
+def _locate(eta: Array, centre: float, last: int, numbers: Index, fractions: Array) -> None:
+    """Set the number of the piece that each `centre + eta` falls in, and how far along it."""
     origin = (centre + REACH) * PER_UNIT + 1
     for k in range(len(eta)):
         place = origin + eta[k] * PER_UNIT
         place = min(place, last) if place > 0 else 0.0  # NaN too goes to a piece of NaN
-        pieces[k] = piece = np.int32(place)
+        numbers[k] = piece = np.int32(place)
         fractions[k] = place - piece
 
 
@@ -72,23 +72,24 @@ def _horner(c: Array, t: float) -> tuple[float, float, float]:
 
 @compiled
 def _read(
-    tables: Array,
+    pieces: Array,
     kinds: Index,
     weights: Array,
     eta: Array,
     sites: Array,
-    pieces: Index,
+    numbers: Index,
     out: Array,
     missed: Mask,
 ) -> None:
     # Reading a piece cannot be vectorised, so all that can has a loop of its own.
     order = len(out) - 1
     for i in range(len(kinds)):
-        table, weight, total = tables[kinds[i]], weights[i], 0.0
+        table, weight, total = pieces[kinds[i]], weights[i], 0.0
         value, slope, curvature = out[0, i], out[min(order, 1), i], out[order, i]
-        _locate(eta[i], sites[0, i] if sites.shape[1] else 0.0, len(table) - 1, pieces, value)
+        fractions = value  # each is read before its value is written
+        _locate(eta[i], sites[0, i] if sites.shape[1] else 0.0, len(table) - 1, numbers, fractions)
         for k in range(len(value)):
-            own = _horner(table[pieces[k]], value[k])
+            own = _horner(table[numbers[k]], fractions[k])
             value[k], total = weight * own[0], total + own[0]
             if order > 0:
                 slope[k] = weight * PER_UNIT * own[1]
@@ -99,10 +100,12 @@ def _read(
             deviation, rise, precision = eta[i], sites[1, i], sites[2, i]
             for k in range(len(value)):
                 value[k] -= deviation[k] * (rise - 0.5 * precision * deviation[k])
-            for k in range(len(value) * (order > 0)):
-                slope[k] -= rise - precision * deviation[k]
-            for k in range(len(value) * (order > 1)):
-                curvature[k] += precision
+            if order > 0:
+                for k in range(len(slope)):
+                    slope[k] -= rise - precision * deviation[k]
+            if order > 1:
+                for k in range(len(curvature)):
+                    curvature[k] += precision
 
 
 def read(
@@ -119,5 +122,5 @@ def read(
     With `sites`, the (3, rows) centres, slopes and precisions, `eta` is measured from the centre,
     and the log of the site is taken away.
     """
-    own, places = _NO_SITES if sites is None else sites, np.empty(eta.shape[1], np.uint32)
-    _read(pieces, kinds, weights, np.ascontiguousarray(eta, float), own, places, out, missed)
+    own, numbers = _NO_SITES if sites is None else sites, np.empty(eta.shape[1], np.uint32)
+    _read(pieces, kinds, weights, np.ascontiguousarray(eta, float), own, numbers, out, missed)

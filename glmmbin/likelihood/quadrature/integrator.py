@@ -23,6 +23,7 @@ T = TypeVar("T")
 BATCH_ROWS = 30_000  # of one thread's task: enough to outweigh Python's overhead
 MAX_CELLS = 10_000_000  # rows x nodes of one cluster, which must be in memory together
 COMPILED_CELLS = 1_000_000  # rows x nodes from which compiled code repays its loading
+BLOCK = 2 * CACHE_SIZE  # rows x nodes that NumPy works on at once
 COMPILED_BLOCK = 8 * CACHE_SIZE  # with shorter calls, threads queue for Python's lock
 OFF_CENTRE, FAR_OFF = 0.25, 1.0  # sds: for nodes to be moved next time, and at once
 RECENTRINGS = 8
@@ -175,10 +176,11 @@ class Quadrature:
         """Each tree's llf and score; and if `full`, the summed Hessian and information."""
         per_tree = np.zeros((1 + self.design.n_params, self.forest.n_trees))
         chosen = np.ones(self.forest.n_trees, bool) if chosen is None else chosen
+        cells = COMPILED_BLOCK if self._is_compiled else BLOCK
 
         def run(batch: _Batch) -> Array:
             sums = np.zeros((2, *[self.design.n_params if full else 0] * 2))
-            for block, trees, leaves in self._blocks(batch, counts, chosen):
+            for block, trees, leaves in self._blocks(batch, counts, chosen, cells):
                 found = self._pass(block, full)
                 per_tree[:, trees] = found.per_tree
                 if full:
@@ -241,12 +243,12 @@ class Quadrature:
                     yield wanted[some], u[own], weights[own]
 
     def _blocks(
-        self, batch: _Batch, counts: Index, chosen: Mask
+        self, batch: _Batch, counts: Index, chosen: Mask, cells: int = BLOCK
     ) -> Iterator[tuple[TreeBlock, Index, Index]]:
         assert batch.rows is not None
         span, whole = batch.trees, batch.forest
         local = Forest(whole.children, np.arange(len(whole.rows)), whole.weights)
-        for trees, rule in self._alike(counts[:, span], chosen[span], self.tree_rows[span]):
+        for trees, rule in self._alike(counts[:, span], chosen[span], self.tree_rows[span], cells):
             part, leaves = local.take(trees)
             rows = batch.rows.take(part.rows)
             part.rows, trees = batch.forest.rows[part.rows], trees + span.start
@@ -255,10 +257,9 @@ class Quadrature:
             yield block, trees, leaves + batch.leaves.start
 
     def _alike(
-        self, counts: Index, chosen: Mask, sizes: Array
+        self, counts: Index, chosen: Mask, sizes: Array, cells: int
     ) -> Iterator[tuple[Index, tuple[int, ...]]]:
-        """Groups of trees with the same rule, each small enough to stay in the cache."""
-        cells = COMPILED_BLOCK if self._is_compiled else 2 * CACHE_SIZE
+        """Groups of trees with the same rule, each of about `cells` rows x nodes."""
         keys = np.where(chosen, 509.0 ** np.arange(len(counts)) @ counts, 0)
         for key in np.unique(keys[chosen]):
             trees = np.flatnonzero(keys == key)
