@@ -14,6 +14,7 @@ from glmmbin.errors import (
 )
 from glmmbin.model import GLMM, glmm
 from glmmbin.results import GLMMResults, anova, load, pool, side_by_side
+from glmmbin.specification.fields.pedigree import pedigree
 from glmmbin.study import power, simulation_study
 from glmmbin.tables.read.files import read_table
 
@@ -34,6 +35,7 @@ __all__ = [
     "glmm",
     "links",
     "load",
+    "pedigree",
     "pool",
     "power",
     "read_table",

@@ -108,6 +108,13 @@ def _model(parser: argparse.ArgumentParser) -> None:
         metavar="GROUP=FILE",
         help="the matrix of known(1|GROUP), with its labels in the first row and column",
     )
+    add(
+        "--pedigree",
+        action="append",
+        metavar="GROUP=FILE",
+        help="the pedigree of known(1|GROUP), with the columns animal, sire and dam",
+    )
+    add("--selfing", action="store_true", help="let one individual be both a sire and a dam")
     add("--missing", default="drop", help="drop the rows with a missing value, or raise an error")
     add(
         "--contrasts",

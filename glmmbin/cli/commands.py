@@ -45,7 +45,7 @@ def _check_target(args: Namespace) -> None:
     folder = os.path.dirname(os.path.abspath(os.path.expanduser(args.save)))
     if not os.path.isdir(folder) or os.path.isdir(args.save):
         raise FitError(f"cannot save as {args.save}; give a file's name in a folder that exists")
-    for source in (args.file, *inputs.matrix_files(args).values()):
+    for source in (args.file, *inputs.covariance_files(args)):
         if all(map(os.path.exists, (source, args.save))) and os.path.samefile(source, args.save):
             raise FitError(f"--save would overwrite the data in {source}; give another name")
 

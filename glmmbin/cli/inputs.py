@@ -12,6 +12,7 @@ from glmmbin.cli.arguments import OPTIONS
 from glmmbin.errors import DataError, FitError, suggest
 from glmmbin.links import Pregibon
 from glmmbin.results import load
+from glmmbin.specification.fields.pedigree import pedigree
 from glmmbin.tables.read import files
 from glmmbin.tables.read.options import Options, names
 
@@ -50,7 +51,7 @@ def _one_or_named(given: list[str] | None, flag: str) -> Any:
         return given[0] if given else None
     if not all("=" in item for item in given):
         raise FitError(f"give {flag} once without a name, or each time as NAME=VALUE")
-    split = str.partition if flag == "--covariance" else str.rpartition
+    split = str.partition if flag in ("--covariance", "--pedigree") else str.rpartition
     return dict(split(item, "=")[::2] for item in given)
 
 
@@ -60,11 +61,24 @@ def _prior(given: Any) -> Any:
     return given if given in (None, "weak") else _number(given, "--prior, unless it is weak,")
 
 
-def matrix_files(args: Namespace) -> dict[str, str]:
-    given = _one_or_named(args.covariance, "--covariance") or {}
+def _files(args: Namespace, name: str) -> dict[str, str]:
+    given = _one_or_named(getattr(args, name), f"--{name}") or {}
     if not isinstance(given, dict):
-        raise FitError(f"--covariance needs the grouping's name too, as in animal={given}")
+        raise FitError(f"--{name} needs the grouping's name too, as in animal={given}")
     return given
+
+
+def covariance_files(args: Namespace) -> list[str]:
+    return [*_files(args, "covariance").values(), *_files(args, "pedigree").values()]
+
+
+def _covariances(args: Namespace) -> dict[str, Any]:
+    matrices, pedigrees = _files(args, "covariance"), _files(args, "pedigree")
+    for group in matrices.keys() & pedigrees.keys():
+        raise FitError(f"{group!r} has both --covariance and --pedigree; give one")
+    return {group: _matrix(path) for group, path in matrices.items()} | {
+        group: pedigree(path, selfing=args.selfing) for group, path in pedigrees.items()
+    }
 
 
 def _matrix(path: str) -> pd.DataFrame:
@@ -99,7 +113,7 @@ def model(args: Namespace) -> dict[str, Any]:
         **{name: getattr(args, name) for name in plain},
         **{name: value for name in OPTIONS if (value := getattr(args, name)) is not None},
         "link": Pregibon(_number(skew, "--link pregibon:")) if kind == "pregibon" else args.link,
-        "covariance": {group: _matrix(path) for group, path in matrix_files(args).items()},
+        "covariance": _covariances(args),
         "contrasts": _one_or_named(args.contrasts, "--contrasts"),
         "prior": _prior(_one_or_named(args.prior, "--prior")),
         "start": load(args.start) if args.start else None,

@@ -3,7 +3,7 @@
 from glmmbin.covariance.autoregressive import Autoregressive
 from glmmbin.covariance.base import Structure
 from glmmbin.covariance.diagonal import Diagonal, HomogeneousDiagonal
-from glmmbin.covariance.field import Field
+from glmmbin.covariance.field import Field, SparseField
 from glmmbin.covariance.flat import Flat
 from glmmbin.covariance.patterned import CompoundSymmetry, HomogeneousCompoundSymmetry, Toeplitz
 from glmmbin.covariance.reduced_rank import ReducedRank
@@ -17,6 +17,7 @@ __all__ = [
     "Field",
     "Flat",
     "ReducedRank",
+    "SparseField",
     "Spatial",
     "Structure",
 ]

@@ -8,8 +8,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from glmmbin._arrays import Array, Index, Mask
+from glmmbin._arrays import Array, Index, Mask, Sparse
 from glmmbin.covariance.field import JITTER, Field, FieldTransform, Places
+from glmmbin.covariance.whitening import Whitening
 
 LARGEST = 1 - 1e-6  # a correlation that stands for 1, and leaves the matrix an inverse
 
@@ -124,6 +125,16 @@ class Autoregressive(Field):
         own = 2 * carry * change
         bands = np.array([own + np.roll(own, -1), np.roll(-(1 + carry**2) * change, -1)])
         return bands, float(own @ sd**2)
+
+    def whitening(self, rho: Array) -> Whitening:
+        if not self.is_series:
+            return super().whitening(rho)
+        (carry, sd), order = self.innovations(rho), np.arange(len(self._gaps))
+        earlier = np.where(self._gaps > 0, order - 1, -1)
+        return Whitening.of(earlier[:, None], carry[:, None], sd**2, order)
+
+    def links(self) -> Sparse:
+        return self.whitening(np.zeros(1)).precision if self.is_series else super().links()
 
     def colouring(self, rho: Array) -> Callable[[Array], Array]:
         return self.innovations(rho).coloured if self.is_series else super().colouring(rho)

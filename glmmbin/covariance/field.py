@@ -7,11 +7,16 @@ from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
 
-from glmmbin._arrays import Array, Index, Mask, runs
+from glmmbin._arrays import Array, Index, Mask, Sparse, runs, summing
+from glmmbin.covariance.whitening import Whitening
+from glmmbin.errors import FitError
 
 # Added to the diagonal, so that a singular correlation matrix still has a Cholesky factor.
 JITTER = 1e-10
+MAX_DENSE_LEVELS = 5_000  # that are correlated with one another: time grows as the cube of this
 
 
 class Places(NamedTuple):
@@ -101,6 +106,10 @@ class Field(ABC):
     def take(self, levels: Index) -> Self:
         """The same field at some of its levels."""
 
+    def with_relatives(self, levels: Index) -> Index:
+        """Some levels in rising order, with any others that their prior cannot do without."""
+        return levels
+
     def reaches(self, others: Places) -> Mask:
         """The places that may be correlated with some level."""
         return np.ones(len(others.blocks), bool)
@@ -117,6 +126,16 @@ class Field(ABC):
         """The upper triangular C with C C' = `matrix`."""
         return np.asfortranarray(np.linalg.cholesky(self.matrix(rho)[::-1, ::-1])[::-1, ::-1])
 
+    def whitening(self, rho: Array) -> Whitening:
+        """The inverse of `root`, for a factor that is sparse on account of another field."""
+        inverse = lapack.dtrtri(self.root(rho))[0] * self.links().toarray()
+        return Whitening(sparse.csr_array(inverse), np.arange(len(inverse))[::-1])
+
+    def links(self) -> Sparse:
+        """A matrix that is not zero wherever the precision may not be."""
+        blocks = summing(self.places.blocks, self.places.blocks.max() + 1)
+        return blocks.T @ blocks
+
     def colouring(self, rho: Array) -> Callable[[Array], Array]:
         """The function from independent standard normal values, one a level, to a draw of u."""
         roots = [(levels, piece.root(rho)) for levels, piece in self.pieces()]
@@ -130,6 +149,25 @@ class Field(ABC):
         """The derivative of `matrix` in one element of rho."""
         step = 1e-4 * np.eye(len(rho))[j]
         return (self.matrix(rho + step) - self.matrix(rho - step)) / 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class SparseField(Field):
+    """A field that is defined by its `whitening`, and may have any number of levels."""
+
+    @abstractmethod
+    def whitening(self, rho: Array) -> Whitening: ...
+
+    def matrix(self, rho: Array) -> Array:
+        if (size := len(self.places.blocks)) > MAX_DENSE_LEVELS:
+            raise FitError(
+                f"that needs the dense covariance matrix of {size:,} levels, and the limit is "
+                f"{MAX_DENSE_LEVELS:,}; use the default method and degrees of freedom"
+            )
+        return self.whitening(rho).covariance(np.eye(size))
+
+    def colouring(self, rho: Array) -> Callable[[Array], Array]:
+        return self.whitening(rho).coloured
 
 
 def _coloured(roots: list[tuple[Index, Array]], values: Array) -> Array:

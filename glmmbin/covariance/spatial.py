@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from glmmbin._arrays import Array, Index, Mask, slices
-from glmmbin.covariance.field import JITTER, Field, FieldTransform, Places
+from glmmbin.covariance.field import JITTER, MAX_DENSE_LEVELS, Field, FieldTransform, Places
 
 EARTH_RADIUS = 6371.0088  # the mean, in km
 # A range counts as infinite once the two farthest sites are correlated this closely.
@@ -33,7 +33,10 @@ class Kernel:
     def distances(self, left: Array, right: Array) -> Array:
         from scipy.spatial.distance import cdist
 
-        chord = cdist(left, right)
+        return self.arc(cdist(left, right))
+
+    def arc(self, chord: Array) -> Array:
+        """The distance between points that are so far apart in a straight line."""
         # Along great circles, a field smoother than the exponential has no valid covariance.
         if not self.spherical or self.nu > 0.5:
             return chord
@@ -69,12 +72,18 @@ class RangeTransform(FieldTransform):
     @staticmethod
     def of(places: Places, kernel: Kernel) -> "RangeTransform":
         from scipy.optimize import brentq
+        from scipy.spatial import KDTree
 
         neighbours, squares, pairs, farthest = [], 0.0, 0, 0.0
         order = np.argsort(places.blocks, kind="stable")
         for block in np.split(order, np.flatnonzero(np.diff(places.blocks[order])) + 1):
             points = places.positions[block]
-            for rows in slices(len(block) if len(block) > 1 else 0, 500):
+            if len(block) > MAX_DENSE_LEVELS:  # too many for every pair, so bounds and sums serve
+                neighbours.append(kernel.arc(KDTree(points).query(points, 2)[0][:, 1]))
+                squares += 2 * len(block) ** 2 * points.var(axis=0).sum()
+                radius = np.linalg.norm(points - points.mean(axis=0), axis=1).max()
+                farthest = max(farthest, float(kernel.arc(2 * radius)))
+            for rows in slices(len(block) if 1 < len(block) <= MAX_DENSE_LEVELS else 0, 500):
                 distances = kernel.distances(points[rows], points)
                 neighbours.append(np.partition(distances, 1, axis=1)[:, 1])
                 squares, farthest = squares + (distances**2).sum(), max(farthest, distances.max())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask, slices
-from glmmbin.covariance import Field, Flat, Spatial, Structure
+from glmmbin.covariance import Field, Flat, SparseField, Spatial, Structure
 from glmmbin.covariance.field import FieldTransform
 from glmmbin.design import stacking
 from glmmbin.families import Family
@@ -20,7 +20,7 @@ RANGE_MARGIN = 0.2  # in rho: within it of zero, no two sites are correlated by 
 class RandomTerm:
     """Integer codes and a thin matrix. Terms that group the rows alike have equal codes."""
 
-    codes: Index  # (n,), every level from 0 to n_levels - 1 occurs
+    codes: Index  # (n,); every level occurs, but for a pedigree's last ones, which have no records
     z: Array  # (n, effects)
     structure: Structure
     basis: Array  # the user's effects are basis @ ours
@@ -31,7 +31,22 @@ class RandomTerm:
 
     @cached_property
     def n_levels(self) -> int:
-        return int(self.codes.max()) + 1
+        return len(self.field.places.blocks) if self.field else int(self.codes.max()) + 1
+
+    def levels_of(self, rows: Index) -> Index:
+        """The levels of `take(rows)`, in its order."""
+        levels = np.flatnonzero(np.bincount(self.codes[rows]))
+        return self.field.with_relatives(levels) if self.field else levels
+
+    def by_level(self, of_rows: Index) -> Index:
+        """Each level's value of something that is the same throughout each of `blocks`."""
+        found = np.empty(self.blocks.max() + 1, int)
+        found[self.blocks] = of_rows
+        return (
+            found[np.unique(self.field.places.blocks, return_inverse=True)[1]]
+            if self.field
+            else found
+        )
 
     @property
     def blocks(self) -> Index:
@@ -55,7 +70,9 @@ class RandomTerm:
         return replace(self, z=self.z @ np.linalg.solve(self.basis, basis), basis=basis)
 
     def take(self, rows: Index) -> "RandomTerm":
-        levels, codes = np.unique(self.codes[rows], return_inverse=True)
+        levels, renumbered = self.levels_of(rows), np.empty(self.n_levels, int)
+        renumbered[levels] = np.arange(len(levels))
+        codes = renumbered[self.codes[rows]]
         field = self.field.take(levels) if self.field else None
         weights = None if self.weights is None else self.weights[levels]
         return replace(self, codes=codes, z=self.z[rows], field=field, weights=weights)
@@ -169,6 +186,10 @@ class Design:
     @property
     def has_fields(self) -> bool:
         return any(term.field for term in self.terms)
+
+    @property
+    def has_sparse_fields(self) -> bool:
+        return any(isinstance(term.field, SparseField) for term in self.terms)
 
     @property
     def has_level_weights(self) -> bool:

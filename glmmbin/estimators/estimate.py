@@ -66,6 +66,7 @@ class Estimate:
     remedy: str = ""  # what would improve the accuracy
     exact: bool = True  # does the method aim at the maximum of the exact likelihood?
     history: tuple[Step, ...] = ()
+    prior_error: float = np.nan  # of Vecchia's approximation, in standard errors
 
 
 def fit_reml(run: Run, fit: Callable[[Run], Estimate]) -> Estimate:

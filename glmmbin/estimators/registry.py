@@ -13,7 +13,7 @@ from glmmbin._vocabulary import advice
 from glmmbin.design import Design
 from glmmbin.design.pivoting import repivot
 from glmmbin.errors import FitError, listing
-from glmmbin.estimators import auto, laplace_ep, options, pql
+from glmmbin.estimators import auto, laplace_ep, neighbours, options, pql
 from glmmbin.estimators.em import jansen, mcculloch, mcem, saem
 from glmmbin.estimators.estimate import BadPivotError, Estimate, Run, Step
 from glmmbin.estimators.start import centring, multistart, separation
@@ -50,6 +50,11 @@ def _beyond_the_classics(design: Design) -> str | None:
         return "its steps need a covariance structure that is linear in its parameters"
     if multistart.has_factors(design):
         return "its steps need a covariance matrix of full rank"
+    if design.has_sparse_fields:
+        return (
+            "its steps need a dense covariance matrix, as from a pedigree's relationship() or a "
+            "spatial term without neighbours="
+        )
     if len(design.field_params) > len(design.spatial_terms):
         return "it has no step for an autoregression"
     if design.family.may_have_two_modes:
@@ -193,6 +198,8 @@ def estimate(
         run = Run(design, values, settings.reml, int(settings.seed), observer, settings.rough_llf)
         run, found = _run(method, run, chosen)
         found = _with_rounding(run.design, found)
+        if not settings.rough_llf:
+            found = replace(found, prior_error=neighbours.prior_error(run.design, found))
     found = replace(found, converged=found.converged and not hopeless, history=tuple(run.history))
     turned = replace(run.design, y=given.y, offset=given.offset)
     return Outcome(turned, centring.restored(found, origin), infinite, unbounded, decided)

@@ -10,7 +10,8 @@ from glmmbin.errors import FormulaError
 from glmmbin.formula.syntax import Node, parse
 
 MAX_TERMS = 5_000  # far above any model, and reached in an instant by a ^ of many columns
-_SPATIAL = {"nugget": False, "lonlat": False, "by": None}
+_SPATIAL = {"nugget": False, "lonlat": False, "by": None, "neighbours": 0}
+MAX_NEIGHBOURS = 100
 FIELD_OPTIONS: dict[str, dict[str, Any]] = {
     "exponential": _SPATIAL,
     "matern": {"nu": 1.5, **_SPATIAL},
@@ -46,6 +47,7 @@ class SpatialOptions:
     lonlat: bool
     by: Term  # the last of the term's grouping variables
     series: bool = False  # was it written ar1(0 + time|by), so that its levels are shown as by's?
+    neighbours: int = 0  # of Vecchia's prior, if it was asked for
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Random:
             places = list(self.coordinates)
             places += [f"nu={self.sites.nu:g}"] if self.kind == "matern" else []
             places += ["lonlat=TRUE"] if self.sites.lonlat else []
+            places += [f"neighbours={self.sites.neighbours}"] if self.sites.neighbours else []
             places += [f"by={name}" for name in self.sites.by]
         return f"{self.kind if bar else self.structure}({effects}{bar or '|'}{', '.join(places)})"
 
@@ -285,7 +288,12 @@ class Expansion:
             raise error("a column is named twice here; name each once", node)
         if options.get("lonlat") and len(group) != 2:
             raise error("lonlat=TRUE needs two coordinates: longitude, then latitude", node)
-        sites = SpatialOptions(options.get("nu", 0.5), options.get("lonlat", False), by)
+        sites = SpatialOptions(
+            options.get("nu", 0.5),
+            options.get("lonlat", False),
+            by,
+            neighbours=int(options.get("neighbours", 0)),
+        )
         for role in [kind] + (["nugget"] if options["nugget"] else []):
             self.formula.random.append(Random(effects, group + by, structure, role, sites))
 
@@ -322,6 +330,12 @@ def _field_options(formula: Formula, call: Node) -> dict[str, Any]:
         elif name == "nu":
             if type(given.value) is not float or not 0.1 <= given.value <= 10:
                 raise formula.error("nu must be a number from 0.1 to 10, such as 1.5", given)
+        elif name == "neighbours":
+            if type(given.value) is not float or given.value not in range(1, MAX_NEIGHBOURS + 1):
+                raise formula.error(
+                    f"neighbours must be a whole number from 1 to {MAX_NEIGHBOURS}, such as 20",
+                    given,
+                )
         elif type(given.value) is not bool:
             raise formula.error(f"{name} must be TRUE or FALSE", given)
         options[name] = given if name == "by" else given.value

@@ -5,6 +5,7 @@ from bisect import bisect
 import numpy as np
 import pandas as pd
 
+from glmmbin.covariance.vecchia import Vecchia
 from glmmbin.design import variance_components
 from glmmbin.design.variance_components import Component
 from glmmbin.errors import count
@@ -208,6 +209,20 @@ def _size(error: float, least: float) -> str:
     return f"< {least:g}" if error < least else f"{error:.2g}"
 
 
+def _approximate_priors(fit: Fit) -> list[str]:
+    lines = [
+        f"The field over {labels.group} has Vecchia's approximate prior, on "
+        f"{count(term.field.neighbours, 'neighbour')}."
+        for term, labels in zip(fit.design.terms, fit.model.term_labels, strict=True)
+        if isinstance(term.field, Vecchia)
+    ]
+    if lines and not np.isnan(error := fit.estimate.prior_error):
+        lines.append(
+            f"Twice as many would move an estimate by {_size(error, 0.01)} standard errors."
+        )
+    return lines
+
+
 def _remarks(fit: Fit) -> Section:
     accuracy = fit.accuracy
     if not fit.estimate.converged:
@@ -223,6 +238,7 @@ def _remarks(fit: Fit) -> Section:
         lines = [f"Integration error: {estimates} standard errors in estimates, {llf} in logLik."]
         if not np.isnan(accuracy.errors):
             lines.append(f"Error of the standard errors: {_size(100 * accuracy.errors, 0.1)}%.")
+    lines += _approximate_priors(fit)
     lines += [*fit.uncertainty.notes, *small_samples.advice(fit)]
     if edges := parameters.boundaries(fit):
         lines.append(f"The fit is on a boundary: {'; '.join(edges)}.")

@@ -18,7 +18,7 @@ from glmmbin.specification.building import predictor_matrix, predictor_offset
 from glmmbin.specification.data_warnings import lost_digits
 from glmmbin.specification.design_matrix import as_factor, model_matrix
 from glmmbin.specification.evaluate import Frame, Variable, columns_used, subject
-from glmmbin.specification.fields import coordinates
+from glmmbin.specification.fields import coordinates, pedigree
 from glmmbin.tables import Column, DataSource, Factor, columns, matching
 
 
@@ -148,6 +148,10 @@ def _term_rows(
     if term.field:
         asked = Factor.of(cast(Column, groups[random.group[0]])).used()
         matrix = model.spec.frame.matrices[random.name]
+        if isinstance(matrix, pedigree.Pedigree):
+            found = pedigree.positions(matrix, f"the pedigree of {random.name!r}", asked.levels)
+            codes = np.argsort(term.field.places.positions)[found[asked.codes]]
+            return TermRows(z, codes, term.field.places.take(codes))
         places = Places(matrix.positions(random.name, asked.levels)[asked.codes], codes)
     return TermRows(z, codes, places)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from glmmbin._arrays import summing
+from glmmbin.covariance.additive import Additive
 from glmmbin.covariance.known import Known
 from glmmbin.design import Design, RandomTerm
 from glmmbin.design.nesting import groupings
@@ -18,9 +19,9 @@ MAX_CHECKED = 30  # effects of a grouping; the check on their covariance grows a
 
 def _as_ordinary(term: RandomTerm) -> RandomTerm:
     """The term without its field, if that is a known multiple of the identity."""
-    if not isinstance(term.field, Known) or term.field.places.blocks.max() + 1 < term.n_levels:
+    if not isinstance(term.field, Known | Additive) or term.blocks.max() < term.codes.max():
         return term
-    even = np.ptp(term.field.variances(term.field.places, np.empty(0))) < 1e-9
+    even = np.ptp(term.field.variances(term.field.places, np.empty(0))[term.codes]) < 1e-9
     return replace(term, field=None) if even else term
 
 

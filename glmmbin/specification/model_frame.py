@@ -37,7 +37,7 @@ class ModelFrame:
     given_offset: Array | None
     weights_name: str | None
     offset_name: str | None
-    matrices: dict[str, known_matrix.Labelled]
+    matrices: dict[str, known_matrix.Labelled | known_matrix.Pedigree]
     weight_type: str | None = None
     contrasts: dict[str, str] = field(default_factory=dict)
     rules: levels.Rules = field(default_factory=levels.rules)

@@ -23,7 +23,7 @@ from glmmbin.specification.design_matrix import (
     model_matrix,
     widths,
 )
-from glmmbin.specification.fields import coordinates, known_matrix
+from glmmbin.specification.fields import coordinates, known_matrix, pedigree
 from glmmbin.specification.model_frame import ModelFrame
 from glmmbin.tables import Factor
 
@@ -174,7 +174,10 @@ def build(
             "identifiable; remove the term, or group by another column"
         )
     if random.kind == "known":
-        field = known_matrix.field(random.name, observed.matrices[random.name], levels[0].values)
+        if isinstance(given := observed.matrices[random.name], pedigree.Pedigree):
+            field, levels[0] = pedigree.field(random.name, given, levels[0])
+        else:
+            field = known_matrix.field(random.name, given, levels[0].values)
     parts = [
         (member, to, *_effects(member, observed))
         for member in random.members

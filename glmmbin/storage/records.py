@@ -19,10 +19,11 @@ from glmmbin.likelihood.base import Kind
 from glmmbin.likelihood.effects import Effects
 from glmmbin.links import LINKS, Pregibon
 from glmmbin.optimise.accuracy import Accuracy
+from glmmbin.specification.fields import pedigree
 from glmmbin.specification.fields.known_matrix import Labelled
 from glmmbin.specification.model import Model, Specification
 from glmmbin.specification.response import Response
-from glmmbin.storage import archive, tables, version1, version2, version3
+from glmmbin.storage import archive, tables, version1, version2, version3, version4
 from glmmbin.tables import levels
 
 _RULES = {rules.version: rules for rules in (version1.RULES, levels.CURRENT)}
@@ -53,7 +54,8 @@ def _dump_model(spec: Specification) -> dict[str, Any]:
         "weights": seen.weights,
         "offset": seen.given_offset,
         "covariance": [
-            {"group": group, "labels": known.labels, "matrix": known.matrix}
+            {"group": group}
+            | (known._asdict() if isinstance(known, Labelled) else pedigree.record(known))
             for group, known in seen.matrices.items()
         ],
         "table": tables.dump(seen.table),
@@ -75,7 +77,12 @@ def _load_model(record: dict[str, Any]) -> Model:
         families.resolve(
             record["family"], Pregibon(link["pregibon"]) if isinstance(link, dict) else link
         ),
-        covariance={m["group"]: Labelled(m["labels"], m["matrix"]) for m in record["covariance"]},
+        covariance={
+            m["group"]: pedigree.restored(m["labels"], m["parents"])
+            if "parents" in m
+            else Labelled(m["labels"], m["matrix"])
+            for m in record["covariance"]
+        },
         **{name: record[name] for name in ("weights", "weight_type", "weight_scale", "offset")},
         group_weights=dict(record["group_weights"]),
         **record["arguments"],
@@ -130,6 +137,7 @@ def save(fit: Fit, path: PathLike) -> None:
             "converged": estimate.converged,
             "remedy": estimate.remedy,
             "exact": estimate.exact,
+            "prior_error": estimate.prior_error,
             "likelihood": estimate.likelihood.value,
             "params": estimate.params,
             "covariance": estimate.covariance,
@@ -178,6 +186,7 @@ def _restore(record: dict[str, Any]) -> Fit:
         converged=saved["converged"],
         remedy=saved["remedy"],
         exact=saved["exact"],
+        prior_error=saved["prior_error"],
         likelihood=Kind(saved["likelihood"]),
         params=converted(saved["params"]),
         covariance=change @ saved["covariance"] @ change.T,
@@ -213,6 +222,8 @@ def load(path: PathLike) -> Fit:
             version2.migrate(record)
         if record["version"] <= 3:
             version3.migrate(record)
+        if record["version"] <= 4:
+            version4.migrate(record)
         with _RULES[record["model"]["level_rules"]].in_force():
             return _restore(record)
     except (AttributeError, LookupError, TypeError, ValueError) as error:

@@ -8,6 +8,7 @@ import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask, summing
 from glmmbin.covariance import Autoregressive, Field, Spatial, Structure
+from glmmbin.covariance.additive import Additive
 from glmmbin.design import RandomTerm
 from glmmbin.specification.model import Model
 
@@ -28,6 +29,11 @@ def _field_within(field: Field | None, host: Field | None) -> bool:
         return field is None and (host is None or bool(host.n_params))
     if type(field) is not type(host) or field.n_params != host.n_params:
         return False
+    if getattr(field, "neighbours", 0) != getattr(host, "neighbours", 0):
+        return False
+    if isinstance(field, Additive) and isinstance(host, Additive):
+        same = np.array_equal(field.places.positions, host.places.positions)
+        return same and np.array_equal(field.parents, host.parents)
     rho = np.array([transform.start() for transform in field.transforms])
     if isinstance(field, Spatial | Autoregressive):
         some = field.places.take(slice(50)), host.places.take(slice(50))

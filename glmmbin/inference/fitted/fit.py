@@ -31,6 +31,8 @@ from glmmbin.optimise.accuracy import PROMISED_ACCURACY, PROMISED_ERRORS, Accura
 from glmmbin.optimise.newton import runs_away
 from glmmbin.specification.model import Model
 
+NOTABLE_PRIOR_ERROR = 0.5  # standard errors, from which a 95% interval covers 92% or less
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -208,7 +210,14 @@ class Fit:
                 f"some standard errors may be {accuracy.errors:.1%} out, where the aim is "
                 f"{PROMISED_ERRORS:.0%}"
             )
-        return [AccuracyWarning(f"{', and '.join(faults)}; {estimate.remedy}")] if faults else []
+        found = [f"{', and '.join(faults)}; {estimate.remedy}"] if faults else []
+        if estimate.prior_error > NOTABLE_PRIOR_ERROR:
+            found.append(
+                f"twice the neighbours would move an estimate by {estimate.prior_error:.2g} "
+                "standard errors, so Vecchia's prior is too rough here; raise neighbours= in the "
+                "spatial term"
+            )
+        return [AccuracyWarning(message) for message in found]
 
     def _separation(self) -> list[GLMMWarning]:
         model, found = self.model, []

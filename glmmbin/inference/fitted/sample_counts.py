@@ -25,7 +25,7 @@ class SampleCounts(NamedTuple):
             degrees = int(np.minimum(trials, len(model.categories) - 1).sum())
         saturated = model.spec.family.saturated(seen.response.y)
         levels = tuple(
-            int(term.blocks.max()) + 1 if labels.random.is_series else term.n_levels
+            int((term.blocks if labels.random.is_series else term.codes).max()) + 1
             for term, labels in zip(model.design.terms, model.term_labels, strict=True)
         )
         return SampleCounts(model.nobs, seen.n_missing, seen.n_empty, degrees, saturated, levels)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from glmmbin import specification
 from glmmbin._arrays import Array, Index
+from glmmbin.covariance.additive import Additive
 from glmmbin.design import Design
 from glmmbin.design.nesting import connected
 from glmmbin.errors import DataError, DesignWarning, FitError, listing, warn
@@ -135,9 +136,11 @@ def _effects(fit: Fit, design: Design, added: Index) -> list[Effects]:
     for k, term in enumerate(design.terms):
         source = np.zeros(term.n_levels, int)
         source[term.codes[: fit.design.n_rows]] = fit.design.terms[k].codes
+        if isinstance(term.field, Additive) and (before := fit.design.terms[k].field):
+            source = np.argsort(before.places.positions)[term.field.places.positions]
         own: list[Array] = [values[source] for values in fit.estimate.effects[k]]
         for values, new in zip(own, learnt[k], strict=True):
-            values[np.unique(term.codes[rows])] = new
+            values[term.levels_of(rows)] = new
         found.append(Effects(*own))
     return found
 

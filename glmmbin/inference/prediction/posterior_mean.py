@@ -39,7 +39,8 @@ class _Averager:
         """For each row one of the design's, and whether that shares all its fitted levels."""
         terms, found = self.design.linear.terms, np.zeros(len(self.fixed), int)
         for term, rows in sorted(zip(terms, self.terms, strict=True), key=lambda p: p[0].n_levels):
-            first = np.unique(term.codes, return_index=True)[1]
+            first = np.zeros(term.n_levels, int)
+            first[term.codes[::-1]] = np.arange(len(term.codes))[::-1]
             found = np.where(rows.codes < 0, found, first[rows.codes])
         agree = [
             (rows.codes < 0) | (term.codes[found] == rows.codes)

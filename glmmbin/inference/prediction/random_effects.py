@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from glmmbin._arrays import Array, Index, slices
-from glmmbin.covariance import Field
+from glmmbin._arrays import Array, Index, Sparse, slices
+from glmmbin.covariance import Field, SparseField
+from glmmbin.covariance.vecchia import Vecchia
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.likelihood.choose import gaussian_posterior
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
@@ -46,6 +48,21 @@ def _whitened(
         yield chosen[batch], levels, whitened, root
 
 
+def _kriging(
+    field: Field, rho: Array, rows: TermRows, chosen: Index
+) -> Iterator[tuple[Index, Index, Array]]:
+    """Batches of the weights that predict the chosen rows: levels, rows and values."""
+    assert rows.places is not None
+    if isinstance(field, Vecchia):
+        chosen = chosen[field.reaches(rows.places.take(chosen))]
+        weights = field.kriging(rows.places.take(chosen), rho)[0].tocoo()
+        yield weights.col.astype(int), chosen[weights.row], weights.data
+        return
+    for some, near, whitened, root in _whitened(field, rho, rows, chosen):
+        values = solve_triangular(root, whitened, trans="T", check_finite=False)
+        yield near.repeat(len(some)), np.tile(some, len(near)), values.ravel()
+
+
 class Posterior:
     def __init__(self, fit: Fit) -> None:
         self.fit, self.design, self.params = fit, fit.design, fit.estimate.params
@@ -67,6 +84,10 @@ class Posterior:
         carried[seen] = values[rows.codes[seen]]
         left = np.where(seen, 0, self.unseen_variance(k, rows, params))
         rho, flat = params[self.design.term_rho[k]], carried.reshape(len(seen), -1)
+        if isinstance(field, Vecchia) and rows.places:
+            weights, left[~seen] = field.kriging(rows.places.take(~seen), rho)
+            flat[~seen] = weights @ values.reshape(len(values), -1)
+            return carried, left
         for levels, piece in field.pieces() if field and rows.places and not seen.all() else ():
             for batch, near, whitened, root in _whitened(piece, rho, rows, np.flatnonzero(~seen)):
                 known = values[levels[near]].reshape(len(near), -1)
@@ -85,7 +106,7 @@ class Posterior:
         for part in posterior.parts:
             part.evaluate(transform.inner(self.params), 0.01)
             assert part.gaussian is not None
-            levels = [np.unique(term.codes[part.layout.rows]) for term in posterior.design.terms]
+            levels = [term.levels_of(part.layout.rows) for term in posterior.design.terms]
             movement, slopes = part.gaussian.mean_derivatives(part.derivatives)
             on_beta = part.layout.design.x.T @ slopes
             found.append(
@@ -138,9 +159,12 @@ class Posterior:
         total = np.zeros(len(terms[0].codes) if terms else 1)
         for part in self.parts:
             local, touched = self._within(part, terms)
-            for batch in slices(len(touched), CELLS // part.gaussian.layout.size):
+            design = part.gaussian.design
+            dense = any(t.field and not isinstance(t.field, SparseField) for t in design.terms)
+            step = CELLS // part.gaussian.layout.size if dense else len(touched)
+            for batch in slices(len(touched), step):
                 weights = self._weights(part, terms, loadings, local, touched[batch])
-                total[touched[batch]] += (part.gaussian.factor.forward(weights) ** 2).sum(axis=0)
+                total[touched[batch]] += part.gaussian.factor.variances(weights)
         return total
 
     def covariance(self, terms: list[TermRows], loadings: list[Array]) -> Array:
@@ -150,8 +174,9 @@ class Posterior:
             local, touched = self._within(part, terms)
             if len(touched):
                 weights = self._weights(part, terms, loadings, local, touched)
-                whitened = part.gaussian.factor.forward(weights)
-                total[np.ix_(touched, touched)] += whitened.T @ whitened
+                for batch in slices(len(touched), max(CELLS // weights.shape[0], 32)):
+                    solved = part.gaussian.factor.solve(weights[:, batch].toarray())
+                    total[np.ix_(touched, touched[batch])] += weights.T @ solved
         return total
 
     def _within(self, part: PosteriorBlock, terms: list[TermRows]) -> tuple[list[Index], Index]:
@@ -171,22 +196,20 @@ class Posterior:
         loadings: list[Array],
         local: list[Index],
         batch: Index,
-    ) -> Array:
+    ) -> Sparse:
         """The (size, batch) weights that make the rows' eta from the part's u."""
-        own = part.gaussian.layout
-        weights = np.zeros((own.size, len(batch)))
+        own, entries = part.gaussian.layout, []
         for k, (rows, term) in enumerate(zip(terms, own.design.terms, strict=True)):
             codes, loading = local[k][batch], loadings[k][batch]
             spans, seen = own.spans[self.design.term_columns[k]], np.flatnonzero(codes >= 0)
             sharper = self._sharpening(part, k, codes[seen], loading[seen])
-            for span, column in zip(spans, loading.T, strict=True):
-                weights[span][codes[seen], seen] = sharper * column[seen]
+            found = [(codes[seen], seen, sharper)]
             if term.field and rows.places:
                 rho, unseen = self.params[self.design.term_rho[k]], batch[rows.codes[batch] < 0]
-                for some, near, whitened, root in _whitened(term.field, rho, rows, unseen):
-                    kriging = solve_triangular(root, whitened, trans="T", check_finite=False)
-                    for span, column in zip(spans, loadings[k].T, strict=True):
-                        weights[span][np.ix_(near, np.searchsorted(batch, some))] = (
-                            kriging * column[some]
-                        )
-        return weights
+                for levels, some, values in _kriging(term.field, rho, rows, unseen):
+                    found.append((levels, np.searchsorted(batch, some), values))
+            levels, places, values = map(np.concatenate, zip(*found, strict=True))
+            for span, column in zip(spans, loading.T, strict=True):
+                entries.append((span.start + span.step * levels, places, values * column[places]))
+        effects, places, values = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csc_array((values, (effects, places)), shape=(own.size, len(batch)))

@@ -40,8 +40,7 @@ def _parts(design: Design) -> list[Design]:
     component = components(design)
     sizes = np.zeros(component.max() + 1)
     for term in design.terms:
-        one_row = np.unique(term.codes, return_index=True)[1]
-        sizes += term.structure.size * np.bincount(component[one_row])
+        sizes += term.structure.size * np.bincount(term.by_level(component))
     if sizes.max() ** 2 * (design.n_params - design.beta.stop + 4) > MAX_CELLS:
         raise FitError(
             f"Kenward and Roger's method holds dense matrices of the {sizes.max():,.0f} random "

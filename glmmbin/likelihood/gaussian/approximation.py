@@ -11,9 +11,10 @@ from glmmbin.likelihood import louis
 from glmmbin.likelihood.density.direct import Density
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments, RangeDerivative
-from glmmbin.likelihood.gaussian.layout import Layout
+from glmmbin.likelihood.gaussian.layout import Algebra, Layout
 from glmmbin.likelihood.gaussian.markov import MarkovCholesky
 from glmmbin.likelihood.gaussian.prior import Prior
+from glmmbin.likelihood.gaussian.sparse_cholesky import SparseCholesky
 from glmmbin.links import LOG_ROOT_2PI
 
 REFINEMENTS = 2  # the first mends the move, and the second the forces that the first disturbed
@@ -71,13 +72,15 @@ class GaussianApproximation:
         self._moments: Moments | None = None
         self._in_rho: tuple[Array, Array] | None = None
 
-    def _factored(self, weight: Array) -> BlockedCholesky | MarkovCholesky:
+    def _factored(self, weight: Array) -> BlockedCholesky | MarkovCholesky | SparseCholesky:
         """The factor of P. A bundle's rows are turned to the axes on which they are independent."""
         loadings, self._axes = self.loadings, None
         if weight.ndim > 1:
             values, self._axes = bundles.spectrum(weight)
             turned = self._axes.swapaxes(1, 2) @ loadings.reshape(*values.shape, -1)
             loadings, weight = turned.reshape(loadings.shape), values.ravel()
+        if self.layout.algebra is Algebra.SPARSE:
+            return SparseCholesky(self.prior, loadings, weight)
         kind = MarkovCholesky if self.prior.series else BlockedCholesky
         return kind(self.prior, loadings, weight)
 

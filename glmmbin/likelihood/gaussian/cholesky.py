@@ -12,9 +12,10 @@ to whiten P, which is formed again from the rows in those coordinates, and facto
 (the shifted Cholesky QR of Fukaya et al. 2020).
 """
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +30,7 @@ COMPILED_WORK = 5e7  # entries of F times dense effects, from which compiled loo
 STIFF = 1e8  # the data's precision over the prior's, from which half the digits are at risk
 STIFF_FIELD = 1e5  # the same with a field, since the score in its range squares that precision
 STIFFEST = 1e10  # from which a covariance, as a difference, is too rough to be differenced again
+SOLVED_CELLS = 4_000_000  # effects x combinations of them, in one solve
 ROUNDING = 1e-15  # of a sum, relative to its largest term
 
 
@@ -70,12 +72,20 @@ def inverse_root(matrix: Array) -> Array:
     return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
 
 
+def solved_variances(forward: Callable[[Array], Array], weights: Sparse) -> Array:
+    """The variance of each column's combination of u, given the product with inv(L)."""
+    found = np.empty(weights.shape[1])
+    for batch in slices(len(found), max(SOLVED_CELLS // weights.shape[0], 32)):
+        found[batch] = (forward(weights[:, batch].toarray()) ** 2).sum(axis=0)
+    return found
+
+
 class Moments(NamedTuple):
     """The parts of the inverse of P that are needed, without forming the whole of it."""
 
     leverage: Array  # (n, columns): the covariance of a row's eta with each of its effects
     first: Array  # (levels, effects, effects) for the first grouping
-    rest: Array  # dense, for all other groupings
+    rest: Any  # for all other groupings: a dense matrix, or what is indexed like one
     variance: Array  # (n,): of each row's eta
 
 
@@ -266,6 +276,9 @@ class BlockedCholesky:
     def solve(self, values: Array) -> Array:
         """inv(P) @ values."""
         return self.backward(self.forward(values))
+
+    def variances(self, weights: Sparse) -> Array:
+        return solved_variances(self.forward, weights)
 
     def moments(self) -> Moments:
         layout, size = self.layout, len(self.layout.first)

@@ -58,6 +58,8 @@ def _turns(design: Design) -> bool:
     term, *others = _parts(design)[0].terms
     if others or not term.field or term.field.n_params or term.structure.size > 1:
         return False
+    if design.has_sparse_fields:
+        return False
     alike = np.ptp(design.y[:, 1]) == 0 and design.extra_offset is None
     return bool(alike and design.n_rows <= min(2 * term.n_levels, MAX_TURNED))
 

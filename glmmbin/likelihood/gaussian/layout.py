@@ -1,5 +1,7 @@
 """Independent parts of a design, and the place of every effect in a part's vector u."""
 
+from enum import Enum, auto
+
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Sparse, runs, scatter, summing
@@ -13,6 +15,14 @@ from glmmbin.likelihood.effects import Effects
 MAX_DENSE = 8_000  # effects outside the largest grouping; their factor is a dense matrix
 TABULATED_ROWS = 5_000  # from which the nodes and the draws repay loading compiled code
 PART_ROWS, PART_DENSE = 4_000, 200  # small components are gathered into parts of about this size
+
+
+class Algebra(Enum):
+    """How the equations in the random effects are solved."""
+
+    BLOCKED = auto()  # the largest grouping level by level, and the others as one dense matrix
+    SPARSE = auto()
+    ITERATIVE = auto()
 
 
 def _series(design: Design) -> Autoregressive | None:
@@ -34,7 +44,7 @@ def _ordered_groupings(design: Design) -> tuple[list[int], list[list[int]]]:
         return terms[columns[0]].n_levels * independent
 
     ordered = sorted(groupings(design), key=size, reverse=True)
-    if design.has_fields and not size(ordered[0]):
+    if design.has_sparse_fields or (design.has_fields and not size(ordered[0])):
         return [], ordered
     return ordered[0], ordered[1:]
 
@@ -43,8 +53,14 @@ class Layout:
     """The order of one part's u: grouping by grouping, and level by level within each."""
 
     def __init__(
-        self, whole: Design, rows: Index, component: Index, densities: Densities | None = None
+        self,
+        whole: Design,
+        rows: Index,
+        component: Index,
+        densities: Densities | None = None,
+        algebra: Algebra = Algebra.BLOCKED,
     ) -> None:
+        self.algebra = algebra
         self.densities = densities or Densities(whole, False)
         design = whole.take(rows)
         self.first, others = _ordered_groupings(design)
@@ -75,7 +91,8 @@ class Layout:
             self.prior[span] = term.structure.prior_precision
         self.row_component = np.unique(component[self.rows], return_inverse=True)[1]
         self.component = np.empty(self.size, int)
-        self.component[self.index] = self.row_component[:, None]
+        for span, term in zip(self.spans, terms, strict=True):
+            self.component[span] = term.by_level(self.row_component)
         self.n_components = int(self.row_component.max()) + 1
         self.sum_rows = summing(self.row_component, self.n_components)
         self.sum_effects = summing(self.component, self.n_components)
@@ -93,22 +110,33 @@ class Layout:
         ]
 
 
-def split(design: Design) -> list[Layout]:
-    """The design as independent parts, each a whole number of connected components."""
-    component = components(design)
+def dense_effects(design: Design, component: Index) -> Array:
+    """Each component's number of effects outside the first grouping."""
     dense = np.zeros(component.max() + 1)
     for columns in _ordered_groupings(design)[1]:
-        term = design.column_terms[columns[0]]
-        of_level = np.empty(term.n_levels, int)
-        of_level[term.codes] = component
-        dense += len(columns) * np.bincount(of_level)
+        dense += len(columns) * np.bincount(design.column_terms[columns[0]].by_level(component))
+    return dense
+
+
+def split(design: Design, iterative: bool = False) -> list[Layout]:
+    """The design as independent parts, each a whole number of connected components."""
+    densities = Densities(design, design.n_rows >= TABULATED_ROWS)
+    if iterative:  # its work is linear in the rows, so parts would gain nothing
+        rows = np.arange(design.n_rows)
+        return [Layout(design, rows, 0 * rows, densities, Algebra.ITERATIVE)]
+    component = components(design)
+    dense, sizes = dense_effects(design, component), np.bincount(component)
+    algebra = Algebra.SPARSE if design.has_sparse_fields else Algebra.BLOCKED
+    if algebra is Algebra.SPARSE:
+        dense[:] = 0
     if dense.max() > MAX_DENSE:
+        remedy = "the default method's fit, tests and predictions need none"
+        if design.has_fields:
+            remedy = "give a spatial term neighbours=, drop a random term, or merge rare levels"
         raise FitError(
-            f"the groupings other than the largest have {dense.max():,.0f} connected random "
-            f"effects, and the limit is {MAX_DENSE:,}; drop a random term or slope, or merge rare "
-            "levels"
+            f"that needs a dense matrix of the {dense.max():,.0f} connected random effects outside "
+            f"the largest grouping, and the limit is {MAX_DENSE:,}; {remedy}"
         )
-    sizes = np.bincount(component)
     if _series(design) and (sizes * dense).max() > MAX_DENSE**2:
         raise FitError(
             f"an ar1() term's {sizes.max():,} connected rows, times the {dense.max():,.0f} other "
@@ -117,7 +145,7 @@ def split(design: Design) -> list[Layout]:
         )
     order, ends = np.argsort(component, kind="stable"), np.append(0, np.cumsum(sizes))
     parts = runs(np.maximum(sizes / PART_ROWS, dense / PART_DENSE), 1)
-    shared = component, Densities(design, design.n_rows >= TABULATED_ROWS)
+    shared = component, densities, algebra
     return [Layout(design, order[ends[run.start] : ends[run.stop]], *shared) for run in parts]
 
 
@@ -128,7 +156,7 @@ def join(design: Design, layouts: list[Layout], parts: list[list[Effects]]) -> l
         size = term.structure.size
         whole = Effects(np.empty((term.n_levels, size)), np.empty((term.n_levels, size, size)))
         for layout, effects in zip(layouts, parts, strict=True):
-            levels = np.unique(term.codes[layout.rows])
+            levels = term.levels_of(layout.rows)
             whole.mean[levels], whole.covariance[levels] = effects[k]
         joined.append(whole)
     return joined

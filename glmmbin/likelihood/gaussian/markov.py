@@ -7,9 +7,15 @@ series. The rest is as in `cholesky`, with a dense F.
 import numpy as np
 from scipy.linalg import lapack
 
-from glmmbin._arrays import Array, scatter
+from glmmbin._arrays import Array, Sparse, scatter
 from glmmbin.covariance.autoregressive import banded_product
-from glmmbin.likelihood.gaussian.cholesky import STIFF_FIELD, Moments, RangeDerivative, inverse_root
+from glmmbin.likelihood.gaussian.cholesky import (
+    STIFF_FIELD,
+    Moments,
+    RangeDerivative,
+    inverse_root,
+    solved_variances,
+)
 from glmmbin.likelihood.gaussian.prior import Prior
 
 
@@ -69,6 +75,9 @@ class MarkovCholesky:
     def solve(self, values: Array) -> Array:
         """inv(P) @ values."""
         return self.backward(self.forward(values))
+
+    def variances(self, weights: Sparse) -> Array:
+        return solved_variances(self.forward, weights)
 
     def _given_the_rest(self) -> tuple[Array, Array]:
         """Two bands of the series' covariance given the other effects; and its root from them.

@@ -5,18 +5,24 @@ from scipy.linalg import lapack
 
 from glmmbin._arrays import Array
 from glmmbin.covariance.autoregressive import Innovations, banded_product
-from glmmbin.likelihood.gaussian.layout import Layout
+from glmmbin.covariance.field import Field
+from glmmbin.covariance.whitening import Whitening
+from glmmbin.likelihood.gaussian.layout import Algebra, Layout
 
 
 class Prior:
-    """The prior, through R's root only, since its inverse may be too ill-conditioned to form."""
+    """The prior, through R's root where that is dense, since its inverse may be too ill-conditioned to form."""
 
     def __init__(self, layout: Layout, params: Array) -> None:
         self.layout, design = layout, layout.design
         self.roots: list[tuple[slice, Array]] = []  # for each column of a field
         self.series: Innovations | None = None  # of the first grouping, which then needs no root
+        self.whitenings: list[tuple[slice, Field, Whitening]] = []  # in place of both, if sparse
         for k, term in enumerate(design.terms):
-            if layout.series and term.field:
+            if layout.algebra is Algebra.SPARSE and term.field:
+                own = term.field, term.field.whitening(params[design.term_rho[k]])
+                self.whitenings += [(span, *own) for span in layout.spans[design.term_columns[k]]]
+            elif layout.series and term.field:
                 self.series = layout.series.innovations(params[design.rho])
             elif term.field:
                 rho = params[design.term_rho[k]]
@@ -34,6 +40,8 @@ class Prior:
         for span, root in self.roots:
             whitened = lapack.dtrtrs(root, values[span])[0]
             result[span] = lapack.dtrtrs(root, whitened, trans=1)[0]
+        for span, _, whitening in self.whitenings:
+            result[span] = whitening.matrix.T @ (whitening.matrix @ values[span])
         return result
 
     def covariance(self, values: Array) -> Array:
@@ -43,4 +51,6 @@ class Prior:
             result[first] = self.series.covariance(values[first])
         for span, root in self.roots:
             result[span] = root @ (root.T @ values[span])
+        for span, _, whitening in self.whitenings:
+            result[span] = whitening.covariance(values[span])
         return result

@@ -172,7 +172,7 @@ class SampledLikelihood(Likelihood):
                 zip(self.design.terms, self.design.term_columns, strict=True)
             ):
                 values = np.stack([deviation[span] for span in own.spans[columns]], axis=1)
-                found[j][np.unique(term.codes[own.rows])] = values + means[j].mean[:, :, None]
+                found[j][term.levels_of(own.rows)] = values + means[j].mean[:, :, None]
 
         self._each(1, work)
         return found

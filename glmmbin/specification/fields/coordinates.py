@@ -8,14 +8,16 @@ from scipy import sparse
 
 from glmmbin._arrays import Array, Index
 from glmmbin.covariance import Autoregressive, Field, Spatial
-from glmmbin.covariance.field import Places
+from glmmbin.covariance.field import MAX_DENSE_LEVELS, Places
 from glmmbin.covariance.spatial import Kernel, RangeTransform, on_sphere
+from glmmbin.covariance.vecchia import Vecchia
 from glmmbin.errors import DataError
 from glmmbin.formula.terms import Formula, Random
 from glmmbin.specification.evaluate import Frame, Variable, subject
 from glmmbin.tables import Factor
 
-MAX_SITES = 5_000  # that are correlated with one another: time grows as the cube of this
+MAX_SITES = 300_000  # that are correlated with one another, under Vecchia's prior
+NEIGHBOURS = 20  # of that prior, where the sites are too many for the exact one
 SAME_PLACE = 1e-9  # of the region's size: coordinates this close differ by rounding only
 
 
@@ -87,9 +89,10 @@ def number(
     for column in points.T:
         codes = pd.factorize(codes * len(codes) + pd.factorize(column)[0])[0]
     distinct = places.take(np.unique(codes, return_index=True)[1])
-    if (most := int(np.bincount(distinct.blocks).max())) > MAX_SITES:
+    limit = MAX_DENSE_LEVELS if ordered else MAX_SITES
+    if (most := int(np.bincount(distinct.blocks).max())) > limit:
         raise DataError(
-            f"{random.name!r} has {most:,} sites, and the limit is {MAX_SITES:,}; round the "
+            f"{random.name!r} has {most:,} sites, and the limit is {limit:,}; round the "
             "coordinates so that neighbours share a site, or split the region with by="
         )
     tree = KDTree(_searchable(distinct, _extent(distinct)))
@@ -118,7 +121,10 @@ def field(random: Random, places: Places) -> Field:
                 )
         return Autoregressive(places)
     kernel = Kernel(random.sites.nu, random.sites.lonlat)
-    return Spatial(places, kernel, RangeTransform.of(places, kernel))
+    transform = RangeTransform.of(places, kernel)
+    if random.sites.neighbours or sizes.max() > MAX_DENSE_LEVELS:
+        return Vecchia(places, kernel, transform, random.sites.neighbours or NEIGHBOURS)
+    return Spatial(places, kernel, transform)
 
 
 def find(known: Places, asked: Places) -> Index:

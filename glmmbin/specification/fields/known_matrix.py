@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from glmmbin._arrays import Array, Index
-from glmmbin.covariance.field import JITTER, Places
+from glmmbin.covariance.field import JITTER, MAX_DENSE_LEVELS, Places
 from glmmbin.covariance.known import Known
 from glmmbin.errors import DataError, count, listing, suggest
 from glmmbin.formula.terms import Formula
-from glmmbin.specification.fields.coordinates import MAX_SITES
+from glmmbin.specification.fields.pedigree import Pedigree
 from glmmbin.tables import matching
 from glmmbin.tables.levels import label
 
@@ -36,15 +36,17 @@ class Labelled(NamedTuple):
         return found
 
 
-def _labelled(group: str, given: Any) -> Labelled:
+def _labelled(group: str, given: Any) -> Labelled | Pedigree:
     what = f"covariance[{group!r}]"
-    if isinstance(given, Labelled):
+    if isinstance(given, Labelled | Pedigree):
         return given
     if not isinstance(given, pd.DataFrame):
         raise DataError(
             f"{what} must be a pandas DataFrame whose index and columns are the levels of "
-            f"{group!r}, as in pandas.DataFrame(K, index=ids, columns=ids)"
+            f"{group!r}, as in pandas.DataFrame(K, index=ids, columns=ids), or a gb.pedigree(table)"
         )
+    if {"sire", "dam"} <= {str(name).casefold() for name in given.columns}:
+        raise DataError(f"{what} has the columns of a pedigree; pass gb.pedigree(table) instead")
     rows, cols = (pd.Index(map(label, axis), dtype=object) for axis in given.axes)
     for axis in (rows, cols):
         if axis.has_duplicates:
@@ -71,12 +73,12 @@ def _labelled(group: str, given: Any) -> Labelled:
             f"{matrix[j, i]:g} the other way round; give both triangles, with equal values"
         )
     matrix = (matrix + matrix.T) / 2
-    if len(matrix) <= MAX_SITES:  # of a larger one, only the part with data is checked
+    if len(matrix) <= MAX_DENSE_LEVELS:  # of a larger one, only the part with data is checked
         _jitter(group, matrix)
     return Labelled(list(rows), matrix)
 
 
-def read(formula: Formula, given: Any) -> dict[str, Labelled]:
+def read(formula: Formula, given: Any) -> dict[str, Labelled | Pedigree]:
     """A private copy of the matrix of each `known` term."""
     wanted = [random.name for random in formula.random if random.kind == "known"]
     given = {} if given is None else given
@@ -114,10 +116,10 @@ def field(group: str, given: Labelled, levels: np.ndarray) -> Known:
     positions = given.positions(group, levels)
     matrix = given.matrix[np.ix_(positions, positions)]
     blocks = connected_components(sparse.csr_array(matrix != 0), directed=False)[1]
-    if (most := int(np.bincount(blocks).max())) > MAX_SITES:
+    if (most := int(np.bincount(blocks).max())) > MAX_DENSE_LEVELS:
         raise DataError(
-            f"{group!r} has {most:,} related levels with data, and the limit is {MAX_SITES:,}; "
-            "analyse fewer, or set the covariances between distant families to zero"
+            f"{group!r} has {most:,} related levels with data, and the limit is {MAX_DENSE_LEVELS:,}; "
+            "give a gb.pedigree, or set the covariances between distant families to zero"
         )
     jitter = _jitter(group, matrix)
     return Known(Places(positions, blocks), given.matrix, float(np.diag(matrix).mean()), jitter)

@@ -1,0 +1,56 @@
+"""A prior in which each level is a regression on a few earlier ones, so its inverse is sparse."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from glmmbin._arrays import Array, Index, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """The matrix D that makes `D @ u` standard normal. It is lower triangular in `order`."""
+
+    matrix: Sparse
+    order: Index
+
+    @staticmethod
+    def of(earlier: Index, weights: Array, variances: Array, order: Index) -> "Whitening":
+        """From each level's (levels, k) regression on `earlier` ones, where -1 is none."""
+        size, (rows, places) = len(variances), np.nonzero(earlier >= 0)
+        regression = sparse.csr_array(
+            (weights[rows, places], (rows, earlier[rows, places])), shape=(size, size)
+        )
+        scales = sparse.diags_array(variances**-0.5)
+        return Whitening((scales @ (sparse.eye_array(size) - regression)).tocsr(), order)
+
+    @cached_property
+    def precision(self) -> Sparse:
+        return (self.matrix.T @ self.matrix).tocsr()
+
+    @cached_property
+    def log_det(self) -> float:
+        """That of the precision."""
+        return 2 * float(np.log(self.matrix.diagonal()).sum())
+
+    @cached_property
+    def _lower(self) -> Sparse:
+        return self.matrix[self.order][:, self.order].tocsc()
+
+    def _solve(self, values: Array, lower: bool) -> Array:
+        from scipy.sparse.linalg import spsolve_triangular
+
+        found, matrix = np.empty(values.shape), self._lower if lower else self._lower.T
+        if values.size:
+            found[self.order] = spsolve_triangular(matrix, values[self.order], lower)
+        return found
+
+    def coloured(self, values: Array) -> Array:
+        """inv(D) @ values: standard normal values to a draw of u."""
+        return self._solve(values, True)
+
+    def covariance(self, values: Array) -> Array:
+        """The covariance of u, times some values."""
+        return self._solve(self._solve(values, False), True)

@@ -1,0 +1,103 @@
+"""A sparse Cholesky factor by dense fronts (Duff and Reid 1983), and the part of its inverse that
+lies in the matrix's pattern (Takahashi, Fagan and Chen 1973).
+
+CHOLMOD has no wheels, and SuperLU, which scipy has, gives no such inverse.
+"""
+
+from collections.abc import Callable
+from copy import copy
+
+import numpy as np
+
+from glmmbin._arrays import Array, Index
+from glmmbin.likelihood.gaussian.cholesky import inverse_root
+from glmmbin.likelihood.gaussian.supernodes import Plan
+
+COMPILED_CELLS = 5e6  # of all the fronts, from which compiled loops repay loading
+
+
+def _add_to(front: Array, places: Index, update: Array) -> None:
+    front[np.ix_(places, places)] += update
+
+
+def _taken(front: Array, places: Index) -> Array:
+    return front[np.ix_(places, places)]
+
+
+def _loops(plan: Plan) -> tuple[Callable[..., None], Callable[..., Array]]:
+    if plan.work < COMPILED_CELLS:
+        return _add_to, _taken
+    from glmmbin.likelihood.gaussian import cholesky_kernels
+
+    return cholesky_kernels.add_to, cholesky_kernels.taken
+
+
+class Multifrontal:
+    """The factor L of a matrix with those `values`, or `LinAlgError` if it is not positive."""
+
+    def __init__(self, plan: Plan, values: Array) -> None:
+        self.plan, self.log_det, add_to = plan, 0.0, _loops(plan)[0]
+        # A supernode's inv(L11) over -L21 inv(L11), so that a step of a solve is one product.
+        self._panels: list[Array] = [np.empty(0)] * len(plan.nodes)
+        fronts: dict[int, Array] = {}
+
+        def front_of(k: int) -> Array:
+            if k not in fronts:
+                node = plan.nodes[k]
+                fronts[k] = np.zeros((len(node.rows), len(node.rows)))
+                fronts[k].ravel()[node.places] = values[node.entries]
+            return fronts[k]
+
+        for k in reversed(plan.top_down):
+            node, front = plan.nodes[k], front_of(k)  # of which only the lower triangle is read
+            del fronts[k]
+            width = node.width
+            inverse = inverse_root(front[:width, :width].T.copy())
+            self.log_det -= 2 * float(np.log(inverse.diagonal()).sum())
+            below = front[width:, :width] @ inverse.T
+            self._panels[k] = np.vstack([inverse, -below @ inverse])
+            if node.parent >= 0:
+                update = below @ below.T
+                np.subtract(front[width:, width:], update, out=update)
+                add_to(front_of(node.parent), node.within_parent, update)
+
+    def astype(self, dtype: type) -> "Multifrontal":
+        twin = copy(self)
+        # Tiny entries would be slow subnormals in single precision.
+        twin._panels = [np.where(np.abs(p) < 1e-20, 0, p).astype(dtype) for p in self._panels]
+        return twin
+
+    def forward(self, values: Array) -> Array:
+        """inv(L) @ values. Each result stays at the place of its own effect."""
+        found = values[self.plan.order]
+        for node, panel in zip(self.plan.nodes, self._panels, strict=True):
+            step = panel @ found[node.columns]
+            found[node.columns] = 0
+            found[node.rows] = found.take(node.rows, axis=0) + step
+        return found[self.plan.rank]
+
+    def backward(self, values: Array) -> Array:
+        """inv(L') @ values."""
+        found = values[self.plan.order]
+        for node, panel in zip(self.plan.nodes[::-1], self._panels[::-1], strict=True):
+            found[node.columns] = panel.T @ found.take(node.rows, axis=0)
+        return found[self.plan.rank]
+
+    def selected_inverse(self) -> Array:
+        """The inverse's values in the plan's slots."""
+        plan, taken = self.plan, _loops(self.plan)[1]
+        found, fronts = np.empty(plan.n_slots), dict[int, Array]()
+        for k in plan.top_down:
+            node, panel = plan.nodes[k], self._panels[k]
+            width, later = node.width, np.empty((0, 0))
+            if node.parent >= 0:
+                later = taken(fronts[node.parent], node.within_parent)
+                if k == plan.children[node.parent][0]:  # the last to be visited
+                    del fronts[node.parent]
+            cross = later @ panel[width:]
+            own = panel[:width].T @ panel[:width] + panel[width:].T @ cross
+            rows, columns = np.divmod(node.places, len(node.rows))
+            found[node.entries] = np.vstack([own, cross])[rows, columns]
+            if plan.children[k]:
+                fronts[k] = np.block([[own, cross.T], [cross, later]])
+        return found

@@ -1,0 +1,201 @@
+"""The factor of P = B' W B + Q, where a pedigree or Vecchia's prior makes Q sparse."""
+
+from copy import copy
+from functools import cached_property
+from itertools import combinations_with_replacement, product
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from glmmbin._arrays import Array, Index, Sparse, slices
+from glmmbin.covariance.field import Field
+from glmmbin.covariance.whitening import Whitening
+from glmmbin.likelihood.gaussian.cholesky import (
+    STIFF_FIELD,
+    Moments,
+    RangeDerivative,
+    solved_variances,
+)
+from glmmbin.likelihood.gaussian.layout import Layout
+from glmmbin.likelihood.gaussian.multifrontal import Multifrontal
+from glmmbin.likelihood.gaussian.prior import Prior
+from glmmbin.likelihood.gaussian.supernodes import Plan
+
+RHO_STEP = 1e-4  # of a central difference
+
+
+def _elements(span: slice, levels: Index) -> Index:
+    return np.asarray(span.start + span.step * levels.astype(int))
+
+
+class _Links(NamedTuple):
+    """The pairs of a field's levels that its precision joins, each once, and their slots."""
+
+    rows: Index
+    columns: Index
+    slots: dict[tuple[int, int], Index]  # by the starts of two columns' spans
+
+    def values(self, whitening: Whitening) -> Array:
+        return np.asarray(whitening.precision[self.rows, self.columns])
+
+
+class _Assembly:
+    """Where each part of P goes in a layout's plan."""
+
+    def __init__(self, layout: Layout) -> None:
+        design, index, size = layout.design, layout.index, layout.size
+        # REML's fixed effects reach every row, so they are a dense border, and not pairs.
+        self.flat = [a for a, span in enumerate(layout.spans) if not layout.prior[span.start]]
+        self.random = [a for a in range(index.shape[1]) if a not in self.flat]
+        pairs = list(combinations_with_replacement(self.random, 2))
+        border = np.broadcast_arrays(np.arange(size)[:, None], index[0, self.flat])
+        edges = [(index[:, a], index[:, b]) for a, b in pairs] + [tuple(map(np.ravel, border))]
+        links = {}
+        for term, columns in zip(design.terms, design.term_columns, strict=True):
+            if term.field:
+                rows, cols = sparse.tril(term.field.links(), format="csr").tocoo().coords
+                own = {
+                    (a.start, b.start): (_elements(a, rows), _elements(b, cols))
+                    for a, b in product(layout.spans[columns], repeat=2)
+                }
+                links[term.field], edges = (rows, cols, own), [*edges, *own.values()]
+        left, right = np.hstack(edges)
+        pattern = sparse.coo_array((np.ones(len(left), bool), (left, right)), shape=(size, size))
+        self.plan = plan = Plan(pattern.tocsr() + pattern.T.tocsr())
+        self.pairs = {(a, b): plan.slots(index[:, a], index[:, b]) for a, b in pairs}
+        self.border, self.diagonal = plan.slots(*border), plan.slots(*[np.arange(size)] * 2)
+        self.links = {
+            field: _Links(rows, cols, {key: plan.slots(*ends) for key, ends in own.items()})
+            for field, (rows, cols, own) in links.items()
+        }
+        self._values: WeakKeyDictionary[Whitening, Array] = WeakKeyDictionary()
+
+    def precision(self, field: Field, whitening: Whitening) -> Array:
+        """A field's precision at its links."""
+        if (found := self._values.get(whitening)) is None:
+            found = self._values[whitening] = self.links[field].values(whitening)
+        return found
+
+
+_ASSEMBLIES: WeakKeyDictionary[Layout, _Assembly] = WeakKeyDictionary()
+
+
+class _Selected(NamedTuple):
+    """The elements of inv(P) in P's pattern, indexed like a dense matrix."""
+
+    plan: Plan
+    values: Array
+
+    def __getitem__(self, at: tuple[Index, Index]) -> Array:  # type: ignore[override]
+        return self.values[self.plan.slots(*at)]
+
+
+class SparseCholesky:
+    """The factor L of P. It raises `LinAlgError` if negative weights make P indefinite."""
+
+    def __init__(self, prior: Prior, loadings: Array, weight: Array) -> None:
+        self.layout = layout = prior.layout
+        if layout not in _ASSEMBLIES:
+            _ASSEMBLIES[layout] = _Assembly(layout)
+        self._assembly = assembly = _ASSEMBLIES[layout]
+        self._prior, self._loadings = prior, loadings
+        values = np.zeros(assembly.plan.n_slots)
+        for (a, b), slots in assembly.pairs.items():
+            values += np.bincount(slots, weight * loadings[:, a] * loadings[:, b], len(values))
+        values[assembly.border] = layout.transposed(loadings) @ (
+            weight[:, None] * loadings[:, assembly.flat]
+        )
+        precisions = values[assembly.diagonal]
+        self.stiffness = float(precisions.max())
+        self.random_stiffness = float(precisions[layout.prior > 0].max(initial=0))
+        self.is_stiff = self.stiffness > STIFF_FIELD
+        independent, self.log_det = layout.prior.copy(), 0.0
+        for span, field, whitening in prior.whitenings:
+            slots = assembly.links[field].slots[span.start, span.start]
+            values[slots] += assembly.precision(field, whitening)
+            independent[span] = 0
+            self.log_det -= whitening.log_det
+        values[assembly.diagonal] += independent
+        self._factor = Multifrontal(assembly.plan, values)
+        self.log_det += self._factor.log_det
+
+    @cached_property
+    def single(self) -> "SparseCholesky":
+        """A copy whose `forward` and `backward` work in single precision."""
+        twin = copy(self)
+        twin._factor = self._factor.astype(np.float32)
+        return twin
+
+    def forward(self, values: Array) -> Array:
+        """inv(L) @ values."""
+        return self._factor.forward(values)
+
+    def backward(self, values: Array) -> Array:
+        """inv(L') @ values."""
+        return self._factor.backward(values)
+
+    def solve(self, values: Array) -> Array:
+        """inv(P) @ values."""
+        return self.backward(self.forward(values))
+
+    @cached_property
+    def _inverse(self) -> _Selected:
+        return _Selected(self._assembly.plan, self._factor.selected_inverse())
+
+    def moments(self) -> Moments:
+        assembly, layout, loadings = self._assembly, self.layout, self._loadings
+        inverse, leverage = self._inverse.values, np.zeros(loadings.shape)
+        for (a, b), slots in assembly.pairs.items():
+            for one, other in {(a, b), (b, a)}:
+                leverage[:, one] += inverse[slots] * loadings[:, other]
+        border, flat = inverse[assembly.border], assembly.flat
+        leverage[:, flat] = layout.transposed(loadings).T @ border
+        for a in assembly.random:
+            leverage[:, a] += np.einsum("nk,nk->n", border[layout.index[:, a]], loadings[:, flat])
+        variance = np.maximum(np.einsum("na,na->n", loadings, leverage), 0)
+        return Moments(leverage, np.empty((0, 0, 0)), self._inverse, variance)
+
+    def variances(self, weights: Sparse) -> Array:
+        """The variance of each column's combination of u; by a solve only if it leaves P's pattern."""
+        plan, found = self._assembly.plan, np.empty(weights.shape[1])
+        counts, known = np.diff(weights.indptr), np.zeros(weights.shape[1], bool)
+        for count in np.unique(counts):
+            alike = np.flatnonzero(counts == count)
+            for batch in slices(len(alike), 1_000_000 // max(count, 1) ** 2):
+                at = weights.indptr[alike[batch], None] + np.arange(count)
+                effects, own = weights.indices[at], weights.data[at]
+                pairs = effects[:, :, None], effects[:, None]
+                found[alike[batch]] = np.einsum("na,nab,nb->n", own, self._inverse[pairs], own)
+                known[alike[batch]] = plan.has(*pairs).all(axis=(1, 2))
+        found[~known] = solved_variances(self.forward, weights[:, np.flatnonzero(~known)])
+        return found
+
+    def _trace(self, field: Field, values: Array, one: slice, other: slice) -> float:
+        """The trace of a symmetric matrix on a field's links, times two columns' covariance."""
+        rows, columns, slots = self._assembly.links[field]
+        both = (
+            self._inverse.values[slots[a.start, b.start]] for a, b in ((one, other), (other, one))
+        )
+        return float(np.where(rows == columns, values / 2, values) @ sum(both))
+
+    def whitened_traces(self, spans: list[slice]) -> Array:
+        """For each pair of a field's columns, the trace of their covariance where the prior is I."""
+        field, whitening = next(own[1:] for own in self._prior.whitenings if own[0] == spans[0])
+        values = self._assembly.precision(field, whitening)
+        return np.array([[self._trace(field, values, a, b) for b in spans] for a in spans])
+
+    def in_range(
+        self, asked: RangeDerivative, totals: Array, mean: Array, moments: Moments
+    ) -> tuple[Array, float]:
+        """As `BlockedCholesky.in_range`, by way of the derivative of the precision."""
+        field, step = asked.field, RHO_STEP * np.eye(len(asked.rho))[asked.which]
+        own = next(own[2] for own in self._prior.whitenings if own[0] == asked.spans[0])
+        up, down = (field.whitening(asked.rho + side * step) for side in (1, -1))
+        rise = self._assembly.precision(field, up) - self._assembly.precision(field, down)
+        column, trace = np.zeros(self.layout.size), 0.0
+        for span in asked.spans:
+            column[span] = own.covariance(down.precision @ mean[span] - up.precision @ mean[span])
+            trace += self._trace(field, rise, span, span) - up.log_det + down.log_det
+        return column / (2 * RHO_STEP), trace / (2 * RHO_STEP)
