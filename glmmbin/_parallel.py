@@ -51,41 +51,79 @@ def _started(work: Callable[[], object]) -> threading.Thread | None:
     return thread
 
 
+class _AbandonedError(Exception):
+    """Another thread's block has failed or was interrupted, so this one's result is not wanted."""
+
+
+def checkpoint() -> None:
+    """Stop here if the work is abandoned, and else show that it goes on. Long loops call it."""
+    if getattr(_worker, "failed", None):
+        raise _AbandonedError
+    if pulse := getattr(_worker, "pulse", None):
+        pulse()
+
+
+@contextmanager
+def _setting(name: str, value: object) -> Iterator[None]:
+    before = getattr(_worker, name, None)
+    setattr(_worker, name, value)
+    try:
+        yield
+    finally:
+        setattr(_worker, name, before)
+
+
+def pulsing(pulse: Callable[[], None]) -> AbstractContextManager[None]:
+    """A context in which this thread calls `pulse` at each `checkpoint`."""
+    return _setting("pulse", pulse)
+
+
 def map_blocks(work: Callable[[T], R], blocks: Iterable[T], threaded: bool = True) -> list[R]:
     """`[work(b) for b in blocks]`, on threads unless the caller is already on one of ours."""
     pending = deque(enumerate(blocks))
     workers = min(threads(), len(pending), 8) if threaded and len(pending) > 1 else 1
+
+    def checked(block: T) -> R:
+        checkpoint()
+        return work(block)
+
     if workers < 2:
-        return [work(block) for _, block in pending]
+        return [checked(block) for _, block in pending]
     done: dict[int, R] = {}
     failed: dict[int, BaseException] = {}
 
     def drain() -> None:
-        with one_thread(), np.errstate(all="ignore"), suppress(IndexError):  # when none is left
+        # The IndexError comes when no block is left.
+        with (
+            one_thread(),
+            _setting("failed", failed),
+            np.errstate(all="ignore"),
+            suppress(IndexError),
+        ):
             while not failed:
                 k, block = pending.popleft()
                 try:
-                    done[k] = work(block)
+                    done[k] = checked(block)
+                except _AbandonedError:
+                    pass
                 except BaseException as error:
                     failed[k] = error
 
     helpers = [_started(drain) for _ in range(workers - 1)]
-    drain()
-    for helper in filter(None, helpers):
-        helper.join()
+    try:
+        drain()
+        for helper in filter(None, helpers):
+            helper.join()
+    except KeyboardInterrupt as error:  # the helpers then stop at their next checkpoint
+        failed[-1] = error
     if failed:
         raise failed[min(failed)]
     return [done[k] for k in range(len(done))]
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
+def one_thread() -> AbstractContextManager[None]:
     """A context with no further threads, for work that is one of several side by side."""
-    before, _worker.busy = getattr(_worker, "busy", False), True
-    try:
-        yield
-    finally:
-        _worker.busy = before
+    return _setting("busy", True)
 
 
 @cache

@@ -34,6 +34,8 @@ def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
     if design.has_level_weights:
         found = quadrature.fit_automatic(run, likelihood, max_iter)
         return replace(found, remedy="the nodes have run out; simplify the random terms")
+    if likelihood.kind is Kind.SWEPT:
+        return by_sweeps(run, draws=draws, max_iter=max_iter)
     if design.is_gaussian:
         return laplace_ep.fit(run, Kind.CLOSED_FORM, max_iter)
     if restricted:
@@ -76,6 +78,13 @@ def _restricted(run: Run, likelihood: Likelihood, draws: int | None, max_iter: i
     # A level with no events can defeat the sampler.
     second = sampled.fit_restricted(run, likelihood, None, max_iter)
     return second if _keeps_promise(second) else estimate
+
+
+def by_sweeps(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
+    """The estimate of `method="sweep"`, by ML or REML."""
+    if run.reml and run.design.has_fixed_phi:
+        return sampled.fit_adjusted(run, draws, max_iter)
+    return fit_reml(run, lambda inner: sampled.fit(inner, draws, max_iter, kind=Kind.SWEPT))
 
 
 def by_quadrature(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:

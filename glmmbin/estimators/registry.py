@@ -18,7 +18,7 @@ from glmmbin.estimators.em import jansen, mcculloch, mcem, saem
 from glmmbin.estimators.estimate import BadPivotError, Estimate, Run, Step
 from glmmbin.estimators.start import centring, multistart, separation
 from glmmbin.estimators.start.values import first_guess, starting_values, without_effects
-from glmmbin.likelihood.choose import unsuited_to_quadrature
+from glmmbin.likelihood.choose import unsuited_to_quadrature, unsuited_to_sweeps
 from glmmbin.optimise import boundary, se_error
 
 # Offered for a misspelt option, since `glmm` takes these beside the options.
@@ -104,6 +104,7 @@ METHODS: dict[str, Method] = {
         takes_dask=True,
         takes_level_weights=True,
     ),
+    "sweep": Method(auto.by_sweeps, unsuited_to_sweeps, takes_prior=True),
     "ep": Method(laplace_ep.ep, laplace_ep.unsupported_reason, takes_prior=True),
     "laplace": Method(laplace_ep.laplace, laplace_ep.unsupported_reason, takes_prior=True),
     "iwls": Method(jansen.fit, jansen.unsupported_reason, classical=True),

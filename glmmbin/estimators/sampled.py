@@ -11,7 +11,7 @@ from glmmbin.estimators import climb, laplace_ep
 from glmmbin.estimators.estimate import BadPivotError, Estimate, Run
 from glmmbin.likelihood import modes
 from glmmbin.likelihood.base import Kind, Likelihood
-from glmmbin.likelihood.choose import choose
+from glmmbin.likelihood.choose import choose, sampler
 from glmmbin.likelihood.restricted import MIN_DRAWS, Restricted
 from glmmbin.optimise import boundary, newton
 from glmmbin.optimise.accuracy import Accuracy
@@ -29,9 +29,11 @@ class ChainsNeededError(Exception):
     """A caller that has a quicker way than Markov chains should now take it."""
 
 
-def fit(run: Run, draws: int | None, max_iter: int, chains: bool = True) -> Estimate:
+def fit(
+    run: Run, draws: int | None, max_iter: int, chains: bool = True, kind: Kind | None = None
+) -> Estimate:
     """The ML estimate of any design, from EP's."""
-    design, likelihood = run.design, choose(run.design, run.seed, Kind.SAMPLED)
+    design, likelihood = run.design, choose(run.design, run.seed, kind or sampler(run.design))
     tolerance = float(np.clip(2e-6 * design.n_rows, EP_TOLERANCE, 0.2))  # further, on a large table
     start = climb.search(run, likelihood, "ep", run.start, tolerance, max_iter)
     if run.may_turn and repivot(design, start.params):
@@ -98,7 +100,7 @@ def _finish(
     )
     return (
         estimate
-        if likelihood.kind is not Kind.SAMPLED
+        if likelihood.kind not in (Kind.SAMPLED, Kind.SWEPT)
         else _with_missed_modes(run.design, estimate)
     )
 

@@ -24,6 +24,7 @@ class Kind(StrEnum):
     CLOSED_FORM = "closed_form"
     QUADRATURE = "quadrature"
     SAMPLED = "sampled"
+    SWEPT = "swept"  # sampled too, but with no factor
     LAPLACE = "laplace"
     EP = "ep"
 

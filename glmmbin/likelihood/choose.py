@@ -3,9 +3,10 @@
 import numpy as np
 
 from glmmbin.design import Design
-from glmmbin.design.nesting import chain
+from glmmbin.design.nesting import chain, components
 from glmmbin.errors import FitError
 from glmmbin.likelihood.base import Kind, Likelihood
+from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.likelihood.glm import GLMLikelihood
 from glmmbin.likelihood.quadrature.forest import Nesting
@@ -14,9 +15,12 @@ from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
 from glmmbin.likelihood.quadrature.node_counts import MAX_GRID
 from glmmbin.likelihood.reparameterised import Reparameterised, Transform
 from glmmbin.likelihood.sampling.integrator import SampledLikelihood
+from glmmbin.likelihood.sweeps.likelihood import SweptLikelihood
 
 FIRST_NODES = 7, 5  # a dimension: in one or two dimensions, and in more
 CHEAP_CELLS = 5e7  # rows x nodes, at nine nodes a dimension: beyond it sampling is the quicker
+# Effects outside the largest grouping, beyond which sweeps are quicker: of any response, or a normal.
+MAX_FACTORED = 2_500, 4_000
 
 
 def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihood:
@@ -27,6 +31,8 @@ def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihoo
         kind = Kind.QUADRATURE
     if kind is None and not design.is_gaussian:
         return by_integration(design, seed)
+    if kind is Kind.SWEPT or (kind is None and suits_sweeps(design)):
+        return with_structures(SweptLikelihood(design.linear, seed), design)
     if kind is Kind.QUADRATURE:
         return with_structures(gauss_hermite(design), design)
     if kind is Kind.SAMPLED:
@@ -38,13 +44,33 @@ def by_integration(design: Design, seed: int) -> Likelihood:
     """Quadrature where it is cheap, and else sampling. Both have Louis's information."""
     if nesting := cheap_nesting(design):
         return with_structures(gauss_hermite(design, nesting=nesting), design)
-    return choose(design, seed, Kind.SAMPLED)
+    return choose(design, seed, sampler(design))
+
+
+def suits_sweeps(design: Design) -> bool:
+    """Is it crossed, and so large that sweeps are quicker than a dense factor?"""
+    most = MAX_FACTORED[design.is_gaussian]
+    sizes = sorted(t.n_levels * t.structure.size for t in design.terms)
+    if design.has_fields or sum(sizes[:-1]) <= most:
+        return False
+    return bool(layout.dense_effects(design, components(design)).max() > most)
+
+
+def sampler(design: Design) -> Kind:
+    """The quicker of the two kinds that sample."""
+    return Kind.SWEPT if suits_sweeps(design) else Kind.SAMPLED
+
+
+def unsuited_to_sweeps(design: Design, reml: bool = False) -> str | None:
+    return "the levels of a field cannot be moved one by one" if design.has_fields else None
 
 
 def gaussian_posterior(design: Design, kind: Kind) -> GaussianLikelihood:
     """The Gaussian approximation to the posterior of u that suits a kind, on `design.linear`."""
     at_mode = kind is Kind.LAPLACE or design.is_gaussian
-    return GaussianLikelihood(design.linear, Kind.LAPLACE if at_mode else Kind.EP)
+    iterative = kind is Kind.SWEPT or suits_sweeps(design)
+    own = Kind.LAPLACE if at_mode else Kind.EP
+    return GaussianLikelihood(design.linear, own, not iterative, iterative)
 
 
 def with_structures(linear: Likelihood, design: Design) -> Likelihood:

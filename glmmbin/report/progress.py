@@ -7,7 +7,10 @@ from contextlib import ExitStack, contextmanager
 from math import isnan
 from typing import Any, Protocol
 
+from glmmbin._parallel import pulsing
+
 QUIET_SECONDS = 1.5  # a shorter fit is over before a bar is of use
+PULSE_SECONDS = 1.0
 
 
 class _Step(Protocol):
@@ -30,26 +33,39 @@ def progress_bar(show: bool | str) -> Iterator[Any]:
         yield None
         return
     due = time.monotonic() + (QUIET_SECONDS if show == "auto" else 0)
-    steps, bar = 0, None
+    steps, stage, bar = 0, "starting", None
 
-    def advance(step: _Step) -> None:
-        nonlocal steps, bar
-        steps += 1
+    def opened() -> Any:
+        nonlocal bar
         if bar is None and time.monotonic() >= due:
             from tqdm import tqdm
 
             # A fit stops when it is close enough, so there is no total to show.
             layout = "{desc}: iteration {n} [{elapsed}{postfix}]"
             bar = stack.enter_context(
-                tqdm(desc=step.stage, initial=steps - 1, leave=False, bar_format=layout)
+                tqdm(desc=stage, initial=steps, leave=False, bar_format=layout)
             )
+        return bar
+
+    def pulse() -> None:
+        """Keep the clock going, since one iteration of a large fit can take a minute."""
+        nonlocal shown
+        if time.monotonic() > shown + PULSE_SECONDS and opened() is not None:
+            shown = time.monotonic()
+            opened().refresh()
+
+    def advance(step: _Step) -> None:
+        nonlocal steps, stage
+        stage = step.stage
+        bar, steps = opened(), steps + 1
         if bar is not None:
             bar.set_description_str(step.stage, refresh=False)
             if not isnan(step.size):
                 bar.set_postfix_str(f"{step.size:.2g} standard errors to go", refresh=False)
             bar.update()
 
-    with ExitStack() as stack:
+    shown = time.monotonic()
+    with ExitStack() as stack, pulsing(pulse):
         yield advance
 
 

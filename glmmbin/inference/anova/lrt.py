@@ -73,7 +73,7 @@ def _along_the_score(smaller: Fit, larger: Fit, target: float) -> tuple[float, f
     design, small, reml = larger.design, smaller.design, larger.settings.reml
     randoms = [[(t.random, t.columns) for t in f.model.term_labels] for f in (smaller, larger)]
     if (
-        larger.estimate.likelihood is not Kind.SAMPLED
+        larger.estimate.likelihood not in (Kind.SAMPLED, Kind.SWEPT)
         or small.family != design.family
         or not np.array_equal(small.extra, design.extra)
         or any(random not in randoms[1] for random in randoms[0])
@@ -90,7 +90,7 @@ def _along_the_score(smaller: Fit, larger: Fit, target: float) -> tuple[float, f
     with numerics():
         ends = begin[-inner.n_params :], end[-inner.n_params :]
         rise, error = rise_between(
-            choose(inner, larger.settings.seed, Kind.SAMPLED), *ends, target / 2
+            choose(inner, larger.settings.seed, larger.estimate.likelihood), *ends, target / 2
         )
     return 2 * rise, 2 * error
 

@@ -14,6 +14,7 @@ from glmmbin.covariance.vecchia import Vecchia
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.likelihood.choose import gaussian_posterior
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
+from glmmbin.likelihood.gaussian.layout import Algebra
 from glmmbin.likelihood.reparameterised import Transform
 from glmmbin.specification.encoding import TermRows
 
@@ -141,7 +142,8 @@ class Posterior:
     def _sharpening(self, part: PosteriorBlock, k: int, codes: Index, loadings: Array) -> Array:
         """The exact sd of each row's effect over the Gaussian's, where the fit has that."""
         estimate = self.fit.estimate
-        if self.design.terms[k].field or self.fit.settings.reml or not estimate.exact:
+        incomplete = part.gaussian.layout.algebra is Algebra.ITERATIVE
+        if self.design.terms[k].field or self.fit.settings.reml or not estimate.exact or incomplete:
             return np.ones(len(codes))
         exact, rough = (
             np.einsum("na,nab,nb->n", loadings, covariance[codes], loadings)

@@ -1,7 +1,7 @@
 """The Gaussian posterior that follows when each row's density is replaced by a Gaussian site."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,11 +11,14 @@ from glmmbin.likelihood import louis
 from glmmbin.likelihood.density.direct import Density
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments, RangeDerivative
+from glmmbin.likelihood.gaussian.iterative import IterativeFactor
 from glmmbin.likelihood.gaussian.layout import Algebra, Layout
 from glmmbin.likelihood.gaussian.markov import MarkovCholesky
 from glmmbin.likelihood.gaussian.prior import Prior
 from glmmbin.likelihood.gaussian.sparse_cholesky import SparseCholesky
 from glmmbin.links import LOG_ROOT_2PI
+
+Factor: TypeAlias = BlockedCholesky | MarkovCholesky | SparseCholesky | IterativeFactor
 
 REFINEMENTS = 2  # the first mends the move, and the second the forces that the first disturbed
 HEAVY = 1e6  # a site's precision, from which the rounding of eta shows in its slope
@@ -72,7 +75,7 @@ class GaussianApproximation:
         self._moments: Moments | None = None
         self._in_rho: tuple[Array, Array] | None = None
 
-    def _factored(self, weight: Array) -> BlockedCholesky | MarkovCholesky | SparseCholesky:
+    def _factored(self, weight: Array) -> Factor:
         """The factor of P. A bundle's rows are turned to the axes on which they are independent."""
         loadings, self._axes = self.loadings, None
         if weight.ndim > 1:
@@ -81,6 +84,8 @@ class GaussianApproximation:
             loadings, weight = turned.reshape(loadings.shape), values.ravel()
         if self.layout.algebra is Algebra.SPARSE:
             return SparseCholesky(self.prior, loadings, weight)
+        if self.layout.algebra is Algebra.ITERATIVE:
+            return IterativeFactor(self.prior, loadings, weight)
         kind = MarkovCholesky if self.prior.series else BlockedCholesky
         return kind(self.prior, loadings, weight)
 

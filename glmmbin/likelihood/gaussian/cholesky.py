@@ -55,7 +55,7 @@ def _times_root(matrix: Array, root: Array) -> Array:
     return blas.dtrmm(1.0, root, matrix, side=1, trans_a=1)
 
 
-def _block_inverses(blocks: Array) -> Array:
+def block_inverses(blocks: Array) -> Array:
     """inv(chol(block)) for each of the (levels, size, size) blocks."""
     if blocks.shape[1] != 1:
         return np.linalg.inv(np.linalg.cholesky(blocks))
@@ -139,11 +139,11 @@ class BlockedCholesky:
         prior = np.diag(layout.prior[:size])
         if self.is_stiff and size > 1:
             shift = size * ROUNDING * self.stiffness * np.eye(size)
-            rough = _block_inverses(products(first) + prior + shift)
+            rough = block_inverses(products(first) + prior + shift)
             blocks = products(whitened(rough)) + rough @ prior @ rough.transpose(0, 2, 1)
-            self._inverse1: Array = _block_inverses(blocks) @ rough
+            self._inverse1: Array = block_inverses(blocks) @ rough
         else:
-            self._inverse1 = _block_inverses(products(first) + prior)
+            self._inverse1 = block_inverses(products(first) + prior)
         self._first, pattern = whitened(self._inverse1), np.arange(len(self._starts) + 1)
         self._solve1 = sparse.csr_array((0, 0))
         if size:

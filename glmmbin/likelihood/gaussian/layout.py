@@ -1,11 +1,12 @@
 """Independent parts of a design, and the place of every effect in a part's vector u."""
 
 from enum import Enum, auto
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Sparse, runs, scatter, summing
-from glmmbin.covariance import Autoregressive
+from glmmbin.covariance import Autoregressive, Field, SparseField
 from glmmbin.design import Design
 from glmmbin.design.nesting import components, groupings
 from glmmbin.errors import FitError
@@ -25,10 +26,31 @@ class Algebra(Enum):
     ITERATIVE = auto()
 
 
+class Grouping(NamedTuple):
+    """The columns that group the rows alike. Their effects lie in `span`, level by level."""
+
+    columns: list[int]
+    codes: Index
+    span: slice
+
+    @property
+    def n_levels(self) -> int:
+        return int(self.span.stop - self.span.start) // len(self.columns)
+
+    def effects(self, levels: Index) -> Index:
+        """The (levels, columns) places in u of some levels' effects."""
+        size = len(self.columns)
+        return np.asarray(self.span.start + size * levels[:, None] + np.arange(size))
+
+
+def _is_series(field: Field) -> TypeGuard[Autoregressive]:
+    return isinstance(field, Autoregressive) and field.is_series
+
+
 def _series(design: Design) -> Autoregressive | None:
     """The field of a design whose only one is a series of single effects."""
     fields = [term.field for term in design.column_terms if term.field]
-    if len(fields) == 1 and isinstance(fields[0], Autoregressive) and fields[0].is_series:
+    if len(fields) == 1 and _is_series(fields[0]):
         return fields[0]
     return None
 
@@ -74,11 +96,14 @@ class Layout:
         self.series = _series(self.design) if self.first and terms[self.first[0]].field else None
         self.rest = [column for column in range(len(terms)) if column not in self.first]
         self.spans = [slice(0)] * len(terms)  # each column's elements of u
-        self.size = 0
+        self.size, self.groupings = 0, list[Grouping]()
         for columns in filter(None, [self.first, *others]):
             stop = self.size + terms[columns[0]].n_levels * len(columns)
             for k, column in enumerate(columns):
                 self.spans[column] = slice(self.size + k, stop, len(columns))
+            self.groupings.append(
+                Grouping(columns, terms[columns[0]].codes, slice(self.size, stop))
+            )
             self.size = stop
         self.first_codes = codes[order]
         self.n_first = self.spans[self.first[0]].stop if self.first else 0
@@ -129,6 +154,13 @@ def split(design: Design, iterative: bool = False) -> list[Layout]:
     algebra = Algebra.SPARSE if design.has_sparse_fields else Algebra.BLOCKED
     if algebra is Algebra.SPARSE:
         dense[:] = 0
+        for term in design.terms:  # any other field has a dense precision, unless it is a series
+            if (
+                term.field
+                and not isinstance(term.field, SparseField)
+                and not _is_series(term.field)
+            ):
+                dense += term.structure.size * np.bincount(term.by_level(component))
     if dense.max() > MAX_DENSE:
         remedy = "the default method's fit, tests and predictions need none"
         if design.has_fields:

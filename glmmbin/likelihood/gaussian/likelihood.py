@@ -32,7 +32,11 @@ class GaussianLikelihood(Likelihood):
 
     quasi = True
 
-    def __init__(self, design: Design, kind: Kind, precise: bool = True) -> None:
+    def __init__(
+        self, design: Design, kind: Kind, precise: bool = True, iterative: bool = False
+    ) -> None:
+        """If `iterative`, its determinant and its variances are those of an incomplete factor."""
+        self._iterative = iterative
         self.design, self.kind, self._precise = design, kind, precise
         self.params: Array = np.full(1, np.nan)  # of the last evaluation
         self._last: Evaluation
@@ -46,7 +50,7 @@ class GaussianLikelihood(Likelihood):
         )
         return [
             ep(part, self._precise) if self.kind is Kind.EP else Laplace(part)
-            for part in layout.split(self.design)
+            for part in layout.split(self.design, self._iterative)
         ]
 
     def describe(self) -> tuple[str, str]:

@@ -20,9 +20,9 @@ class FlatErrors(NamedTuple):
 
 
 def sampled_effects(
-    gaussian: GaussianApproximation, sample: Sample
+    gaussian: GaussianApproximation, sample: Sample, own: list[Effects]
 ) -> tuple[list[Effects], FlatErrors]:
-    """Posterior means and covariances of the levels, with the Gaussian's as a control variate.
+    """Posterior means and covariances of the levels, with the Gaussian's `own` as a control.
 
     By Stein's identity, E[inv(P) gradient] = 0 and E[deviation gradient' inv(P)] = -inv(P).
     """
@@ -39,9 +39,7 @@ def sampled_effects(
     shift = np.einsum("qd,qd->q", excess, weights)
     excess = (excess - shift[:, None]) * weights
     found = []
-    for columns, base, moved in zip(
-        design.term_columns, gaussian.effects(), layout.by_term(shift), strict=True
-    ):
+    for columns, base, moved in zip(design.term_columns, own, layout.by_term(shift), strict=True):
         spans = layout.spans[columns]
         left, right = (
             np.stack([values[s] for s in spans]) for values in (sample.deviation, excess)

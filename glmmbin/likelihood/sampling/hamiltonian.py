@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import CACHE_SIZE, Array
-from glmmbin._parallel import map_blocks
+from glmmbin._parallel import checkpoint, map_blocks
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.sampling import tempering
 from glmmbin.likelihood.sampling.louis_reparameterised import Sample
@@ -84,6 +84,7 @@ class Chains:
 
     def advance(self, temperature: float, tune: bool) -> None:
         """One trajectory of every chain, accepted or not component by component."""
+        checkpoint()
         layout, old = self.gaussian.layout, self.state
         if not temperature:
             self.state = self._at(self.rng.standard_normal(old.position.shape))
@@ -181,5 +182,6 @@ def log_ratio(
         np.concatenate(part, axis=-2)
         for part in zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True)
     )
-    estimates = tempering.path(gaussian, values.sum(axis=1), controls), tempering.bridge(values)
+    at_zero = tempering.gaussian_mean(gaussian) if gaussian.design.family.width == 1 else None
+    estimates = tempering.path(values.sum(axis=1), controls, at_zero), tempering.bridge(values)
     return min(estimates, key=lambda estimate: np.nan_to_num(estimate[1], nan=np.inf))

@@ -179,7 +179,9 @@ class SampledLikelihood(Likelihood):
 
     def _sampled_effects(self) -> tuple[list[Effects], FlatErrors]:
         if self._posterior is None:
-            found = self._each(3, lambda k, own, _: sampled_effects(own, self._samples[k]))
+            found = self._each(
+                3, lambda k, own, _: sampled_effects(own, self._samples[k], own.effects())
+            )
             parts, errors = zip(*found, strict=True)
             joined = layout.join(self.design, [part.layout for part in self._ep.parts], list(parts))
             self._posterior = joined, errors[0]  # a flat term makes the design one part

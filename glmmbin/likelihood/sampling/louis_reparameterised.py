@@ -27,6 +27,7 @@ from glmmbin.likelihood.sampling.louis_coefficients import CoefficientDerivative
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 BATCH_CELLS = 200_000  # rows x draws that stay in the cache
+LARGEST_BATCH = 2_000_000  # the same, where a few draws at once are quicker but memory is short
 
 
 class Sample(NamedTuple):
@@ -68,7 +69,7 @@ class _Motion(NamedTuple):
 
 def batches(draws: int, each: int, n_rows: int) -> list[slice]:
     """Runs of draws that fit the cache, none of which straddles two sets of `each`."""
-    parts = list(slices(each, max(BATCH_CELLS // n_rows, 4)))
+    parts = list(slices(each, max(BATCH_CELLS // n_rows, min(LARGEST_BATCH // n_rows, 4))))
     return [slice(k + part.start, k + part.stop) for k in range(0, draws, each) for part in parts]
 
 

@@ -21,7 +21,7 @@ def clenshaw_curtis(intervals: int) -> tuple[Array, Array]:
     return nodes, np.linalg.solve(basis.T, np.eye(intervals + 1)[0])
 
 
-def _gaussian_mean(gaussian: GaussianApproximation) -> float:
+def gaussian_mean(gaussian: GaussianApproximation) -> float:
     """The value's mean at temperature 0, which needs only each row's marginal."""
     nodes, log_rule = hermite.rule(31)
     sd = np.sqrt(gaussian.variance)[:, None]
@@ -32,12 +32,13 @@ def _gaussian_mean(gaussian: GaussianApproximation) -> float:
     return sum(map_blocks(work, slices(len(sd), CACHE_SIZE // len(nodes))))
 
 
-def path(gaussian: GaussianApproximation, values: Array, controls: Array) -> tuple[float, float]:
+def path(values: Array, controls: Array, at_zero: float | None = None) -> tuple[float, float]:
     """The integral of the mean value over temperature: best for large designs.
 
-    `values` and `controls`, which have mean zero, are (temperatures, chains, draws).
+    `values` and `controls`, which have mean zero, are (temperatures, chains, draws). The mean
+    at temperature 0 is sampled like the rest, unless it is given.
     """
-    known = int(gaussian.design.family.width == 1)  # a bundle's mean at 0 is sampled like the rest
+    known = int(at_zero is not None)
     intervals, values, controls = len(values) - 1, values[known:].copy(), controls[known:]
     weights, coarse = clenshaw_curtis(intervals)[1], np.zeros(intervals + 1)
     coarse[::2] = clenshaw_curtis(intervals // 2)[1]
@@ -51,7 +52,7 @@ def path(gaussian: GaussianApproximation, values: Array, controls: Array) -> tup
         values[:, own] -= slope[:, None, None] * controls[:, own]
     means = values.mean(axis=2)
     if known:
-        means = np.vstack([np.full(values.shape[1], _gaussian_mean(gaussian)), means])
+        means = np.vstack([np.full(values.shape[1], at_zero), means])
     per_chain, gap = weights @ means, (weights - coarse) @ means
     noise = per_chain.var(ddof=1) / len(per_chain)
     # The gap to the rule of half the size, less its own noise, counts as two standard errors.

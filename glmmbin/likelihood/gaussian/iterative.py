@@ -1,0 +1,281 @@
+"""P = Lambda' Z' W Z Lambda + I with no dense part, in work that is linear in the rows.
+
+The largest grouping is eliminated exactly, as in `cholesky`. Of the Schur complement only each
+level's own block is factored. That *incomplete* factor gives `log_det` and `moments`, which are
+therefore approximate, though each is the other's derivative. It also whitens the complement to a
+matrix S with a unit diagonal, on which conjugate gradients make `solve` exact.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from glmmbin._arrays import Array, Index, Sparse, slices
+from glmmbin._parallel import map_blocks
+from glmmbin.likelihood.gaussian import conjugate_gradients
+from glmmbin.likelihood.gaussian.cholesky import Moments, block_inverses
+from glmmbin.likelihood.gaussian.layout import Grouping, Layout
+from glmmbin.likelihood.gaussian.prior import Prior
+
+# Relative residuals: of the mean, whose score is differenced, and of anything else.
+TIGHT, LOOSE = 1e-11, 1e-6
+COLUMNS = 16  # solved together
+SOLVED, DRAWN = 256, 1024  # effects whose variances are solved for; beyond, so many draws serve
+
+
+class _Pairs(NamedTuple):
+    """The pairs of levels of two groupings that share a row."""
+
+    of_rows: Index
+    left: Index
+    right: Index
+
+    @staticmethod
+    def of(one: Grouping, other: Grouping) -> "_Pairs":
+        keys, of_rows = np.unique(one.codes * other.n_levels + other.codes, return_inverse=True)
+        return _Pairs(of_rows, *np.divmod(keys, other.n_levels))
+
+
+class _BlockPattern:
+    """A sparse matrix of fixed dense blocks, each at a pair of levels of two groupings."""
+
+    def __init__(
+        self, blocks: list[tuple[Grouping, Index, Grouping, Index]], rows: slice, columns: slice
+    ) -> None:
+        ends = [np.empty((2, 0), int)]
+        for one, left, other, right in blocks:
+            at = (
+                one.effects(left)[:, :, None] - rows.start,
+                other.effects(right)[:, None] - columns.start,
+            )
+            ends.append(np.reshape(np.broadcast_arrays(*at), (2, -1)))
+        self._shape = rows.stop - rows.start, columns.stop - columns.start
+        coords = np.hstack(ends).astype(np.int32)
+        self._order = sparse.csr_array((np.arange(coords.shape[1]), tuple(coords)), self._shape)
+
+    def filled(self, blocks: list[Array]) -> Sparse:
+        values, own = np.concatenate([np.empty(0), *(a.ravel() for a in blocks)]), self._order
+        return sparse.csr_array((values[own.data], own.indices, own.indptr), self._shape)
+
+
+class _Crossings:
+    """How a layout's groupings cross one another."""
+
+    def __init__(self, layout: Layout) -> None:
+        (first, *rest), later = layout.groupings, slice(layout.n_first, layout.size)
+        self.with_first = [_Pairs.of(first, own) for own in rest]
+        self.among = {
+            (a, b): _Pairs.of(rest[a], rest[b]) for a, b in combinations(range(len(rest)), 2)
+        }
+        blocks = [
+            (first, p.left, own, p.right) for own, p in zip(rest, self.with_first, strict=True)
+        ]
+        self.cross = _BlockPattern(blocks, first.span, later)
+        blocks = [(own, np.arange(own.n_levels), own, np.arange(own.n_levels)) for own in rest]
+        for (a, b), p in self.among.items():
+            blocks += [(rest[a], p.left, rest[b], p.right), (rest[b], p.right, rest[a], p.left)]
+        self.rest = _BlockPattern(blocks, later, later)
+
+
+_CROSSINGS: WeakKeyDictionary[Layout, _Crossings] = WeakKeyDictionary()
+
+
+def _outer_sums(codes: Index, left: Array, right: Array) -> Array:
+    """For each code, the sum of the outer products of its rows."""
+    sums = [[np.bincount(codes, a * b) for b in right.T] for a in left.T]
+    return np.ascontiguousarray(np.moveaxis(np.array(sums), 2, 0))
+
+
+def _block_sums(codes: Index, blocks: Array) -> Array:
+    """For each code, the sum of A'A over its blocks A."""
+    return sum(_outer_sums(codes, row, row) for row in blocks.swapaxes(0, 1))  # type: ignore[return-value]
+
+
+def _times(blocks: Array, codes: Index, values: Array) -> Array:
+    """Each row of values, times the block of its code."""
+    return np.einsum("nab,nb->na", blocks.take(codes, axis=0), values)
+
+
+def block_diagonal(blocks: list[Array]) -> Sparse:
+    """The matrix of several (levels, size, size) arrays of blocks."""
+    each = [sparse.bsr_array((a, np.arange(len(a)), np.arange(len(a) + 1))).tocsr() for a in blocks]
+    return sparse.block_diag(each, "csr") if each else sparse.csr_array((0, 0))
+
+
+class _LevelBlocks(NamedTuple):
+    """A block-diagonal matrix, indexed like a dense one within its blocks."""
+
+    matrix: Sparse
+
+    def __getitem__(self, at: tuple[Index, Index]) -> Array:  # type: ignore[override]
+        rows, columns = np.broadcast_arrays(*at)
+        return np.reshape(self.matrix[rows.ravel(), columns.ravel()], rows.shape)
+
+
+class IterativeFactor:
+    """It raises `LinAlgError` if negative weights make some level's block indefinite."""
+
+    is_stiff = False  # there is no second factor, so it has nothing to do differently
+
+    def __init__(self, prior: Prior, loadings: Array, weight: Array) -> None:
+        self.layout = layout = prior.layout
+        if layout not in _CROSSINGS:
+            _CROSSINGS[layout] = _Crossings(layout)
+        self._crossings = crossings = _CROSSINGS[layout]
+        self._loadings, self._weight = loadings, weight
+        (first, *rest), column = layout.groupings, weight[:, None]
+        own = [loadings[:, grouping.columns] for grouping in layout.groupings]
+        data = [
+            _outer_sums(g.codes, column * b, b) for g, b in zip(layout.groupings, own, strict=True)
+        ]
+        self.stiffness = self.random_stiffness = max(float(np.abs(a).max()) for a in data)
+        # Each level's precision, given all the others.
+        self.conditional = [
+            a + np.diag(layout.prior[g.span][: len(g.columns)])
+            for g, a in zip(layout.groupings, data, strict=True)
+        ]
+        self._roots = [block_inverses(self.conditional[0])]
+        weighted = column * _times(self._roots[0], first.codes, own[0])
+        self._gains, blocks = [], []
+        for pairs, b, given in zip(
+            crossings.with_first, own[1:], self.conditional[1:], strict=True
+        ):
+            cross = _outer_sums(pairs.of_rows, weighted, b)
+            self._roots.append(root := block_inverses(given - _block_sums(pairs.right, cross)))
+            self._gains.append(np.einsum("psd,ped->pse", cross, root.take(pairs.right, axis=0)))
+            blocks.append(root @ given @ root.swapaxes(1, 2))
+        for (a, b), pairs in crossings.among.items():
+            one, other = (_times(self._roots[1 + k], rest[k].codes, own[1 + k]) for k in (a, b))
+            blocks += [
+                shared := _outer_sums(pairs.of_rows, column * one, other),
+                shared.swapaxes(1, 2),
+            ]
+        self._cross, self._rest = crossings.cross.filled(self._gains), crossings.rest.filled(blocks)
+        self._inverse1, self._inverse2 = (
+            block_diagonal(self._roots[:1]),
+            block_diagonal(self._roots[1:]),
+        )
+        self.log_det = -2 * sum(float(np.log(np.einsum("gaa->ga", a)).sum()) for a in self._roots)
+
+    def complement(self, values: Array) -> Array:
+        """S @ values."""
+        found = self._rest @ values
+        found -= self._cross.T @ (self._cross @ values)
+        return found
+
+    def forward(self, values: Array) -> Array:
+        """The incomplete inv(L) @ values."""
+        first = self._inverse1 @ values[: self.layout.n_first]
+        rest = self._inverse2 @ values[self.layout.n_first :] - self._cross.T @ first
+        return np.concatenate([first, rest])
+
+    def backward(self, values: Array) -> Array:
+        """The incomplete inv(L') @ values."""
+        rest = values[self.layout.n_first :]
+        first = self._inverse1.T @ (values[: self.layout.n_first] - self._cross @ rest)
+        return np.concatenate([first, self._inverse2.T @ rest])
+
+    def _whitened(self, values: Array) -> Array:
+        """L' inv(P) @ values."""
+        found = self.forward(values.reshape(len(values), -1))
+        rest, tolerance = found[self.layout.n_first :], TIGHT if values.ndim == 1 else LOOSE
+
+        def work(some: slice) -> None:
+            rest[:, some] = conjugate_gradients.solve(self.complement, rest[:, some], tolerance)[0]
+
+        map_blocks(work, slices(rest.shape[1], COLUMNS))
+        return found.reshape(values.shape)
+
+    def solve(self, values: Array) -> Array:
+        """inv(P) @ values."""
+        return self.backward(self._whitened(values))
+
+    def _perturbation(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws with covariance P, if no weight is negative (Papandreou and Yuille 2010)."""
+        layout = self.layout
+        found = np.sqrt(layout.prior)[:, None] * rng.standard_normal((layout.size, count))
+        roots = layout.transposed(np.sqrt(np.maximum(self._weight, 0))[:, None] * self._loadings)
+        for rows in slices(roots.shape[1], max(layout.size, 50_000)):
+            found += roots[:, rows] @ rng.standard_normal((rows.stop - rows.start, count))
+        return found
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """(size, count) draws with covariance inv(P)."""
+        return self.solve(self._perturbation(count, rng))
+
+    def _rest_draws(self, batch: int) -> Array:
+        """A batch of draws with covariance inv(S), beneath zeros for the first grouping."""
+        found = self._whitened(self._perturbation(COLUMNS, np.random.default_rng(batch)))
+        found[: self.layout.n_first] = 0
+        return found
+
+    def variances(self, weights: Sparse) -> Array:
+        """The variance of each column's combination of u: of many, to within a few per cent."""
+        if weights.shape[1] <= DRAWN:
+            parts = (weights[:, some].toarray() for some in slices(weights.shape[1], 2 * COLUMNS))
+            return np.concatenate([np.einsum("qc,qc->c", a, self.solve(a)) for a in parts])
+        found = (self._inverse1 @ weights[: self.layout.n_first]).power(2).sum(axis=0)
+
+        def work(batch: int) -> Array:
+            drawn = self.backward(self._rest_draws(batch))
+            parts = (weights[:, some].T @ drawn for some in slices(weights.shape[1], 1 << 18))
+            return np.concatenate([np.einsum("nc,nc->n", a, a) for a in parts])
+
+        for batches in slices(DRAWN // COLUMNS, 4):
+            found += sum(map_blocks(work, range(batches.start, batches.stop))) / DRAWN
+        return np.asarray(found)
+
+    def _solved_covariances(self, grouping: Grouping) -> Array:
+        effects = grouping.effects(np.arange(grouping.n_levels))
+        rows = []
+        for some in slices(effects.size, 2 * COLUMNS):
+            units = 1.0 * (np.arange(self.layout.size)[:, None] == effects.ravel()[some])
+            rows.append(self.solve(units)[grouping.span].T)
+        own = effects - grouping.span.start
+        return np.vstack(rows)[own[:, :, None], own[:, None]]
+
+    def level_covariances(self, count: int) -> list[Array]:
+        """Each grouping's diagonal blocks of inv(P), from `count` draws where they are many.
+
+        Only a level's mean given the others is left to the draws (Siden et al. 2018).
+        """
+        layout, later = self.layout, slice(self.layout.n_first, None)
+
+        def work(batch: int) -> list[Array]:
+            drawn = self._rest_draws(batch)
+            means = self.backward(drawn)
+            means[later] -= self._inverse2.T @ self.complement(drawn[later])
+            own = (means[g.span].reshape(g.n_levels, -1, COLUMNS) for g in layout.groupings)
+            return [np.einsum("gac,gbc->gab", a, a) / count for a in own]
+
+        parts = zip(*map_blocks(work, range(count // COLUMNS)), strict=True)
+        return [
+            self._solved_covariances(grouping)
+            if grouping.n_levels * len(grouping.columns) <= SOLVED
+            else root.swapaxes(1, 2) @ root + sum(own)
+            for grouping, root, own in zip(layout.groupings, self._roots, parts, strict=True)
+        ]
+
+    def moments(self) -> Moments:
+        """Those of the incomplete factor."""
+        (first, *rest), loadings, roots = self.layout.groupings, self._loadings, self._roots
+        own = _times(roots[0], first.codes, loadings[:, first.columns])
+        blocks, leverage = np.eye(own.shape[1]) + 0 * roots[0], np.empty(loadings.shape)
+        pulled = np.zeros(own.shape)
+        for grouping, pairs, root, gains in zip(
+            rest, self._crossings.with_first, roots[1:], self._gains, strict=True
+        ):
+            whitened = _times(root, grouping.codes, loadings[:, grouping.columns])
+            picked = gains.take(pairs.of_rows, axis=0)
+            pulled += np.einsum("nsd,nd->ns", picked, whitened)
+            whitened -= np.einsum("nsd,ns->nd", picked, own)
+            leverage[:, grouping.columns] = _times(root.swapaxes(1, 2), grouping.codes, whitened)
+            blocks += _block_sums(pairs.left, gains.swapaxes(1, 2))
+        whitened = _times(blocks, first.codes, own) - pulled
+        leverage[:, first.columns] = _times(roots[0].swapaxes(1, 2), first.codes, whitened)
+        variance = np.maximum(np.einsum("na,na->n", loadings, leverage), 0)
+        others = _LevelBlocks((self._inverse2.T @ self._inverse2).tocsr())
+        return Moments(leverage, roots[0].swapaxes(1, 2) @ blocks @ roots[0], others, variance)

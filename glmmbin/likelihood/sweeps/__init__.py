@@ -1,0 +1,1 @@
+"""The exact likelihood of crossed groupings that are too large for a factor."""
