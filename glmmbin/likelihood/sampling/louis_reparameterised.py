@@ -12,6 +12,7 @@ pin down stays where it is, so no term grows with the counts. The Hessian's rows
 still vary, as a quadratic in u; Stein's identity gives a term of mean zero that cancels it.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,14 +55,14 @@ class _DrawBatch(NamedTuple):
     variance: Array
 
 
-class _Motion(NamedTuple):
+class Motion(NamedTuple):
     """What a change in each element of theta does. Every array is (len(theta), ..., draws)."""
 
     eta: Array  # d eta, along the flow
     u: Array  # v
     turn: Array  # (dB / d theta)' slope
 
-    def add(self, other: "_Motion") -> None:
+    def add(self, other: "Motion") -> None:
         """In place, since these arrays are the largest that a batch has."""
         for own, more in zip(self, other, strict=True):
             own += more
@@ -102,7 +103,7 @@ class ReparameterisedLouis:
         )  # for beta and phi, v is constant
         in_theta = gaussian.mean_derivatives(derivatives)[0][:, design.theta]
         eta = gaussian.directions() + gaussian.z_lambda @ in_theta
-        self._at_mean = _Motion(
+        self._at_mean = Motion(
             eta.T[..., None], in_theta.T[..., None], self._turn(gaussian.slope[:, None])
         )
         # That of each A_j is a constant, so it matters not how the components share it.
@@ -116,12 +117,16 @@ class ReparameterisedLouis:
             weighted = scatter(gaussian.weigh(own), term.codes, term.n_levels).T
             self._pulls[row] = -(gaussian.z_lambda_t @ weighted).tocsr()
 
+    @cached_property
+    def _controls(self) -> Controls:
+        return Controls(self.gaussian)
+
     def louis(self, sample: Sample) -> Derivatives:
         replicates, theta = sample.replicates, self.gaussian.design.theta
         each = sample.weights.shape[1] // replicates
         cells = self.gaussian.design.n_rows * max(len(self._trace) // 3, 1)  # of one draw
         blocks = batches(sample.weights.shape[1], each, cells)
-        controls = Controls(self.gaussian) if sample.chained and replicates > 1 else None
+        controls = self._controls if sample.chained and replicates > 1 else None
         found = map_blocks(
             lambda b: self._batch(sample.deviation[:, b], sample.weights[:, b], controls),
             blocks,
@@ -177,7 +182,7 @@ class ReparameterisedLouis:
             turn[j, layout.spans[col]] = totals[layout.spans[row]]
         return turn
 
-    def _linear_motion(self, deviation: Array, image: Array) -> _Motion:
+    def _linear_motion(self, deviation: Array, image: Array) -> Motion:
         """The part of the motion under the sites that is linear in `deviation`; image = B @ it."""
         gaussian, layout = self.gaussian, self.gaussian.layout
         turn = self._turn(-gaussian.weigh(image))
@@ -190,11 +195,9 @@ class ReparameterisedLouis:
             else:
                 u[j] = gaussian.factor.solve(self._pulls[row] @ own)
             np.add(direct, gaussian.z_lambda @ u[j], out=eta[j])
-        return _Motion(eta, u, turn)
+        return Motion(eta, u, turn)
 
-    def _product(
-        self, a: _Motion, forces: Array, b: _Motion, weights: Array | float = 1.0
-    ) -> Array:
+    def _product(self, a: Motion, forces: Array, b: Motion, weights: Array | float = 1.0) -> Array:
         """The Hessian in theta as a bilinear form. `forces` is the weighted curvature x `a.eta`."""
         a_u, prior = a.u * weights, self.gaussian.layout.prior[:, None]
         form = (
@@ -204,7 +207,7 @@ class ReparameterisedLouis:
         )
         return (form + form.T) / 2
 
-    def _mixed(self, motion: _Motion, forces: Array, cross: Array, weights: Array) -> Array:
+    def _mixed(self, motion: Motion, forces: Array, cross: Array, weights: Array) -> Array:
         """The Hessian in theta and (beta, phi). `forces` and `cross` include the weights."""
         layout, design = self.gaussian.layout, self.gaussian.design
         pull = np.einsum("jqd,qd->jq", motion.turn - layout.prior[:, None] * motion.u, weights)
@@ -217,7 +220,7 @@ class ReparameterisedLouis:
 
     def _batch(self, deviation: Array, weights: Array, controls: Controls | None) -> _DrawBatch:
         gaussian, layout, design = self.gaussian, self.gaussian.layout, self.gaussian.design
-        coefficients, drift = design.coefficients, self._coefficients.drift
+        coefficients = design.coefficients
         deviation = np.ascontiguousarray(deviation)
         u, image = gaussian.mean[:, None] + deviation, gaussian.z_lambda @ deviation
         eta = gaussian.eta[:, None] + image
@@ -228,7 +231,7 @@ class ReparameterisedLouis:
         hessian: Array = np.zeros((design.n_params, design.n_params))
         hessian[coefficients, coefficients] = self._coefficients.hessian(curvature, extra, weights)
 
-        def add(one: _Motion, other: _Motion, second: Array, cross: Array) -> None:
+        def add(one: Motion, other: Motion, second: Array, cross: Array) -> None:
             forces = bundles.times(second * on_rows, one.eta)
             hessian[design.theta, design.theta] += self._product(one, forces, other, on_effects)
             hessian[design.theta, coefficients] += self._mixed(
@@ -250,11 +253,7 @@ class ReparameterisedLouis:
         add(motion, motion, curvature, extra.cross)
         terms = np.zeros(scores.shape)
         if controls:
-            along, across = controls.terms(image, pulled)
-            terms[design.beta] = self._coefficients.by_component(drift[:, design.beta], along)
-            terms[design.theta] = self._coefficients.by_component(self._widening.T, across)
-            for term, moved in zip(terms[design.theta], motion.eta, strict=True):
-                term += layout.sum_rows @ (moved * along)
+            terms = self._control_terms(controls, deviation, image, gradient, pulled, motion)
         motion.add(self._at_mean)
         partner = motion._replace(turn=2 * self._at_mean.turn)
         add(control, partner, -gaussian.weight[..., None], self._derivatives.cross[:, :, None])
@@ -264,8 +263,27 @@ class ReparameterisedLouis:
         variance = louis.score_variance(scores, mean, weights)
         return _DrawBatch(mass, mean, shift, louis.hessian_from_lower(hessian), variance)
 
+    def _control_terms(
+        self,
+        controls: Controls,
+        deviation: Array,
+        image: Array,
+        gradient: Array,
+        pulled: Array,
+        motion: Motion,
+    ) -> Array:
+        """The terms of mean zero, shaped like `_scores`. `pulled` is B inv(P) gradient."""
+        layout, design, drift = self.gaussian.layout, self.gaussian.design, self._coefficients.drift
+        terms = np.zeros((design.n_params, layout.n_components, image.shape[1]))
+        along, across = controls.terms(image, pulled)
+        terms[design.beta] = self._coefficients.by_component(drift[:, design.beta], along)
+        terms[design.theta] = self._coefficients.by_component(self._widening.T, across)
+        for term, moved in zip(terms[design.theta], motion.eta, strict=True):
+            term += layout.sum_rows @ (moved * along)
+        return terms
+
     def _scores(
-        self, u: Array, gradient: Array, slope: Array, first: Array, motion: _Motion
+        self, u: Array, gradient: Array, slope: Array, first: Array, motion: Motion
     ) -> Array:
         """The complete-data score: (parameters, components, draws)."""
         layout, design = self.gaussian.layout, self.gaussian.design

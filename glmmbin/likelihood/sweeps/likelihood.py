@@ -21,11 +21,11 @@ from glmmbin.likelihood.sampling.effects import FlatErrors, sampled_effects
 from glmmbin.likelihood.sampling.integrator import SampledLikelihood
 from glmmbin.likelihood.sampling.louis_reparameterised import (
     Derivatives,
-    ReparameterisedLouis,
     Sample,
 )
 from glmmbin.likelihood.sweeps import determinant
 from glmmbin.likelihood.sweeps.chains import CHAINS, Sweeps
+from glmmbin.likelihood.sweeps.louis import IncompleteLouis
 from glmmbin.optimise import newton
 from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
 from glmmbin.optimise.monte_carlo_error import REPLICATES, Draws, power_of_two
@@ -49,7 +49,7 @@ def _factor(gaussian: GaussianApproximation) -> IterativeFactor:
 def _sample(deviations: list[Array]) -> Sample:
     """The draws of several sweeps, chain after chain."""
     draws = np.stack(deviations, axis=2).reshape(len(deviations[0]), -1)
-    return Sample(draws, np.full((1, draws.shape[1]), 1 / draws.shape[1]))
+    return Sample(draws, np.full((1, draws.shape[1]), 1 / draws.shape[1]), chained=True)
 
 
 def _drift(rounds: list[Derivatives]) -> Array:
@@ -130,7 +130,7 @@ class SweptLikelihood(SampledLikelihood):
     def _by_sweeps(self, draws: int) -> tuple[Derivatives, Array]:
         """Louis's formula over the chains, as if the factor were complete; and their drift."""
         gaussian, rounds = self._gaussian, []
-        formula = ReparameterisedLouis(gaussian, self._ep.parts[0].derivatives)
+        formula = IncompleteLouis(gaussian, self._ep.parts[0].derivatives)
         held = power_of_two(KEPT_CELLS / gaussian.layout.size)
         latest: deque[Array] = deque()
         for sample in self._rounds(draws):
