@@ -3,6 +3,7 @@
 from dataclasses import astuple, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
@@ -13,6 +14,7 @@ from glmmbin.likelihood import modes
 from glmmbin.likelihood.base import Kind, Likelihood
 from glmmbin.likelihood.choose import choose, sampler
 from glmmbin.likelihood.restricted import MIN_DRAWS, Restricted
+from glmmbin.likelihood.sweeps.adjusted import Adjusted
 from glmmbin.optimise import boundary, newton
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.monte_carlo_error import Draws
@@ -59,6 +61,20 @@ def fit_restricted(run: Run, inner: Likelihood, draws: int | None, max_iter: int
     start, draws = design.off_the_boundary(params), draws and max(draws, MIN_DRAWS)
     found = _finish(run, Restricted(inner, run.seed), start, draws, max_iter)
     return replace(found, remedy=f'method="auto" with {found.remedy}')
+
+
+def fit_adjusted(run: Run, draws: int | None, max_iter: int) -> Estimate:
+    """The REML estimate by sweeps, where the fixed effects cannot be one more random term."""
+    design, inner = run.design, choose(run.design, run.seed, Kind.SWEPT)
+    start = design.off_the_boundary(climb.search(run, inner, "ep", run.start, 1, max_iter).params)
+    top = climb.search(run, likelihood := Adjusted(inner), "ep", start, 0.1, max_iter)
+    loose = newton.invert(top.point.information + np.eye(design.n_params))
+    found = _finish(
+        run, likelihood, boundary.snap(design, top.params, loose, 0.05), draws, max_iter
+    )
+    fixed, rest = slice(design.n_fixed), slice(design.n_fixed, None)
+    given = newton.invert(newton.invert(found.covariance)[fixed, fixed])
+    return replace(found, covariance=block_diag(given, found.covariance[rest, rest]))
 
 
 def _finish(

@@ -19,7 +19,7 @@ from glmmbin.likelihood.sweeps.likelihood import SweptLikelihood
 
 FIRST_NODES = 7, 5  # a dimension: in one or two dimensions, and in more
 CHEAP_CELLS = 5e7  # rows x nodes, at nine nodes a dimension: beyond it sampling is the quicker
-# Effects outside the largest grouping, beyond which sweeps are quicker: of any response, or a normal.
+# Effects outside the largest grouping, from which sweeps are quicker; and for a normal response.
 MAX_FACTORED = 2_500, 4_000
 
 

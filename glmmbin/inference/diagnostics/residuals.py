@@ -14,6 +14,7 @@ from glmmbin.inference.fitted import parameters
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction.linear import RowPredictor
 from glmmbin.inference.simulation.simulate import Simulator, stream
+from glmmbin.likelihood.choose import suits_sweeps
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sites
 from glmmbin.specification import encoding
@@ -86,7 +87,7 @@ def working_regression(fit: Fit, weight: Array) -> Iterator[GaussianApproximatio
     params = fit.design.linear_params(fit.estimate.params)[design.covariance_params]
     x, none = design.x_with_intercept, design.extra[:0, :, :0]
     design = replace(design, x=x, extra=none, basis=np.eye(x.shape[1])).with_beta_random()
-    for part in layout.split(design) if design.terms else ():
+    for part in layout.split(design, suits_sweeps(design)) if design.terms else ():
         sites = Sites(weight[part.rows], np.zeros(len(part.rows)))
         yield GaussianApproximation(part, params, sites)
 
@@ -101,7 +102,9 @@ def hat_values(fit: Fit) -> Array:
     weight = fit.design.family.working_weight(fit.model.y, *conditional(fit))
     hat = np.zeros(len(weight))
     for part in working_regression(fit, weight):
-        hat[part.layout.rows] = weight[part.layout.rows] * part.variance
+        incomplete = part.layout.algebra is layout.Algebra.ITERATIVE
+        variance = part.factor.variances(part.z_lambda_t) if incomplete else part.variance
+        hat[part.layout.rows] = weight[part.layout.rows] * variance
     return hat
 
 

@@ -11,7 +11,7 @@ from glmmbin.likelihood.gaussian.layout import Algebra, Layout
 
 
 class Prior:
-    """The prior, through R's root where that is dense, since its inverse may be too ill-conditioned to form."""
+    """The prior. A dense R is used through its root, since its inverse may be ill-conditioned."""
 
     def __init__(self, layout: Layout, params: Array) -> None:
         self.layout, design = layout, layout.design

@@ -158,7 +158,7 @@ class SparseCholesky:
         return Moments(leverage, np.empty((0, 0, 0)), self._inverse, variance)
 
     def variances(self, weights: Sparse) -> Array:
-        """The variance of each column's combination of u; by a solve only if it leaves P's pattern."""
+        """The variance of each column's combination of u. Within P's pattern it needs no solve."""
         plan, found = self._assembly.plan, np.empty(weights.shape[1])
         counts, known = np.diff(weights.indptr), np.zeros(weights.shape[1], bool)
         for count in np.unique(counts):
@@ -181,7 +181,7 @@ class SparseCholesky:
         return float(np.where(rows == columns, values / 2, values) @ sum(both))
 
     def whitened_traces(self, spans: list[slice]) -> Array:
-        """For each pair of a field's columns, the trace of their covariance where the prior is I."""
+        """The traces of the covariances of a field's columns, where its prior is I."""
         field, whitening = next(own[1:] for own in self._prior.whitenings if own[0] == spans[0])
         values = self._assembly.precision(field, whitening)
         return np.array([[self._trace(field, values, a, b) for b in spans] for a in spans])

@@ -105,8 +105,8 @@ def _reaches(lower: Sparse, ends: Index) -> list[tuple[slice, Index]]:
         entries += (stop - start) * (stop - start + len(later))
         if entries > MAX_ENTRIES or len(later) > MAX_FRONT:
             raise FitError(
-                f"the sparse factor of these {lower.shape[0]:,} random effects would pass the limit "
-                f"of {MAX_ENTRIES:,} entries, or of {MAX_FRONT:,} in a column; use fewer "
+                f"the sparse factor of these {lower.shape[0]:,} random effects would pass the "
+                f"limit of {MAX_ENTRIES:,} entries, or of {MAX_FRONT:,} in a column; use fewer "
                 "neighbours=, trim the pedigree, or drop a large crossed term"
             )
         if found and len(below := found[-1][1]) and below[0] < stop:

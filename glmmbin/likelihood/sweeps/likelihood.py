@@ -174,7 +174,7 @@ class SweptLikelihood(SampledLikelihood):
     def _log_ratio(self, draws: int) -> tuple[float, float]:
         """The log of the Gaussian's mean of density / sites, and its sd, by path sampling."""
         chains = Sweeps(self._gaussian, self._stream(2))
-        nodes, weights = tempering.clenshaw_curtis(INTERVALS)
+        nodes = tempering.clenshaw_curtis(INTERVALS)[0]
         kept, terms = max(draws // (CHAINS * len(nodes)), 2), []
         for temperature in nodes:
             chains.advance(temperature, int(np.clip(kept // 2, 2, 20)) if temperature else 0)

@@ -118,8 +118,9 @@ def field(group: str, given: Labelled, levels: np.ndarray) -> Known:
     blocks = connected_components(sparse.csr_array(matrix != 0), directed=False)[1]
     if (most := int(np.bincount(blocks).max())) > MAX_DENSE_LEVELS:
         raise DataError(
-            f"{group!r} has {most:,} related levels with data, and the limit is {MAX_DENSE_LEVELS:,}; "
-            "give a gb.pedigree, or set the covariances between distant families to zero"
+            f"{group!r} has {most:,} related levels with data, and the limit is "
+            f"{MAX_DENSE_LEVELS:,}; give a gb.pedigree, or set the covariances between distant "
+            "families to zero"
         )
     jitter = _jitter(group, matrix)
     return Known(Places(positions, blocks), given.matrix, float(np.diag(matrix).mean()), jitter)

@@ -29,8 +29,8 @@ class Pedigree:
     def __repr__(self) -> str:
         founders = int((self._parents < 0).all(axis=1).sum())
         return (
-            f"<pedigree of {count(len(self._labels), 'animal')}, with {count(founders, 'founder')}; "
-            f"mean inbreeding {self._inbreeding.mean():.3g}>"
+            f"<pedigree of {count(len(self._labels), 'animal')}, with "
+            f"{count(founders, 'founder')}; mean inbreeding {self._inbreeding.mean():.3g}>"
         )
 
     @cached_property
@@ -52,12 +52,12 @@ class Pedigree:
 
     @property
     def inverse(self) -> Sparse:
-        """The inverse of the additive relationship matrix, as a sparse array ordered as `animals`."""
+        """The inverse of the additive relationship matrix: a sparse array, ordered as `animals`."""
         everyone = np.arange(len(self._labels))
         return additive.whitening(self._parents, self._inbreeding, everyone).precision
 
     def relationship(self, animals: Any = None) -> pd.DataFrame:
-        """The additive relationship matrix of some animals, or of all, as `covariance=` takes it."""
+        """The additive relationship matrix of some animals or all, as `covariance=` takes it."""
         asked = self.animals if animals is None else pd.Index(animals).unique()
         if len(asked) > MAX_DENSE_LEVELS:
             raise DataError(
@@ -242,7 +242,7 @@ def positions(given: Pedigree, what: str, levels: np.ndarray) -> Index:
     if absent := [label(level) for level in levels[found < 0]]:
         raise DataError(
             f"{what} lacks {count(len(absent), 'animal')} ({listing(absent, 5)}; its own begin "
-            f"{listing(given._labels[:3])}); give each a row, with blank parents if those are unknown"
+            f"{listing(given._labels[:3])}); give each a row, with any unknown parent blank"
         )
     return found
 

@@ -1,0 +1,92 @@
+"""REML's likelihood where the fixed effects include thresholds, on a table too large to draw them.
+
+Their posterior is then as good as normal, so the integral over them is the likelihood times the
+volume of that normal (Cox and Reid 1987). Its maximum is their posterior mean to second order.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.likelihood.base import Likelihood
+from glmmbin.likelihood.effects import Effects
+from glmmbin.links import LOG_ROOT_2PI
+from glmmbin.optimise import newton
+from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
+
+STEP = 0.003  # of a large effect
+TOLERANCE = 0.01  # standard errors, of a surrogate that is differenced
+
+
+class Adjusted(Likelihood):
+    """The volume is the surrogate's. The gap to the exact one counts among the errors."""
+
+    quasi = True
+
+    def __init__(self, inner: Likelihood) -> None:
+        self.inner, self.design, self.kind, self.draws = (
+            inner,
+            inner.design,
+            inner.kind,
+            inner.draws,
+        )
+        self._fixed = slice(self.design.n_fixed)
+        self._log_volume, self._precision = 0.0, np.eye(self.design.n_fixed)  # of the last sample
+
+    def describe(self) -> tuple[str, str]:
+        return self.inner.describe()
+
+    def _volume(self, point: Evaluation) -> float:
+        own = point.information[self._fixed, self._fixed]
+        return float(len(own) * LOG_ROOT_2PI - np.linalg.slogdet(own)[1] / 2)
+
+    def _adjustment(self, params: Array, first: int) -> Evaluation:
+        """The log volume, with its slopes and curvatures in the parameters from the `first` on."""
+        steps, sides = STEP * np.eye(len(params)), np.zeros((2, len(params)))
+        for j in range(first, len(params)):
+            points = (self.inner.surrogate(params + side * steps[j], TOLERANCE) for side in (1, -1))
+            sides[:, j] = list(map(self._volume, points))
+        middle = self._volume(self.inner.surrogate(params, TOLERANCE))
+        bend = (2 * middle - sides.sum(axis=0)) / STEP**2
+        bend[: self.design.n_fixed] = 0
+        return Evaluation(middle, (sides[0] - sides[1]) / (2 * STEP), np.diag(bend))
+
+    def surrogate(self, params: Array, tolerance: float) -> Evaluation:
+        own = self._adjustment(params, self.design.n_fixed)
+        point = self.inner.surrogate(params, min(tolerance, TOLERANCE))
+        return replace(point, llf=point.llf + own.llf, score=point.score + own.score)
+
+    def sample(self, params: Array, draws: int) -> NoisyEvaluation:
+        own, point = self._adjustment(params, 0), self.inner.sample(params, draws)
+        self._log_volume, self._precision = (
+            self._volume(point),
+            point.information[self._fixed, self._fixed],
+        )
+        error = 2 * (self._log_volume - own.llf) * own.score / np.sqrt(self.design.n_fixed)
+        return replace(
+            point,
+            llf=point.llf + own.llf,
+            score=point.score + own.score,
+            information=point.information + own.information,
+            score_noise=point.score_noise + np.outer(error, error),
+        )
+
+    def llf(self, params: Array, effort: float = 0.0) -> tuple[float, float]:
+        llf, sd = self.inner.llf(params, effort)
+        return llf + self._log_volume, sd
+
+    def effects(self, params: Array) -> list[Effects]:
+        """The inner ones, with what they inherit from the fixed effects' posterior."""
+        found, root = self.inner.effects(params), np.linalg.cholesky(newton.invert(self._precision))
+        steps = np.pad(root.T, ((0, 0), (0, len(params) - len(root))))
+
+        def means(at: Array) -> list[Array]:
+            self.inner.surrogate(at, TOLERANCE)
+            return [own.mean for own in self.inner.effects(at)]
+
+        centre, covariances = means(params), [own.covariance.copy() for own in found]
+        for step in steps:
+            for total, before, after in zip(covariances, centre, means(params + step), strict=True):
+                total += (after - before)[:, :, None] * (after - before)[:, None]
+        return [Effects(own.mean, total) for own, total in zip(found, covariances, strict=True)]
