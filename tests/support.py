@@ -116,6 +116,32 @@ def pedigree(seed, family="binomial", litters=8, size=5, sd=1.2):
     return data.assign(animal=np.array(names)[data.g]), pd.DataFrame(matrix, names, names)
 
 
+def parentage(seed, animals):
+    """Animals from 1, in order of birth. Sires are odd, dams even, and 0 is unknown."""
+    rng, ids = np.random.default_rng([seed, 3]), np.arange(1, animals + 1)
+    couples = np.maximum(ids // 2 - 1 - rng.integers(8, size=(2, animals)), 0)
+    known = (couples > 0) & (rng.random((2, animals)) < 0.9)
+    sire, dam = known * (2 * couples - [[1], [0]])
+    return pd.DataFrame({"animal": ids, "sire": sire, "dam": dam})
+
+
+def tabular(parents):
+    """The relationship matrix of a `parentage`, by the tabular method (Emik and Terrill 1949)."""
+    matrix = np.zeros((len(parents) + 1,) * 2)
+    for animal, sire, dam in parents.to_numpy():
+        matrix[animal] = matrix[:, animal] = (matrix[sire] + matrix[dam]) / 2
+        matrix[animal, animal] = 1 + matrix[sire, dam] / 2
+    return pd.DataFrame(matrix[1:, 1:], parents.animal.to_numpy(), parents.animal.to_numpy())
+
+
+def herd(seed, animals, family="binomial", size=1):
+    """As `simulate`, with the groups related by a `parentage`; and that."""
+    parents, rng = parentage(seed, animals), np.random.default_rng([seed, 4])
+    merit = np.linalg.cholesky(tabular(parents)) @ rng.normal(size=animals)
+    data = simulate(seed, family, animals, size, 0, extra=merit)
+    return data.assign(g=data.g + 1), parents
+
+
 def left_side(family):
     return "cbind(y, n - y)" if family == "beta_binomial" else "y"
 

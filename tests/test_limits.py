@@ -31,11 +31,11 @@ MONSTERS = [
     ("y ~ factor(a) * factor(b)", "{'a': ids % 1000, 'b': ids // 1000}", "999,999 columns"),
     ("y ~ (0 + factor(a)|b)", "{'a': ids % 200, 'b': ids // 1000}", "200 effects"),
     (
-        "y ~ (1|a) + (1|b)",
-        "{'a': ids % 20_000, 'b': rng.integers(20_000, size=len(y))}",
+        "y ~ (1|a) + (1|b) + exponential(1|c)",
+        "{'a': ids % 20_000, 'b': rng.integers(20_000, size=len(y)), 'c': ids % 7}",
         "limit is 8,000",
     ),
-    ("y ~ exponential(1|a)", "{'a': ids / 7}", "limit is 5,000"),
+    ("y ~ exponential(1|a)", "{'a': ids / 7}", "limit is 300,000"),
 ]
 TRACES = """
 import pickle, random, warnings, pandas as pd

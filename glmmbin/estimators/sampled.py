@@ -14,7 +14,7 @@ from glmmbin.likelihood import modes
 from glmmbin.likelihood.base import Kind, Likelihood
 from glmmbin.likelihood.choose import choose, sampler
 from glmmbin.likelihood.restricted import MIN_DRAWS, Restricted
-from glmmbin.likelihood.sweeps.adjusted import Adjusted
+from glmmbin.likelihood.sweeps.adjusted import CoxReid
 from glmmbin.optimise import boundary, newton
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.monte_carlo_error import Draws
@@ -67,7 +67,7 @@ def fit_adjusted(run: Run, draws: int | None, max_iter: int) -> Estimate:
     """The REML estimate by sweeps, where the fixed effects cannot be one more random term."""
     design, inner = run.design, choose(run.design, run.seed, Kind.SWEPT)
     start = design.off_the_boundary(climb.search(run, inner, "ep", run.start, 1, max_iter).params)
-    top = climb.search(run, likelihood := Adjusted(inner), "ep", start, 0.1, max_iter)
+    top = climb.search(run, likelihood := CoxReid(inner), "ep", start, 0.1, max_iter)
     loose = newton.invert(top.point.information + np.eye(design.n_params))
     found = _finish(
         run, likelihood, boundary.snap(design, top.params, loose, 0.05), draws, max_iter

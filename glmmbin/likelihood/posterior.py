@@ -6,7 +6,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
-from glmmbin.likelihood.base import PRECISE
+from glmmbin.likelihood.base import PRECISE, Kind
 from glmmbin.likelihood.choose import cheap_nesting, choose, gauss_hermite, suits_sweeps
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
@@ -21,7 +21,9 @@ def moments(design: Design, params: Array, seed: int) -> list[Effects]:
     """Each term's posterior means and covariances."""
     likelihood = choose(design, seed)
     if likelihood.draws:
-        likelihood.sample(params, min(likelihood.draws.most, 4 * MOST_DRAWS))
+        # A sweep of a large table is slow, and its controls leave the means little noise.
+        most = 2 * likelihood.draws.first if likelihood.kind is Kind.SWEPT else 4 * MOST_DRAWS
+        likelihood.sample(params, min(likelihood.draws.most, most))
         return likelihood.effects(params)
     likelihood.surrogate(params, PRECISE)
     likelihood.refine(np.zeros((1, len(params))))  # which finds any second mode

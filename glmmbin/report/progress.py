@@ -47,6 +47,8 @@ def progress_bar(show: bool | str) -> Iterator[Any]:
             )
         return bar
 
+    shown = time.monotonic()
+
     def pulse() -> None:
         """Keep the clock going, since one iteration of a large fit can take a minute."""
         nonlocal shown
@@ -64,7 +66,6 @@ def progress_bar(show: bool | str) -> Iterator[Any]:
                 bar.set_postfix_str(f"{step.size:.2g} standard errors to go", refresh=False)
             bar.update()
 
-    shown = time.monotonic()
     with ExitStack() as stack, pulsing(pulse):
         yield advance
 

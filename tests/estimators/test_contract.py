@@ -74,6 +74,8 @@ def supported(method, response, design, reml):
 
 def is_slow(method, response, design, reml):
     """The stochastic methods meet every design under the probit, and every family in clusters."""
+    if method == "sweep":  # test_swept.py has its own quick cases
+        return design != "crossed" or response not in ("probit", "gaussian")
     if response not in QUICK:  # those meet each method in clusters, and by ML
         return supported(method, response, design, reml) and (
             design != "clustered" or reml or method == "mcem"
@@ -151,8 +153,14 @@ def test_the_default_fits_everything(response, design, reml):
     assert fit.accuracy.estimates <= 0.05
 
 
-@pytest.mark.parametrize("terms", STRUCTURES)
-@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+@pytest.mark.parametrize(
+    ("family", "terms"),
+    [
+        thorough(family, terms, when=(j + k) % 2)
+        for j, family in enumerate(["poisson", "gaussian"])
+        for k, terms in enumerate(STRUCTURES)
+    ],
+)
 def test_a_structure_is_fitted_or_refused_by_every_back_end(family, terms):
     built = gb.GLMM(
         f"y ~ x + {terms}", simulate(1, family, groups=16, size=9, sd=0.6, inner_sd=0.6), family
@@ -167,7 +175,10 @@ def test_a_structure_is_fitted_or_refused_by_every_back_end(family, terms):
     )
     assert {"auto", "ep", "laplace"} <= set(working)
     for method in METHODS:
-        if method in working:
+        if method == "sweep" and method in working:
+            swept = built.fit(method)
+            close(swept.llf, exact.llf, 0.01 + 2 * swept.accuracy.llf)
+        elif method in working:
             close(built.fit(method).llf, exact.llf, 0.5 if method in APPROXIMATIONS else 0.01)
         else:
             with pytest.raises(gb.FitError, match=f"use {', '.join(map(repr, working[:2]))}"):

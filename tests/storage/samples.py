@@ -12,7 +12,7 @@ import pandas as pd
 
 import glmmbin as gb
 from glmmbin.storage.archive import VERSION
-from tests.support import mapped, pedigree, simulate, with_zeros
+from tests.support import herd, mapped, pedigree, simulate, with_zeros
 
 FOLDER = Path(__file__).parent
 
@@ -139,6 +139,22 @@ def degrees():
     return gb.glmm("y ~ x + (1|g)", data, "gaussian", reml=True, df="kenward-roger"), data
 
 
+def ancestors():
+    data, parents = herd(3, 40, "gaussian", size=3)
+    covariance = {"g": gb.pedigree(parents)}
+    return gb.glmm("y ~ x + known(1|g)", data[data.g > 4], "gaussian", covariance=covariance), data
+
+
+def neighbours():
+    data = mapped(3, "gaussian", sites=25, size=3)
+    return gb.glmm("y ~ x + exponential(1|east, north, neighbours=8)", data, "gaussian"), data
+
+
+def swept():
+    data = simulate(3, "poisson", groups=16, size=10, item_sd=1)
+    return gb.glmm("y ~ x + (1|g) + (1|item)", data, "poisson", method="sweep"), data
+
+
 SAMPLES = {
     make.__name__: make
     for make in (
@@ -157,6 +173,9 @@ SAMPLES = {
         nominal,
         survey,
         degrees,
+        ancestors,
+        neighbours,
+        swept,
     )
 }
 

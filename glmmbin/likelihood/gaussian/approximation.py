@@ -1,7 +1,7 @@
 """The Gaussian posterior that follows when each row's density is replaced by a Gaussian site."""
 
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -11,14 +11,15 @@ from glmmbin.likelihood import louis
 from glmmbin.likelihood.density.direct import Density
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments, RangeDerivative
-from glmmbin.likelihood.gaussian.iterative import IterativeFactor
 from glmmbin.likelihood.gaussian.layout import Algebra, Layout
 from glmmbin.likelihood.gaussian.markov import MarkovCholesky
 from glmmbin.likelihood.gaussian.prior import Prior
-from glmmbin.likelihood.gaussian.sparse_cholesky import SparseCholesky
+from glmmbin.likelihood.gaussian.sparse.iterative import IterativeFactor
+from glmmbin.likelihood.gaussian.sparse.sparse_cholesky import SparseCholesky
 from glmmbin.links import LOG_ROOT_2PI
 
-Factor: TypeAlias = BlockedCholesky | MarkovCholesky | SparseCholesky | IterativeFactor
+CompleteFactor: TypeAlias = BlockedCholesky | MarkovCholesky | SparseCholesky
+Factor: TypeAlias = CompleteFactor | IterativeFactor
 
 REFINEMENTS = 2  # the first mends the move, and the second the forces that the first disturbed
 HEAVY = 1e6  # a site's precision, from which the rounding of eta shows in its slope
@@ -181,11 +182,17 @@ class GaussianApproximation:
             matrix[columns, columns] += (left * shrunk) @ right @ gap
         return matrix
 
+    @property
+    def complete(self) -> CompleteFactor:
+        """The factor of a layout that is not iterative, as none with a field is."""
+        assert self.layout.algebra is not Algebra.ITERATIVE
+        return cast(CompleteFactor, self.factor)
+
     def _variance_lost(self, k: int) -> Array:
         """A term's whitened prior covariance less its posterior one, over its levels."""
         term, spans = self.design.terms[k], self.layout.spans[self.design.term_columns[k]]
         if term.field:
-            left = self.factor.whitened_traces(spans)
+            left = self.complete.whitened_traces(spans)
         else:
             left = self.effects()[k].covariance.sum(axis=0)
         return term.n_levels * np.eye(len(spans)) - left
@@ -218,7 +225,7 @@ class GaussianApproximation:
                     rho - place.start,
                     self.layout.spans[design.term_columns[k]],
                 )
-                columns[:, j], traces[j] = self.factor.in_range(
+                columns[:, j], traces[j] = self.complete.in_range(
                     asked, totals, self.mean, self.moments
                 )
             self._in_rho = (totals @ columns - traces) / 2, columns

@@ -14,6 +14,7 @@ from glmmbin.likelihood.density.tabulated import Densities
 from glmmbin.likelihood.effects import Effects
 
 MAX_DENSE = 8_000  # effects outside the largest grouping; their factor is a dense matrix
+MAX_LOADINGS = 100_000_000  # rows x random effects in a row, with no factor: about 60 GB
 TABULATED_ROWS = 5_000  # from which the nodes and the draws repay loading compiled code
 PART_ROWS, PART_DENSE = 4_000, 200  # small components are gathered into parts of about this size
 
@@ -145,6 +146,12 @@ def dense_effects(design: Design, component: Index) -> Array:
 
 def split(design: Design, iterative: bool = False) -> list[Layout]:
     """The design as independent parts, each a whole number of connected components."""
+    if iterative and design.z.size > MAX_LOADINGS:
+        raise FitError(
+            f"the {design.n_rows:,} rows, times the {design.z.shape[1]} random effects in each, "
+            f"are over the limit of {MAX_LOADINGS:,} for a crossed design; fit a sample of the "
+            "levels, or drop a random slope"
+        )
     densities = Densities(design, design.n_rows >= TABULATED_ROWS)
     if iterative:  # its work is linear in the rows, so parts would gain nothing
         rows = np.arange(design.n_rows)

@@ -43,7 +43,7 @@ class _RoughForce:
             gaussian.factor.stiffness < SINGLE_STIFFNESS and gaussian.design.family.suits_single
         )
         self.design, self.dtype = gaussian.design, np.float32 if single else np.float64
-        self.factor = gaussian.factor.single if single else gaussian.factor
+        self.factor = gaussian.complete.single if single else gaussian.complete
         self.z_lambda_t = gaussian.z_lambda_t.astype(self.dtype)
         self.z_lambda = self.z_lambda_t.T
         self.density, self.obs = gaussian.density, gaussian.obs

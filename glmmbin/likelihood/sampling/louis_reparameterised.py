@@ -251,7 +251,7 @@ class ReparameterisedLouis:
         motion = motion._replace(turn=self._turn(slope))
         scores = self._scores(u, gradient, slope, extra.first, motion)
         add(motion, motion, curvature, extra.cross)
-        terms = np.zeros(scores.shape)
+        terms: Array = np.zeros(scores.shape)
         if controls:
             terms = self._control_terms(controls, deviation, image, gradient, pulled, motion)
         motion.add(self._at_mean)

@@ -19,20 +19,17 @@ STEP = 0.003  # of a large effect
 TOLERANCE = 0.01  # standard errors, of a surrogate that is differenced
 
 
-class Adjusted(Likelihood):
+class CoxReid(Likelihood):
     """The volume is the surrogate's. The gap to the exact one counts among the errors."""
 
     quasi = True
 
     def __init__(self, inner: Likelihood) -> None:
-        self.inner, self.design, self.kind, self.draws = (
-            inner,
-            inner.design,
-            inner.kind,
-            inner.draws,
-        )
+        self.inner, self.design = inner, inner.design
+        self.kind, self.draws = inner.kind, inner.draws
         self._fixed = slice(self.design.n_fixed)
-        self._log_volume, self._precision = 0.0, np.eye(self.design.n_fixed)  # of the last sample
+        self._log_volume = 0.0  # with the precision, that of the last sample
+        self._precision: Array = np.eye(self.design.n_fixed)
 
     def describe(self) -> tuple[str, str]:
         return self.inner.describe()
@@ -59,10 +56,8 @@ class Adjusted(Likelihood):
 
     def sample(self, params: Array, draws: int) -> NoisyEvaluation:
         own, point = self._adjustment(params, 0), self.inner.sample(params, draws)
-        self._log_volume, self._precision = (
-            self._volume(point),
-            point.information[self._fixed, self._fixed],
-        )
+        self._log_volume = self._volume(point)
+        self._precision = point.information[self._fixed, self._fixed]
         error = 2 * (self._log_volume - own.llf) * own.score / np.sqrt(self.design.n_fixed)
         return replace(
             point,

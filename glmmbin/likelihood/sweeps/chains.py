@@ -7,7 +7,7 @@ Temperatures mean what they do in `sampling.hamiltonian`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import eigh
@@ -17,8 +17,8 @@ from glmmbin._parallel import map_blocks
 from glmmbin.families import bundles
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.gaussian.cholesky import block_inverses
-from glmmbin.likelihood.gaussian.iterative import IterativeFactor, block_diagonal
 from glmmbin.likelihood.gaussian.layout import Grouping
+from glmmbin.likelihood.gaussian.sparse.iterative import IterativeFactor, block_diagonal
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 CHAINS = REPLICATES
@@ -29,7 +29,12 @@ SLOW, SLOW_DIRECTIONS = 0.1, 16  # the share of its spread that a sweep renews; 
 COLDEST = 1e-9  # stands for a temperature of zero
 
 
-class _Rows(NamedTuple):
+def incomplete(gaussian: GaussianApproximation) -> IterativeFactor:
+    """The factor of a Gaussian whose layout is iterative."""
+    return cast(IterativeFactor, gaussian.factor)
+
+
+class _SomeRows(NamedTuple):
     """Some rows, with all that their density needs."""
 
     z_lambda: Sparse
@@ -39,11 +44,11 @@ class _Rows(NamedTuple):
     weight: Array
 
     @staticmethod
-    def of(gaussian: GaussianApproximation, rows: Index | slice) -> "_Rows":
+    def of(gaussian: GaussianApproximation, rows: Index | slice) -> "_SomeRows":
         index = gaussian.layout.index[rows].astype(np.int32)
         z_lambda = scatter(gaussian.loadings[rows], index, gaussian.layout.size).T
         sites = gaussian.eta[rows], gaussian.slope[rows], gaussian.weight[..., rows]
-        return _Rows(z_lambda, gaussian.obs[rows], *sites)
+        return _SomeRows(z_lambda, gaussian.obs[rows], *sites)
 
 
 class _Block(NamedTuple):
@@ -52,7 +57,7 @@ class _Block(NamedTuple):
     effects: slice
     roots: Array
     prior: Array
-    pieces: list[tuple[_Rows, Sparse, Sparse]]  # rows, and their sums by level and by effect
+    pieces: list[tuple[_SomeRows, Sparse, Sparse]]  # rows, and their sums by level and by effect
 
 
 def _blocks(
@@ -75,7 +80,7 @@ def _blocks(
             by_effect = scatter(
                 loadings, size * codes + np.arange(size, dtype=np.int32), size * count
             )
-            pieces.append((_Rows.of(gaussian, rows), sums, by_effect))
+            pieces.append((_SomeRows.of(gaussian, rows), sums, by_effect))
         start = grouping.span.start
         effects = slice(start + size * levels.start, start + size * levels.stop)
         found.append(_Block(effects, roots[levels], prior, pieces))
@@ -106,9 +111,8 @@ class Sweeps:
     """`deviation` holds each chain's u, less the Gaussian's mean. They start as draws from that."""
 
     def __init__(self, gaussian: GaussianApproximation, rng: np.random.Generator) -> None:
-        assert isinstance(gaussian.factor, IterativeFactor)
         self.gaussian, self.rng, self._density = gaussian, rng, gaussian.density
-        self._factor = factor = gaussian.factor
+        self._factor = factor = incomplete(gaussian)
         self._groupings = [
             _blocks(gaussian, *own)
             for own in zip(gaussian.layout.groupings, factor.conditional, strict=True)
@@ -128,7 +132,7 @@ class Sweeps:
         slowness, axes = eigh(basis.T @ (felt @ basis), (whole + whole.T) / 2)
         return np.ascontiguousarray(basis @ axes[:, slowness > 1 / SLOW])
 
-    def _log_density(self, rows: _Rows, temperature: float) -> list[Array]:
+    def _log_density(self, rows: _SomeRows, temperature: float) -> list[Array]:
         """The rows' part of the target, over the temperature, and its derivative."""
         image, weight = rows.z_lambda @ self.deviation, (1 - 1 / temperature) * rows.weight
         return self._density.residual(rows.obs, rows.eta, image, rows.slope, weight, 1)
@@ -154,7 +158,7 @@ class Sweeps:
         slow, prior = self._slow, self.gaussian.layout.prior[:, None]
         pieces = [piece[0] for block in self._groupings[0] for piece in block.pieces]
 
-        def work(rows: _Rows) -> Array:
+        def work(rows: _SomeRows) -> Array:
             values, slopes = self._log_density(rows, temperature)
             return np.vstack([values.sum(axis=0), (rows.z_lambda @ slow).T @ slopes])
 
@@ -189,7 +193,7 @@ class Sweeps:
         covariance = gaussian.covariance.reshape(-1, len(gaussian.eta))
 
         def work(some: slice) -> tuple[Array, Array, Array]:
-            rows = _Rows.of(gaussian, some)
+            rows = _SomeRows.of(gaussian, some)
             image = rows.z_lambda @ self.deviation
             value, slope, curvature = gaussian.residual(image, 2, some)
             force = temperature * slope - bundles.weigh(rows.weight, image)

@@ -12,8 +12,8 @@ import numpy as np
 
 from glmmbin._arrays import Array, Index
 from glmmbin._parallel import map_blocks
-from glmmbin.likelihood.gaussian import conjugate_gradients
-from glmmbin.likelihood.gaussian.iterative import IterativeFactor
+from glmmbin.likelihood.gaussian.sparse import conjugate_gradients
+from glmmbin.likelihood.gaussian.sparse.iterative import IterativeFactor
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 RESIDUAL = 1e-4  # the quadrature's relative error is about its square

@@ -14,8 +14,8 @@ from glmmbin.errors import FitError
 from glmmbin.likelihood.base import PRECISE, Kind, Refinement
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sites
-from glmmbin.likelihood.gaussian.iterative import IterativeFactor
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
+from glmmbin.likelihood.gaussian.sparse.iterative import IterativeFactor
 from glmmbin.likelihood.sampling import tempering
 from glmmbin.likelihood.sampling.effects import FlatErrors, sampled_effects
 from glmmbin.likelihood.sampling.integrator import SampledLikelihood
@@ -24,26 +24,18 @@ from glmmbin.likelihood.sampling.louis_reparameterised import (
     Sample,
 )
 from glmmbin.likelihood.sweeps import determinant
-from glmmbin.likelihood.sweeps.chains import CHAINS, Sweeps
+from glmmbin.likelihood.sweeps.chains import CHAINS, Sweeps, incomplete
 from glmmbin.likelihood.sweeps.louis import IncompleteLouis
 from glmmbin.optimise import newton
 from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
 from glmmbin.optimise.monte_carlo_error import REPLICATES, Draws, power_of_two
 
 FEWEST_DRAWS = 2 * CHAINS  # an early and a late one from each chain
-FIRST_CELLS, MAX_CELLS = (
-    2e7,
-    1e9,
-)  # rows x draws of one evaluation: a few seconds, and a few minutes
+FIRST_CELLS, MAX_CELLS = 2e7, 1e9  # rows x draws of one evaluation: seconds, and minutes
 KEPT_CELLS = 3e7  # effects x draws that are held at once
 WARM_UP = 6, 60  # the fewest and the most sweeps; between them, half as many as are kept
 COVARIANCE_DRAWS = 256  # which leave a typical posterior sd within 1%
 INTERVALS = 4  # of the temperatures
-
-
-def _factor(gaussian: GaussianApproximation) -> IterativeFactor:
-    assert isinstance(gaussian.factor, IterativeFactor)
-    return gaussian.factor
 
 
 def _sample(deviations: list[Array]) -> Sample:
@@ -105,13 +97,13 @@ class SweptLikelihood(SampledLikelihood):
 
         def factor_at(step: Array) -> IterativeFactor:
             if not step.any():
-                return _factor(gaussian)
+                return incomplete(gaussian)
             params, weight = gaussian.params + step, gaussian.weight
             if step[design.phi].any():
                 obs = design.observations(params)
                 weight = -design.family.log_density(obs, gaussian.eta[:, None], 2)[2][:, 0]
             sites = Sites(weight, np.zeros(design.n_rows))
-            return _factor(GaussianApproximation(gaussian.layout, params, sites))
+            return incomplete(GaussianApproximation(gaussian.layout, params, sites))
 
         return determinant.derivatives(factor_at, scales, draws // REPLICATES, [self.seed, 0])
 
@@ -188,7 +180,7 @@ class SweptLikelihood(SampledLikelihood):
         if not np.array_equal(params, self._ep.params):
             self._move(params)
         gaussian, draws = self._gaussian, int(np.clip(4 * effort / self.design.n_rows, 64, 8192))
-        left_out = determinant.values(_factor(gaussian), draws // REPLICATES, [self.seed, 3])
+        left_out = determinant.values(incomplete(gaussian), draws // REPLICATES, [self.seed, 3])
         if self.design.is_gaussian:
             rough, sd = self._ep.surrogate(params, PRECISE).llf, 0.0
         else:
@@ -209,7 +201,7 @@ class SweptLikelihood(SampledLikelihood):
     def _gaussian_effects(self) -> list[Effects]:
         """The Gaussian's moments, with the covariances of the complete factor."""
         gaussian, own = self._gaussian, self._gaussian.layout
-        blocks, found = _factor(gaussian).level_covariances(COVARIANCE_DRAWS), []
+        blocks, found = incomplete(gaussian).level_covariances(COVARIANCE_DRAWS), []
         for columns, mean in zip(self.design.term_columns, own.by_term(gaussian.mean), strict=True):
             k = next(k for k, g in enumerate(own.groupings) if columns.start in g.columns)
             start = own.groupings[k].columns.index(columns.start)

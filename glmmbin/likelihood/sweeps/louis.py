@@ -9,9 +9,9 @@ import numpy as np
 
 from glmmbin._arrays import Array, Sparse, scatter, summing
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
-from glmmbin.likelihood.gaussian.iterative import IterativeFactor
 from glmmbin.likelihood.sampling.control_variates import Controls
 from glmmbin.likelihood.sampling.louis_reparameterised import Motion, ReparameterisedLouis
+from glmmbin.likelihood.sweeps.chains import incomplete
 
 
 class IncompleteLouis(ReparameterisedLouis):
@@ -19,8 +19,8 @@ class IncompleteLouis(ReparameterisedLouis):
 
     def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
         super().__init__(gaussian, derivatives)
-        assert isinstance(gaussian.factor, IterativeFactor)
         layout, design, leverage = gaussian.layout, gaussian.design, gaussian.moments.leverage
+        conditional = incomplete(gaussian).conditional
         self._local: list[Sparse] = []  # for each theta, from u's deviation to eta's motion
         for j, (row, col) in enumerate(zip(*design.entries, strict=True)):
             k, grouping = next(own for own in enumerate(layout.groupings) if row in own[1].columns)
@@ -28,7 +28,7 @@ class IncompleteLouis(ReparameterisedLouis):
             pulls = summing(codes, grouping.n_levels) @ (
                 loadings * gaussian.weigh(design.z[:, row, None])
             )
-            moves = np.linalg.solve(gaussian.factor.conditional[k], pulls[:, :, None])[:, :, 0]
+            moves = np.linalg.solve(conditional[k], pulls[:, :, None])[:, :, 0]
             own = design.z[:, row] - np.einsum("na,na->n", loadings, moves[codes])
             self._local.append(scatter(own[:, None], layout.index[:, col, None], layout.size).T)
             self._widening[j] = own * leverage[:, col]

@@ -11,7 +11,7 @@ import numpy as np
 
 from glmmbin._arrays import Array, Index
 from glmmbin.likelihood.gaussian.cholesky import inverse_root
-from glmmbin.likelihood.gaussian.supernodes import Plan
+from glmmbin.likelihood.gaussian.sparse.supernodes import Plan
 
 COMPILED_CELLS = 5e6  # of all the fronts, from which compiled loops repay loading
 
@@ -89,7 +89,8 @@ class Multifrontal:
         found, fronts = np.empty(plan.n_slots), dict[int, Array]()
         for k in plan.top_down:
             node, panel = plan.nodes[k], self._panels[k]
-            width, later = node.width, np.empty((0, 0))
+            width = node.width
+            later: Array = np.empty((0, 0))
             if node.parent >= 0:
                 later = taken(fronts[node.parent], node.within_parent)
                 if k == plan.children[node.parent][0]:  # the last to be visited

@@ -1,6 +1,7 @@
 """The factor of P = B' W B + Q, where a pedigree or Vecchia's prior makes Q sparse."""
 
 from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
@@ -19,9 +20,9 @@ from glmmbin.likelihood.gaussian.cholesky import (
     solved_variances,
 )
 from glmmbin.likelihood.gaussian.layout import Layout
-from glmmbin.likelihood.gaussian.multifrontal import Multifrontal
 from glmmbin.likelihood.gaussian.prior import Prior
-from glmmbin.likelihood.gaussian.supernodes import Plan
+from glmmbin.likelihood.gaussian.sparse.multifrontal import Multifrontal
+from glmmbin.likelihood.gaussian.sparse.supernodes import Plan
 
 RHO_STEP = 1e-4  # of a central difference
 
@@ -82,13 +83,14 @@ class _Assembly:
 _ASSEMBLIES: WeakKeyDictionary[Layout, _Assembly] = WeakKeyDictionary()
 
 
-class _Selected(NamedTuple):
+@dataclass(frozen=True)
+class _Selected:
     """The elements of inv(P) in P's pattern, indexed like a dense matrix."""
 
     plan: Plan
     values: Array
 
-    def __getitem__(self, at: tuple[Index, Index]) -> Array:  # type: ignore[override]
+    def __getitem__(self, at: tuple[Index, Index]) -> Array:
         return self.values[self.plan.slots(*at)]
 
 

@@ -15,10 +15,10 @@ from scipy import sparse
 
 from glmmbin._arrays import Array, Index, Sparse, slices
 from glmmbin._parallel import map_blocks
-from glmmbin.likelihood.gaussian import conjugate_gradients
 from glmmbin.likelihood.gaussian.cholesky import Moments, block_inverses
 from glmmbin.likelihood.gaussian.layout import Grouping, Layout
 from glmmbin.likelihood.gaussian.prior import Prior
+from glmmbin.likelihood.gaussian.sparse import conjugate_gradients
 
 # Relative residuals: of the mean, whose score is differenced, and of anything else.
 TIGHT, LOOSE = 1e-11, 1e-6
@@ -139,7 +139,7 @@ class IterativeFactor:
         ]
         self._roots = [block_inverses(self.conditional[0])]
         weighted = column * _times(self._roots[0], first.codes, own[0])
-        self._gains, blocks = [], []
+        self._gains, blocks = list[Array](), list[Array]()
         for pairs, b, given in zip(
             crossings.with_first, own[1:], self.conditional[1:], strict=True
         ):
@@ -147,8 +147,8 @@ class IterativeFactor:
             self._roots.append(root := block_inverses(given - _block_sums(pairs.right, cross)))
             self._gains.append(np.einsum("psd,ped->pse", cross, root.take(pairs.right, axis=0)))
             blocks.append(root @ given @ root.swapaxes(1, 2))
-        for (a, b), pairs in crossings.among.items():
-            one, other = (_times(self._roots[1 + k], rest[k].codes, own[1 + k]) for k in (a, b))
+        for both, pairs in crossings.among.items():
+            one, other = (_times(self._roots[1 + k], rest[k].codes, own[1 + k]) for k in both)
             blocks += [
                 shared := _outer_sums(pairs.of_rows, column * one, other),
                 shared.swapaxes(1, 2),

@@ -1,0 +1,1 @@
+"""Solvers for equations whose factor is too large to be dense."""

@@ -1,0 +1,100 @@
+"""`method="sweep"` against the factored route, on the designs that slow its chains."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import glmmbin as gb
+from glmmbin import _parallel
+from glmmbin.likelihood import choose
+from glmmbin.likelihood.gaussian import layout
+from tests.support import all_estimates, close, distance, thorough
+
+FORMULA = "y ~ x + trait + (1|subject) + (1|item)"
+
+
+def communities(family, rows=2_400):
+    """Two communities that five rows join. `trait` is constant within each item."""
+    rng = np.random.default_rng(1)
+    subject, item = rng.integers([[300], [40]], size=(2, rows))
+    item = 2 * item + (subject + (np.arange(rows) < 5)) % 2
+    x, trait = rng.normal(size=rows), rng.normal(size=80)[item]
+    eta = (x + trait) / 2 + rng.normal(size=300)[subject] + 0.8 * rng.normal(size=80)[item]
+    eta += 0.6 * x * rng.normal(size=80)[item]
+    y = {
+        "binomial": rng.logistic(eta) > 0,
+        "gaussian": rng.normal(eta),
+        "poisson": rng.poisson(np.exp(eta / 2)),
+        "ordinal": np.searchsorted([-1, 0.3, 1.5], rng.logistic(eta)),
+    }[family]
+    return pd.DataFrame({"y": y, "x": x, "trait": trait, "subject": subject, "item": item})
+
+
+@pytest.mark.parametrize(
+    ("family", "formula", "reml"),
+    [
+        ("binomial", FORMULA, False),
+        ("gaussian", FORMULA, True),
+        thorough("gaussian", FORMULA.replace("1|item", "1 + x|item"), True),
+        thorough("poisson", FORMULA.replace("1|item", "1 + x|item"), False),
+        thorough("binomial", FORMULA, True),
+        thorough("ordinal", FORMULA, True),
+    ],
+)
+def test_both_routes_agree_within_their_errors(family, formula, reml):
+    data = communities(family)
+    swept, factored = (
+        gb.glmm(formula, data, family, method=m, reml=reml) for m in ("sweep", "auto")
+    )
+    assert "sweep" in swept.method
+    assert "sweep" not in factored.method
+    assert swept.accuracy.estimates <= 0.05
+    # Each reported error is two Monte Carlo sds.
+    assert distance(swept, factored) < 2 * np.hypot(
+        *(f.accuracy.estimates for f in (swept, factored))
+    )
+    close(swept.llf, factored.llf, 2 * np.hypot(swept.accuracy.llf, factored.accuracy.llf))
+    np.testing.assert_allclose(all_estimates(swept)[1], all_estimates(factored)[1], rtol=0.03)
+    ours, theirs = (own.ranef().to_frame() for own in (swept, factored))
+    assert np.std((ours["mean"] - theirs["mean"]) / theirs.sd) < 0.05
+    assert np.std(ours.sd / theirs.sd) < 0.03
+    ours, theirs = (
+        own.predict(data[:20], scale="link", interval=True) for own in (swept, factored)
+    )
+    np.testing.assert_allclose(ours.se, theirs.se, rtol=0.05)
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """A model that counts as too large for a dense factor."""
+    monkeypatch.setattr(choose, "MAX_FACTORED", (50, 50))
+    monkeypatch.setattr(layout, "MAX_DENSE", 60)
+    return gb.GLMM(FORMULA, communities("gaussian"), "gaussian")
+
+
+def test_the_default_and_its_tests_need_no_factor(large):
+    full = large.fit()
+    reduced = full.update("y ~ x + (1|subject) + (1|item)")
+    assert full.method == reduced.method == "sweep"
+    ratio = gb.anova(reduced, full).to_frame().iloc[-1]
+    wald = (full.params / full.bse)["trait"] ** 2
+    close(ratio["Chisq"], 80 * np.log1p(wald / 80), 0.5)  # as in a regression on 80 items
+
+
+def test_a_design_over_the_limit_is_refused(large, monkeypatch):
+    monkeypatch.setattr(layout, "MAX_LOADINGS", 4_000)
+    with pytest.raises(gb.FitError, match="2,400 rows, times the 2 random effects in each"):
+        large.fit()
+
+
+def test_an_interrupt_within_a_step_stops_the_fit(large):
+    beats = []
+
+    def pulse():
+        beats.append(1)
+        if len(beats) == 50:
+            raise KeyboardInterrupt
+
+    with _parallel.pulsing(pulse), pytest.raises(KeyboardInterrupt):
+        large.fit(progress=False)
+    assert large.fit().converged
