@@ -21,7 +21,8 @@ Found = dict[str, Any]  # "fixed": in R's order; "spread": each group's sds, the
 def glmmbin(job: Job, data: pd.DataFrame) -> Found:
     import glmmbin as gb
 
-    fit = gb.glmm(job["formula"], data, job["family"], job["link"], progress=False)
+    known = {"covariance": {"animal": gb.pedigree(data)}} if "sire" in data else {}
+    fit = gb.glmm(job["formula"], data, job["family"], job["link"], progress=False, **known)
     parts = fit.variance_components.query("kind != 'corr'").groupby("group")
     return {
         "fixed": list(fit.params),
@@ -50,6 +51,8 @@ def gpboost(job: Job, data: pd.DataFrame) -> Found:
     groups = re.findall(r"\(1\|([^)]+)\)", job["formula"])
     if spatial := "exponential" in job["formula"]:
         effects = {"gp_coords": data[groups[0].split(", ")], "cov_function": "exponential"}
+        if len(effects["gp_coords"].drop_duplicates()) > 5_000:
+            effects["gp_approx"] = "vecchia"
     else:
         effects = {"group_data": data[groups]}
     binary = job["family"] == "binomial"

@@ -13,7 +13,7 @@ from scipy.special import expit
 import glmmbin as gb
 from benchmarks.workloads import WORKLOADS
 
-SWEEPS = {"crossed_sparse": 200_000, "crossed": 15_000}
+SWEEPS = {"crossed_sparse": 200_000, "crossed": 15_000, "ratings": 4_000}
 GROUPS, BATCHES = ("subject", "item"), 25
 
 
@@ -56,7 +56,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(SWEEPS))
     for name in parser.parse_args().names:
         formula, data, *_ = WORKLOADS[name]()
-        fit, rough = (gb.glmm(formula, data, method=method) for method in ("auto", "laplace"))
+        fit = gb.glmm(formula, data)
         design, table = fit._fit.design, fit.tidy().set_index("term")
         to_user = np.diag([1, 1, *(term.basis.item() for term in design.terms)])
         to_user[:2, :2] = design.basis
@@ -67,8 +67,10 @@ def main() -> None:
             "estimate": table.estimate,
             "chain's step": steps.mean(axis=0),
             "its own se": steps.std(axis=0, ddof=1) / np.sqrt(len(steps)),
-            "from Laplace": (table.estimate - rough.tidy().estimate.to_numpy()) / table.se,
         }
+        if fit.method != "sweep":  # where there is no factor for Laplace's approximation
+            rough = gb.glmm(formula, data, method="laplace").tidy().estimate.to_numpy()
+            columns["from Laplace"] = (table.estimate - rough) / table.se
         print(f"{name}: reported error {fit.accuracy.estimates:.3f}; steps in standard errors")
         print(pd.DataFrame(columns).round(3).to_string(), flush=True)
 

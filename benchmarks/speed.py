@@ -40,7 +40,7 @@ PEERS = {
     "spatial": "gpboost",
     "crossed_sparse": "gpboost lme4 glmmTMB",
     "crossed": "gpboost lme4 glmmTMB",
-    "crossed_large": "gpboost",
+    **dict.fromkeys(["crossed_large", "ratings", "spatial_large"], "gpboost"),
     "crossed_slopes": "lme4 glmmTMB",
     "maximal": "glmmTMB",
     "wide": "glmm gpboost lme4 glmmTMB",

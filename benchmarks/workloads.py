@@ -106,6 +106,45 @@ def spatial(sites: int = 1_000) -> Workload:
     return Workload("y ~ x + exponential(1|east, north)", data, link="probit")
 
 
+def spatial_large(sites: int = 30_000, waves: int = 2_000) -> Workload:
+    """Three rows at each site of the same field, made of waves from its spectrum."""
+    rng, site = np.random.default_rng(11), np.arange(3 * sites) // 3
+    places, field = rng.uniform(size=(sites, 2)), np.zeros(sites)
+    for frequency in rng.normal(0, 10, (waves, 2)) / np.abs(rng.normal(size=(waves, 1))):
+        field += np.sqrt(2 / waves) * np.cos(places @ frequency + rng.uniform(0, 2 * np.pi))
+    x, (east, north) = rng.normal(size=len(site)), places[site].T
+    eta, formula = (field[site] + x / 2 - 0.3) / 0.6, "y ~ x + exponential(1|east, north)"
+    return _work(rng, eta, formula, "probit", x=x, east=east, north=north)
+
+
+def ratings(rows: int = 1_000_000, seed: int = 12) -> Workload:
+    """Ten rows a subject and twenty an item, with long tails. Nine in ten stay in a community."""
+    rng, communities = np.random.default_rng(seed), 20
+    shares = [rng.lognormal(0, 1.2, rows // each) for each in (10, 20)]
+    subject, item = (rng.choice(len(own), rows, p=own / own.sum()) for own in shares)
+    at_home = rng.random(rows) < 0.9
+    item[at_home] += (subject % communities - item % communities)[at_home]
+    x = rng.normal(size=rows) + _effects(rng, item, 1)
+    eta = (x - 1) / 2 + _effects(rng, subject, 1.2) + _effects(rng, item, 0.8)
+    formula = "y ~ x + (1|subject) + (1|item)"
+    return _work(rng, eta, formula, "logit", x=x, subject=subject, item=item)
+
+
+def herd(animals: int = 50_000) -> Workload:
+    """A probit record for each animal of ten generations, in which one in fifty is a sire."""
+    rng, born = np.random.default_rng(13), animals // 10
+    sire, dam = np.zeros((2, 10, born), int)
+    merit = rng.normal(size=(10, born))
+    for k in range(1, 10):
+        male, female = rng.integers([[0], [born // 2]], [[born // 50], [born]], (2, born))
+        merit[k] = (merit[k - 1, male] + merit[k - 1, female] + np.sqrt(2) * merit[k]) / 2
+        sire[k], dam[k] = 1 + (k - 1) * born + np.array([male, female])
+    x, family = rng.normal(size=animals), {"sire": sire.ravel(), "dam": dam.ravel()}
+    eta = (x - 1) / 2 + np.sqrt(3 / 7) * merit.ravel() / 0.6
+    formula = "y ~ x + known(1|animal)"
+    return _work(rng, eta, formula, "probit", x=x, animal=1 + np.arange(animals), **family)
+
+
 def crossed_slopes() -> Workload:
     """A hundred subjects read a hundred items, in ten lists; both have slopes."""
     rng = np.random.default_rng(8)
@@ -143,7 +182,9 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "nested_probit": partial(nested, response="probit"),
     "ordinal": ordinal,
     "spatial": spatial,
-    "spatial_large": lambda: spatial(3_000),
+    "spatial_large": spatial_large,
+    "herd": herd,
+    "ratings": ratings,
     "crossed_sparse": lambda: crossed(6_000, 2_000, 500),
     "crossed": crossed,
     **{f"crossed_{kind}": partial(crossed, response=kind) for kind in ("probit", "gaussian")},

@@ -54,8 +54,10 @@ def small(kind):
     return model, data, lambda sd, length: sd * symmetric_root(exponential(places_of(data), length))
 
 
-@pytest.mark.parametrize("method", ["auto", "saem"])
-@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize(
+    ("reml", "method"),
+    [(False, "auto"), (True, "auto"), (False, "saem"), thorough(True, "saem")],
+)
 @pytest.mark.parametrize("kind", ["spatial", "known"])
 def test_the_fit_is_the_maximum_of_a_brute_force_likelihood(kind, reml, method):
     model, data, root = small(kind)
