@@ -177,6 +177,7 @@ def test_two_grades_are_a_binary_response_under_reml(terms):
     close(graded.llf, binary.llf, 0.03)
 
 
+@pytest.mark.thorough
 def test_many_fixed_effects_do_not_bias_the_outer_reml_integral():
     data = load("carrot").query("genotype < 'G08'")
     latent, outer = (

@@ -2,6 +2,7 @@ import nbformat
 import pytest
 
 from notebooks.execute import HERE, executed
+from tests.support import thorough
 
 
 def kinds(notebook):
@@ -11,7 +12,11 @@ def kinds(notebook):
     ]
 
 
-@pytest.mark.parametrize("path", sorted(HERE.glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [thorough(path, when=path.stem != "tutorial") for path in sorted(HERE.glob("*.ipynb"))],
+    ids=lambda path: path.stem,
+)
 def test_a_notebook_runs_with_no_warning_and_is_stored_with_its_output(path, monkeypatch):
     monkeypatch.setenv("QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

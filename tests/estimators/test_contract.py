@@ -73,17 +73,16 @@ def supported(method, response, design, reml):
 
 
 def is_slow(method, response, design, reml):
-    """The stochastic methods meet every design under the probit, and every family in clusters."""
+    """Each method meets the probit in clusters and crossed; the quick ones also each family."""
+    if not supported(method, response, design, reml):
+        return False
     if method == "sweep":  # test_swept.py has its own quick cases
-        return design != "crossed" or response not in ("probit", "gaussian")
-    if response not in QUICK:  # those meet each method in clusters, and by ML
-        return supported(method, response, design, reml) and (
-            design != "clustered" or reml or method == "mcem"
-        )
-    if method not in ("mcem", "saem") or response == "probit":
-        return method == "quadrature" and reml and response == "beta_binomial"
-    quick = design == "clustered" or (response, design) == ("logit", "crossed")
-    return not quick or (reml and response not in ("logit", "ordinal"))
+        return (response, design, reml) != ("probit", "crossed", False)
+    if method in ("em", "mcem", "saem"):
+        if response == "probit":
+            return design not in ("clustered", "crossed") or (reml and design == "crossed")
+        return design != "clustered" or reml or response not in ("logit", "poisson", "ordinal")
+    return response != "probit" and (design != "clustered" or reml)
 
 
 def is_the_maximum_of(approximation, fit, data):
@@ -138,11 +137,7 @@ def test_back_end(method, response, design, reml):
             r,
             d,
             reml,
-            when=r not in QUICK
-            and (
-                (d, reml) not in (("clustered", True), ("crossed", False))
-                or (reml and r == "multinomial")
-            ),
+            when=(d, reml) != ("crossed", False) and (r not in QUICK or d != "clustered"),
         )
         for r, d, reml in CASES
     ],

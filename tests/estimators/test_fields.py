@@ -157,7 +157,7 @@ def agree(fit, exact):
 @pytest.mark.parametrize(
     ("family", "reml"),
     [
-        thorough(f, reml, when=f not in ("binomial", "gaussian") and (reml or f not in QUICK))
+        thorough(f, reml, when=f not in ("binomial", "gaussian") and (reml or f != "poisson"))
         for f in FAMILIES
         if f != "multinomial"  # whose effects are in several predictors
         for reml in (False, True)
