@@ -13,7 +13,7 @@ from glmmbin.families import FAMILIES
 from glmmbin.likelihood.choose import unsuited_to_quadrature
 from glmmbin.links import LINKS
 from tests.extensions import geometric, series, simplex, steep
-from tests.support import close, distance, gradient, simulate
+from tests.support import close, distance, gradient, simulate, thorough
 
 
 @pytest.fixture(autouse=True)
@@ -87,7 +87,7 @@ def halves(family):
         ("poisson", "", {"method": "laplace"}, 2e-3),
         ("gaussian", "+ (1|item)", {"reml": True}, 1e-4),
         ("binomial", "+ (1|item)", {}, 0.03),
-        ("binomial", "", {"method": "quadrature", "reml": True}, 0.03),
+        thorough("binomial", "", {"method": "quadrature", "reml": True}, 0.03),
     ],
 )
 def test_a_structure(family, others, arguments, tolerance):

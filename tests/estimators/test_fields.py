@@ -24,7 +24,6 @@ from tests.support import (
     thorough,
 )
 
-QUICK = "ordinal", "poisson", "negative_binomial", "beta_binomial", "gamma"
 FIELD = "exponential(1|east, north)"
 
 

@@ -21,7 +21,7 @@ def words(table):
     return " ".join(str(table).split())
 
 
-@pytest.mark.parametrize("seed", [thorough(1_000 + k, when=k >= 6) for k in range(30)])
+@pytest.mark.parametrize("seed", [thorough(1_000 + k, when=k >= 2) for k in range(30)])
 def test_a_slice_of_the_sweep_over_printed_numbers(seed):
     checks = printed.examine(seed)
     assert len(checks)

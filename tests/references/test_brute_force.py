@@ -146,6 +146,7 @@ def test_reml_integrates_the_intercept_out(method):
     assert_reml_agrees(fit, log_joint, intercepts[:, None], 0.1, (fit.params, fit.bse))
 
 
+@pytest.mark.thorough
 def test_reml_integrates_the_thresholds_out():
     data = simulate(7, "ordinal", groups=15, sd=1.3)
     data["y"] = data.y.clip(upper=3)

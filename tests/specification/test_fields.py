@@ -47,7 +47,7 @@ def test_a_miswritten_term(term, message):
         ("exponential(1|east, north)", DATA[DATA.g < 2], "too few sites"),
         ("exponential(1|east, by=g)", DATA, "too few sites"),
         ("exponential(1|east) + exponential(1|east)", DATA, "not identifiable"),
-        ("exponential(1|east)", {"y": np.arange(200_000) % 2, "east": np.arange(200_000)}, "200,000 sites, and the limit is 5,000; round"),
+        ("exponential(1|east)", {"y": np.arange(400_000) % 2, "east": np.arange(400_000)}, "400,000 sites, and the limit is 300,000; round"),
     ],
 )  # fmt: skip
 def test_coordinates_that_cannot_be_used(term, data, message):

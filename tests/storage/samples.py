@@ -151,8 +151,8 @@ def neighbours():
 
 
 def swept():
-    data = simulate(3, "poisson", groups=16, size=10, item_sd=1)
-    return gb.glmm("y ~ x + (1|g) + (1|item)", data, "poisson", method="sweep"), data
+    data = simulate(3, "gaussian", groups=16, size=10, item_sd=1)
+    return gb.glmm("y ~ x + (1|g) + (1|item)", data, "gaussian", method="sweep"), data
 
 
 SAMPLES = {
