@@ -24,7 +24,7 @@ LOCK = ROOT / "requirements.lock"
 
 # The arguments of Python for the commands that need the test tools.
 TOOLS = {
-    "test": ["-m", "pytest", "-n", "2"],
+    "test": ["-m", "pytest", "-n", "2", "--dist", "worksteal"],
     "docs": ["-m", "mkdocs", "build"],
     "notebooks": ["notebooks/execute.py"],
     "installs": ["-m", "tests.installs"],

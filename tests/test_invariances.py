@@ -143,7 +143,7 @@ def test_two_grades_are_a_binary_response():
     )
 
 
-@pytest.mark.parametrize("method", ["auto", "em", "mcem", "saem"])
+@pytest.mark.parametrize("method", ["auto", "em", thorough("mcem"), "saem"])
 def test_the_seed_alone_decides_the_result(method, monkeypatch):
     model = gb.GLMM(SALAMANDER, salamander(1), link="probit")
     first, other = model.fit(method, seed=3), model.fit(method, seed=4)

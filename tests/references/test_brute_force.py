@@ -41,6 +41,7 @@ def test_nested_binary():
     )
 
 
+@pytest.mark.thorough
 def test_correlated_slopes():
     data = simulate(3, groups=30, size=10, slope_sd=1.2)
     density, x = brute_force.bernoulli(data.y), data.x.to_numpy()

@@ -43,7 +43,7 @@ def test_salamander_experiment_one(method, reml, seed):
 
 @pytest.mark.parametrize(
     ("method", "options", "seed"),
-    [thorough(method, {}, seed, when=seed) for method in ("mcem", "saem") for seed in range(5)]
+    [thorough(method, {}, seed) for method in ("mcem", "saem") for seed in range(5)]
     + [thorough("em", {"estep": "gibbs"}, 0), thorough("mcem", {"sampler": "gibbs"}, 0)],
 )
 def test_wheeze(method, options, seed):

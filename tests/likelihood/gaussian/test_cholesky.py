@@ -39,7 +39,7 @@ def test_a_dense_block_past_the_limit_is_refused_before_it_is_made():
     rows = np.arange(18_002)
     data = {"y": rows % 3 % 2, "a": rows // 2, "b": (rows + 1) // 2}
     with pytest.raises(gb.FitError, match="limit is 8,000"):
-        gb.glmm("y ~ (1|a) + (1|b)", data)
+        gb.glmm("y ~ (1|a) + (1|b)", data, method="laplace")
 
 
 @pytest.mark.parametrize("terms", ["(1|g) + (1|item)", "(1 + x|g) + (1 + x|item) + (1|h)"])
