@@ -38,7 +38,7 @@ def test_huge_counts_give_the_normal_model_of_their_logs(design, family, size, s
     check(design, family, size, seed, reml)
 
 
-@pytest.mark.parametrize("reml", [False, True], ids=["ML", "REML"])
+@pytest.mark.parametrize("reml", [False, thorough(True)], ids=["ML", "REML"])
 @pytest.mark.parametrize("method", ["quadrature", "laplace", "ep", "pql", "saem"])
 def test_so_they_do_by_every_method(method, reml):
     check("nested", "poisson", 1e9, reml=reml, method=method)
