@@ -43,7 +43,6 @@ def agreement(insteval: str | None) -> None:
             np.hypot(large.accuracy.llf, dense.accuracy.llf),
         ]
         print(f"| {name} |", *(f"{cell:.3f} |" for cell in cells), flush=True)
-        print(*(s for s in str(large.summary()).splitlines() if "neighbours" in s), sep="\n")
 
 
 def covered(seed: int) -> pd.Series:
