@@ -6,6 +6,7 @@ therefore approximate, though each is the other's derivative. It also whitens th
 matrix S with a unit diagonal, on which conjugate gradients make `solve` exact.
 """
 
+from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -105,12 +106,13 @@ def block_diagonal(blocks: list[Array]) -> Sparse:
     return sparse.block_diag(each, "csr") if each else sparse.csr_array((0, 0))
 
 
-class _LevelBlocks(NamedTuple):
+@dataclass(frozen=True)
+class _LevelBlocks:
     """A block-diagonal matrix, indexed like a dense one within its blocks."""
 
     matrix: Sparse
 
-    def __getitem__(self, at: tuple[Index, Index]) -> Array:  # type: ignore[override]
+    def __getitem__(self, at: tuple[Index, Index]) -> Array:
         rows, columns = np.broadcast_arrays(*at)
         return np.reshape(self.matrix[rows.ravel(), columns.ravel()], rows.shape)
 

@@ -155,14 +155,15 @@ class Plan:
     def n_slots(self) -> int:
         return len(self._keys)
 
+    def _key(self, rows: Index, columns: Index) -> Index:
+        one, other = self.rank[rows], self.rank[columns]
+        return np.asarray(np.minimum(one, other) * self.size + np.maximum(one, other))
+
     def slots(self, rows: Index, columns: Index) -> Index:
         """The slots of some elements of the pattern. An element shares one with its mirror."""
-        one, other = self.rank[rows], self.rank[columns]
-        keys = np.minimum(one, other) * self.size + np.maximum(one, other)
-        return np.searchsorted(self._keys, keys)
+        return np.searchsorted(self._keys, self._key(rows, columns))
 
     def has(self, rows: Index, columns: Index) -> np.ndarray:
         """Whether the pattern has each of those elements."""
-        one, other = self.rank[rows], self.rank[columns]
-        found = self._keys[self.slots(rows, columns)]
-        return np.asarray(found == np.minimum(one, other) * self.size + np.maximum(one, other))
+        keys = self._key(rows, columns)
+        return np.asarray(self._keys[np.searchsorted(self._keys, keys)] == keys)
