@@ -35,6 +35,11 @@ def ranges(starts: Index, counts: Index) -> Index:
     return np.arange(ends[-1]) + np.repeat(starts - ends + counts, counts)
 
 
+def row_sums(matrix: Array) -> Array:
+    """`matrix.sum(axis=1)`, which is ten times slower along a few columns."""
+    return matrix @ np.ones(matrix.shape[1])
+
+
 def triangle(matrix: Array) -> Array:
     """The R of a QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -44,5 +44,5 @@ def compiled(function: F) -> F:
 
 def inner(function: F) -> F:
     """A function that only kernels call. With no way in from Python, it compiles sooner."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
     return cast(F, numba.njit(**options)(function))

@@ -79,13 +79,28 @@ class Logit(Link):
     symmetric = True
 
     def log_cdf(self, eta: Array, order: int = 0) -> list[Array]:
+        return self.tails(eta, order, 1)[0]
+
+    @staticmethod
+    def tails(eta: Array, order: int, count: int = 2) -> list[list[Array]]:
+        """`log_cdf` and then `log_sf`, which share their work; or the first `count` of them."""
         small = np.exp(-np.abs(eta))
-        terms = [np.minimum(eta, 0) - np.log1p(small)]
+        whole = 1 + small
+        larger = 1 / whole  # of F and 1 - F
+        log_whole = np.log(whole) + (small - (whole - 1)) * larger  # log1p, in half the time
+        found = [[np.minimum(sign * eta, 0) - log_whole] for sign in (1, -1)[:count]]
         if order >= 1:
-            terms.append(special.expit(-eta))
+            small *= larger
+            for terms, (above, below) in zip(
+                found, [(small, larger), (larger, small)], strict=False
+            ):
+                terms.append(np.where(eta > 0, above, below))
+            if count > 1:
+                found[1][1] *= -1
         if order >= 2:
-            terms.append(-small / (1 + small) ** 2)
-        return terms
+            for terms in found:
+                terms.append(-small * larger)
+        return found
 
     def quantile(self, p: Array) -> Array:
         return special.logit(p)

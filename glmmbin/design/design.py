@@ -123,28 +123,28 @@ class Design:
     def n_rows(self) -> int:
         return len(self.y)
 
-    @property
+    @cached_property
     def beta(self) -> slice:
         return slice(0, self.x.shape[1])
 
-    @property
+    @cached_property
     def phi(self) -> slice:
         return slice(self.beta.stop, self.beta.stop + self.extra.shape[2])
 
-    @property
+    @cached_property
     def coefficients(self) -> slice:
         """beta and phi: the coefficients of all the linear predictors."""
         return slice(0, self.phi.stop)
 
-    @property
+    @cached_property
     def theta(self) -> slice:
         return slice(self.phi.stop, self.term_params[-1].stop if self.terms else self.phi.stop)
 
-    @property
+    @cached_property
     def rho(self) -> slice:
         return slice(self.theta.stop, self.term_rho[-1].stop if self.terms else self.theta.stop)
 
-    @property
+    @cached_property
     def covariance_params(self) -> slice:
         """theta and rho: all that describes the random effects."""
         return slice(self.theta.start, self.rho.stop)
@@ -164,7 +164,7 @@ class Design:
         """Does REML integrate out more than beta?"""
         return self.n_fixed > self.beta.stop
 
-    @property
+    @cached_property
     def n_params(self) -> int:
         return self.rho.stop
 
@@ -238,12 +238,6 @@ class Design:
     def z(self) -> Array:
         """The (n, columns) matrix of all the terms' columns."""
         return np.hstack([np.empty((self.n_rows, 0)), *(term.z for term in self.terms)])
-
-    @cached_property
-    def regressors(self) -> tuple[Array, Array]:
-        """`x` beside the column of `z` of each of `entries`; and `extra`. Both go row by row."""
-        both = np.hstack([self.x, self.z[:, self.entries[0]]])
-        return np.ascontiguousarray(both), np.ascontiguousarray(self.extra)
 
     @cached_property
     def entries(self) -> tuple[Index, Index]:

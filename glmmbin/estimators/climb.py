@@ -35,7 +35,13 @@ def _moves_no_row(design: Design, step: Array) -> bool:
 
 
 def search(
-    run: Run, likelihood: Likelihood, stage: str, start: Array, tolerance: float, max_iter: int
+    run: Run,
+    likelihood: Likelihood,
+    stage: str,
+    start: Array,
+    tolerance: float,
+    max_iter: int,
+    near: float = 0.0,
 ) -> newton.Optimum:
     """The maximum of the surrogate as it stands, with each iteration recorded under `stage`."""
     design, quasi = run.design, likelihood.quasi
@@ -48,6 +54,7 @@ def search(
         quasi=quasi,
         theta=design.theta,
         slight=lambda step: not quasi and _moves_no_row(design, step),
+        near=near,
     )
 
 
@@ -65,9 +72,12 @@ def with_refinement(
         remaining = max(max_iter - (len(run.history) - first if run else 25 * number), 0)
         precision, most = max(tolerance, error.step / 10), min(remaining, 25)
         if approach := run and not number:
-            precision, most = max(1.0, np.sqrt(run.design.n_rows) / 100), min(remaining, 8)
+            size = run.design.n_rows
+            precision, most = np.sqrt(size) / 100 if size > LARGE_ROWS else 0.1, min(remaining, 8)
         if run:
-            found = search(run, likelihood, "quadrature", start, precision, most)
+            found = search(
+                run, likelihood, "quadrature", start, precision, most, 1.0 * (not number)
+            )
         else:
             found = newton.maximise(
                 likelihood.surrogate, start, precision, most, quasi=likelihood.quasi
@@ -81,6 +91,9 @@ def with_refinement(
         if not approach and (not remaining or (at_rest and not error.raised)):
             break
         start = found.params
+        if error.raised and error.gain is not None:
+            step, length = newton.ascent(found.point.information, error.gain)
+            start = start + step * (length < 2)
     return found, error
 
 

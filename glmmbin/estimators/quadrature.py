@@ -46,11 +46,11 @@ def _subsample_start(run: Run) -> Array:
 
 def fit_automatic(run: Run, likelihood: Likelihood, max_iter: int) -> Estimate:
     """The maximum, on as many nodes as the estimates and their standard errors need."""
-    design = run.design
+    design, start = run.design, _subsample_start(run)
+    if likelihood.nodes_per_row >= choose.FIRST_NODES[1] ** choose.DEEP:
+        start = climb.search(Run(design, start), choose.rough(design), "", start, 0.3, 12, 1).params
     tolerance = float(np.clip(1e-7 * design.n_rows, TOLERANCE, 0.1))  # the last step is quadratic
-    found, error = climb.with_refinement(
-        likelihood, _subsample_start(run), tolerance, max_iter, run
-    )
+    found, error = climb.with_refinement(likelihood, start, tolerance, max_iter, run)
     for rounds_left in reversed(range(SE_ROUNDS)):
         covariance = newton.invert(found.point.information)
         params = boundary.snap(design, found.params, covariance, min(10 * tolerance, 0.01))

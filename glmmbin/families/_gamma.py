@@ -8,6 +8,7 @@ from glmmbin._arrays import Array
 # From here on Stirling's series is exact to rounding, and differences of gammaln are not.
 LARGE = 50.0  # from here the asymptotic series is the more precise
 HUGE = 1e4  # a log factorial whose rounding begins to show beside a likelihood
+_STEPS = np.arange(12.0)
 
 
 def _stirling(x: Array, order: int) -> Array:
@@ -23,8 +24,9 @@ def _stirling(x: Array, order: int) -> Array:
 
 def trigamma(x: Array) -> Array:
     """The trigamma function, by a recurrence that is ten times faster than scipy's polygamma."""
-    far = x + 12
-    return sum(1 / (x + k) ** 2 for k in range(12)) + (1 + 0.5 / far) / far + _stirling(far, 2)
+    far, near = x + 12, np.add.outer(_STEPS, x)
+    near *= near
+    return np.reciprocal(near, out=near).sum(axis=0) + (1 + 0.5 / far) / far + _stirling(far, 2)
 
 
 def gamma_normaliser(a: Array, order: int) -> list[Array]:
@@ -45,13 +47,17 @@ def gamma_normaliser(a: Array, order: int) -> list[Array]:
 
 def log_multiset(a: Array, k: Array, order: int) -> list[Array]:
     """log(Gamma(a + k) / (Gamma(a) k!)), with `order` derivatives in log a, for any a > 0."""
+    few = 4 * k.max(initial=np.inf if k.size < 100 else 0) < k.size
+    if few and a.shape == k.shape and a.min() == a.max() and (k == (whole := k.astype(int))).all():
+        each = np.arange(whole.max() + 1.0)  # with one `a`, each count is taken once
+        return [term[whole] for term in log_multiset(np.full(len(each), a.max()), each, order)]
     factorial = gammaln(k + 1)
     a, k = np.broadcast_arrays(a, k)
     terms: list[Array] = [np.zeros(a.shape) for _ in range(order + 1)]
     for chosen, method in ((a < LARGE, _small), (a >= LARGE, _large)):
-        chosen = chosen & (k > 0)
-        for term, values in zip(terms, method(a[chosen], k[chosen], order), strict=True):
-            term[chosen] = values
+        if (chosen := chosen & (k > 0)).any():
+            for term, values in zip(terms, method(a[chosen], k[chosen], order), strict=True):
+                term[chosen] = values
     terms[0] -= factorial
     if factorial.max(initial=0) > HUGE and (far := (factorial > HUGE) & (k > a)).any():
         # The two factorials of about k cancel, so that pair is taken first.
@@ -65,7 +71,7 @@ def _small(a: Array, k: Array, order: int) -> list[Array]:
     if order >= 1:
         terms.append(1 + a * (digamma(a + k) - digamma(a + 1)))
     if order >= 2:
-        terms.append(terms[1] - 1 + a * a * (trigamma(a + k) - trigamma(a + 1)))
+        terms.append(terms[1] - 1 + a * a * np.subtract(*trigamma(np.array([a + k, a + 1]))))
     return terms
 
 

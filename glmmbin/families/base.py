@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -56,6 +56,9 @@ class ExtraDerivatives(NamedTuple):
         """The empty derivatives of a family with no extra predictors."""
         empty = np.empty((0, *eta.shape))
         return ExtraDerivatives(empty, empty, empty[None][:0])
+
+
+Terms: TypeAlias = tuple[list[Array], ExtraDerivatives]
 
 
 @dataclass(frozen=True)
@@ -144,6 +147,10 @@ class Family(ABC):
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         """The log-density's derivatives in `extra`. A family with `predictors` must give them."""
         return ExtraDerivatives.none(eta)
+
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
+        """`log_density` with `extra_derivatives`, which in some families share their work."""
+        return self.log_density(obs, eta, order), self.extra_derivatives(obs, eta)
 
     def log_zero(self, obs: Array, eta: Array, order: int) -> list[Array]:
         """`log_density` with its constant, for rows of zeros whose weights are 1."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask
-from glmmbin.families.base import GRADES, STEP, ExtraDerivatives, LinkedFamily, columns
+from glmmbin.families.base import GRADES, STEP, ExtraDerivatives, LinkedFamily, Terms, columns
 from glmmbin.families.predictors import Predictor
 from glmmbin.families.thresholds import THRESHOLDS
 from glmmbin.families.trials import (
@@ -91,9 +91,13 @@ class Ordinal(LinkedFamily):
         return [np.where(above, upper, lower) for upper, lower in tails]
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
+        return self._in_eta(obs, self._interval(obs, eta, order), order)
+
+    @staticmethod
+    def _in_eta(obs: Array, interval: _Interval, order: int) -> list[Array]:
         _, _, count, weight, _, _, *log_scale = columns(obs)
         shrink = np.exp(-log_scale[0]) if log_scale else 1.0
-        _, value, first, second = self._interval(obs, eta, order)
+        _, value, first, second = interval
         terms = [value]
         if order >= 1:
             terms.append(-shrink * (first[0] + first[1]))
@@ -102,9 +106,12 @@ class Ordinal(LinkedFamily):
         return [count * weight * term for term in terms]
 
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        return self.derivatives(obs, eta, 1)[1]
+
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
         _, _, count, weight, _, _, *log_scale = columns(obs)
         shrink = np.exp(-log_scale[0]) if log_scale else 1.0
-        (a, b), _, d, dd = self._interval(obs, eta, 2)
+        (a, b), _, d, dd = interval = self._interval(obs, eta, 2)
         first = [shrink * d[0], shrink * d[1]]
         second = [[shrink**2 * entry for entry in row] for row in dd]
         cross = [-(row[0] + row[1]) for row in second]
@@ -116,7 +123,8 @@ class Ordinal(LinkedFamily):
             last = [shrink * turn[0], shrink * turn[1], -(turn[0] * a + turn[1] * b)]
             second = [[*second[0], last[0]], [*second[1], last[1]], last]
         size = count * weight
-        return ExtraDerivatives(*(size * np.array(part) for part in (first, cross, second)))
+        extra = ExtraDerivatives(*(size * np.array(part) for part in (first, cross, second)))
+        return self._in_eta(obs, interval, order), extra
 
     def constant(self, y: Array) -> float:
         return multinomial_constant(y[:, :-1], y[:, -1])

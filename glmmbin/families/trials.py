@@ -3,21 +3,21 @@
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, row_sums
 from glmmbin.families.base import TRIALS, LinkedFamily, Support
 from glmmbin.links import Probit
 
 
 def multinomial_constant(counts: Array, weights: Array) -> float:
     """The weighted sum of the log multinomial coefficients of (n, categories) counts."""
-    mixed = counts.max(axis=1) < (total := counts.sum(axis=1))
+    mixed, total = row_sums(np.sign(counts)) > 1, row_sums(counts)
     logs = gammaln(total[mixed] + 1) - gammaln(counts[mixed] + 1).sum(axis=1)
     return float(weights[mixed] @ logs)
 
 
 def multinomial_saturated(counts: Array, weights: Array) -> float:
     """The log-likelihood when every row has its own probabilities."""
-    mixed = counts.max(axis=1) < (total := counts.sum(axis=1))
+    mixed, total = row_sums(np.sign(counts)) > 1, row_sums(counts)
     fit = xlogy(counts[mixed], counts[mixed] / total[mixed, None]).sum(axis=1)
     return float(weights[mixed] @ fit) + multinomial_constant(counts, weights)
 

@@ -35,6 +35,7 @@ class Refinement(NamedTuple):
     step: float = 0.0  # of the estimates, in standard errors
     llf: float = 0.0
     raised: bool = False  # were nodes added, so that it must be evaluated again?
+    gain: Array | None = None  # what they added to the score
 
 
 class Likelihood(Protocol):

@@ -18,6 +18,7 @@ from glmmbin.likelihood.sampling.integrator import SampledLikelihood
 from glmmbin.likelihood.sweeps.likelihood import SweptLikelihood
 
 FIRST_NODES = 7, 5  # a dimension: in one or two dimensions, and in more
+DEEP = 4  # dimensions, in which three nodes each are an eighth of the first grid
 CHEAP_CELLS = 5e7  # rows x nodes, at nine nodes a dimension: beyond it sampling is the quicker
 # Effects outside the largest grouping, from which sweeps are quicker; and for a normal response.
 MAX_FACTORED = 2_000, 3_000
@@ -39,6 +40,14 @@ def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihoo
     if kind is Kind.QUADRATURE:
         return with_structures(gauss_hermite(design), design)
     return with_structures(GaussianLikelihood(design.linear, kind or Kind.CLOSED_FORM), design)
+
+
+def rough(design: Design) -> Likelihood:
+    """A likelihood for finding the way: `choose`, but with three nodes a depth in a deep forest."""
+    nesting = None if design.is_gaussian or not design.terms else cheap_nesting(design)
+    if nesting is None or nesting.forest.depth < DEEP:
+        return choose(design)
+    return with_structures(gauss_hermite(design, 3, nesting=nesting), design)
 
 
 def by_integration(design: Design, seed: int) -> Likelihood:

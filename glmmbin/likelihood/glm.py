@@ -18,8 +18,8 @@ def evaluate(design: Design, params: Array) -> Evaluation:
 
     def work(rows: slice) -> Evaluation:
         x, matrices = design.x[rows], design.extra[:, rows]
-        value, slope, curvature = design.family.log_density(obs[rows], fixed[rows], 2)
-        first, cross, second = design.family.extra_derivatives(obs[rows], fixed[rows])
+        terms, (first, cross, second) = design.family.derivatives(obs[rows], fixed[rows], 2)
+        value, slope, curvature = terms
         hessian = np.zeros((phi.stop, phi.stop))
         hessian[beta, beta] = (x * curvature).T @ x
         hessian[phi, beta] = (matrices * cross).sum(axis=0).T @ x

@@ -8,6 +8,7 @@ from scipy.special import ndtri, roots_hermitenorm
 from glmmbin._arrays import Array
 
 MAX_NODES = 301  # the outer weights of larger rules underflow
+LARGEST_SUM = 1e200
 
 
 @cache
@@ -26,11 +27,17 @@ def grid(counts: tuple[int, ...]) -> Array:
 
 def normalise(log_weights: Array) -> tuple[Array, Array]:
     """The weights scaled to sum to one along the last axis, and the log of their sum."""
-    top = log_weights.max(axis=-1, keepdims=True)
-    weights = np.exp(log_weights - top)
-    total = weights @ np.ones((weights.shape[-1], 1))
-    weights /= total
-    return weights, (np.log(total) + top)[..., 0]
+    shape, size = log_weights.shape, log_weights.shape[-1]
+    logs, ones = log_weights.reshape(-1, size), np.ones(size)
+    # The middle one is seldom far below the largest, which is dear to find along a short axis.
+    with np.errstate(over="ignore", invalid="ignore"):
+        weights = logs - (top := logs[:, size // 2])[:, None]
+        total = np.exp(weights, out=weights) @ ones
+    if not total.max(initial=0) < LARGEST_SUM:
+        weights = logs - (top := logs.max(axis=1))[:, None]
+        total = np.exp(weights, out=weights) @ ones
+    weights *= (1 / total)[:, None]
+    return weights.reshape(shape), (np.log(total) + top).reshape(shape[:-1])
 
 
 def sobol(dimensions: int, points: int) -> Array:

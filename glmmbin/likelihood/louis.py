@@ -40,4 +40,5 @@ def phi_hessian(extra: Array, second: Array) -> Array:
 
 def hessian_from_lower(blocks: Array) -> Array:
     """The symmetric matrix with the given lower triangle."""
-    return np.tril(blocks) + np.tril(blocks, -1).T
+    index = np.arange(len(blocks))
+    return np.where(index[:, None] >= index, blocks, blocks.T)

@@ -98,7 +98,9 @@ class Reparameterised(Likelihood):
         return self._pulled_back(params, self.inner.replicate(self.transform.inner(params), number))
 
     def refine(self, sensitivity: Array) -> Refinement:
-        return self.inner.refine(sensitivity @ self.transform.jacobian(self._last[0]).T)
+        jacobian = self.transform.jacobian(self._last[0])
+        found = self.inner.refine(sensitivity @ jacobian.T)
+        return found if found.gain is None else found._replace(gain=found.gain @ jacobian)
 
     def refine_all(self) -> bool:
         return self.inner.refine_all()

@@ -35,6 +35,10 @@ def _spectrum(information: Array) -> tuple[Array, Array, Array]:
     The vectors are eigenvectors, once any parameter that the data pin down is scaled to be no
     steeper than `STEEPEST`. Its rounding would otherwise swamp the curvatures of the others.
     """
+    if np.abs(information).max(initial=0) <= STEEPEST:  # so it is finite, and needs no scales
+        values, vectors = np.linalg.eigh(information)
+        floor = max(1e-15 * np.abs(values).max(initial=0), FLATTEST)
+        return values, np.maximum(np.abs(values), floor), vectors
     information = np.nan_to_num(information)
     scales = np.maximum(np.abs(np.diag(information)) / STEEPEST, 1) ** -0.5
     values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
@@ -107,11 +111,13 @@ def maximise(
     quasi: bool = False,
     theta: slice = slice(0),
     slight: Callable[[Array], bool] = lambda _: False,
+    near: float = 0.0,
 ) -> Optimum:
     """The maximum by Newton's method; with `quasi`, by BFGS from a stand-in for the information.
 
     Where that leads nowhere, the score is differenced instead.
     A step that is `slight` leaves the information as it is, and may be the last at half an SE.
+    Within `near` SEs it gives up at the first step that fails, as a rough objective's will.
     """
     params, precision, radius = start, 1.0 if quasi else tolerance, 1.0
     point = objective(params, precision)
@@ -147,7 +153,7 @@ def maximise(
         if upward is not None:
             step = np.copysign(0.2, upward @ point.score) * upward
         precision = float(np.clip(0.05 * size, tolerance, 1))
-        for length in 0.3 ** np.arange(9):
+        for length in 0.3 ** np.arange(1 if size < near else 9):
             trial = objective(params + length * step, precision)
             if is_finite(trial) and _improves(point, trial, metric, size):
                 break

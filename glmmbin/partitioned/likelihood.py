@@ -64,7 +64,7 @@ class PartitionedLikelihood(Likelihood):
         per_row = np.array(node_counts.limits(self.table.n_rows)) / self.table.n_rows
         tasks = self._tasks(parts.refine, self._params, sensitivity, per_row)
         self._counts, errors = kept_and_fetched(tasks)
-        step, llf, raised = np.sum(errors, axis=0)
+        step, llf, raised = np.sum([(own.step, own.llf, own.raised) for own in errors], axis=0)
         return Refinement(float(step), float(llf), bool(raised))
 
     def refine_all(self) -> bool:

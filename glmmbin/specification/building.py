@@ -28,7 +28,7 @@ NO_RESIDUAL = 1e-4  # the sd that stands for none, as a share of the response's
 def _check_response(spec: Specification) -> None:
     family, y = spec.family, spec.frame.response.y
     if family.response_type.of_trials:
-        constant = int(np.count_nonzero(y[:, :-1].any(axis=0))) < 2
+        constant = sum(column.any() for column in y.T[:-1]) < 2
     else:
         constant = np.ptp(y[:, 0]) == 0 and (np.ptp(spec.frame.offset) == 0 or not y[0, 0])
     if constant:
@@ -140,7 +140,7 @@ def _build(spec: Specification, matrix: ModelMatrix, others: list[ModelMatrix]) 
     eta_scale = _residual_sd(spec, x) if family.is_gaussian else family.latent_sd(response.y)
     basis, kept = eta_scale * basis[:, first:], np.flatnonzero(keep)[first:]
     x *= eta_scale
-    used = np.asarray(response.y.any(axis=0) | (not family.response_type.categorical))
+    used = np.array([not family.response_type.categorical or own.any() for own in response.y.T])
     y = response.y if used.all() else response.y[:, used]
     categories = [name for name, occurs in zip(response.categories, used, strict=False) if occurs]
     destinations, randoms = _destinations(spec, categories, eta_scale), spec.formula.random

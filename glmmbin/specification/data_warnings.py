@@ -29,7 +29,7 @@ def lost_digits(name: str, value: object) -> Iterator[str]:
 
 def _of_weights(observed: ModelFrame, family: Family) -> Iterator[str]:
     y = observed.response.y
-    if observed.weight_type:
+    if observed.weight_type or observed.weights is None:
         return
     if (y[:, -1] % 1).any():
         yield (

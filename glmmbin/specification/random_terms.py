@@ -91,6 +91,8 @@ class TermLabels:
 
 def level_codes(factors: list[Factor]) -> Index:
     """Each row's level, numbered by first appearance so that equal groupings get equal codes."""
+    if len(factors) == 1 and (np.diff(factors[0].codes) >= 0).all():  # in order, as most are
+        return factors[0].used().codes
     return reduce(
         lambda found, factor: pd.factorize(found * len(factor.levels) + factor.codes)[0],
         factors,
@@ -116,7 +118,7 @@ def _effects(random: Random, observed: ModelFrame) -> tuple[ModelMatrix, Mask]:
     most = STRUCTURES[random.structure].max_size
     if size <= max(most, 10_000_000 // n):  # else too many to make, just to count again
         matrix = model_matrix(terms, values, n, as_given=True)
-        keep = orthogonalise(matrix.values)[0]
+        keep = orthogonalise(matrix.values)[0] if terms.terms else np.ones(size, bool)
         if 0 < (size := int(keep.sum())) <= most:
             return matrix, keep
     raise DataError(

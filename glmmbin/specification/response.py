@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, row_sums
 from glmmbin.errors import DataError, count, listing
 from glmmbin.families.base import COUNTS, GRADES, LABELS, NUMBERS, TRIALS, Family, ResponseType
 from glmmbin.formula.functions.arguments import Matrix, text
@@ -25,7 +25,7 @@ class Response(NamedTuple):
 
     def informative(self, kind: ResponseType) -> np.ndarray:
         """The rows that say something: those with some weight, and some trials."""
-        observed = self.y[:, :-1].sum(axis=1) > 0 if kind.of_trials else True
+        observed = row_sums(self.y[:, :-1]) > 0 if kind.of_trials else True
         return (self.y[:, -1] > 0) & observed
 
 

@@ -19,6 +19,7 @@ from glmmbin.tables.levels import as_typed, label, may_have_lost_digits, merged,
 # How people write "no value" in a column of numbers.
 _WORDS = "na n/a n.a. #n/a <na> nan null none missing . - -- ? \\n \u2013 \u2014"
 MISSING_WORDS = frozenset(["", *_WORDS.split()])
+FEW_CELLS = 10_000  # in which it is quicker to look at the distinct labels than at each cell
 
 
 class Contrasts(NamedTuple):
@@ -83,11 +84,11 @@ def is_missing(series: pd.Series) -> Mask:
     missing = series.isna().to_numpy(bool, copy=True)
     if types.is_float_dtype(series.dtype):  # nullable columns tell NaN from NA
         missing |= np.isnan(series.to_numpy(float, na_value=np.nan))
-    elif isinstance(series.dtype, pd.StringDtype):
+    elif isinstance(series.dtype, pd.StringDtype) and len(series) > FEW_CELLS:
         missing |= series.str.strip().eq("").to_numpy(bool, na_value=True)
     elif types.is_string_dtype(series.dtype) or isinstance(series.dtype, pd.CategoricalDtype):
-        blanks = [v for v in series.dropna().unique() if isinstance(v, str) and not v.strip()]
-        missing |= series.isin(blanks).to_numpy(bool)
+        blanks = [v for v in series.unique() if isinstance(v, str) and not v.strip()]
+        missing |= series.isin(blanks).to_numpy(bool) if blanks else False
     return missing
 
 

@@ -73,7 +73,8 @@ class DataSource:
         if self._polars:
             return frames.from_polars(self._data[name])
         if name in self.columns:
-            series = self._data.iloc[:, self.columns.index(name)]
+            labels, place = self._data.columns, self.columns.index(name)
+            series = self._data[labels[place]] if labels.is_unique else self._data.iloc[:, place]
         else:
             series = pd.Series(self._index.get_level_values(name), self._index)
         if isinstance(series.dtype, pd.ArrowDtype):

@@ -26,8 +26,8 @@ def test_a_table_gives_the_familys_values_everywhere(family, link):
     eta = rng.normal(size=(design.n_rows, 5)) * rng.choice([1, 5, 30], (design.n_rows, 1))
     obs, (centre, slope, weight) = design.observations(params), rng.random((3, design.n_rows))
     with numerics():
-        table = tabulated.Densities(design, True).at(params)
-        assert (table._classified(obs)[0] > 0).mean() > 0.6
+        table = tabulated.Densities(design, 7).at(params)
+        assert (table.classified(obs)[0] > 0).mean() > 0.6
         found, expected = (
             [
                 *own.log_density(obs, eta, 2),

@@ -8,7 +8,7 @@ from glmmbin.design import Design, variance_components
 from glmmbin.design.aggregate import merged
 from glmmbin.estimators import climb
 from glmmbin.estimators.estimate import Run
-from glmmbin.likelihood.choose import choose
+from glmmbin.likelihood.choose import choose, rough
 from glmmbin.optimise import newton
 
 FEW_SITES, FEW_ROWS = 300, 20_000  # up to these, a scan of the range takes a second or so
@@ -99,11 +99,14 @@ def restarts(
 def from_inside(run: Run, first: Array) -> tuple[Array, float]:
     """The maximum reached with the doubtful zeros of `first` raised, and its gain on first's."""
     design, skipped = _searched(run)
-    raised = np.where(doubtful_zeros(run.design, first), MODERATE_THETA, first)[skipped:]
+    doubtful = doubtful_zeros(run.design, first)[skipped:]
+    raised = np.where(doubtful, MODERATE_THETA, first[skipped:])
+    top = climb.search(Run(design, raised), rough(design), "", raised, 0.05, 40).params
+    if np.abs(top[doubtful]).max() < MODERATE_THETA / 20:  # it has come back
+        return first, 0.0
     likelihood = choose(design)
-    before = likelihood.surrogate(first[skipped:], 0.05).llf
-    top = climb.search(Run(design, raised), likelihood, "", raised, 0.05, 40)
-    return run.design.off_the_boundary(np.append(first[:skipped], top.params)), top.llf - before
+    before, after = (likelihood.surrogate(own, 0.05).llf for own in (first[skipped:], top))
+    return run.design.off_the_boundary(np.append(first[:skipped], top)), after - before
 
 
 def best_loadings(run: Run) -> Array:

@@ -6,7 +6,7 @@ from scipy.special import digamma, gammaln
 from glmmbin._arrays import Array
 from glmmbin.families import _beta
 from glmmbin.families._gamma import trigamma
-from glmmbin.families.base import NUMBERS, ExtraDerivatives, LinkedFamily, Support, columns
+from glmmbin.families.base import NUMBERS, ExtraDerivatives, LinkedFamily, Support, Terms, columns
 from glmmbin.families.predictors import dispersion
 
 PRECISION = dispersion("precision", start=5.0)
@@ -44,9 +44,13 @@ class Beta(LinkedFamily):
         return _beta.log_density(self._sides(obs, eta, order), total, weight, order)
 
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        return self.derivatives(obs, eta, 1)[1]
+
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
         _, weight, log_phi = columns(obs)
-        total = _side(log_phi, 0.0, 2)
-        return _beta.in_log_precision(self._sides(obs, eta, 2), total, weight)
+        sides, total = self._sides(obs, eta, 2), _side(log_phi, 0.0, 2)
+        terms = _beta.log_density(sides, total[0], weight, order)
+        return terms, _beta.in_log_precision(sides, total, weight)
 
     def constant(self, y: Array) -> float:
         return -float(y[:, 1] @ (np.log(y[:, 0]) + np.log1p(-y[:, 0])))

@@ -4,7 +4,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import gamma_normaliser
-from glmmbin.families.base import NUMBERS, ExtraDerivatives, LogLinkFamily, Support, columns
+from glmmbin.families.base import NUMBERS, ExtraDerivatives, LogLinkFamily, Support, Terms, columns
 from glmmbin.families.predictors import BlockData, dispersion
 
 
@@ -25,7 +25,8 @@ class Gamma(LogLinkFamily):
         """The weighted log-density less that at mu = y, and its slope."""
         value, weight, log_shape = columns(obs)
         excess, size = np.minimum(np.log(value) - eta, 100.0), weight * np.exp(log_shape)
-        return size * (excess - np.expm1(excess)), size * np.expm1(excess)
+        surplus = np.expm1(excess)
+        return size * (excess - surplus), size * surplus
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         _, weight, log_shape = columns(obs)
@@ -34,10 +35,14 @@ class Gamma(LogLinkFamily):
         return [peak + fall, slope, -slope - weight * np.exp(log_shape)][: order + 1]
 
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        return self.derivatives(obs, eta, 1)[1]
+
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
         _, weight, log_shape = columns(obs)
         (fall, slope), peak = self._parts(obs, eta), gamma_normaliser(np.exp(log_shape), 2)
-        first, second = (fall + weight * term for term in peak[1:])
-        return ExtraDerivatives(first[None], slope[None], second[None, None])
+        value, first, second = (fall + weight * term for term in peak)
+        terms = [value, slope, -slope - weight * np.exp(log_shape)]
+        return terms[: order + 1], ExtraDerivatives(first[None], slope[None], second[None, None])
 
     def constant(self, y: Array) -> float:
         return -float(y[:, 1] @ np.log(y[:, 0]))

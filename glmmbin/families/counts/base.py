@@ -16,6 +16,9 @@ class CountFamily(LogLinkFamily):
     def saturated(self, y: Array) -> float:
         """That of Poisson counts, so that the deviances of all these families can be compared."""
         count, weight = y.T
+        if count.max(initial=0) < len(count):  # each count is then taken once
+            weight = np.bincount(count.astype(int), weight)
+            count = np.arange(len(weight), dtype=float)
         return float(weight @ (xlogy(count, count) - count - gammaln(count + 1)))
 
     def guess(self, y: Array) -> Array:

@@ -5,7 +5,7 @@ from scipy.special import xlogy
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_multiset
-from glmmbin.families.base import ExtraDerivatives, columns
+from glmmbin.families.base import ExtraDerivatives, Terms, columns
 from glmmbin.families.counts.base import CountFamily, poisson_draws
 from glmmbin.families.predictors import dispersion
 from glmmbin.links import Logit
@@ -24,30 +24,28 @@ class NegativeBinomial(CountFamily):
     )
 
     @staticmethod
-    def _tails(obs: Array, eta: Array, order: int) -> tuple[list[Array], list[Array]]:
-        """log p and log(1 - p) for p = mu / (mu + theta), a logistic curve in eta - log theta."""
-        odds = eta - columns(obs)[2]
-        return Logit().log_cdf(odds, order), Logit().log_sf(odds, order)
+    def _parts(obs: Array, eta: Array, order: int, in_theta: int) -> tuple[list[Array], ...]:
+        """`log_density`; log(1 - p), for p = mu / (mu + theta); and the part free of the mean."""
+        count, weight, log_theta = columns(obs)
+        (p, q), theta = Logit.tails(eta - log_theta, order), np.exp(log_theta)
+        terms = [weight * count * a + weight * theta * b for a, b in zip(p, q, strict=True)]
+        rising = log_multiset(theta, count, in_theta)
+        terms[0] += weight * rising[0]
+        return terms, q, rising
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
-        count, weight, log_theta = columns(obs)
-        theta = np.exp(log_theta)
-        tails = zip(*self._tails(obs, eta, order), strict=True)
-        terms = [count * p + theta * q for p, q in tails]
-        terms[0] += log_multiset(theta, count, 0)[0]
-        return [weight * term for term in terms]
+        return self._parts(obs, eta, order, 0)[0]
 
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
-        count, weight, log_theta = columns(obs)
-        theta = np.exp(log_theta)
-        p, q = self._tails(obs, eta, 2)
-        rising = log_multiset(theta, count, 2)
-        curvature = (count + theta) * p[2]
-        return ExtraDerivatives(
-            (weight * (rising[1] + theta * (q[0] - q[1]) - count * p[1]))[None],
-            (weight * (theta * q[1] - curvature))[None],
-            (weight * (rising[2] + theta * (q[0] - 2 * q[1]) + curvature))[None, None],
-        )
+        return self.derivatives(obs, eta, 2)[1]
+
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
+        (_, weight, log_theta), (terms, q, rising) = columns(obs), self._parts(obs, eta, 2, 2)
+        zero, slope = (weight * np.exp(log_theta) * term for term in q[:2])
+        first = zero - terms[1] + weight * rising[1]
+        second = zero - 2 * slope + terms[2] + weight * rising[2]
+        extra = ExtraDerivatives(first[None], (slope - terms[2])[None], second[None, None])
+        return terms[: order + 1], extra
 
     def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:
         return np.exp(eta), np.exp(eta) + np.exp(2 * eta - extra)

@@ -8,7 +8,7 @@ from scipy.special import expit, log_expit
 
 from glmmbin._arrays import Array
 from glmmbin.families._gamma import log_multiset
-from glmmbin.families.base import ExtraDerivatives, columns
+from glmmbin.families.base import ExtraDerivatives, Terms, columns
 from glmmbin.families.counts.base import CountFamily, poisson_draws
 from glmmbin.families.predictors import dispersion
 
@@ -36,14 +36,17 @@ class NegativeBinomial1(CountFamily):
         return [weight * term for term in terms]
 
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        return self.derivatives(obs, eta, 1)[1]
+
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
         count, weight, log_phi = columns(obs)
         size, p, q = np.exp(_log_size(eta, log_phi)), expit(log_phi), expit(-log_phi)
-        log_zero = size * log_expit(-log_phi)
-        _, slope, curvature = (term + log_zero for term in log_multiset(size, count, 2))
-        return ExtraDerivatives(
-            (weight * (count * q - size * p - slope))[None],
-            (-weight * (curvature + size * p))[None],
-            (weight * (curvature + 2 * size * p - (size + count) * p * q))[None, None],
+        _, slope, curvature = terms = self.log_density(obs, eta, 2)
+        shared = weight * p * size
+        return terms[: order + 1], ExtraDerivatives(
+            (weight * count * q - shared - slope)[None],
+            (-curvature - shared)[None],
+            (curvature + (2 - q) * shared - weight * count * p * q)[None, None],
         )
 
     def moments(self, eta: Array, extra: Array) -> tuple[Array, Array]:

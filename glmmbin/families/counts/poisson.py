@@ -7,6 +7,8 @@ from glmmbin._arrays import Array
 from glmmbin.families.base import columns
 from glmmbin.families.counts.base import CountFamily, poisson_draws
 
+FEW = 1e3  # events, up to which exp(x) - 1 has digits enough; expm1 takes thrice as long
+
 
 class Poisson(CountFamily):
     name = "poisson"
@@ -18,12 +20,13 @@ class Poisson(CountFamily):
         # Measured from the saturated fit, so that counts of millions lose no digits.
         reference = np.maximum(count, 1)
         excess = np.minimum(eta - np.log(reference), 100.0)
-        surplus = weight * reference * np.expm1(excess)
+        ratio, size = np.exp(excess), weight * reference
+        surplus = size * (ratio - 1 if size.max(initial=0) < FEW else np.expm1(excess))
         terms = [weight * count * excess - surplus]
         if order >= 1:
             terms.append(weight * (count - reference) - surplus)
         if order >= 2:
-            terms.append(-weight * reference * np.exp(excess))
+            terms.append(-size * ratio)
         return terms
 
     def log_zero(self, obs: Array, eta: Array, order: int) -> list[Array]:

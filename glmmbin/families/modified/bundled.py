@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmbin._arrays import Array
-from glmmbin.families.base import ExtraDerivatives
+from glmmbin.families.base import ExtraDerivatives, Terms
 from glmmbin.families.modified.base import Modified
 
 
@@ -46,13 +46,16 @@ class Bundled(Modified):
         )
 
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
-        at, moved, unit = self._unstacked(obs, eta), list(self.moved), self.eta_scale
-        own = self.base.log_density(*at, order)
-        terms = [self._stacked(own[0])]
-        if order >= 1:
-            first, cross, second = self.base.extra_derivatives(*at)
-            terms.append(self._stacked(own[1], first[moved] / unit))
-        if order >= 2:
+        at = self._unstacked(obs, eta)
+        if not order:
+            return [self._stacked(self.base.log_density(*at, 0)[0])]
+        return self._in_etas(*self.base.derivatives(*at, order))
+
+    def _in_etas(self, own: list[Array], extra: ExtraDerivatives) -> list[Array]:
+        """`log_density`, of an order above 0, from the other family's `derivatives`."""
+        (first, cross, second), moved, unit = extra, list(self.moved), self.eta_scale
+        terms = [self._stacked(own[0]), self._stacked(own[1], first[moved] / unit)]
+        if len(own) > 2:
             mixed = cross[moved] / unit
             later = np.concatenate([mixed[:, None], second[moved][:, moved] / unit**2], axis=1)
             terms.append(self._stacked(np.concatenate([own[2][None], mixed]), later))
@@ -61,6 +64,14 @@ class Bundled(Modified):
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
         if self.n_folded:
             return ExtraDerivatives.none(eta)
-        first, cross, second = self.base.extra_derivatives(*self._unstacked(obs, eta))
+        return self._in_extras(self.base.extra_derivatives(*self._unstacked(obs, eta)))
+
+    def _in_extras(self, extra: ExtraDerivatives) -> ExtraDerivatives:
+        first, cross, second = extra
         cross = self._stacked(cross, second[list(self.moved)] / self.eta_scale)
         return ExtraDerivatives(self._stacked(first), cross, self._stacked(second))
+
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
+        own, extra = self.base.derivatives(*self._unstacked(obs, eta), max(order, 1))
+        terms = self._in_etas(own, extra)[: order + 1]
+        return terms, ExtraDerivatives.none(eta) if self.n_folded else self._in_extras(extra)

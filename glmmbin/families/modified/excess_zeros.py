@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from glmmbin._arrays import Array, Mask
-from glmmbin.families.base import COUNTS, ExtraDerivatives, Family, columns
+from glmmbin.families.base import COUNTS, ExtraDerivatives, Family, Terms, columns
 from glmmbin.families.modified.base import Modified
 from glmmbin.families.predictors import AS_IT_IS, BlockData, Predictor
 from glmmbin.links import Logit
@@ -101,18 +101,25 @@ class ExcessZeros(Modified):
             value[zeros] -= log_excess
         return value + Logit().log_sf(odds)[0], share
 
+    def _mixed(self, obs: Array, weight: Array, theirs: list[Array]) -> tuple[list[Array], Array]:
+        """`log_density` from the other family's, and the `_share` of that."""
+        value, share = self._share(obs, theirs[0])
+        later = theirs[1:]
+        if len(later) > 1:
+            later[1] = later[1] + (1 - share) * later[0] * later[0]
+        return [weight * value, *(weight * share * term for term in later)], share
+
     def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
         own, weight = self._split(obs)
-        terms = self.base.log_density(own, eta, order)
-        terms[0], share = self._share(obs, terms[0])
-        if order >= 2:
-            terms[2] = terms[2] + (1 - share) * terms[1] * terms[1]
-        return [weight * terms[0], *(weight * share * term for term in terms[1:])]
+        return self._mixed(obs, weight, self.base.log_density(own, eta, order))[0]
 
     def extra_derivatives(self, obs: Array, eta: Array) -> ExtraDerivatives:
+        return self.derivatives(obs, eta, 1)[1]
+
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
         (own, weight), chance = self._split(obs), expit(columns(obs)[-1])
-        value, slope = self.base.log_density(own, eta, 1) if self._is_mixture else (eta, 0 * eta)
-        share, theirs = self._share(obs, value)[1], self.base.extra_derivatives(own, eta)
+        in_eta, theirs = self.base.derivatives(own, eta, max(order, 1))
+        (terms, share), slope = self._mixed(obs, weight, in_eta), in_eta[1]
         gap = np.concatenate([theirs.first, np.full((1, *eta.shape), -1.0)])  # its slopes
         spread = share * (1 - share) * gap
         first, cross, second = share * gap, spread * slope, spread[:, None] * gap
@@ -120,7 +127,7 @@ class ExcessZeros(Modified):
         cross[:-1] += share * theirs.cross
         second[:-1, :-1] += share * theirs.second
         second[-1, -1] -= chance * (1 - chance)
-        return ExtraDerivatives(weight * first, weight * cross, weight * second)
+        return terms[: order + 1], ExtraDerivatives(weight * first, weight * cross, weight * second)
 
     def constant(self, y: Array) -> float:
         return self.base.constant(y[y[:, 0] != 0])

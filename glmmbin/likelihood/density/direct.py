@@ -4,16 +4,25 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.families import Family, bundles
-from glmmbin.families.base import ExtraDerivatives
+from glmmbin.families.base import ExtraDerivatives, Terms
 
 
 class Density:
     """What integrators ask of a family. Arrays have the shapes of `Family.log_density`."""
 
     def __init__(self, family: Family) -> None:
-        self.family = family
+        self.family, self.pieces = family, np.empty((0, 0, 0, 6))
 
-    def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
+    def classified(self, obs: Array) -> Array:
+        """The (2, rows) kinds, which are 0 where `pieces` have no table; and weights."""
+        return np.zeros((2, len(obs)))
+
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
+        return self.family.derivatives(obs, eta, order)
+
+    def log_density(
+        self, obs: Array, eta: Array, order: int, classified: Array | None = None
+    ) -> list[Array]:
         return self.family.log_density(obs, eta, order)
 
     def extra_derivatives(self, obs: Array, eta: Array, order: int = 2) -> ExtraDerivatives:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index, Mask
+from glmmbin._arrays import Array, Index
 from glmmbin._compiled import compiled, inner
-from glmmbin.likelihood.density.tabulated import PER_UNIT, REACH
+from glmmbin._lanes import WIDTH, Lanes, if_less, load, look_up, spread, store
+from glmmbin.likelihood.density.tabulated import PER_UNIT
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 # Products for equal rows may differ in their last bits, which must not make them two kinds.
 _ROUNDING, _DROPPED = np.uint64(1 << 7), np.uint64(8)
-_NO_SITES = np.empty((3, 0))
 
 
 @compiled
@@ -28,99 +28,102 @@ def _hashes(obs: Array, weight_column: int) -> np.ndarray:
     return found
 
 
+def _slots(hashes: np.ndarray, size: int) -> Index:
+    """The hashes' leading bits, since the last bits of small whole numbers are all alike."""
+    return np.asarray((hashes >> np.uint64(65 - size.bit_length())).view(np.int64))
+
+
 def index(kinds: Array, weight_column: int, size: int) -> tuple[Index, np.ndarray]:
     """The kind in each of `size` slots, counted from 1; and the hash that it must have."""
     hashes = _hashes(np.ascontiguousarray(kinds), weight_column)
-    used, first = np.unique(hashes.view(np.int64) & (size - 1), return_index=True)
+    used, first = np.unique(_slots(hashes, size), return_index=True)
     slots = np.zeros(size, int)
     slots[used] = 1 + first
     return slots, np.append(np.uint64(0), hashes)
 
 
-def classify(
-    obs: Array, weight_column: int, slots: Index, known: np.ndarray
-) -> tuple[Index, Array]:
+def classify(obs: Array, weight_column: int, slots: Index, known: np.ndarray, out: Array) -> None:
+    """Set the (2, rows) kinds and weights."""
     hashes = _hashes(obs, weight_column)
-    kinds = slots.take(hashes.view(np.int64) & (len(slots) - 1))
-    kinds *= known.take(kinds) == hashes
-    return kinds, obs[:, weight_column].copy()
+    kinds = slots.take(_slots(hashes, len(slots)))
+    np.multiply(kinds, known.take(kinds) == hashes, out=out[0])
+    out[1] = obs[:, weight_column]
 
 
 @inner
-def _locate(eta: Array, centre: float, last: int, numbers: Index, fractions: Array) -> None:
-    """Set the number of the piece that each `centre + eta` falls in, and how far along it."""
-    origin = (centre + REACH) * PER_UNIT + 1
-    for k in range(len(eta)):
-        place = origin + eta[k] * PER_UNIT
-        place = min(place, last) if place > 0 else 0.0  # NaN too goes to a piece of NaN
-        numbers[k] = piece = np.int32(place)
-        fractions[k] = place - piece
+def located(pieces: Array, kind: Lanes, eta: Lanes) -> Lanes:
+    """The piece that eta falls in, counted through all the kinds, plus how far along it."""
+    size = pieces.shape[2]
+    place = eta * PER_UNIT + size / 2
+    place = if_less(0.0, place, place, 0.0)  # NaN too goes to a piece of NaN
+    return if_less(place, size - 1.0, place, size - 1.0) + kind * size
 
 
 @inner
-def _horner(c: Array, t: float) -> tuple[float, float, float]:
-    """A quintic and its first two derivatives. Each one's partial sums serve the next."""
-    a4 = c[4] + t * c[5]
-    a3 = c[3] + t * a4
-    a2 = c[2] + t * a3
-    a1 = c[1] + t * a2
-    b3 = a4 + t * c[5]
+def quintic(pieces: Array, table: int, place: Lanes, weight: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """A weighted function and two derivatives. Each one's partial sums serve the next."""
+    t, c0, c1, c2, c3, c4, c5 = look_up(pieces, (table,), place)
+    a4 = c4 + t * c5
+    a3 = c3 + t * a4
+    a2 = c2 + t * a3
+    a1 = c1 + t * a2
+    b3 = a4 + t * c5
     b2 = a3 + t * b3
     b1 = a2 + t * b2
-    return c[0] + t * a1, a1 + t * b1, 2 * (b1 + t * (b2 + t * (b3 + t * c[5])))
+    bend = b1 + t * (b2 + t * (b3 + t * c5))
+    rate = weight * PER_UNIT
+    return weight * (c0 + t * a1), rate * (a1 + t * b1), 2 * PER_UNIT * rate * bend
+
+
+@inner
+def over_site(pieces: Array, row: tuple[Lanes, ...], deviation: Lanes) -> tuple[Lanes, ...]:
+    """`Density.residual`, from a row's kind and weight, and its site's three numbers."""
+    kind, weight, centre, rise, precision = row
+    value, slope, curvature = quintic(pieces, 0, located(pieces, kind, centre + deviation), weight)
+    own = rise - precision * deviation
+    return value - 0.5 * deviation * (rise + own), slope - own, curvature + precision
+
+
+@inner
+def one_row(rows: Array, i: int) -> tuple[Lanes, ...]:
+    """The `row` of `over_site`, in every lane. Two `rows` mean that there is no site."""
+    kind, weight, none = spread(rows[0, i]), spread(rows[1, i]), spread(0.0)
+    if len(rows) == 2:
+        return kind, weight, none, none, none
+    return kind, weight, spread(rows[2, i]), spread(rows[3, i]), spread(rows[4, i])
+
+
+@inner
+def _some_rows(rows: Array, i: int) -> tuple[Lanes, ...]:
+    """The same, with a row in each lane."""
+    kind, weight, none = load(rows, (0, i)), load(rows, (1, i)), spread(0.0)
+    if len(rows) == 2:
+        return kind, weight, none, none, none
+    return kind, weight, load(rows, (2, i)), load(rows, (3, i)), load(rows, (4, i))
 
 
 @compiled
-def _read(
-    pieces: Array,
-    kinds: Index,
-    weights: Array,
-    eta: Array,
-    sites: Array,
-    numbers: Index,
-    out: Array,
-    missed: Mask,
-) -> None:
-    # Reading a piece cannot be vectorised, so all that can has a loop of its own.
-    order = len(out) - 1
-    for i in range(len(kinds)):
-        table, weight, total = pieces[kinds[i]], weights[i], 0.0
-        value, slope, curvature = out[0, i], out[min(order, 1), i], out[order, i]
-        fractions = value  # each is read before its value is written
-        _locate(eta[i], sites[0, i] if sites.shape[1] else 0.0, len(table) - 1, numbers, fractions)
-        for k in range(len(value)):
-            own = _horner(table[numbers[k]], fractions[k])
-            value[k], total = weight * own[0], total + own[0]
-            if order > 0:
-                slope[k] = weight * PER_UNIT * own[1]
-            if order > 1:
-                curvature[k] = weight * PER_UNIT**2 * own[2]
-        missed[i] |= total - total != 0
-        if sites.shape[1]:
-            deviation, rise, precision = eta[i], sites[1, i], sites[2, i]
-            for k in range(len(value)):
-                value[k] -= deviation[k] * (rise - 0.5 * precision * deviation[k])
-            if order > 0:
-                for k in range(len(slope)):
-                    slope[k] -= rise - precision * deviation[k]
-            if order > 1:
-                for k in range(len(curvature)):
-                    curvature[k] += precision
+def _read(pieces: Array, rows: Array, eta: Array, along_rows: bool, out: Array) -> None:
+    for i in range(len(eta)):
+        for start in range(0, eta.shape[1], WIDTH):
+            k = min(start, eta.shape[1] - WIDTH)  # the last lanes may overlap those before
+            row = _some_rows(rows, k) if along_rows else one_row(rows, i)
+            value, slope, curvature = over_site(pieces, row, load(eta, (i, k)))
+            store(out, (0, i, k), value)
+            if len(out) > 1:
+                store(out, (1, i, k), slope)
+            if len(out) > 2:
+                store(out, (2, i, k), curvature)
 
 
-def read(
-    pieces: Array,
-    kinds: Index,
-    weights: Array,
-    eta: Array,
-    sites: Array | None,
-    out: Array,
-    missed: Mask,
-) -> None:
-    """Fill `out` with each row's weighted function and its derivatives; or mark it as `missed`.
+def read(pieces: Array, rows: Array, eta: Array, order: int) -> Array:
+    """The first table of `pieces` over the sites, with `order` derivatives; NaN where it has none.
 
-    With `sites`, the (3, rows) centres, slopes and precisions, `eta` is measured from the centre,
-    and the log of the site is taken away.
+    `rows` has the kinds and the weights, and then any sites, as in `over_site`.
     """
-    own, numbers = _NO_SITES if sites is None else sites, np.empty(eta.shape[1], np.uint32)
-    _read(pieces, kinds, weights, np.ascontiguousarray(eta, float), own, numbers, out, missed)
+    if max(eta.shape) < WIDTH:
+        return np.full((1 + order, *eta.shape), np.nan)
+    along_rows = eta.shape[1] < WIDTH or (len(eta) >= WIDTH and eta.flags.f_contiguous)
+    own = np.ascontiguousarray(eta.T if along_rows else eta, float)
+    _read(pieces, rows, own, along_rows, found := np.empty((1 + order, *own.shape)))
+    return found.swapaxes(1, 2) if along_rows else found

@@ -8,7 +8,6 @@ accurate, or lies beyond the last.
 """
 
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -16,13 +15,14 @@ from glmmbin._arrays import Array, Index
 from glmmbin.design import Design
 from glmmbin.design.aggregate import row_hashes
 from glmmbin.families import Family
-from glmmbin.families.base import IMPOSSIBLE, ExtraDerivatives
+from glmmbin.families.base import IMPOSSIBLE, ExtraDerivatives, Terms
 from glmmbin.likelihood.density.direct import Density
 
-REACH, PER_UNIT = 40, 8  # the tables cover an eta this far from zero, with so many pieces to a unit
-KNOTS = np.arange(-REACH * PER_UNIT, REACH * PER_UNIT + 1) / PER_UNIT
+PER_UNIT = 8  # pieces, to a unit of eta
+REACH, WIDEST = 16, 4096  # how far from zero a table goes at least; all of them together, at most
 TOLERANCE = 1e-7  # of a piece, relative to 1 + |log-density|; most are right to 1e-10
-FEWEST_ROWS, MOST_KINDS = 60, 256  # of a kind that repays its table; of tables that fit the cache
+FEWEST_CELLS = 400  # rows x nodes of a kind that repays its table
+MOST_KINDS = 256  # whose tables fit the cache
 SAMPLE = 20_000  # rows, among which the kinds are counted
 SLOTS = 1 << 14  # of the index from a hash to a kind. Of two in one slot, the rarer has no table
 
@@ -55,45 +55,52 @@ def _pieces(*derivatives: Array) -> Array:
     return found
 
 
+def _tables(family: Family, kinds: Array, reach: int) -> Array:
+    """The `_pieces` of the log-density, of each extra derivative, and of each pair's second one."""
+    knots = np.tile(np.linspace(-reach, reach, 2 * reach * PER_UNIT + 1), (len(kinds), 1))
+    density, (first, cross, second) = family.derivatives(kinds, knots, 2)
+    functions = [
+        density,
+        *zip(first, cross, strict=True),
+        *second[np.tril_indices(len(first))][:, None],
+    ]
+    pieces = np.array([_pieces(*own) for own in functions])
+    # The leading coefficient's jump measures the sixth derivative, and so the error.
+    jumps = np.abs(np.diff(pieces[0, 1:, 1:-1, 5], axis=1)) / 384
+    error, inner = np.maximum(jumps[:, 1:], jumps[:, :-1]), pieces[:, 1:, 2:-2]
+    size, finite = np.abs(inner[0, :, :, 0]), np.isfinite(inner[..., 5]).all(axis=0)
+    inner[:, ~(finite & (error <= TOLERANCE * (1 + size)) & (size < -IMPOSSIBLE / 2))] = np.nan
+    pieces[:, :, [1, -2]] = np.nan
+    return pieces
+
+
 class TabulatedDensity(Density):
-    def __init__(self, family: Family, kinds: Array, weight_column: int) -> None:
+    def __init__(self, family: Family, kinds: Array, weight_column: int, reach: int) -> None:
         """`kinds` has the `obs` of one row of each, the commonest first."""
         from glmmbin.likelihood.density import interpolation
 
         super().__init__(family)
         self._loops, self._weight_column, self._kinds = interpolation, weight_column, kinds.copy()
         self._kinds[:, weight_column] = 1
-        self._knots = np.tile(KNOTS, (len(kinds), 1))
         self._index = interpolation.index(self._kinds, weight_column, SLOTS)
-        self._pieces = pieces = _pieces(*family.log_density(self._kinds, self._knots, 2))
-        # The leading coefficient's jump measures the sixth derivative, and so the error.
-        jumps = np.abs(np.diff(pieces[1:, 1:-1, 5], axis=1)) / 384
-        error = np.maximum(jumps[:, 1:], jumps[:, :-1])
-        inner = pieces[1:, 2:-2]
-        size = np.abs(inner[:, :, 0])
-        inner[~(error <= TOLERANCE * (1 + size)) | (size > -IMPOSSIBLE / 2)] = np.nan
-        pieces[:, [1, -2]] = np.nan
+        self.pieces = _tables(family, self._kinds, reach)
 
-    @cached_property
-    def _extra_pieces(self) -> tuple[list[Array], dict[tuple[int, int], Array]]:
-        """The tables of the first derivatives in the extra predictors, and of the second."""
-        first, cross, second = self.family.extra_derivatives(self._kinds, self._knots)
-        lost = 0 * self._pieces[:, :, :1]  # where the density is rough, so are these
-        pairs = combinations_with_replacement(range(len(first)), 2)
-        return (
-            [_pieces(*pair) + lost for pair in zip(first, cross, strict=True)],
-            {(a, b): _pieces(second[a, b]) + lost for a, b in pairs},
-        )
+    def classified(self, obs: Array, *sites: Array) -> Array:
+        found, obs = np.empty((2 + len(sites), len(obs))), np.ascontiguousarray(obs, float)
+        self._loops.classify(obs, self._weight_column, *self._index, found)
+        for row, values in zip(found[2:], sites, strict=True):
+            row[:] = values
+        return found
 
-    def _classified(self, obs: Array) -> tuple[Index, Array]:
-        """Each row's kind, or 0; and its weight."""
-        obs = np.ascontiguousarray(obs, float)
-        return self._loops.classify(obs, self._weight_column, *self._index)
+    def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
+        return self.log_density(obs, eta, order), self.extra_derivatives(obs, eta, order)
 
-    def log_density(self, obs: Array, eta: Array, order: int) -> list[Array]:
-        found, missed = np.empty((order + 1, *eta.shape)), np.zeros(len(eta), bool)
-        self._loops.read(self._pieces, *self._classified(obs), eta, None, found, missed)
-        if missed.any():
+    def log_density(
+        self, obs: Array, eta: Array, order: int, classified: Array | None = None
+    ) -> list[Array]:
+        rows = self.classified(obs) if classified is None else classified
+        found = self._loops.read(self.pieces, rows, eta, order)
+        if (missed := _missed(found)).size:
             found[:, missed] = super().log_density(obs[missed], eta[missed], order)
         return list(found)
 
@@ -101,17 +108,13 @@ class TabulatedDensity(Density):
         size = obs.shape[1] - self._weight_column - 1
         if not size:
             return ExtraDerivatives.none(eta)
-        (firsts, seconds), rows = self._extra_pieces, self._classified(obs)
-        first, missed = np.empty((size, order, *eta.shape)), np.zeros(len(eta), bool)
+        rows, read = self.classified(obs), self._loops.read
+        first = np.array([read(self.pieces[1 + m :], rows, eta, order - 1) for m in range(size)])
         second = np.empty((size, size, *eta.shape) if order > 1 else 0)
-        for pieces, out in zip(firsts, first, strict=True):
-            self._loops.read(pieces, *rows, eta, None, out, missed)
-        for (a, b), pieces in seconds.items() if order > 1 else ():
-            self._loops.read(pieces, *rows, eta, None, second[a, b, None], missed)
-            if a != b:
-                second[b, a] = second[a, b]
+        for table, (a, b) in enumerate(zip(*np.tril_indices(len(second)), strict=True), 1 + size):
+            second[a, b] = second[b, a] = read(self.pieces[table:], rows, eta, 0)[0]
         found = ExtraDerivatives(first[:, 0], first[:, -1], second)
-        if missed.any():
+        if (missed := _missed(first[0])).size:
             direct = super().extra_derivatives(obs[missed], eta[missed])
             for own, values in zip(found[: 3 if order > 1 else 1], direct, strict=False):
                 own[..., missed, :] = values
@@ -120,10 +123,10 @@ class TabulatedDensity(Density):
     def residual(
         self, obs: Array, eta: Array, deviation: Array, slope: Array, weight: Array, order: int
     ) -> list[Array]:
-        found, missed = np.empty((order + 1, *deviation.shape)), np.zeros(len(eta), bool)
-        sites = np.array([eta, slope, weight], float)
-        self._loops.read(self._pieces, *self._classified(obs), deviation, sites, found, missed)
-        if missed.any():
+        found = self._loops.read(
+            self.pieces, self.classified(obs, eta, slope, weight), deviation, order
+        )
+        if (missed := _missed(found)).size:
             own = deviation[missed].astype(float), slope[missed], weight[missed]
             found[:, missed] = super().residual(obs[missed], eta[missed], *own, order)
         return list(found)
@@ -132,12 +135,25 @@ class TabulatedDensity(Density):
         return self.residual(obs, eta, deviation, slope, weight, 1)[1]
 
 
-class Densities:
-    """A design's `Density` at any parameters: from tables, if `large` and most rows have one."""
+def _missed(found: Array) -> Index:
+    """The rows that a table has not given."""
+    values = found[0] if found.shape[2] == 1 else found[0] @ np.ones(found.shape[2])
+    return np.flatnonzero(np.isnan(values))
 
-    def __init__(self, design: Design, large: bool) -> None:
-        self.design, self.large = design, large
-        self._last: tuple[bytes | None, Density] = None, Density(design.family)
+
+class Densities:
+    """A design's `Density` at any parameters: from tables, if most rows repay one.
+
+    `nodes` is about how many times a pass reads each row. While it is zero, nothing is compiled.
+    """
+
+    def __init__(self, design: Design, nodes: float) -> None:
+        self.design, self.nodes = design, nodes
+        self._last: tuple[tuple[bytes, int], Density] = (b"", 0), Density(design.family)
+
+    @cached_property
+    def _offset(self) -> float:
+        return float(np.abs(self.design.offset).max())
 
     @cached_property
     def _examples(self) -> Design | None:
@@ -151,17 +167,24 @@ class Densities:
         hashes = row_hashes(len(sample), blocks)
         _, first, counts = np.unique(hashes, return_index=True, return_counts=True)
         order = np.argsort(-counts, kind="stable")[:MOST_KINDS]
-        order = order[counts[order] >= max(FEWEST_ROWS * len(sample) / design.n_rows, 2)]
+        fewest = FEWEST_CELLS / self.nodes * len(sample) / design.n_rows
+        order = order[counts[order] >= max(fewest, 1 + (len(sample) < design.n_rows))]
         if counts[order].sum() < len(sample) / 2:
             return None
         return design.without_random_terms().take(sample[first[order]])
 
     def at(self, params: Array) -> Density:
-        if not self.large or not (examples := self._examples):
+        if not self.nodes or not (examples := self._examples):
             return Density(self.design.family)
-        key, found = self._last
-        if key != (phi := params[examples.phi].tobytes()):
+        (phi, reach), found = self._last
+        # The columns are scaled, so this is about the furthest that a fixed part and a u can go.
+        size = 4 * np.linalg.norm(params[examples.beta]) + 10 * np.linalg.norm(
+            params[self.design.theta]
+        )
+        wanted = np.nan_to_num(size * examples.eta_scale + self._offset) / REACH
+        wanted = REACH * int(np.clip(np.ceil(wanted), 1, WIDEST // (REACH * examples.n_rows)))
+        if phi != (own := params[examples.phi].tobytes()) or wanted > reach:
             kinds = examples.observations(params)
-            found = TabulatedDensity(examples.family, kinds, examples.y.shape[1] - 1)
-            self._last = phi, found
+            found = TabulatedDensity(examples.family, kinds, examples.y.shape[1] - 1, wanted)
+            self._last = (own, wanted), found
         return found

@@ -16,6 +16,7 @@ from glmmbin.likelihood.effects import Effects
 MAX_DENSE = 8_000  # effects outside the largest grouping; their factor is a dense matrix
 MAX_LOADINGS = 100_000_000  # rows x random effects in a row, with no factor: about 60 GB
 TABULATED_ROWS = 5_000  # from which the nodes and the draws repay loading compiled code
+EP_NODES = 11  # the fewest with which it reads a row
 PART_ROWS, PART_DENSE = 4_000, 200  # small components are gathered into parts of about this size
 
 
@@ -84,7 +85,7 @@ class Layout:
         algebra: Algebra = Algebra.BLOCKED,
     ) -> None:
         self.algebra = algebra
-        self.densities = densities or Densities(whole, False)
+        self.densities = densities or Densities(whole, 0)
         design = whole.take(rows)
         self.first, others = _ordered_groupings(design)
         # With no first grouping, runs of rows stand in for its levels, as units of work.
@@ -152,7 +153,7 @@ def split(design: Design, iterative: bool = False) -> list[Layout]:
             f"are over the limit of {MAX_LOADINGS:,} for a crossed design; fit a sample of the "
             "levels, or drop a random slope"
         )
-    densities = Densities(design, design.n_rows >= TABULATED_ROWS)
+    densities = Densities(design, EP_NODES * (design.n_rows >= TABULATED_ROWS))
     if iterative:  # its work is linear in the rows, so parts would gain nothing
         rows = np.arange(design.n_rows)
         return [Layout(design, rows, 0 * rows, densities, Algebra.ITERATIVE)]

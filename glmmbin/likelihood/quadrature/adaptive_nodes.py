@@ -16,6 +16,7 @@ from glmmbin.likelihood import modes
 from glmmbin.likelihood.density.direct import Density
 from glmmbin.likelihood.quadrature.forest import Forest
 
+FEW_ROWS = 5_000  # with more, the trees that are slow to settle go on by themselves
 SPAN_REACH = 7.0  # half a span, in its nodes' sds: the rule of 23 nodes reaches past that
 
 
@@ -23,11 +24,21 @@ class RowTerms(NamedTuple):
     """What the parameters imply for each row."""
 
     obs: Array  # (n, columns)
+    kinds: Array  # (2, n), from `Density.classified`
     fixed: Array  # (n,)
     loadings: Array  # (depths, n)
 
     def take(self, rows: Index) -> "RowTerms":
-        return RowTerms(self.obs.take(rows, 0), self.fixed.take(rows), self.loadings.take(rows, 1))
+        return RowTerms(self.obs.take(rows, 0), *(own.take(rows, -1) for own in self[1:]))
+
+
+def eta(rows: RowTerms, placement: Array, grid: Array) -> Array:
+    """The (rows, nodes) linear predictor, from the placement under each row."""
+    coefficients = np.einsum("an,abn->bn", rows.loadings, placement)
+    coefficients[0] += rows.fixed
+    if grid.shape[1] < 40:  # then inner loops are longer along the rows
+        return (grid.T @ coefficients).T
+    return coefficients.T @ grid
 
 
 def standard(forest: Forest) -> Array:
@@ -40,14 +51,13 @@ def adapt(
 ) -> Array:
     """The placement at the mode, by Newton's method from the (depths, leaves) effects `start`."""
     last = forest.depth - 1
-    firsts = [forest.first_leaves(depth) for depth in range(forest.depth)]
 
     def at(u: Array) -> tuple[Array, Array, Array]:
         eta = rows.fixed + np.einsum("an,an->n", rows.loadings, forest.down(last, u))
         value, slope, curvature = (
-            t[..., 0] for t in density.log_density(rows.obs, eta[:, None], 2)
+            t[..., 0] for t in density.log_density(rows.obs, eta[:, None], 2, rows.kinds)
         )
-        prior = sum(forest.totals(u[a, first] ** 2, a) for a, first in enumerate(firsts))
+        prior = sum(forest.totals(forest.at_units(a, own) ** 2, a) for a, own in enumerate(u))
         return forest.totals(value) - prior / 2, slope, bundles.positive_part(-curvature)
 
     u = start
@@ -56,9 +66,19 @@ def adapt(
         u = np.where(forest.to_leaves(0, outside), 0, u)
         objective, slope, weight = at(u)
     for _ in range(density.family.newton_steps):
-        placement, longest = newton(forest, rows.loadings, slope, weight, u)
-        if not longest > tolerance:
+        placement, steps = newton(forest, rows.loadings, slope, weight, u)
+        if not steps.max() > tolerance:
             break
+        if (
+            len(forest.rows) > FEW_ROWS
+            and (far := forest.any_below(steps > tolerance)).mean() < 0.4
+        ):
+            local = Forest(forest.children, np.arange(len(forest.rows)), forest.weights)
+            part, leaves = local.take(np.flatnonzero(far))
+            placement[:, 0] += u
+            start = u[:, leaves]
+            placement[:, :, leaves] = adapt(density, part, rows.take(part.rows), start, tolerance)
+            return placement
         length = np.ones(forest.n_trees)
         for _ in range(60):
             trial = u + forest.to_leaves(0, length) * placement[:, 0]
@@ -74,8 +94,8 @@ def adapt(
 
 def newton(
     forest: Forest, loadings: np.ndarray, slope: np.ndarray, weight: Array, u: Array
-) -> tuple[np.ndarray, float]:
-    """The placement about the Newton step, and the longest step in posterior sds.
+) -> tuple[np.ndarray, Array]:
+    """The placement about the Newton step, and the longest step above each leaf, in posterior sds.
 
     It is analytic in the loadings and the slopes, which may be complex.
     """
@@ -86,19 +106,21 @@ def newton(
     for a in reversed(range(forest.depth)):
         # Rounding can leave less than the prior's 1, when inner levels are pinned down.
         pivot = np.where(hessian[a, a].real > 0, hessian[a, a], 0) + 1
-        pull = gradient[a] - u[a, forest.first_leaves(a)]
+        pull = gradient[a] - forest.at_units(a, u[a])
         gain = -hessian[a, :a] / pivot
-        conditionals.append(np.vstack([pull / pivot, pivot**-0.5, gain]))
+        conditionals.append(np.concatenate([(pull / pivot, 1 / np.sqrt(pivot)), gain]))
         if a:
             gradient = forest.gather(a - 1, gradient[:a] + gain * pull)
             hessian = forest.gather(a - 1, hessian[:a, :a] + gain[:, None] * hessian[a, :a])
     placement = np.zeros((forest.depth, forest.depth + 1, forest.n_leaves), slope.dtype)
+    steps = np.zeros(forest.n_leaves)
     for a, conditional in enumerate(reversed(conditionals)):
         step, sd, *gains = forest.to_leaves(a, conditional)
+        steps = np.maximum(steps, np.abs(step / sd))
         placement[a, 0], placement[a, a + 1] = step, sd
         for b, leaf_gain in enumerate(gains):
             placement[a] += leaf_gain * placement[b]
-    return placement, float(np.max([np.abs(c[0] / c[1]).max() for c in conditionals]))
+    return placement, steps
 
 
 def standardised(placement: Array, u: Array) -> Array:

@@ -1,283 +1,306 @@
-"""The innermost depth of `kernel.integrate` as compiled loops, for any family and any forest.
+"""The innermost depth of `kernel.integrate` as one compiled loop, for any family and any forest.
 
-That depth has all the rows and most of the nodes. The family's values come in as arrays, and the
-depths above are left to `kernel`. A leaf's nodes run along one axis, the innermost fastest.
+That depth has all the rows and most of the nodes; those above are left to `kernel`. Each of the
+`Lanes` holds a leaf, so the code reads as if there were one. Given the effects above it, a leaf is
+an integral in one dimension, and every inner loop runs over that integral's nodes.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin import _compiled
-from glmmbin._arrays import Array, Index
-from glmmbin.likelihood import hermite, louis
-from glmmbin.likelihood.quadrature import kernel
-from glmmbin.likelihood.quadrature.block import TreeBlock
+from glmmbin._arrays import Array, Index, Mask
+from glmmbin._compiled import compiled, inner
+from glmmbin._lanes import WIDTH, Lanes, as_lanes, gather, if_less, load, spread, total
+from glmmbin.likelihood.density.interpolation import located, quintic
 
 NEGLIGIBLE = -64.0  # the log of a node's weight, beside the largest
+FURTHEST = (
+    10.0  # prior sds from the centre: a node beyond has no weight, and need not leave a table
+)
+INTEGRALS, SCORES, INFORMATION = range(3)  # the extent of a pass
 
 
-class Leaves(NamedTuple):
-    starts: Index  # (leaves + 1,): where each one's rows begin
-    placement: Array  # (depths, 1 + depths, leaves)
-    grid: Array  # (1 + depths, nodes)
+class Rows(NamedTuple):
+    """A row's *terms* are its log-density and then its derivatives, in the order of `Axes`."""
+
+    starts: Index  # (leaves + 1,): where each leaf's rows begin
+    fixed: Array
+    loadings: Array  # (depths, rows)
+    regressors: Array  # (regressors, rows)
+    kinds: Array  # in `pieces`; or 0, for a row whose terms are `given`
+    weights: Array
+    pieces: Array
+    slots: Index  # in `given`
+    given: Array  # (terms, slots, nodes above, nodes)
 
 
-class Regressors(NamedTuple):
-    """eta's derivative in the parameter `places[j]` is `values[row, j]` times (1, u)[`axes[j]`]."""
+class Axes(NamedTuple):
+    """Those of `Regressors`: 1, the u of each depth, and the extra predictors.
 
-    rows: Index  # the design's row behind each of the block's
-    values: Array
-    axes: Index
-    places: Index
-    extra: Array  # the design's matrices of the extra predictors
-    phi: int  # the place of their first parameter
-
-
-class RowDerivatives(NamedTuple):
-    """Those of the log-density, at each (row, node)."""
-
-    slope: Array
-    curvature: Array
-    first: Array  # this and the rest as in `ExtraDerivatives`
-    cross: Array
-    second: Array
-
-
-@_compiled.inner
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return total
-
-
-@_compiled.inner
-def _add(out: Array, factor: float, values: Array) -> None:
-    for k in range(len(out)):
-        out[k] += factor * values[k]
-
-
-@_compiled.inner
-def _effects(leaves: Leaves, leaf: int, out: Array) -> None:
-    """Set the (1 + depths, nodes) values of (1, u) under one leaf."""
-    for k in range(out.shape[1]):
-        out[0, k] = 1.0
-    for a in range(len(leaves.placement)):
-        centre, gain = leaves.placement[a, 0, leaf], leaves.placement[a, 1, leaf]
-        for k in range(out.shape[1]):
-            out[1 + a, k] = centre + gain * leaves.grid[1, k]
-        for b in range(2, a + 2):
-            _add(out[1 + a], leaves.placement[a, b, leaf], leaves.grid[b])
-
-
-@_compiled.compiled
-def _eta(leaves: Leaves, fixed: Array, loadings: Array, u: Array, out: Array) -> None:
-    for leaf in range(len(leaves.starts) - 1):
-        _effects(leaves, leaf, u)
-        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
-            centre, loading = fixed[i], loadings[0, i]
-            for k in range(out.shape[1]):
-                out[i, k] = centre + loading * u[1, k]
-            for a in range(1, len(loadings)):
-                _add(out[i], loadings[a, i], u[1 + a])
-
-
-@_compiled.compiled
-def _log_weights(
-    leaves: Leaves, density: Array, rule: Array, u: Array, out: Array, tops: Array
-) -> None:
-    """Set each node's log weight, less the largest among the innermost nodes; and that largest."""
-    inner = out.shape[1] // tops.shape[1]
-    for leaf in range(len(out)):
-        _effects(leaves, leaf, u)
-        own = out[leaf]
-        for k in range(len(own)):
-            own[k] = rule[k] - 0.5 * u[-1, k] ** 2
-        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
-            _add(own, 1.0, density[i])
-        for a in range(tops.shape[1]):
-            nodes, top = own[a * inner : (a + 1) * inner], -np.inf
-            for k in range(inner):
-                top = max(top, nodes[k])
-            for k in range(inner):
-                nodes[k] -= top
-            tops[leaf, a] = top
-
-
-@_compiled.compiled
-def _exponentiate(values: Array) -> None:
-    """Replace values of at most zero by their exp, to twelve digits. A series vectorises."""
-    for k in range(len(values)):
-        r = values[k] / 256
-        y = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800))))
-        y = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * y)))))
-        for _ in range(8):
-            y *= y
-        values[k] = 0.0 if values[k] < NEGLIGIBLE else y
-
-
-@_compiled.inner
-def _weighted_effects(leaves: Leaves, leaf: int, weights: Array, u: Array, out: Array) -> None:
-    """Set `u` as `_effects` does, and `out` to that times the nodes' weights."""
-    _effects(leaves, leaf, u)
-    for a in range(len(u)):
-        for k in range(u.shape[1]):
-            out[a, k] = weights[leaf, k] * u[a, k]
-
-
-@_compiled.compiled
-def _expected_scores(
-    leaves: Leaves, on: Regressors, of: RowDerivatives, weights: Array, work: Array, out: Array
-) -> None:
-    """Add up each leaf's complete-data score, over nodes with those weights."""
-    u, weighted, sums = work[0], work[1], work[2, 0]
-    for leaf in range(len(weights)):
-        _weighted_effects(leaves, leaf, weights, u, weighted)
-        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
-            row = on.rows[i]
-            for a in range(len(u)):
-                sums[a] = _dot(weighted[a], of.slope[i])
-            for j in range(len(on.axes)):
-                out[leaf, on.places[j]] += on.values[row, j] * sums[on.axes[j]]
-            for m in range(len(on.extra)):
-                total = _dot(weighted[0], of.first[m, i])
-                for p in range(on.extra.shape[2]):
-                    out[leaf, on.phi + p] += on.extra[m, row, p] * total
-
-
-@_compiled.compiled
-def _node_scores(leaves: Leaves, on: Regressors, of: RowDerivatives, u: Array, out: Array) -> None:
-    """Add up the (parameters, leaves, nodes) complete-data scores."""
-    for leaf in range(out.shape[1]):
-        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
-            row = on.rows[i]
-            for j in range(len(on.axes)):
-                _add(out[on.places[j], leaf], on.values[row, j], of.slope[i])
-            for m in range(len(on.extra)):
-                for p in range(on.extra.shape[2]):
-                    if on.extra[m, row, p]:
-                        _add(out[on.phi + p, leaf], on.extra[m, row, p], of.first[m, i])
-        _effects(leaves, leaf, u)
-        for j in range(len(on.axes)):
-            if on.axes[j]:
-                own, factor = out[on.places[j], leaf], u[on.axes[j]]
-                for k in range(len(own)):
-                    own[k] *= factor[k]
-
-
-@_compiled.compiled
-def _centre(scores: Array, conditional: Array, roots: Array, means: Array) -> None:
-    """Set the means over the innermost nodes, and leave the deviations times `roots`."""
-    for j in range(len(scores)):
-        for unit in range(scores.shape[1]):
-            own, root = scores[j, unit], roots[unit]
-            means[j, unit] = mean = _dot(own, conditional[unit])
-            for k in range(len(own)):
-                own[k] = (own[k] - mean) * root[k]
-
-
-@_compiled.compiled
-def _hessian(
-    leaves: Leaves,
-    on: Regressors,
-    of: RowDerivatives,
-    weights: Array,
-    work: Array,
-    moments: Array,
-    out: Array,
-) -> None:
-    """Set each leaf's moments of (1, u); and add up a matrix which, with its transpose, makes the
-    expected complete-data Hessian.
+    Over the innermost nodes they span only the *inner* axes: 1, the last u, and the extras.
     """
-    u, weighted, sums = work[0], work[1], work[2]
-    for leaf in range(len(weights)):
-        _weighted_effects(leaves, leaf, weights, u, weighted)
-        for a in range(len(u)):
+
+    of: Index  # each regressor's axis
+    places: Index  # and its parameter
+    inner: Index  # each axis's inner one
+    first: Index  # for each inner axis, the term that is the derivative along it
+    second: Index  # and for each pair of them
+
+
+class Nodes(NamedTuple):
+    placement: Array  # (depths, 1 + depths, leaves)
+    above: Array  # (depths, nodes above): the grid of the other depths
+    z: Array  # the innermost nodes
+    log_rule: Array  # their weights, over the normal density
+
+
+class Results(NamedTuple):
+    """Arrays of lanes, but for the last two. A symmetric matrix has only its lower triangle."""
+
+    tops: Lanes  # (nodes above, groups): the largest log weight of the innermost nodes
+    totals: Lanes  # likewise: the sum of their weights, in units of the largest
+    means: Lanes  # (parameters, nodes above, groups): of the complete-data score
+    moments: Lanes  # (1 + depths, 1 + depths, groups): of (1, u)
+    variance: Lanes  # (parameters, parameters): of the score about `means`
+    hessian: Lanes  # (regressors, regressors)
+    missed: Mask  # the rows that lay off their tables
+    failed: Mask  # and their groups
+
+
+class Work(NamedTuple):
+    """Arrays of lanes."""
+
+    scales: Lanes  # (axes,): the u of the depths above; else 1
+    nodes: Lanes  # (2, nodes): the last u, and a row's place in its table
+    weights: Lanes  # (3, nodes): times each power of the last u
+    rows: Lanes  # (rows, 3 + depths): the fixed part, the loadings, the weight and the kind
+    regressors: Lanes  # (2, rows, regressors): as they are, and times their `scales`
+    terms: Lanes  # (rows, terms, nodes)
+    sums: Lanes  # (inner axes, inner axes): one row's expected derivatives
+    means: Lanes  # (parameters,)
+    scores: Lanes  # (1 + parameters, nodes)
+    places: Index  # (lanes,): the rows that are being fetched
+
+
+@inner
+def _dot(a: Lanes, b: Lanes) -> Lanes:
+    found = spread(0.0)
+    for k in range(len(a)):
+        found += a[k] * b[k]
+    return found
+
+
+@inner
+def exp(values: Lanes) -> Lanes:
+    """The exp of values of at most zero, to twelve digits."""
+    r = values * (1 / 256)
+    s = r * r
+    even = 1 + s * (1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800)))))
+    y = even + r * (1 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880)))))
+    for _ in range(8):
+        y *= y
+    return if_less(values, NEGLIGIBLE, 0.0, y)
+
+
+@inner
+def _fetch(rows: Rows, leaves: Index, work: Work) -> tuple[int, int]:
+    """The fewest and the most rows of the leaves, which it copies. A leaf's last row pads it."""
+    fewest, most, depths, own = len(rows.fixed), 0, len(rows.loadings), work.places
+    for leaf in leaves:
+        count = rows.starts[leaf + 1] - rows.starts[leaf]
+        fewest, most = min(fewest, count), max(most, count)
+    for r in range(most):
+        for lane in range(WIDTH):
+            own[lane] = min(rows.starts[leaves[lane]] + r, rows.starts[leaves[lane] + 1] - 1)
+        work.rows[r, 0] = gather(rows.fixed, (), own)
+        for a in range(depths):
+            work.rows[r, 1 + a] = gather(rows.loadings, (a,), own)
+        work.rows[r, depths + 1] = gather(rows.weights, (), own)
+        work.rows[r, depths + 2] = gather(rows.kinds, (), own)
+        for j in range(len(rows.regressors)):
+            work.regressors[0, r, j] = gather(rows.regressors, (j,), own)
+    return fewest, most
+
+
+@inner
+def _place(nodes: Nodes, leaves: Index, above: int, work: Work) -> None:
+    """Set u under one of the nodes above, and the log weights but for the rows."""
+    last = len(nodes.placement) - 1
+    for a in range(last + 1):
+        centre = spread(0.0)
+        for b in range(min(a + 1, last) + 1):
+            centre += gather(nodes.placement, (a, b), leaves) * nodes.above[b, above]
+        work.scales[1 + a] = centre
+    centre, work.scales[1 + last] = work.scales[1 + last], spread(1.0)
+    sd = gather(nodes.placement, (last, last + 1), leaves)
+    for k in range(len(nodes.z)):
+        step = sd * nodes.z[k]
+        work.weights[0, k] = nodes.log_rule[k] - 0.5 * (centre + step) * (centre + step)
+        step = if_less(step, FURTHEST, step, FURTHEST)
+        work.nodes[0, k] = centre + if_less(step, -FURTHEST, -FURTHEST, step)
+
+
+@inner
+def _read(pieces: Array, row: Lanes, extras: int, extent: int, work: Work, terms: Lanes) -> None:
+    """Set one row's terms from the tables."""
+    last, places = len(row) - 3, work.nodes[1]
+    centre, loading, weight, kind = row[0], row[last], row[last + 1], row[last + 2]
+    for a in range(1, last):
+        centre += row[a] * work.scales[a]
+    for k in range(len(places)):
+        places[k] = located(pieces, kind, centre + loading * work.nodes[0, k])
+    if extent == INTEGRALS:
+        for k in range(len(places)):
+            terms[0, k] = quintic(pieces, 0, places[k], weight)[0]
+        return
+    for k in range(len(places)):
+        terms[0, k], terms[1, k], terms[2, k] = quintic(pieces, 0, places[k], weight)
+    for m in range(extras):
+        for k in range(len(places)):
+            terms[3 + 2 * m, k], terms[4 + 2 * m, k], _ = quintic(pieces, 1 + m, places[k], weight)
+    for table in range(1 + extras, len(pieces) if extent == INFORMATION else 0):
+        for k in range(len(places)):
+            terms[2 + extras + table, k] = quintic(pieces, table, places[k], weight)[0]
+
+
+@inner
+def _mend(rows: Rows, leaves: Index, r: int, above: int, terms: Array, missed: Mask) -> bool:
+    """Whether each leaf's r-th row has its (terms, nodes, lanes), once it adds those not read."""
+    whole = True
+    for lane in range(WIDTH):
+        i = rows.starts[leaves[lane]] + r
+        padding = i >= rows.starts[leaves[lane] + 1]
+        if padding or not rows.kinds[i]:
+            for t in range(len(terms)):
+                for k in range(terms.shape[1]):
+                    terms[t, k, lane] = 0.0 if padding else rows.given[t, rows.slots[i], above, k]
+            continue
+        for k in range(terms.shape[1]):
+            if np.isnan(terms[0, k, lane]):
+                missed[i], whole = True, False
+    return whole
+
+
+@inner
+def _weigh(work: Work) -> tuple[Lanes, Lanes]:
+    """The nodes' largest log weight, and their total in its units; it sets `work.weights`."""
+    weights, top, whole = work.weights, spread(-np.inf), spread(0.0)
+    for k in range(weights.shape[1]):
+        top = if_less(top, weights[0, k], weights[0, k], top)
+    for k in range(weights.shape[1]):
+        weights[0, k] = exp(weights[0, k] - top)
+        whole += weights[0, k]
+    share = 1 / whole
+    for k in range(weights.shape[1]):
+        weight, u = share * weights[0, k], work.nodes[0, k]
+        weights[0, k], weights[1, k], weights[2, k] = weight, weight * u, weight * u * u
+    return top, whole
+
+
+@inner
+def _means(count: int, axes: Axes, work: Work) -> None:
+    """Set the complete-data score's mean."""
+    for p in range(len(work.means)):
+        work.means[p] = spread(0.0)
+    for r in range(count):
+        for a in range(len(axes.first)):
+            work.sums[0, a] = _dot(work.weights[int(a == 1)], work.terms[r, axes.first[a]])
+        for j in range(len(axes.of)):
+            value = work.regressors[0, r, j] * work.scales[axes.of[j]]
+            work.regressors[1, r, j] = value
+            work.means[axes.places[j]] += value * work.sums[0, axes.inner[axes.of[j]]]
+
+
+@inner
+def _variance(count: int, axes: Axes, mass: Lanes, work: Work, out: Lanes) -> None:
+    """Add `mass` times the complete-data score's variance."""
+    scores, u, spare = work.scores, work.nodes[0], work.scores[len(work.means)]
+    for p in range(len(work.means)):
+        for k in range(len(u)):
+            scores[p, k] = 0.0 - work.means[p]
+    for j in range(len(axes.of)):
+        axis, score = axes.inner[axes.of[j]], scores[axes.places[j]]
+        for r in range(count):
+            value, term = work.regressors[1, r, j], work.terms[r, axes.first[axis]]
+            for k in range(len(u)):
+                score[k] += value * (term[k] * u[k] if axis == 1 else term[k])
+    for p in range(len(work.means)):
+        for k in range(len(u)):
+            spare[k] = mass * work.weights[0, k] * scores[p, k]
+        for q in range(p + 1):
+            out[p, q] += _dot(spare, scores[q])
+
+
+@inner
+def _hessian(count: int, axes: Axes, mass: Lanes, work: Work, out: Lanes) -> None:
+    """Add `mass` times the complete-data Hessian's mean."""
+    for r in range(count):
+        for a in range(len(axes.second)):
             for b in range(a + 1):
-                moments[a, b, leaf] = moments[b, a, leaf] = _dot(weighted[a], u[b])
-        for i in range(leaves.starts[leaf], leaves.starts[leaf + 1]):
-            row, curvature = on.rows[i], of.curvature[i]
-            for a in range(len(u)):
-                for b in range(a + 1):
-                    total, left, right = 0.0, weighted[a], u[b]
-                    for k in range(len(curvature)):
-                        total += left[k] * right[k] * curvature[k]
-                    sums[a, b] = sums[b, a] = total
-            for j in range(len(on.axes)):
-                value, along, into = on.values[row, j], sums[on.axes[j]], out[on.places[j]]
-                into[on.places[j]] += 0.5 * value**2 * along[on.axes[j]]
-                for other in range(j):
-                    into[on.places[other]] += value * on.values[row, other] * along[on.axes[other]]
-            if len(on.extra):
-                _extra_hessian(on, of, i, weighted, sums[0], out)
+                weights = work.weights[int(a == 1) + int(b == 1)]
+                own = mass * _dot(weights, work.terms[r, axes.second[a, b]])
+                work.sums[a, b], work.sums[b, a] = own, own
+        values = work.regressors[1, r]
+        for j in range(len(values)):
+            along, value = work.sums[axes.inner[axes.of[j]]], values[j]
+            for other in range(j + 1):
+                out[j, other] += value * values[other] * along[axes.inner[axes.of[other]]]
 
 
-@_compiled.inner
-def _extra_hessian(
-    on: Regressors, of: RowDerivatives, i: int, weighted: Array, sums: Array, out: Array
+@inner
+def _moments(mass: Lanes, work: Work, group: int, out: Lanes) -> None:
+    """Add `mass` times the moments of (1, u)."""
+    last, u = len(out) - 1, work.nodes[0]
+    powers = mass, mass * _dot(work.weights[0], u), mass * _dot(work.weights[1], u)
+    for a in range(last + 1):
+        for b in range(a + 1):
+            own = powers[int(a == last) + int(b == last)]
+            out[a, b, group] += own * work.scales[a] * work.scales[b]
+
+
+@compiled
+def integrate(
+    groups: Index,
+    todo: Index,
+    extent: int,
+    reached: Array,
+    rows: Rows,
+    axes: Axes,
+    nodes: Nodes,
+    space: Work,
+    results: Results,
 ) -> None:
-    """Add one row's part of `_hessian` in phi."""
-    row, size = on.rows[i], on.extra.shape[2]
-    for m in range(len(on.extra)):
-        for a in range(len(weighted)):
-            sums[a] = _dot(weighted[a], of.cross[m, i])
-        for p in range(size):
-            value = on.extra[m, row, p]
-            for j in range(len(on.axes) if value != 0 else 0):
-                out[on.phi + p, on.places[j]] += value * on.values[row, j] * sums[on.axes[j]]
-        for other in range(m + 1):
-            total = _dot(weighted[0], of.second[m, other, i]) * (0.5 if other == m else 1.0)
-            for p in range(size):
-                value = on.extra[m, row, p] * total
-                for q in range(size):
-                    out[on.phi + p, on.phi + q] += value * on.extra[other, row, q]
+    """Integrate the (groups, lanes) leaves, in the groups `todo`, to that `extent`.
 
-
-def _regressors(block: TreeBlock) -> Regressors:
-    design, places = block.design, np.arange(block.design.n_params)
-    axes = np.append(np.zeros(design.beta.stop, int), 1 + block.depths[design.entries[1]])
-    places = np.append(places[design.beta], places[design.theta])
-    values, extra = design.regressors
-    return Regressors(block.forest.rows, values, axes, places, extra, design.phi.start)
-
-
-def integrate(block: TreeBlock, full: bool) -> kernel.Pass:
-    """`kernel.integrate`, for a block whose nodes need not follow the posterior."""
-    forest, rows, grid, inner = block.forest, block.rows, block.grid, block.counts[-1]
-    starts = np.append(forest.starts[-1], len(forest.rows))
-    leaves = Leaves(starts, np.ascontiguousarray(block.placement), grid)
-    size, last, n_params = grid.shape[1], forest.depth - 1, block.design.n_params
-    work, eta = np.empty((3, len(grid), size)), np.empty((len(forest.rows), size))
-    _eta(leaves, rows.fixed, rows.loadings, work[0], eta)
-    density = [np.ascontiguousarray(a) for a in block.density.log_density(rows.obs, eta, 1 + full)]
-    extra = block.density.extra_derivatives(rows.obs, eta, 1 + full)
-    parts = extra if full else (extra.first, extra.first[:0], np.empty((0, 0, 0, 0)))
-    of = RowDerivatives(density[1], density[-1], *map(np.ascontiguousarray, parts))
-
-    nodes, log_rule = hermite.rule(inner)
-    weights, tops = np.empty((forest.n_leaves, size)), np.empty((forest.n_leaves, size // inner))
-    rule = np.tile(log_rule + nodes**2 / 2, size // inner)
-    _log_weights(leaves, density[0], rule, work[0], weights, tops)
-    _exponentiate(weights.ravel())
-    within = weights.reshape(-1, inner)
-    totals = within @ np.ones(inner)
-    tops += np.log(totals.reshape(tops.shape) * block.placement[last, -1][:, None])
-    llf, conditional, joint = kernel.weights_above(block, tops, last)
-    above = kernel.reaching(block, joint, last).ravel()
-    on, weights = _regressors(block), (within * (above / totals)[:, None]).reshape(weights.shape)
-    if not full:
-        _expected_scores(leaves, on, of, weights, work, means := np.zeros((len(tops), n_params)))
-        per_tree = np.vstack([llf, forest.to_trees(means.T, last) / block.copies])
-        return kernel.Pass(per_tree, *[np.empty(0)] * 3)
-
-    _node_scores(leaves, on, of, work[0], scores := np.zeros((n_params, *weights.shape)))
-    means, within = np.empty((n_params, len(within))), within / totals[:, None]
-    _centre(scores.reshape(n_params, -1, inner), within, np.sqrt(weights).reshape(-1, inner), means)
-    spread = scores.reshape(n_params, -1)
-    means = means.reshape(n_params, *tops.shape)
-    score, variance = kernel.score_above(block, means, conditional, joint, full)
-    half, moments = np.zeros((n_params, n_params)), np.empty((len(grid), len(grid), len(tops)))
-    _hessian(leaves, on, of, weights, work, moments, half)
-    information = louis.information(half + half.T, variance + spread @ spread.T)
-    return kernel.Pass(np.vstack([llf, score]), half + half.T, information, moments / moments[0, 0])
+    The information needs the (nodes above, leaves) joint weights with which they are
+    `reached`. It is added up as it comes, so below the first depth no row may then be missed.
+    """
+    work, out = as_lanes(space), as_lanes(results)
+    for group in todo:
+        leaves, whole = groups[group], True
+        fewest, count = _fetch(rows, leaves, work)
+        for above in range(nodes.above.shape[1]):
+            _place(nodes, leaves, above, work)
+            for r in range(count):
+                terms, check = work.terms[r], spread(np.nan)
+                if rows.pieces.size:
+                    _read(rows.pieces, work.rows[r], len(axes.first) - 2, extent, work, terms)
+                    check = _dot(terms[0], terms[0])
+                if r >= fewest or np.isnan(total(check)):
+                    whole &= _mend(rows, leaves, r, above, space.terms[r], out.missed)
+                for k in range(len(nodes.z)):
+                    work.weights[0, k] += terms[0, k]
+            if not whole:
+                continue
+            out.tops[above, group], out.totals[above, group] = _weigh(work)
+            if extent >= SCORES:
+                _means(count, axes, work)
+                for p in range(len(work.means)):
+                    out.means[p, above, group] = work.means[p]
+            if extent == INFORMATION:
+                mass = load(reached, (above, WIDTH * group))
+                _variance(count, axes, mass, work, out.variance)
+                _hessian(count, axes, mass, work, out.hessian)
+                _moments(mass, work, group, out.moments)
+        out.failed[group] = not whole

@@ -13,7 +13,7 @@ from glmmbin.families import bundles
 from glmmbin.families.base import ExtraDerivatives
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.quadrature import adaptive_nodes
-from glmmbin.likelihood.quadrature.block import TreeBlock
+from glmmbin.likelihood.quadrature.block import Batch, TreeBlock
 
 # A posterior sd, where the prior's is 1. Down to it, nodes held fixed lose four digits at most.
 PINNED_SD = 0.01
@@ -21,9 +21,12 @@ PINNED_SD = 0.01
 STEP = 1e-30
 
 
+def may_be_needed(batch: Batch, leaves: Index | slice = slice(None)) -> bool:
+    return bool(batch.placement[:, 1:].diagonal()[leaves].min() < PINNED_SD)
+
+
 def is_needed(block: TreeBlock) -> bool:
-    depths = np.arange(block.forest.depth)
-    return bool(block.placement[depths, depths + 1].min() < PINNED_SD)
+    return may_be_needed(block.batch, block.trees.leaves)
 
 
 class Following:
@@ -36,7 +39,7 @@ class Following:
 
     def __init__(self, block: TreeBlock) -> None:
         design, forest = block.design, block.forest
-        self.block, self.leaf = block, block.leaf_codes()
+        self.block, self.leaf = block, block.trees.leaf_codes
         self.z = design.z.take(forest.rows, 0).T[design.entries[0]]  # of each theta
         self.depths = block.depths[design.entries[1]]  # likewise
         self.drift = np.zeros((design.n_params, 1 + forest.depth, len(forest.rows)))

@@ -5,10 +5,11 @@ So clustered, slope and nested models are all integrated by the same recursion.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index, ranges
+from glmmbin._arrays import Array, Index, Mask, ranges
 from glmmbin.design import Design
 from glmmbin.design.aggregate import is_varied, row_hashes, scrambled
 
@@ -25,15 +26,12 @@ class Forest:
         self.starts = [np.cumsum(counts) - counts for counts in children]
         self.depth = len(children)
         self.n_trees, self.n_leaves = len(children[0]), len(children[-1])
-
-    def _is_chain(self, depth: int) -> bool:
-        below = len(self.children[depth + 1]) if depth + 1 < self.depth else len(self.rows)
-        return below == len(self.children[depth])
+        self._is_chain = [len(a) == len(b) for a, b in pairwise([*children, rows])]
 
     def up(self, depth: int, values: Array, axis: int = -1) -> Array:
         """The sums of the values of the children of each unit at `depth`."""
         return (
-            values if self._is_chain(depth) else np.add.reduceat(values, self.starts[depth], axis)
+            values if self._is_chain[depth] else np.add.reduceat(values, self.starts[depth], axis)
         )
 
     def counted(self, depth: int, values: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -48,7 +46,7 @@ class Forest:
 
     def down(self, depth: int, values: np.ndarray, axis: int = -1) -> np.ndarray:
         """Each child's copy of the value of its parent at `depth`."""
-        return values if self._is_chain(depth) else np.repeat(values, self.children[depth], axis)
+        return values if self._is_chain[depth] else np.repeat(values, self.children[depth], axis)
 
     def to_leaves(self, depth: int, values: np.ndarray) -> np.ndarray:
         for level in range(depth, self.depth - 1):
@@ -67,12 +65,39 @@ class Forest:
             values = self.gather(level, values)
         return values
 
+    def any_below(self, leaves: Mask) -> Mask:
+        """The trees that have any of those leaves."""
+        return self.to_trees(1.0 * leaves, self.depth - 1) > 0
+
+    def at_units(self, depth: int, values: np.ndarray) -> np.ndarray:
+        """Values by leaf, at one leaf under each unit at `depth`."""
+        alike = len(self.children[depth]) == self.n_leaves
+        return values if alike else values.take(self.first_leaves(depth), -1)
+
     def first_leaves(self, depth: int) -> Index:
         """One leaf under each unit at `depth`."""
         units = np.arange(len(self.children[depth]))
         for level in range(depth, self.depth - 1):
             units = self.starts[level][units]
         return units
+
+    def leaves_of(self, trees: Index) -> Index:
+        """The leaves under some trees."""
+        for depth in range(self.depth - 1):
+            if not self._is_chain[depth]:
+                trees = ranges(self.starts[depth][trees], self.children[depth][trees])
+        return trees
+
+    def stretch(self, trees: slice) -> tuple["Forest", slice]:
+        """As `take`, for consecutive trees."""
+        children, weights, units = [], {}, trees
+        for depth, (counts, starts) in enumerate(zip(self.children, self.starts, strict=True)):
+            children.append(counts[units])
+            if depth in self.weights:
+                weights[depth] = self.weights[depth][units]
+            start = int(starts[units.start])
+            leaves, units = units, slice(start, start + int(children[-1].sum()))
+        return Forest(children, self.rows[units], weights), leaves
 
     def take(self, trees: Index) -> tuple["Forest", Index]:
         """The forest of some trees, and where its leaves are in this one."""
@@ -95,7 +120,8 @@ class Nesting:
     @staticmethod
     def of(design: Design, chain: list[list[int]]) -> "Nesting":
         codes = [design.column_terms[columns[0]].codes for columns in chain]
-        rows = np.lexsort(codes[::-1])
+        in_order = all((own[1:] >= own[:-1]).all() for own in codes)
+        rows = np.arange(design.n_rows) if in_order else np.lexsort(codes[::-1])
         depths = np.empty(len(design.column_terms), int)
         firsts: list[Index] = []
         weights = {}

@@ -1,47 +1,33 @@
 """Adaptive Gauss-Hermite quadrature of a whole design, with a node count per cluster and depth."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Iterator
 
 import numpy as np
 
 from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, runs, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.design import Design
-from glmmbin.likelihood.density.direct import Density
 from glmmbin.likelihood.density.tabulated import Densities
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.quadrature import adaptive_nodes, following, kernel
-from glmmbin.likelihood.quadrature.adaptive_nodes import RowTerms
-from glmmbin.likelihood.quadrature.block import TreeBlock
-from glmmbin.likelihood.quadrature.forest import Forest, Nesting, active_levels, distinct_trees
+from glmmbin.likelihood.quadrature.block import Batch, Regressors, TreeBlock
+from glmmbin.likelihood.quadrature.forest import Nesting, active_levels, distinct_trees
 from glmmbin.optimise.evaluation import Evaluation
 
-T = TypeVar("T")
-
-BATCH_ROWS = 30_000  # of one thread's task: enough to outweigh Python's overhead
+THREADED_ROWS, BATCH_ROWS = 16_000, 64_000  # of a table worth two threads; of one thread's task
 MAX_CELLS = 10_000_000  # rows x nodes of one cluster, which must be in memory together
-COMPILED_CELLS = 1_000_000  # rows x nodes from which compiled code repays its loading
+COMPILED_CELLS = 300_000  # rows x nodes from which compiled code repays its loading
 BLOCK = 2 * CACHE_SIZE  # rows x nodes that NumPy works on at once
-COMPILED_BLOCK = 8 * CACHE_SIZE  # with shorter calls, threads queue for Python's lock
+COMPILED_BLOCK = 16 * CACHE_SIZE  # where tables give most rows, so that few cells are stored
 OFF_CENTRE, FAR_OFF = 0.25, 1.0  # sds: for nodes to be moved next time, and at once
 RECENTRINGS = 8
 COMPILED_PARAMS = 32  # with more, the sums over rows suit BLAS
 
 
-@dataclass
-class _Batch:
-    """Consecutive trees that one thread places and integrates."""
-
-    trees: slice
-    leaves: slice
-    forest: Forest
-    placement: Array
-    rows: RowTerms | None = None
-    spans: Array | None = None  # for the units with two modes
-    at_mode: Array | None = None  # the placement without those
-    shifts: Array | None = None  # of the outer groupings' nodes, from the mode toward the mean
+def _put(out: Array, rising: Index, values: Array) -> None:
+    """`out[..., rising] = values`, which is slow where a slice would do."""
+    whole = rising[-1] - rising[0] < len(rising)
+    out[..., slice(rising[0], rising[-1] + 1) if whole else rising] = values
 
 
 class Quadrature:
@@ -60,36 +46,33 @@ class Quadrature:
         self.expected_hessian = np.empty((0, 0))  # of the complete data, likewise
         self._moments = np.empty((0, 0, 0))
         self._evaluated: Array = np.empty(0)
-        self._batches = []
-        work = float(self.tree_rows.sum()) * nodes ** (self.forest.depth - 1)
-        # Even a small table is worth two threads when its grid is large.
-        size = min(BATCH_ROWS, self.tree_rows.sum() / (4 if work > 50_000 else 1))
-        for trees in runs(self.tree_rows, size):
-            forest, leaves = self.forest.take(np.arange(trees.start, trees.stop))
-            span = slice(leaves[0], leaves[-1] + 1)
-            self._batches.append(_Batch(trees, span, forest, adaptive_nodes.standard(forest)))
-        self._densities, self._density = Densities(design, False), Density(design.family)
+        rows = self.tree_rows.sum()
+        size = rows / (1 if rows < THREADED_ROWS else 2 * np.ceil(rows / BATCH_ROWS / 2))
+        regressors = Regressors(design, nesting.depths)
+        self._batches = [
+            Batch(regressors, self.forest, trees, self.copies, self.tree_rows)
+            for trees in runs(self.tree_rows, size)
+        ]
+        self._densities, self._placed = Densities(design, 0), np.empty(0)
 
     def place(self, params: Array) -> None:
         """Move to `params`: later passes integrate there."""
-        design = self.design
-        cells = self.tree_rows @ self.counts.prod(axis=0, dtype=float)
-        self._densities.large |= bool(cells > COMPILED_CELLS)
-        self._density = self._densities.at(params)
-        merge = np.eye(self.forest.depth)[:, self.nesting.depths]
-        loadings = merge @ design.loadings(params).T
-        rows = RowTerms(design.observations(params), design.fixed_part(params), loadings)
+        design, self._placed = self.design, params.copy()
+        self._grows_large(self.counts)
+        density, obs = self._densities.at(params), design.observations(params)
+        factor = np.eye(self.forest.depth)[:, self.nesting.depths] @ design.factor(params).T
+        fixed = design.fixed_part(params)
 
-        def move(batch: _Batch) -> None:
-            batch.rows = rows.take(batch.forest.rows)
+        def move(batch: Batch) -> None:
+            batch.move(density, obs, fixed, factor)
             if self.adaptive:
-                start = np.nan_to_num(
-                    (batch.placement if batch.at_mode is None else batch.at_mode)[:, 0],
-                    posinf=0,
-                    neginf=0,
+                start = batch.at_mode[:, 0]
+                start = (
+                    start if np.isfinite(start).all() else np.where(np.isfinite(start), start, 0)
                 )
                 arguments = batch.forest, batch.rows, start, self.mode_tolerance
-                batch.placement = batch.at_mode = adaptive_nodes.adapt(self._density, *arguments)
+                batch.at_mode = adaptive_nodes.adapt(density, *arguments)
+            batch.placement = batch.at_mode
             if batch.shifts is not None:
                 batch.placement = adaptive_nodes.shifted(batch.placement, batch.shifts)
             if batch.spans is not None:
@@ -97,15 +80,21 @@ class Quadrature:
 
         map_blocks(move, self._batches)
 
+    def _grows_large(self, counts: Index) -> bool:
+        """Whether those counts are the first to repay compiled code, which then serves."""
+        if self._densities.nodes:
+            return False
+        cells = self.tree_rows @ counts.prod(axis=0, dtype=float)
+        self._densities.nodes = cells / self.tree_rows.sum() * (cells > COMPILED_CELLS)
+        return bool(self._densities.nodes)
+
     def find_modes(self) -> Mask:
         """The (depths, trees) whose nodes must now span two modes, as of the last evaluation.
 
         From the next on, they do.
         """
 
-        def scan(batch: _Batch) -> Mask:
-            assert batch.rows is not None
-            assert batch.at_mode is not None
+        def scan(batch: Batch) -> Mask:
             found = adaptive_nodes.spans(
                 self.design.family, batch.forest, batch.rows, batch.at_mode
             )
@@ -115,9 +104,7 @@ class Quadrature:
             )  # of an end
             new = np.isfinite(found[0]) & ~(shift < 1)
             batch.spans = np.where(new, found, old)
-            return np.array(
-                [batch.forest.to_trees(1.0 * own, batch.forest.depth - 1) > 0 for own in new]
-            )
+            return np.array([batch.forest.any_below(own) for own in new])
 
         return np.hstack(map_blocks(scan, self._batches))
 
@@ -175,97 +162,86 @@ class Quadrature:
     def _integrate(self, counts: Index, chosen: Mask | None, full: bool) -> tuple[Array, Array]:
         """Each tree's llf and score; and if `full`, the summed Hessian and information."""
         per_tree = np.zeros((1 + self.design.n_params, self.forest.n_trees))
-        chosen = np.ones(self.forest.n_trees, bool) if chosen is None else chosen
-        cells = COMPILED_BLOCK if self._is_compiled else BLOCK
+        if self._grows_large(counts):
+            for batch in self._batches:
+                batch.read_from(self._densities.at(self._placed))
 
-        def run(batch: _Batch) -> Array:
-            sums = np.zeros((2, *[self.design.n_params if full else 0] * 2))
-            for block, trees, leaves in self._blocks(batch, counts, chosen, cells):
-                found = self._pass(block, full)
-                per_tree[:, trees] = found.per_tree
-                if full:
-                    self._moments[:, :, leaves] = found.moments
-                    sums += [found.hessian, found.information]
-            return sums
+        def work(block: TreeBlock) -> Array:
+            found, batch = self._pass(block, full), block.batch
+            _put(per_tree[:, batch.trees], block.trees.numbers, found.per_tree)
+            if full:
+                _put(self._moments[:, :, batch.leaves], block.trees.leaves, found.moments)
+            return np.array([found.hessian, found.information])
 
-        batches = [batch for batch in self._batches if chosen[batch.trees].any()]
+        def run(batch: Batch) -> Array:
+            own = None if chosen is None else chosen[batch.trees]
+            alike = batch.alike(counts[:, batch.trees], own, self._block_cells(batch))
+            blocks = [TreeBlock(batch, trees) for trees in alike]
+            dear = sum(trees.cells for trees in alike) > 4 * len(alike) * self.block_cost
+            return np.sum(map_blocks(work, blocks, dear), axis=0)
+
+        batches = [b for b in self._batches if chosen is None or chosen[b.trees].any()]
         return per_tree, np.sum(map_blocks(run, batches), axis=0)
 
     @property
     def _is_compiled(self) -> bool:
         plain = self.design.family.width == 1 and self.design.n_params <= COMPILED_PARAMS
-        return self._densities.large and plain
+        return bool(self._densities.nodes and plain)
+
+    @property
+    def block_cost(self) -> float:
+        """The rows x nodes that take as long as Python does to start a block."""
+        return 150_000 if self._is_compiled else 15_000
+
+    def _block_cells(self, batch: Batch) -> int:
+        plain = not self._is_compiled or following.may_be_needed(batch)
+        if plain or not batch.density.pieces.size:
+            return BLOCK
+        return COMPILED_BLOCK // (1 if len(self._batches) > 1 else 2)
 
     def _pass(self, block: TreeBlock, full: bool) -> kernel.Pass:
         if self._is_compiled and not following.is_needed(block):
-            from glmmbin.likelihood.quadrature import compiled
+            from glmmbin.likelihood.quadrature import compiled_pass
 
-            return compiled.integrate(block, full)
+            return compiled_pass.integrate(block, full)
         return kernel.integrate(block, full)
 
     def log_likelihood(self, params: Array) -> float:
         """The log-likelihood alone, without its derivatives."""
         self.place(params)
 
-        def work(block: TreeBlock, *_: Index) -> float:
-            density = block.density.log_density(block.rows.obs, block.eta(), 0)[0]
-            return float(kernel.posterior(block, density)[0] @ block.copies)
+        def run(batch: Batch) -> float:
+            return sum(self._posterior(b)[0] @ b.trees.copies for b in self._blocks(batch))
 
-        return sum(self.over_blocks(work)) + self.design.log_prior(params)
+        return float(sum(map_blocks(run, self._batches))) + self.design.log_prior(params)
 
-    def over_blocks(self, work: Callable[[TreeBlock, Index, Index], T]) -> list[T]:
-        """The results of `work` on every block, with the numbers of its trees and leaves."""
-        every = np.ones(self.forest.n_trees, bool)
+    def _blocks(self, batch: Batch) -> Iterator[TreeBlock]:
+        alike = batch.alike(self.counts[:, batch.trees], None, BLOCK)
+        return (TreeBlock(batch, trees) for trees in alike)
 
-        def run(batch: _Batch) -> list[T]:
-            return [work(*found) for found in self._blocks(batch, self.counts, every)]
-
-        return [result for results in map_blocks(run, self._batches) for result in results]
+    @staticmethod
+    def _posterior(block: TreeBlock) -> tuple[Array, list[Array], list[Array]]:
+        density = block.batch.density.log_density(block.rows.obs, block.eta(), 0)[0]
+        return kernel.posterior(block, density)
 
     def posterior_nodes(self, rows: Index) -> Iterator[tuple[Index, Array, Array]]:
         """Batches of places in `rows`, with the (places, columns, nodes) u under each of those
         rows of the design, and the (places, nodes) posterior weights.
         """
         whole, leaf = self.nesting.forest, np.empty(self.design.n_rows, int)
-        leaf[whole.rows] = whole.down(whole.depth - 1, self.forest.take(self._kinds)[1])
-        every = np.ones(self.forest.n_trees, bool)
+        leaf[whole.rows] = whole.down(whole.depth - 1, self.forest.leaves_of(self._kinds))
         for batch in self._batches:
-            for block, _, leaves in self._blocks(batch, self.counts, every):
+            for block in self._blocks(batch):
+                leaves = batch.leaves.start + block.trees.leaves
                 wanted = np.flatnonzero(np.isin(leaf[rows], leaves))
                 if not len(wanted):
                     continue
-                density = block.density.log_density(block.rows.obs, block.eta(), 0)[0]
-                weights = kernel.posterior(block, density)[2][-1].reshape(len(leaves), -1)
+                weights = self._posterior(block)[2][-1].reshape(len(leaves), -1)
                 weights /= weights.sum(axis=1, keepdims=True)
                 u = (block.placement.transpose(2, 0, 1) @ block.grid)[:, self.nesting.depths]
                 for some in slices(len(wanted), CACHE_SIZE // weights.shape[1]):
                     own = np.searchsorted(leaves, leaf[rows[wanted[some]]])
                     yield wanted[some], u[own], weights[own]
-
-    def _blocks(
-        self, batch: _Batch, counts: Index, chosen: Mask, cells: int = BLOCK
-    ) -> Iterator[tuple[TreeBlock, Index, Index]]:
-        assert batch.rows is not None
-        span, whole = batch.trees, batch.forest
-        local = Forest(whole.children, np.arange(len(whole.rows)), whole.weights)
-        for trees, rule in self._alike(counts[:, span], chosen[span], self.tree_rows[span], cells):
-            part, leaves = local.take(trees)
-            rows = batch.rows.take(part.rows)
-            part.rows, trees = batch.forest.rows[part.rows], trees + span.start
-            arguments = part, self.copies[trees], rows, batch.placement[:, :, leaves], rule
-            block = TreeBlock(self.design, self._density, self.nesting.depths, *arguments)
-            yield block, trees, leaves + batch.leaves.start
-
-    def _alike(
-        self, counts: Index, chosen: Mask, sizes: Array, cells: int
-    ) -> Iterator[tuple[Index, tuple[int, ...]]]:
-        """Groups of trees with the same rule, each of about `cells` rows x nodes."""
-        keys = np.where(chosen, 509.0 ** np.arange(len(counts)) @ counts, 0)
-        for key in np.unique(keys[chosen]):
-            trees = np.flatnonzero(keys == key)
-            rule = tuple(int(count) for count in counts[:, trees[0]])
-            for run in runs(sizes[trees] * np.prod(rule), cells):
-                yield trees[run], rule
 
     def effects(self, params: Array) -> list[Effects]:
         """Each term's posterior near the last evaluation. Only pinned levels need a new one."""
@@ -273,7 +249,7 @@ class Quadrature:
         if abs(step @ self.expected_hessian @ step) > 1e-4 * self.copies.sum():  # squared sds
             self.evaluate(params)
         design, whole = self.design, self.nesting.forest
-        moments = self._moments[:, :, self.forest.take(self._kinds)[1]]
+        moments = self._moments[:, :, self.forest.leaves_of(self._kinds)]
         mean = moments[0, 1:]
         covariance = moments[1:, 1:] - mean[:, None] * mean
         leaf_rows = whole.rows[whole.starts[-1]]

@@ -4,6 +4,7 @@ import numpy as np
 
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin.likelihood.base import Refinement
+from glmmbin.likelihood.quadrature.block import rule_keys
 from glmmbin.likelihood.quadrature.integrator import MAX_CELLS, Quadrature
 
 LADDER = np.array([3, 5, 7, 9, 13, 17, 23, 31, 43, 59, 81, 111, 151, 211, 301])
@@ -39,7 +40,9 @@ def refine(
     fine, stale, raised = integrator.per_tree, np.ones(rungs.shape, bool), False
 
     def record(depth: int, trees: Mask, coarse: Array) -> None:
-        errors[depth][:, trees] = measure @ (fine - coarse)[:, trees] * integrator.copies[trees]
+        if trees.any():
+            gaps = measure @ (fine - coarse)
+            np.multiply(gaps, integrator.copies, out=errors[depth], where=trees)
 
     while True:
         total, grow = _growth(integrator, rungs, errors, loosest / step_limit)
@@ -57,7 +60,8 @@ def refine(
             stale[:] = False
         else:
             step = total[1:].max(initial=0) * step_limit
-            return Refinement(float(step), float(total[0] * llf_limit), raised)
+            gain = (fine - integrator.per_tree)[1:] @ integrator.copies if raised else None
+            return Refinement(float(step), float(total[0] * llf_limit), raised, gain)
 
 
 def _growth(
@@ -65,10 +69,12 @@ def _growth(
 ) -> tuple[Array, Mask]:
     """The total of each kind of error, and the (depths, trees) counts that should be raised."""
     # The root sum of squares guards against errors that happen to cancel.
-    total = np.maximum(np.abs(errors.sum(axis=2)).sum(axis=0), np.sqrt((errors**2).sum((0, 2))))
+    total = np.maximum(
+        np.abs(errors.sum(axis=2)).sum(axis=0), np.sqrt(np.einsum("akt,akt->k", errors, errors))
+    )
     # On a grid that has grown dear, settle for what a large table is allowed.
-    cells = integrator.tree_rows @ integrator.counts.prod(axis=0, dtype=float)
-    if not total.max() > np.clip(cells / DEAR_CELLS, 1, slack):
+    cells = integrator.tree_rows * integrator.counts.prod(axis=0, dtype=float)
+    if not total.max() > (allowed := np.clip(cells.sum() / DEAR_CELLS, 1, slack)):
         return total, np.zeros(rungs.shape, bool)
     blame = np.abs(errors[:, total > 1]).max(axis=1)
     stuck = ~_can_grow(integrator, rungs)
@@ -76,9 +82,25 @@ def _growth(
         return total, np.zeros(rungs.shape, bool)
     blame[stuck] = 0
     ranked = np.sort(blame, axis=None)[::-1]
-    cut = ranked[np.searchsorted(np.cumsum(ranked), 0.85 * ranked.sum())]
+    spared = np.clip(0.3 * allowed / total.max(), 0.01, 0.15)
+    cut = ranked[np.searchsorted(np.cumsum(ranked), (1 - spared) * ranked.sum())]
     # One depth of a tree at a time, so that the limits on its grid hold.
-    return total, (blame >= cut) & (np.arange(len(rungs))[:, None] == blame.argmax(axis=0))
+    grow = (blame >= cut) & (np.arange(len(rungs))[:, None] == blame.argmax(axis=0))
+    return total, _in_few_blocks(integrator, grow, blame, stuck, cells)
+
+
+def _in_few_blocks(
+    integrator: Quadrature, grow: Mask, blame: Array, stuck: Mask, cells: Array
+) -> Mask:
+    """`grow`, but with all the trees of a rule growing alike where two blocks would cost more."""
+    if cells.sum() > 100 * integrator.block_cost:
+        return grow
+    rule = np.unique(rule_keys(integrator.counts), return_inverse=True)[1]
+    depth = np.argmax([np.bincount(rule, own) for own in grow * blame], axis=0)[rule]
+    together = (np.arange(len(grow))[:, None] == depth) & ~stuck
+    some = np.bincount(rule, grow.any(axis=0)) > 0
+    cheap = np.bincount(rule, cells * (together & ~grow).any(axis=0)) < integrator.block_cost
+    return np.where((some & cheap)[rule], together, grow)
 
 
 def coarser(counts: Index) -> Index:

@@ -224,8 +224,7 @@ class ReparameterisedLouis:
         deviation = np.ascontiguousarray(deviation)
         u, image = gaussian.mean[:, None] + deviation, gaussian.z_lambda @ deviation
         eta = gaussian.eta[:, None] + image
-        _, slope, curvature = gaussian.density.log_density(gaussian.obs, eta, 2)
-        extra = gaussian.density.extra_derivatives(gaussian.obs, eta)
+        (_, slope, curvature), extra = gaussian.density.derivatives(gaussian.obs, eta, 2)
         gradient = gaussian.z_lambda_t @ slope - layout.prior[:, None] * u
         on_rows, on_effects = weights[layout.row_component], weights[layout.component]
         hessian: Array = np.zeros((design.n_params, design.n_params))

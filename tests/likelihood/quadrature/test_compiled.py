@@ -1,22 +1,25 @@
 """The compiled kernel and the tables against NumPy's kernel, which the brute-force tests check."""
 
+import numba
 import numpy as np
 import pytest
 
 import glmmbin as gb
 from glmmbin import _compiled
+from glmmbin._lanes import WIDTH, store
+from glmmbin._lanes import load as lanes
 from glmmbin._parallel import numerics
 from glmmbin.families import FAMILIES
 from glmmbin.likelihood import choose
 from glmmbin.likelihood.density import tabulated
-from glmmbin.likelihood.quadrature import compiled, integrator
+from glmmbin.likelihood.quadrature import compiled, compiled_pass, integrator
 from tests.support import TOENAIL, close, design_of, left_side, load, simulate, with_zeros
 
 
 def both(design, params, monkeypatch):
-    found, blocks, integrate = [], [], compiled.integrate
-    monkeypatch.setattr(compiled, "integrate", lambda *a: blocks.append(a) or integrate(*a))
-    monkeypatch.setattr(tabulated, "FEWEST_ROWS", 2)
+    found, blocks, integrate = [], [], compiled_pass.integrate
+    monkeypatch.setattr(compiled_pass, "integrate", lambda *a: blocks.append(a) or integrate(*a))
+    monkeypatch.setattr(tabulated, "FEWEST_CELLS", 0)
     for cells in (np.inf, 0):
         monkeypatch.setattr(integrator, "COMPILED_CELLS", cells)
         rule, rng = choose.gauss_hermite(design), np.random.default_rng(0)
@@ -89,7 +92,11 @@ def test_a_kernel_compiles_where_nothing_can_be_cached():
 
 
 def test_the_series_is_exp():
-    values = np.append(np.linspace(compiled.NEGLIGIBLE, 0, 1001), [-65, -1e300, -np.inf, np.nan])
+    def exponentiate(values):
+        for k in range(0, len(values), WIDTH):
+            store(values, (k,), compiled.exp(lanes(values, (k,))))
+
+    values = np.append(np.linspace(compiled.NEGLIGIBLE, 0, 1004), [-65, -1e300, -np.inf, np.nan])
     expected = np.append(np.exp(values[:-4]), [0, 0, 0, np.nan])
-    compiled._exponentiate(values)
+    numba.njit(exponentiate)(values)
     np.testing.assert_allclose(values, expected, rtol=1e-11)

@@ -1,0 +1,157 @@
+"""`kernel.integrate` for a large design, with the innermost depth left to `compiled`."""
+
+import math
+from functools import lru_cache
+from itertools import chain
+
+import numpy as np
+
+from glmmbin._arrays import Array, Index, ranges
+from glmmbin._lanes import WIDTH
+from glmmbin.likelihood import hermite, louis
+from glmmbin.likelihood.quadrature import adaptive_nodes, compiled, kernel
+from glmmbin.likelihood.quadrature.block import TreeBlock
+from glmmbin.likelihood.quadrature.compiled import INFORMATION, INTEGRALS, SCORES
+
+_NO_ROWS = np.empty(0, int), np.empty((0, 0, 0, 0))
+
+
+@lru_cache(maxsize=256)
+def _rule(counts: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """The `above`, the `z` and the `log_rule` of `compiled.Nodes`."""
+    nodes, log_rule = hermite.rule(counts[-1])
+    above = hermite.grid(counts)[:-1, :: len(nodes)]
+    return above.copy(), nodes, log_rule + nodes**2 / 2
+
+
+@lru_cache(maxsize=16)
+def _terms(depth: int, extras: int) -> tuple[Index, Index, Index]:
+    """The `inner`, the `first` and the `second` of `compiled.Axes`."""
+    own = np.maximum(np.arange(-1, 1 + extras), 0)  # each inner axis's predictor
+    later, earlier = np.maximum.outer(own, own), np.minimum.outer(own, own)
+    pairs = 2 + 2 * extras + later * (later - 1) // 2 + earlier
+    inner = np.maximum(np.arange(1 - depth, 2 + extras), 0)
+    return inner, 1 + 2 * own, np.where(earlier, pairs, 2 + 2 * later)
+
+
+def _lanes(*shape: int) -> Array:
+    """Zeros, aligned with the processor's cache lines."""
+    space = np.zeros(WIDTH * (1 + math.prod(shape)))
+    return space[-space.ctypes.data // 8 % WIDTH :][: len(space) - WIDTH].reshape(*shape, WIDTH)
+
+
+class _Leaves:
+    """A block's leaves in groups of about one size, with a lane for each."""
+
+    def __init__(self, block: TreeBlock) -> None:
+        self.block, batch, leaves = block, block.batch, block.trees.leaves
+        sizes = batch.forest.children[-1][leaves]
+        order = np.argsort(sizes, kind="stable")
+        self.longest, self.places = sizes[order[-1]], np.empty(len(leaves), int)
+        spare = -len(leaves) % WIDTH  # copies of the smallest, which are reached with no weight
+        self.places[order] = spare + np.arange(len(leaves))
+        self.groups = leaves[np.append(order[:1].repeat(spare), order)].reshape(-1, WIDTH)
+        self.nodes = compiled.Nodes(batch.placement, *_rule(block.trees.counts))
+        own, extras = batch.regressors, len(block.design.extra)
+        self.axes = compiled.Axes(own.axes, own.places, *_terms(batch.forest.depth, extras))
+
+    def in_order(self, lanes: Array) -> Array:
+        """(..., groups, lanes) values, by the block's leaves."""
+        return lanes.reshape(*lanes.shape[:-2], -1).take(self.places, -1)
+
+    def _given(self, todo: Index, extent: int) -> tuple[Index, Array]:
+        """The `slots` and the `given` of `compiled.Rows`: the family's own values."""
+        batch, family, leaves = (
+            self.block.batch,
+            self.block.design.family,
+            self.groups[todo].ravel(),
+        )
+        if batch.rows.kinds[0].all():
+            return _NO_ROWS
+        sizes = batch.forest.children[-1][leaves]
+        rows = ranges(batch.starts[leaves], sizes)
+        if not (lacking := batch.rows.kinds[0][rows] == 0).any():
+            return _NO_ROWS
+        rows, placement = rows[lacking], batch.placement.take(leaves.repeat(sizes)[lacking], 2)
+        own, slots = batch.rows.take(rows), np.empty(len(batch.forest.rows), int)
+        eta, slots[rows] = adaptive_nodes.eta(own, placement, self.block.grid), np.arange(len(rows))
+        if extent == INTEGRALS:
+            terms = family.log_density(own.obs, eta, 0)
+        else:
+            terms, (first, cross, second) = family.derivatives(own.obs, eta, extent)
+            terms = [*terms[:2], terms[-1], *chain(*zip(first, cross, strict=True))]
+            terms += list(second[np.tril_indices(len(first) * (extent == INFORMATION))])
+        return slots, np.array(terms).reshape(len(terms), len(rows), -1, len(self.nodes.z))
+
+    def _work(self, extent: int) -> compiled.Work:
+        axes, size, n_params = self.axes, len(self.nodes.z), self.block.design.n_params
+        terms = (1, 2 * len(axes.first) - 1, 1 + axes.second.max())[extent]
+        work = compiled.Work(
+            scales=_lanes(len(axes.inner)),
+            nodes=_lanes(2, size),
+            weights=_lanes(3, size),
+            rows=_lanes(self.longest, 3 + len(self.nodes.placement)),
+            regressors=_lanes(2, self.longest, len(axes.of)),
+            terms=_lanes(self.longest, terms, size),
+            sums=_lanes(*axes.second.shape),
+            means=_lanes(n_params),
+            scores=_lanes(1 + n_params, size),
+            places=np.empty(WIDTH, int),
+        )
+        work.scales[:] = 1
+        return work
+
+    def integrate(self, extent: int, above: Array) -> tuple[Array, compiled.Results]:
+        """The (leaves, nodes above) log integrals, and all else that a pass of that extent finds.
+
+        `above` has the joint weights with which the leaves are reached, if it needs them.
+        """
+        batch, axes, n_params = self.block.batch, self.axes, self.block.design.n_params
+        shape, size = (self.nodes.above.shape[1], len(self.groups)), 1 + batch.forest.depth
+        out = compiled.Results(
+            tops=_lanes(*shape),
+            totals=_lanes(*shape),
+            means=_lanes(n_params * (extent >= SCORES), *shape),
+            moments=_lanes(size, size, len(self.groups) * (extent == INFORMATION)),
+            variance=_lanes(n_params, n_params),
+            hessian=_lanes(len(axes.of), len(axes.of)),
+            missed=np.zeros(len(batch.forest.rows), bool),
+            failed=np.empty(len(self.groups), bool),
+        )
+        reached = np.zeros((shape[0], self.groups.size * (extent == INFORMATION)))
+        if extent == INFORMATION:
+            reached[:, self.places] = above.T
+        todo, work = np.arange(len(self.groups)), self._work(extent)
+        regressors = batch.values if extent >= SCORES else batch.values[:0]
+        own = batch.starts, batch.rows.fixed, batch.rows.loadings, regressors, *batch.rows.kinds
+        while len(todo):
+            rows = compiled.Rows(*own, batch.density.pieces, *self._given(todo, extent))
+            compiled.integrate(
+                self.groups, todo, extent, reached, rows, axes, self.nodes, work, out
+            )
+            if len(todo := np.flatnonzero(out.failed)):
+                batch.rows.kinds[0][out.missed] = 0
+        sd = batch.placement[-1, -1].take(self.groups)
+        return self.in_order(out.tops + np.log(out.totals * sd)).T, out
+
+
+def integrate(block: TreeBlock, full: bool) -> kernel.Pass:
+    """One pass over a block whose nodes need not follow the posterior."""
+    last, above, leaves = block.batch.forest.depth - 1, block.trees.copies[:, None], _Leaves(block)
+    if full and last:
+        llf, conditional, joint = kernel.weights(block, leaves.integrate(INTEGRALS, above)[0], last)
+        above = kernel.reaching(block, joint, last)
+    integrals, found = leaves.integrate(INFORMATION if full else SCORES, above)
+    if not (full and last):
+        llf, conditional, joint = kernel.weights(block, integrals, last)
+    means = leaves.in_order(found.means).swapaxes(1, 2)
+    score, variance = kernel.score_above(block, means, conditional, joint, full)
+    if not full:
+        return kernel.Pass(np.vstack([llf, score]))
+    to_params = block.batch.regressors.to_params
+    hessian = to_params.T @ louis.hessian_from_lower(found.hessian.sum(axis=2)) @ to_params
+    variance += louis.hessian_from_lower(found.variance.sum(axis=2))
+    index, moments = np.arange(2 + last), leaves.in_order(found.moments)
+    moments = moments[np.maximum.outer(index, index), np.minimum.outer(index, index)]
+    information = louis.information(hessian, variance)
+    return kernel.Pass(np.vstack([llf, score]), hessian, information, moments / moments[0, 0])
