@@ -5,10 +5,12 @@ took one number at a time. LLVM maps them to whatever vectors a processor has. A
 tuple; like any other place that these functions take, it is not checked or counted from the end.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -20,6 +22,12 @@ WIDTH = 8
 
 _INTEGER = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+def lanes(*shape: int) -> np.ndarray:
+    """Zeros for `as_lanes`, aligned with the processor's cache lines."""
+    space = np.zeros(WIDTH * (1 + math.prod(shape)))
+    return space[-space.ctypes.data // 8 % WIDTH :][: len(space) - WIDTH].reshape(*shape, WIDTH)
 
 
 class _LanesType(types.Type):

@@ -1,6 +1,7 @@
 """Structures that are standard deviations times a correlation matrix of some pattern."""
 
 from abc import abstractmethod
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -54,7 +55,7 @@ class Patterned(Structure):
 
     def factor(self, theta: Array) -> Array:
         sds = theta[:1] if self.shares_sd else theta[: self.size] ** 2
-        return sds[:, None] * self.correlation_root(theta[self._n_sds :])
+        return sds[:, None] * _root(self, tuple(theta[self._n_sds :].tolist()))
 
     def from_covariance(self, covariance: Array) -> Array:
         variances = np.maximum(np.diag(covariance), 0)
@@ -81,6 +82,12 @@ class Patterned(Structure):
         least = START_SD if self.shares_sd else np.sqrt(START_SD)
         edges, margin = self._edges(theta), np.where(self.pivots < 0, START_ANGLE, least)
         return np.where(np.abs(theta - edges) < margin, edges + margin, theta)
+
+
+@lru_cache(maxsize=64)
+def _root(structure: Patterned, angles: tuple[float, ...]) -> Array:
+    """Its `correlation_root`, which most steps of a difference leave as it is."""
+    return structure.correlation_root(np.array(angles))
 
 
 class CompoundSymmetry(Patterned):

@@ -94,6 +94,13 @@ class FieldParam(NamedTuple):
     rho: int
 
 
+class Repeats(NamedTuple):
+    """Of a design that is one of many, which differ in their responses alone."""
+
+    count: int = 1
+    nodes: tuple[int, ...] = ()  # at each depth, that most clusters of such a design have needed
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """The parameter vector is (beta, phi, theta, rho): phi is the family's, rho the fields'.
@@ -118,6 +125,7 @@ class Design:
     n_shared: int = 0  # the first elements of phi, where they are beta's like in other predictors
     extra_offset: Array | None = None  # (n, values)
     has_free_origin: bool = True  # can those `n_intercepts` together make a constant?
+    repeats: Repeats = Repeats()  # noqa: RUF009
 
     @property
     def n_rows(self) -> int:

@@ -137,7 +137,7 @@ def monte_carlo_newton(
         in_noise, in_se = noise.in_se(design, final), noise.in_se(design, final, step)
         excess = max(
             error / monte_carlo_error.target_error(design, draws),
-            in_noise / monte_carlo_error.target_in_se(design, draws),
+            monte_carlo_error.excess_in_se(design, draws, in_noise),
         )
         rise = point.score @ step / 2
         found = SampledOptimum(final, params, rise, covariance, whole, in_se, draws, False)

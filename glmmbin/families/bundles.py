@@ -62,6 +62,8 @@ def positive_part(weight: Array) -> Array:
     """The weights without any that are negative, along a bundle's principal axes."""
     if weight.ndim == 1:
         return np.maximum(weight, 0)
+    if (2 * diagonal(weight) >= np.abs(weight).sum(axis=0)).all():  # by Gershgorin's theorem
+        return weight
     values, vectors = spectrum(weight)
     if values.min() >= 0:
         return weight

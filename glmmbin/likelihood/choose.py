@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.design.nesting import chain, components
 from glmmbin.errors import FitError
-from glmmbin.likelihood.base import Kind, Likelihood
+from glmmbin.likelihood.base import Kind, Likelihood, refined
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.likelihood.glm import GLMLikelihood
@@ -103,9 +104,20 @@ def gauss_hermite(
             "leave nodes out"
         )
     found = QuadratureLikelihood(design.linear, nesting, nodes or FIRST_NODES[depth > 2], adaptive)
-    found.nodes_per_row = float(found.counts[:, 0].prod())
+    found.nodes_per_row, known = float(found.counts[:, 0].prod()), design.repeats.nodes
+    if not nodes and len(known) == depth and _fits_in_memory(nesting, max(known)):
+        found.counts[:] = np.maximum(found.counts, np.c_[list(known)])
     found.recentres = adaptive and not nodes and not design.family.may_have_two_modes
     return found
+
+
+def usual_nodes(design: Design, params: Array) -> tuple[int, ...]:
+    """At each depth, the nodes that nine clusters in ten need there; none, without quadrature."""
+    if design.is_gaussian or not design.terms or not (nesting := cheap_nesting(design)):
+        return ()
+    integrator = gauss_hermite(design, nesting=nesting)
+    refined(with_structures(integrator, design), params)
+    return tuple(np.quantile(integrator.counts, 0.9, axis=1, method="higher").tolist())
 
 
 def unsuited_to_quadrature(design: Design, reml: bool = False) -> str | None:

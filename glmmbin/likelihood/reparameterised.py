@@ -5,7 +5,7 @@ Dask partition's columns.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -58,11 +58,17 @@ class Transform(NamedTuple):
     def curvature(self, at: Array, score: Array) -> Array:
         """The Hessian of `score @ inner` in the outer parameters."""
         found, steps = np.zeros((len(at), len(at))), STEP * np.eye(len(at))
-        for j, k in combinations_with_replacement(self.bent, 2):
-            along, across = steps[j] + steps[k], steps[j] - steps[k]
-            bend = self.inner(at + along) - self.inner(at + across)
-            bend -= self.inner(at - across) - self.inner(at - along)
-            found[j, k] = found[k, j] = score @ bend / (2 * STEP) ** 2
+        if not self.bent:
+            return found
+        centre = self.inner(at)
+
+        def bend(step: Array) -> float:
+            return score @ (self.inner(at + step) - 2 * centre + self.inner(at - step)) / STEP**2
+
+        for j in self.bent:
+            found[j, j] = bend(steps[j])
+        for j, k in combinations(self.bent, 2):
+            found[j, k] = found[k, j] = (bend(steps[j] + steps[k]) - found[j, j] - found[k, k]) / 2
         return found
 
 

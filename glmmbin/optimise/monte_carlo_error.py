@@ -70,12 +70,14 @@ def target_error(design: Design, draws: int) -> float:
     return CHEAP_TARGET if design.n_rows < 5_000 and draws < 4096 else TARGET
 
 
-def target_in_se(design: Design, draws: int) -> float:
-    """The noise to allow in the standard errors: less on few draws, while more are cheap.
+def excess_in_se(design: Design, draws: int, noise: float) -> float:
+    """The root of the factor on the draws that would bring the standard errors' noise to its aim.
 
-    That noise comes of rare draws, so a small sample tends to understate it.
+    That noise comes of rare draws, so a small sample tends to understate it. The aim is therefore
+    stricter on few draws, and eases as they grow.
     """
-    return se_error.TARGET * min(draws / ample_draws(design), 1) ** 0.5
+    excess, fewness = noise / se_error.TARGET, max(ample_draws(design) / draws, 1)
+    return float(excess if fewness == 1 else max(excess, np.sqrt(excess * np.sqrt(fewness))))
 
 
 def ample_draws(design: Design) -> int:

@@ -18,6 +18,7 @@ LARGEST_THETA = 20.0  # twenty times a large effect: the variance is running to 
 FLATTEST = 1e-10  # a curvature that stands for zero: it gives a standard error of 100,000
 SADDLE = -1e-4  # a curvature that is upward by more than rounding
 SLIVER = 1e-3
+DIFFERENCED = 1e-6  # the error, in standard errors, of a score that is to be differenced
 STEEPEST = 1e6  # a curvature whose rounding is as small as the flattest that is told from zero
 
 
@@ -192,9 +193,13 @@ def differenced_information(
     for step, drop in zip(steps.T, drops.T, strict=True):
         for remaining in reversed(range(8)):
             if one_sided:
-                drop[:] = (point.score - objective(params + SLIVER * step, 1e-6).score) / SLIVER
+                drop[:] = (
+                    point.score - objective(params + SLIVER * step, DIFFERENCED).score
+                ) / SLIVER
             else:
-                below, above = (objective(params + side * step, 1e-6).score for side in (-1, 1))
+                below, above = (
+                    objective(params + side * step, DIFFERENCED).score for side in (-1, 1)
+                )
                 drop[:] = (below - above) / 2
             # The stand-in can be far out: it is flat about a variance of zero, for one.
             factor = min(0.01 / np.sqrt(abs(step @ drop)), 1e-3 / np.linalg.norm(step))

@@ -185,7 +185,7 @@ def test_deep_nesting_needs_memory_only_for_the_combinations_that_occur():
 
 def test_too_few_draws_or_nodes_or_iterations_are_reported():
     with pytest.warns(gb.AccuracyWarning, match="draws=64"):
-        assert gb.glmm(SALAMANDER, salamander(), draws=16).accuracy.estimates > 0.05
+        assert gb.glmm(SALAMANDER, salamander(), draws=16).accuracy.errors > 0.03
     with pytest.warns(gb.AccuracyWarning, match="nodes="):
         rough = gb.glmm(TOENAIL, load("toenail"), method="quadrature", nodes=9)
     assert 1 / 3 < distance(rough, fitted(TOENAIL, "toenail")) / rough.accuracy.estimates < 3

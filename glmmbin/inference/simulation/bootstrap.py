@@ -13,7 +13,7 @@ from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.fitted.user_values import labelled
 from glmmbin.inference.simulation import replicates
 from glmmbin.inference.simulation.replicates import Failure, Workers
-from glmmbin.inference.simulation.simulate import Simulator, stream
+from glmmbin.inference.simulation.simulate import Simulator, Template, stream
 
 
 class Refits(NamedTuple):
@@ -23,8 +23,8 @@ class Refits(NamedTuple):
     warnings: list[GLMMWarning]
 
 
-def _refit(like: Fit, simulator: Simulator, y: np.ndarray, seed: int) -> Fit:
-    model = simulator.model(y, like.model.spec)
+def _refit(like: Fit, template: Template, y: np.ndarray, seed: int) -> Fit:
+    model = template.model(y)
     if model.categories != like.model.categories:
         raise FitError("a category did not occur")
     fit = Fit.of(model, replace(like.settings, seed=seed), start.from_relative(like, model))
@@ -35,6 +35,7 @@ def _refit(like: Fit, simulator: Simulator, y: np.ndarray, seed: int) -> Fit:
 class _Replicate:
     simulator: Simulator
     fits: list[Fit]
+    templates: list[Template]
     statistic: Callable[..., Any]
     seed: int
     of_fit: bool
@@ -45,8 +46,8 @@ class _Replicate:
     def __call__(self, number: int) -> pd.Series | Failure:
         rng = stream(self.seed, number)
         y, seed, refits = self.simulator.draw(rng), int(rng.integers(2**32)), []
-        for like in self.fits:
-            fit = replicates.attempt(lambda: _refit(like, self.simulator, y, seed), self._keep)  # noqa: B023
+        for own in zip(self.fits, self.templates, strict=True):
+            fit = replicates.attempt(lambda: _refit(*own, y, seed), self._keep)  # noqa: B023
             if isinstance(fit, Failure):
                 return fit
             refits.append(fit)
@@ -69,7 +70,8 @@ def run(
         fit.require_maximum("a bootstrap")
     estimate = labelled(statistic(*fits), "statistic")
     simulator = Simulator(fits[0].model, fits[0].estimate.params)
-    outcomes = workers.map(_Replicate(simulator, fits, statistic, seed, of_fit), n)
+    templates = [simulator.template(fit.model, n, fit.estimate.params) for fit in fits]
+    outcomes = workers.map(_Replicate(simulator, fits, templates, statistic, seed, of_fit), n)
     warnings = replicates.failure_warnings(outcomes)
     good = {k: found for k, found in enumerate(outcomes) if not isinstance(found, Failure)}
     if any(len(found) != len(estimate) for found in good.values()):

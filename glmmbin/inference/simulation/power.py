@@ -14,7 +14,7 @@ from glmmbin.inference.anova import hypotheses, lrt, wald
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.simulation import replicates, study
 from glmmbin.inference.simulation.replicates import Failure, Workers
-from glmmbin.inference.simulation.simulate import Simulator, stream
+from glmmbin.inference.simulation.simulate import Simulator, Template, stream
 from glmmbin.specification import Model
 
 FEW_LEVELS = 30
@@ -47,6 +47,7 @@ def doubts(model: Model, settings: Settings, by_ratio: bool) -> list[str]:
 @dataclass(frozen=True)
 class _PowerReplicate:
     simulator: Simulator
+    template: Template
     settings: Settings
     terms: list[str]
     by_ratio: bool
@@ -58,7 +59,7 @@ class _PowerReplicate:
         settings = replace(
             self.settings, seed=int(rng.integers(2**32)), rough_llf=not self.by_ratio
         )
-        fit = replicates.attempt(lambda: Fit.of(self.simulator.model(y), settings))
+        fit = replicates.attempt(lambda: Fit.of(self.template.model(y), settings))
         if isinstance(fit, Failure):
             return fit
         tested = [own for own in hypotheses.of(fit.model, 2, None) if own.name in self.terms]
@@ -85,7 +86,8 @@ def run(
 ) -> pd.DataFrame:
     """A row for each term. A fit that fails rejects nothing, as it would in the real study."""
     model, settings = study.checked(truth.model, settings)
-    job = _PowerReplicate(Simulator(model, truth.estimate.params), settings, terms, by_ratio, seed)
+    simulator = Simulator(model, truth.estimate.params)
+    job = _PowerReplicate(simulator, simulator.template(model, n), settings, terms, by_ratio, seed)
     outcomes = workers.map(job, n)
     replicates.failure_warnings(outcomes, "fit")  # an error, if all have failed
     p = np.array([found for found in outcomes if not isinstance(found, Failure)])

@@ -1,17 +1,24 @@
 """New responses from a model, on its own rows."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, Mask
+from glmmbin._parallel import numerics
+from glmmbin.design.aggregate import merged
+from glmmbin.design.design import Repeats
 from glmmbin.errors import FitError
 from glmmbin.estimators.options import whole
 from glmmbin.families.base import NUMBERS
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.prediction import response_scale
+from glmmbin.likelihood.choose import usual_nodes
 from glmmbin.specification import Model, Specification, build, encoding
+from glmmbin.specification.building import fixed_matrix
+from glmmbin.specification.design_matrix import ModelMatrix
 
 MAX_ROWS = 20_000_000  # that weights may stand for: each is held in memory
 
@@ -53,16 +60,30 @@ class Simulator:
         y = self.spec.family.draw(self.y[self.rows], values[:, 0], values[:, 1:], rng)
         return np.column_stack([y, np.ones(len(y))])
 
-    def model(self, y: Array, spec: Specification | None = None) -> Model:
-        """The model, or another on the same rows, with a drawn response."""
-        spec = spec or self.spec
-        observed = spec.frame
+    def template(self, like: Model, count: int = 1, params: Array | None = None) -> "Template":
+        """That of `count` models on the same rows. `params` are about what theirs will be."""
+        spec, design = like.spec, like.design
         if len(self.rows) != len(self.y):
-            observed = replace(observed.take(self.rows), weights=None)
+            spec = replace(spec, frame=replace(spec.frame.take(self.rows), weights=None))
+        with spec.frame.rules.in_force(), numerics():
+            nodes = () if params is None else usual_nodes(merged(design), params)
+            return Template(spec, fixed_matrix(spec), self.used, Repeats(count, nodes))
+
+
+class Template(NamedTuple):
+    """What models that differ in their responses alone have in common."""
+
+    spec: Specification
+    matrix: ModelMatrix
+    used: Mask  # the response's columns that are drawn
+    repeats: Repeats
+
+    def model(self, y: Array) -> Model:
         padded = np.zeros((len(y), len(self.used)))
         padded[:, self.used] = y
-        drawn = observed.response._replace(y=padded)
-        return build(replace(spec, frame=replace(observed, response=drawn)))
+        frame = replace(self.spec.frame, response=self.spec.frame.response._replace(y=padded))
+        found = build(replace(self.spec, frame=frame), self.matrix)
+        return replace(found, design=replace(found.design, repeats=self.repeats))
 
 
 def _repeated(weights: Array) -> np.ndarray:

@@ -17,7 +17,7 @@ from glmmbin.inference.fitted import parameters, priors, quantities
 from glmmbin.inference.fitted.fit import Fit
 from glmmbin.inference.simulation import replicates
 from glmmbin.inference.simulation.replicates import Failure, Workers
-from glmmbin.inference.simulation.simulate import Simulator, stream
+from glmmbin.inference.simulation.simulate import Simulator, Template, stream
 from glmmbin.inference.uncertainty import choice
 from glmmbin.specification import Model
 
@@ -65,6 +65,7 @@ def named_settings(given: Any, reml: bool) -> dict[str, Settings]:
 @dataclass(frozen=True)
 class _StudyReplicate:
     simulator: Simulator
+    template: Template
     methods: dict[str, Settings]
     names: list[str]
     seed: int
@@ -76,7 +77,7 @@ class _StudyReplicate:
         rows = []
         for method, settings in self.methods.items():
             fit = replicates.attempt(
-                lambda s=settings: Fit.of(self.simulator.model(y), replace(s, seed=seed)),  # type: ignore[misc]
+                lambda s=settings: Fit.of(self.template.model(y), replace(s, seed=seed)),  # type: ignore[misc]
                 keep=lambda fit: True,
             )
             rows += [(number, method, *row) for row in self._rows(fit)]
@@ -139,7 +140,9 @@ def run(
         model, chosen[name] = checked(model, settings)
     true = quantities.estimates(truth)
     simulator = Simulator(model, truth.estimate.params)
-    job = _StudyReplicate(simulator, chosen, list(true.index), seed, alpha)
+    job = _StudyReplicate(
+        simulator, simulator.template(model, n), chosen, list(true.index), seed, alpha
+    )
     frame = pd.DataFrame([row for rows in workers.map(job, n) for row in rows], columns=COLUMNS)
     groups = frame.groupby(["method", "parameter"], sort=False)
     summary = {key: _measures(rows, true[key[1]]) for key, rows in groups}

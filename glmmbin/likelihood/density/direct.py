@@ -13,9 +13,9 @@ class Density:
     def __init__(self, family: Family) -> None:
         self.family, self.pieces = family, np.empty((0, 0, 0, 6))
 
-    def classified(self, obs: Array) -> Array:
-        """The (2, rows) kinds, which are 0 where `pieces` have no table; and weights."""
-        return np.zeros((2, len(obs)))
+    def classified(self, obs: Array, *sites: Array) -> Array:
+        """The rows' kinds, which are 0 where `pieces` have no table; their weights; any `sites`."""
+        return np.array([*np.zeros((2, len(obs))), *sites])
 
     def derivatives(self, obs: Array, eta: Array, order: int) -> Terms:
         return self.family.derivatives(obs, eta, order)

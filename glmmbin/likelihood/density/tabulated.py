@@ -7,6 +7,7 @@ derivatives. Any other row is left to the family, and so is one that meets a pie
 accurate, or lies beyond the last.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,7 @@ from glmmbin.families.base import IMPOSSIBLE, ExtraDerivatives, Terms
 from glmmbin.likelihood.density.direct import Density
 
 PER_UNIT = 8  # pieces, to a unit of eta
-REACH, WIDEST = 16, 4096  # how far from zero a table goes at least; all of them together, at most
+REACH, WIDEST = 16, 4096  # how far from zero a table goes at least; all together, about at most
 TOLERANCE = 1e-7  # of a piece, relative to 1 + |log-density|; most are right to 1e-10
 FEWEST_CELLS = 400  # rows x nodes of a kind that repays its table
 MOST_KINDS = 256  # whose tables fit the cache
@@ -131,9 +132,6 @@ class TabulatedDensity(Density):
             found[:, missed] = super().residual(obs[missed], eta[missed], *own, order)
         return list(found)
 
-    def force(self, obs: Array, eta: Array, deviation: Array, slope: Array, weight: Array) -> Array:
-        return self.residual(obs, eta, deviation, slope, weight, 1)[1]
-
 
 def _missed(found: Array) -> Index:
     """The rows that a table has not given."""
@@ -176,15 +174,15 @@ class Densities:
     def at(self, params: Array) -> Density:
         if not self.nodes or not (examples := self._examples):
             return Density(self.design.family)
-        (phi, reach), found = self._last
         # The columns are scaled, so this is about the furthest that a fixed part and a u can go.
         size = 4 * np.linalg.norm(params[examples.beta]) + 10 * np.linalg.norm(
             params[self.design.theta]
         )
-        wanted = np.nan_to_num(size * examples.eta_scale + self._offset) / REACH
-        wanted = REACH * int(np.clip(np.ceil(wanted), 1, WIDEST // (REACH * examples.n_rows)))
-        if phi != (own := params[examples.phi].tobytes()) or wanted > reach:
+        wanted = min(max(size * examples.eta_scale + self._offset, REACH), WIDEST / examples.n_rows)
+        reach = 2 ** math.ceil(math.log2(wanted)) if wanted > REACH else REACH
+        key, found = self._last
+        if key != (own := (params[examples.phi].tobytes(), reach)):
             kinds = examples.observations(params)
-            found = TabulatedDensity(examples.family, kinds, examples.y.shape[1] - 1, wanted)
-            self._last = (own, wanted), found
+            found = TabulatedDensity(examples.family, kinds, examples.y.shape[1] - 1, reach)
+            self._last = own, found
         return found

@@ -9,6 +9,7 @@ from glmmbin._arrays import CACHE_SIZE, Array
 from glmmbin.families import bundles
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.density.direct import Density
+from glmmbin.likelihood.density.ratio import Incidence, SiteRatio
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky, Moments, RangeDerivative
 from glmmbin.likelihood.gaussian.layout import Algebra, Layout
@@ -95,6 +96,13 @@ class GaussianApproximation:
         if self.factor.stiffness > HEAVY:  # such counts would magnify a table's errors
             return Density(self.design.family)
         return self.layout.densities.at(self.params)
+
+    @cached_property
+    def ratio(self) -> SiteRatio:
+        """log(density / sites) by component, as a function of u less its mean."""
+        layout, sites = self.layout, (self.eta, self.slope, self.weight)
+        loadings = Incidence(self.loadings, layout.index, layout.size)
+        return SiteRatio(self.density, self.obs, sites, loadings, layout.by_component)
 
     def weigh(self, values: Array) -> Array:
         """W @ values."""

@@ -15,22 +15,29 @@ to whiten P, which is formed again from the rows in those coordinates, and facto
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack, solve_triangular
+from scipy.linalg import blas, solve_triangular
 
 from glmmbin._arrays import Array, Index, Sparse, runs, scatter, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.covariance.field import Field
+from glmmbin.likelihood.gaussian import dense
 from glmmbin.likelihood.gaussian.prior import Prior
 
+if TYPE_CHECKING:
+    from glmmbin.likelihood.gaussian.cholesky_lanes import LaneFactor
+
+FEW_DRAWS = 8, 16, 24, 32
 COMPILED_WORK = 5e7  # entries of F times dense effects, from which compiled loops repay loading
+MILD = 1e4  # a stiffness at which a score keeps ten digits
 STIFF = 1e8  # the data's precision over the prior's, from which half the digits are at risk
 STIFF_FIELD = 1e5  # the same with a field, since the score in its range squares that precision
 STIFFEST = 1e10  # from which a covariance, as a difference, is too rough to be differenced again
 SOLVED_CELLS = 4_000_000  # effects x combinations of them, in one solve
+FULL = 0.15  # the share of a matrix that is not zero, from which dense products are quicker
 ROUNDING = 1e-15  # of a sum, relative to its largest term
 
 
@@ -62,14 +69,6 @@ def block_inverses(blocks: Array) -> Array:
     if not blocks.min() > 0:
         raise np.linalg.LinAlgError("a block is not positive definite")
     return blocks**-0.5
-
-
-def inverse_root(matrix: Array) -> Array:
-    """inv(chol(matrix)), from its upper triangle. It overwrites the matrix."""
-    lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-    if failed or not np.isfinite(np.diag(lower)).all():
-        raise np.linalg.LinAlgError("the Schur complement is not positive definite")
-    return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
 
 
 def solved_variances(forward: Callable[[Array], Array], weights: Sparse) -> Array:
@@ -110,6 +109,7 @@ class BlockedCholesky:
         # A fixed effect loses no more digits than the random effects that it is confounded with.
         self.random_stiffness = float(precisions[layout.prior > 0].max(initial=0))
         self.is_stiff = self.stiffness > (STIFF_FIELD if prior.roots else STIFF)
+        self._is_mild = self.random_stiffness < MILD and not self.is_stiff
         self._starts = np.flatnonzero(np.diff(layout.first_codes, prepend=-1))
         self._factor_first(loadings[:, layout.first])
         self.log_det = -2 * np.log(np.einsum("gaa->ga", self._inverse1)).sum()
@@ -167,6 +167,8 @@ class BlockedCholesky:
         )
         self._cross_t = self._cross.T
         entries, cells = self._cross.nnz, n_first * self._n_rest
+        self._across = self._cross.toarray() if entries > FULL * cells else self._cross
+        self._across_t = self._across.T
         self._compiled = entries * self._n_rest > COMPILED_WORK and entries < 0.05 * cells
         roots = [(self._in_rest(span), root) for span, root in prior.roots]
         if roots:
@@ -176,15 +178,16 @@ class BlockedCholesky:
         elif self._compiled:
             from glmmbin.likelihood.gaussian import cholesky_kernels
 
-            schur = np.ascontiguousarray(_gram(weighted, rest))
-            cholesky_kernels.subtract_gram(self._cross, schur)
+            schur = np.zeros((self._n_rest, self._n_rest))
+            cholesky_kernels.add_gram(rest.T, self._weight, schur)
+            cholesky_kernels.add_gram(self._cross, np.full(n_first, -1.0), schur)
         else:
             schur = _gram(weighted, rest) - _gram(self._cross_t, self._cross_t)
         # The shift covers the rounding of the Schur complement, which a field's root magnifies.
         spread = max([1.0, *((root**2).sum(axis=0).max() for _, root in roots if self.is_stiff)])
         shift = self.is_stiff * ROUNDING * self.stiffness * spread * np.sqrt(len(self._weight))
         schur[np.diag_indices(self._n_rest)] += layout.prior[n_first:] + shift
-        white = inverse_root(schur)
+        white = dense.inverse_root(schur, self._is_mild and not roots)
         self._colour(white, roots)
         if self.is_stiff:
             weak = np.flatnonzero(shift * (white**2).sum(axis=1) > 1e-9)
@@ -210,7 +213,7 @@ class BlockedCholesky:
             gradient = bt @ (self._weight[:, None] * (bt.T @ u)) + prior.precision(u)
             whitened[weak[some]] = found = self.forward(gradient)[n_first:].T
             whitened[:, weak[some]] = found.T
-        return inverse_root(whitened)
+        return dense.inverse_root(whitened)
 
     def _whitened_covariance(self, left: slice, right: slice) -> Array:
         """The covariance of two columns of a field, where its prior is I; only if `is_stiff`."""
@@ -224,14 +227,16 @@ class BlockedCholesky:
     @cached_property
     def single(self) -> "BlockedCholesky":
         """A copy whose `forward` and `backward` work in single precision."""
+        if self._in_lanes(np.empty((0, FEW_DRAWS[0]))):
+            return self
         twin = copy(self)
         twin._solve1 = self._solve1.astype(np.float32)
         twin._solve1_t = twin._solve1.T
         if self._n_rest:
-            twin._cross, twin._inverse2 = (
-                a.astype(np.float32) for a in (self._cross, self._inverse2)
+            twin._across, twin._inverse2 = (
+                a.astype(np.float32) for a in (self._across, self._inverse2)
             )
-            twin._cross_t = twin._cross.T
+            twin._across_t = twin._across.T
         return twin
 
     def _in_rest(self, span: slice) -> slice:
@@ -257,20 +262,37 @@ class BlockedCholesky:
         whitened = solve_triangular(root, solve_triangular(root, change).T)
         return float(np.vdot(whitened, np.eye(len(root)) - self._whitened_covariance(span, span)))
 
+    def _in_lanes(self, values: Array) -> bool:
+        """Are these a few draws on a large table? The libraries' products are slow on those."""
+        few = values.ndim == 2 and values.shape[1] in FEW_DRAWS
+        return bool(
+            few and self._n_rest and self.layout.densities.nodes and self._across is self._cross
+        )
+
+    @cached_property
+    def _lanes(self) -> "LaneFactor":
+        from glmmbin.likelihood.gaussian.cholesky_lanes import LaneFactor
+
+        return LaneFactor(self._solve1, self._cross, self._inverse2)
+
     def forward(self, values: Array) -> Array:
         """inv(L) @ values: a gradient in u to one in standard coordinates."""
+        if self._in_lanes(values):
+            return self._lanes.forward(values)
         first = self._solve1 @ values[: self.layout.n_first]
         if not self._n_rest:
             return first
-        rest = self._inverse2 @ (values[self.layout.n_first :] - self._cross_t @ first)
+        rest = self._inverse2 @ (values[self.layout.n_first :] - self._across_t @ first)
         return np.concatenate([first, rest])
 
     def backward(self, values: Array) -> Array:
         """inv(L') @ values: standard normal draws to draws with covariance inv(P)."""
+        if self._in_lanes(values):
+            return self._lanes.backward(values)
         if not self._n_rest:
             return self._solve1_t @ values
         rest = self._inverse2.T @ values[self.layout.n_first :]
-        first = self._solve1_t @ (values[: self.layout.n_first] - self._cross @ rest)
+        first = self._solve1_t @ (values[: self.layout.n_first] - self._across @ rest)
         return np.concatenate([first, rest])
 
     def solve(self, values: Array) -> Array:
@@ -289,8 +311,7 @@ class BlockedCholesky:
         inverse, whitened = self._inverse1, self._first
         variance = (self._first**2).sum(axis=1)
         if self._n_rest:
-            rest = lapack.dlauum(self._inverse2, lower=True)[0].T
-            rest += np.triu(rest, 1).T
+            rest = dense.inner(self._inverse2)
         if self._n_rest and self.stiffness > STIFFEST:
             self._fill_from_roots(leverage, gradient, blocks, variance)
             whitened = self._first - gradient
@@ -337,7 +358,7 @@ class BlockedCholesky:
 
             return cholesky_kernels.pick(self._cross, rest, own, index)
         start, stop = (len(self.layout.first) * end for end in (levels.start, levels.stop))
-        return (self._cross[start:stop] @ rest)[own[:, :, None] - start, index[:, None]]
+        return (self._across[start:stop] @ rest)[own[:, :, None] - start, index[:, None]]
 
     def _fill_cross_moments(self, rest: Array, leverage: Array, gradient: Array) -> None:
         """F S is dense, so it is made a few levels at a time and read only where rows point."""

@@ -10,11 +10,13 @@ from glmmbin._compiled import compiled
 
 
 @compiled
-def _subtract_gram(pointers: Index, columns: Index, values: Array, out: Array) -> None:
+def _add_gram(pointers: Index, columns: Index, values: Array, weights: Array, out: Array) -> None:
     for row in range(len(pointers) - 1):
         for a in range(pointers[row], pointers[row + 1]):
+            value, one = weights[row] * values[a], columns[a]
             for b in range(a, pointers[row + 1]):
-                out[columns[a], columns[b]] -= values[a] * values[b]
+                low, high = np.uint32(min(one, columns[b])), np.uint32(max(one, columns[b]))
+                out[low, high] += value * values[b]
 
 
 @compiled
@@ -30,16 +32,23 @@ def _pick(
     for n in range(len(rows)):
         for a in range(rows.shape[1]):
             for k in range(wanted.shape[1]):
-                total = 0.0
-                for e in range(pointers[rows[n, a]], pointers[rows[n, a] + 1]):
-                    total += values[e] * dense[wanted[n, k], columns[e]]
+                if n and rows[n, a] == rows[n - 1, a] and wanted[n, k] == wanted[n - 1, k]:
+                    out[n, a, k] = out[n - 1, a, k]
+                    continue
+                total, own = 0.0, dense[wanted[n, k]]
+                for e in range(
+                    np.uint64(pointers[rows[n, a]]), np.uint64(pointers[rows[n, a] + 1])
+                ):
+                    total += values[e] * own[np.uint32(columns[e])]
                 out[n, a, k] = total
 
 
-def subtract_gram(matrix: Sparse, out: Array) -> None:
-    """Take F'F from the upper triangle of `out`."""
-    matrix.sort_indices()
-    _subtract_gram(matrix.indptr, matrix.indices, matrix.data, out)
+def add_gram(matrix: Sparse, weights: Array, out: Array) -> None:
+    """Add F' diag(weights) F to the upper triangle of `out`. F is compressed by rows."""
+    pointers, columns = (
+        own.astype(np.int64, copy=False) for own in (matrix.indptr, matrix.indices)
+    )
+    _add_gram(pointers, columns, matrix.data, np.ascontiguousarray(weights), out)
 
 
 def pick(matrix: Sparse, symmetric: Array, rows: Index, columns: Index) -> Array:

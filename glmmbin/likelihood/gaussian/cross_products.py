@@ -15,6 +15,7 @@ from scipy.linalg import eigh
 from glmmbin._arrays import Array, Index, Mask, places_within, scatter
 from glmmbin.design import Design
 from glmmbin.design.nesting import components
+from glmmbin.likelihood import louis
 from glmmbin.likelihood.base import Kind, Likelihood
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
@@ -33,6 +34,7 @@ class _Components(NamedTuple):
     zz: Array  # (components, effects, effects)
     zc: Array  # (components, effects, 1 + fixed effects)
     pairs: Index  # like zz: each pair's place in Lambda, flattened; or -1, if of two levels
+    numbers: Index  # (components, effects), as in `_effects`; or -1, for padding
 
 
 def _effects(design: Design) -> tuple[Index, Index, Index, Index]:
@@ -96,7 +98,7 @@ def suits(design: Design) -> bool:
 
 
 class CrossProducts(Likelihood):
-    """The likelihood of a `linear` design that `suits`. Its effects are the sparse factor's."""
+    """The likelihood of a `linear` design that `suits`."""
 
     kind = Kind.CLOSED_FORM
 
@@ -125,21 +127,61 @@ class CrossProducts(Likelihood):
             found[0][number[owner[rows]], place[rows], place[columns]] = zz.data[held]
             slots = number[owner[mine]], place[mine]
             found[1][slots] = zc[mine]
-            units, axes = np.full((2, *shape), -1)
+            units, axes, numbers = np.full((3, *shape), -1)
+            numbers[slots] = np.flatnonzero(mine)
             units[slots], axes[slots] = (level * len(term) + term[column])[mine], column[mine]
             same: Mask = (units[:, :, None] == units[:, None]) & (units[:, None] >= 0)
             pairs = np.where(same, axes[:, :, None] * self._width + axes[:, None], -1)
-            self._components.append(_Components(*found, pairs))
+            self._components.append(_Components(*found, pairs, numbers))
 
     def describe(self) -> tuple[str, str]:
         return self._factored.describe()
 
     def effects(self, params: Array) -> list[Effects]:
-        return self._factored.effects(params)
+        design, plain = self.design, _parts(self.design)[0]
+        if design.has_fields:  # its rows were turned
+            return self._factored.effects(params)
+        factor, precision = plain.factor(params), np.exp(-2 * self._log_sd(params))
+        mixing = self._mixing(params, self._absorbed(factor, precision)[1])
+        starts = np.cumsum([0, *(term.n_levels for term in plain.column_terms)])
+        means, (rows, places) = np.empty(starts[-1] + 1), np.empty((2, starts[-1] + 1), int)
+        blocks: list[Array] = []
+        for zz, zc, pairs, numbers in self._components:
+            own, size = np.append(factor, 0)[pairs], zz.shape[1]
+            left = precision * own.swapaxes(1, 2)
+            covariance = np.linalg.inv(left @ zz @ own + np.eye(size))
+            moves = covariance @ left @ zc @ mixing
+            means[numbers], places[numbers] = moves[..., -1], np.arange(size)
+            rows[numbers] = sum(map(len, blocks)) + size * np.arange(numbers.size).reshape(-1, size)
+            blocks.append((covariance + moves[..., :-1] @ moves[..., :-1].swapaxes(1, 2)).ravel())
+        found, covariances = [], np.concatenate(blocks)
+        for term, columns in zip(plain.terms, plain.term_columns, strict=True):
+            numbers = starts[columns] + np.arange(term.n_levels)[:, None]
+            own = covariances[rows[numbers][:, :, None] + places[numbers][:, None]]
+            found.append(Effects(means[numbers], own))
+        if design.has_random_beta:
+            root = mixing[:-1, :-1]
+            found.append(Effects(-mixing[None, :-1, -1], (root @ root.T)[None]))
+        return found
+
+    def _log_sd(self, params: Array) -> float:
+        return float(self.design.extra[0, 0] @ params[self.design.phi])
+
+    def _mixing(self, params: Array, total: Array) -> Array:
+        """What makes of C the residual, and under REML the fixed effects' errors before it."""
+        size = len(total) - 1
+        found = np.zeros((size + 1, 1 + size * self.design.has_random_beta))
+        if self.design.has_random_beta:
+            found[:size, :size] = root = np.linalg.inv(np.linalg.cholesky(total[:size, :size])).T
+            found[:size, -1] = -root @ (root.T @ total[:size, size])
+        else:
+            found[:size, -1] = -params[self.design.beta]
+        found[-1, -1] = 1
+        return found
 
     def is_stiff(self, params: Array) -> bool:
         """Would the differences lose too many digits there?"""
-        precision = np.exp(-2 * self.design.extra[0, 0] @ params[self.design.phi])
+        precision = np.exp(-2 * self._log_sd(params))
         largest = max(np.abs(params[self.design.theta]).max(), 1e-3) ** 2
         return not precision * self._largest * largest < STIFF
 
@@ -152,7 +194,7 @@ class CrossProducts(Likelihood):
     def _absorbed(self, factor: Array, precision: float) -> tuple[float, Array, list[list[Array]]]:
         """The log determinant of the effects' precision; C' inv(V) C; and each K and J."""
         log_det, total, found = 0.0, precision * self._cc, []
-        for zz, zc, pairs in self._components:
+        for zz, zc, pairs, _ in self._components:
             own = np.append(factor, 0)[pairs]
             right = precision * np.concatenate([zz, zc], axis=2)
             left, size = own.swapaxes(1, 2) @ right, zz.shape[1]
@@ -165,20 +207,19 @@ class CrossProducts(Likelihood):
 
     def _evaluate(self, params: Array) -> Evaluation:
         design, (rows, columns) = self.design, self._entries
-        theta, log_sd = params[design.theta], design.extra[0, 0] @ params[design.phi]
+        theta, log_sd = params[design.theta], self._log_sd(params)
         units = np.zeros((len(theta), self._width, self._width))  # Lambda's derivatives
         units[np.arange(len(theta)), rows, columns] = 1
         factor = np.tensordot(theta, units, 1)
         log_det, total, absorbed = self._absorbed(factor, np.exp(-2 * log_sd))
 
-        # `mixing` makes of C the residual, and under REML the fixed effects' errors before it.
-        size, integrated = len(total) - 1, design.has_random_beta
-        beta, root = params[design.beta], np.empty((size, 0))
+        size, integrated, mixing = (
+            len(total) - 1,
+            design.has_random_beta,
+            self._mixing(params, total),
+        )
         if integrated:
-            root = np.linalg.inv(np.linalg.cholesky(total[:size, :size])).T
-            beta = root @ (root.T @ total[:size, size])
-            log_det -= 2 * (np.log(np.diag(root)).sum() + size * LOG_ROOT_2PI)
-        mixing = np.block([[root, -beta[:, None]], [np.zeros(root.shape[1]), np.ones(1)]])
+            log_det -= 2 * (np.log(np.diag(mixing)[:size]).sum() + size * LOG_ROOT_2PI)
         on_beta, n = total[:size] @ mixing[:, -1], self._n - size * integrated
         squares = mixing[:, -1] @ total @ mixing[:, -1]
 
@@ -186,7 +227,7 @@ class CrossProducts(Likelihood):
         changes = np.column_stack([changes.reshape(len(theta), -1), np.zeros(len(theta))])
         in_g, curvature = np.zeros(self._width**2 + 1), np.zeros((len(theta), len(theta)))
         along = np.zeros((len(theta), len(total), mixing.shape[1]))
-        for (_, _, pairs), (k, j) in zip(self._components, absorbed, strict=True):
+        for (_, _, pairs, _), (k, j) in zip(self._components, absorbed, strict=True):
             own, mixed = changes[:, pairs], j @ mixing
             outer = mixed @ mixed.swapaxes(1, 2) - k
             in_g += np.bincount(pairs.ravel() + 1, outer.ravel(), len(in_g))
@@ -206,13 +247,11 @@ class CrossProducts(Likelihood):
         twice = -2 * squares - theta @ (score + curvature @ theta + 2 * with_theta)
         theta_beta = -along[:, :size, -1]
         sd_beta = -2 * on_beta - theta @ theta_beta
-        hessian = np.block(
-            [
-                [-total[:size, :size], sd_beta[:, None], theta_beta.T],
-                [sd_beta, twice, with_theta],
-                [theta_beta, with_theta[:, None], curvature],
-            ]
-        )
+        hessian = np.zeros((size + 1 + len(theta),) * 2)
+        hessian[:size, :size], hessian[size + 1 :, size + 1 :] = -total[:size, :size], curvature
+        hessian[size, :size], hessian[size + 1 :, :size] = sd_beta, theta_beta
+        hessian[size, size], hessian[size + 1 :, size] = twice, with_theta
+        hessian = louis.hessian_from_lower(hessian)
         scales = np.concatenate([np.ones(size), design.extra[0, 0], np.ones(len(theta))])
         gradient = scales * np.concatenate([on_beta, [in_sd], score])
         information, kept = -hessian * np.outer(scales, scales), slice(size * integrated, None)

@@ -22,6 +22,7 @@ from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.optimise.evaluation import Evaluation
 
 MEMORY = 4  # sweeps that Anderson's acceleration combines
+MANY_EFFECTS = 1_000  # whose factor is dear enough to spare
 SHARP = 0.1  # an sd of eta within which a log-density is as good as quadratic
 
 
@@ -33,7 +34,7 @@ class ExpectationPropagation:
         self.gaussian: GaussianApproximation | None = None
         self.derivatives = SiteDerivatives.none(layout.design.n_rows)
         self._nodes, self._nodes_per_sd = (11, 24) if precise else (5, 10)
-        self._fewest = self._nodes
+        self._fewest, self._metric = self._nodes, laplace.Metric()
 
     def evaluate(self, params: Array, tolerance: float) -> Evaluation:
         """The likelihood and its gradient, with the Gaussian's `metric` for information.
@@ -64,20 +65,25 @@ class ExpectationPropagation:
         derivatives = self._site_derivatives(gaussian)
         if np.isfinite(llf):
             self.gaussian, self.derivatives = gaussian, derivatives
-        return Evaluation(llf, gaussian.score(derivatives), gaussian.metric(derivatives))
+        return Evaluation(
+            llf, gaussian.score(derivatives), self._metric(gaussian, derivatives, tolerance)
+        )
 
     def _start(self, params: Array) -> GaussianApproximation:
         """The Gaussian of the last sites, if they still fit their rows; else of Laplace's."""
         last = self.gaussian
+        if last is not None and np.array_equal(params, last.params):
+            return last
         if last is not None and np.abs(params - last.params).max(initial=0) <= 1:
             gaussian = GaussianApproximation(self.layout, params, last.sites)
-            # How far each row's true density would move its eta, in sds: large counts make a site
-            # a poor fit within a short step, and the nodes would then miss the tilted distribution.
-            slope = gaussian.residual(np.zeros((len(gaussian.eta), 1)), 1)[1][:, 0]
-            sharp = gaussian.variance < (SHARP * gaussian.design.eta_scale) ** 2
-            if (slope**2 * gaussian.variance)[sharp].sum() < 1:
+            if _sites_fit(gaussian):
                 return gaussian
-        return laplace.mode(self.layout, params, None if last is None else last.mean, 0.5)
+        start = None if last is None else last.mean
+        if self.layout.size > MANY_EFFECTS:  # a step of half an sd in each is as near as EP needs
+            gaussian = laplace.mode(self.layout, params, start, 0.5 * np.sqrt(self.layout.size))
+            if _sites_fit(gaussian):
+                return gaussian
+        return laplace.mode(self.layout, params, start, 0.5)
 
     def _tilted(
         self, gaussian: GaussianApproximation, sd: Array, rows: slice
@@ -134,6 +140,17 @@ class ExpectationPropagation:
             return found
         map_blocks(work, self._blocks())
         return gaussian.steadied(found, slope)
+
+
+def _sites_fit(gaussian: GaussianApproximation) -> bool:
+    """Would the rows' true densities move their etas by little?
+
+    Large counts make a site a poor fit within a short step, and the nodes would then miss the
+    tilted distribution.
+    """
+    slope = gaussian.residual(np.zeros((len(gaussian.eta), 1)), 1)[1][:, 0]
+    sharp = gaussian.variance < (SHARP * gaussian.design.eta_scale) ** 2
+    return bool((slope**2 * gaussian.variance)[sharp].sum() < 1)
 
 
 def row_scales(gaussian: GaussianApproximation, sd: Array) -> Array:

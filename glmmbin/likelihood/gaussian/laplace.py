@@ -9,6 +9,7 @@ from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sit
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.gaussian.prior import Prior
 from glmmbin.optimise.evaluation import Evaluation
+from glmmbin.optimise.newton import DIFFERENCED
 
 
 def mode(
@@ -58,6 +59,24 @@ def site_derivatives(gaussian: GaussianApproximation, eta: Array) -> SiteDerivat
     return SiteDerivatives(*(part[..., 0] for part in derivatives))
 
 
+class Metric:
+    """A Gaussian's `metric`. That is only a stand-in, so differences of the score share one."""
+
+    def __init__(self) -> None:
+        self._params: Array = np.full(1, np.nan)
+        self._last = np.empty((0, 0))
+
+    def __call__(
+        self, gaussian: GaussianApproximation, derivatives: SiteDerivatives, tolerance: float
+    ) -> Array:
+        if (
+            tolerance > DIFFERENCED
+            or not np.abs(gaussian.params - self._params).max(initial=0) < 0.002
+        ):
+            self._params, self._last = gaussian.params, gaussian.metric(derivatives)
+        return self._last
+
+
 class Laplace:
     """The Laplace likelihood of one part. It keeps the last mode, as a start for the next."""
 
@@ -65,6 +84,7 @@ class Laplace:
         self.layout = layout
         self.gaussian: GaussianApproximation | None = None
         self.derivatives = SiteDerivatives.none(layout.design.n_rows)
+        self._metric = Metric()
 
     def evaluate(self, params: Array, tolerance: float) -> Evaluation:
         """The likelihood and its exact gradient, with the Gaussian's `metric` for information."""
@@ -80,7 +100,7 @@ class Laplace:
         if design.is_gaussian:  # its curvature moves with the log sd alone
             first = derivatives.first + gaussian.weight * gaussian.variance
             score = gaussian.score(derivatives._replace(first=first))
-            return Evaluation(float(llf), score, gaussian.metric(derivatives))
+            return Evaluation(float(llf), score, self._metric(gaussian, derivatives, tolerance))
 
         # The curvature moves with the mode and with phi. Third derivatives come from differences,
         # so that a family need not supply them.
@@ -101,4 +121,4 @@ class Laplace:
         score += (gaussian.z_lambda_t @ pull) @ gaussian.mean_derivatives(derivatives)[0]
         score[design.beta] += pull @ design.x
         score[design.theta] += pull @ gaussian.directions()
-        return Evaluation(float(llf), score, gaussian.metric(derivatives))
+        return Evaluation(float(llf), score, self._metric(gaussian, derivatives, tolerance))

@@ -10,6 +10,7 @@ from glmmbin.covariance import Autoregressive, Field, SparseField
 from glmmbin.design import Design
 from glmmbin.design.nesting import components, groupings
 from glmmbin.errors import FitError
+from glmmbin.likelihood.density.ratio import Incidence
 from glmmbin.likelihood.density.tabulated import Densities
 from glmmbin.likelihood.effects import Effects
 
@@ -121,7 +122,9 @@ class Layout:
         for span, term in zip(self.spans, terms, strict=True):
             self.component[span] = term.by_level(self.row_component)
         self.n_components = int(self.row_component.max()) + 1
-        self.sum_rows = summing(self.row_component, self.n_components)
+        codes = self.row_component[:, None]
+        self.by_component = Incidence(np.ones(codes.shape), codes, self.n_components)
+        self.sum_rows = self.by_component.matrix
         self.sum_effects = summing(self.component, self.n_components)
         self.z_transpose = self.transposed(self.design.z)
         self.last_roots: dict[int, tuple[bytes, Array]] = {}  # kept by `Prior`

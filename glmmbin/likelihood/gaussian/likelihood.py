@@ -12,13 +12,12 @@ from glmmbin.design import Design
 from glmmbin.likelihood.base import PRECISE, Kind, Likelihood
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.gaussian.cholesky import MILD
 from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
 from glmmbin.likelihood.gaussian.ep_bundles import BundledExpectationPropagation
 from glmmbin.likelihood.gaussian.laplace import Laplace
 from glmmbin.optimise import newton
 from glmmbin.optimise.evaluation import Evaluation
-
-MILD = 1e4  # a stiffness at which a score keeps ten digits
 
 _DESCRIPTIONS = {
     Kind.CLOSED_FORM: "closed form",

@@ -13,9 +13,9 @@ from glmmbin.likelihood.gaussian.cholesky import (
     STIFF_FIELD,
     Moments,
     RangeDerivative,
-    inverse_root,
     solved_variances,
 )
+from glmmbin.likelihood.gaussian.dense import inverse_root
 from glmmbin.likelihood.gaussian.prior import Prior
 
 

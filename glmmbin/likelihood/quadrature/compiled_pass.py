@@ -1,13 +1,12 @@
 """`kernel.integrate` for a large design, with the innermost depth left to `compiled`."""
 
-import math
 from functools import lru_cache
 from itertools import chain
 
 import numpy as np
 
 from glmmbin._arrays import Array, Index, ranges
-from glmmbin._lanes import WIDTH
+from glmmbin._lanes import WIDTH, lanes
 from glmmbin.likelihood import hermite, louis
 from glmmbin.likelihood.quadrature import adaptive_nodes, compiled, kernel
 from glmmbin.likelihood.quadrature.block import TreeBlock
@@ -34,12 +33,6 @@ def _terms(depth: int, extras: int) -> tuple[Index, Index, Index]:
     return inner, 1 + 2 * own, np.where(earlier, pairs, 2 + 2 * later)
 
 
-def _lanes(*shape: int) -> Array:
-    """Zeros, aligned with the processor's cache lines."""
-    space = np.zeros(WIDTH * (1 + math.prod(shape)))
-    return space[-space.ctypes.data // 8 % WIDTH :][: len(space) - WIDTH].reshape(*shape, WIDTH)
-
-
 class _Leaves:
     """A block's leaves in groups of about one size, with a lane for each."""
 
@@ -55,9 +48,9 @@ class _Leaves:
         own, extras = batch.regressors, len(block.design.extra)
         self.axes = compiled.Axes(own.axes, own.places, *_terms(batch.forest.depth, extras))
 
-    def in_order(self, lanes: Array) -> Array:
+    def in_order(self, values: Array) -> Array:
         """(..., groups, lanes) values, by the block's leaves."""
-        return lanes.reshape(*lanes.shape[:-2], -1).take(self.places, -1)
+        return values.reshape(*values.shape[:-2], -1).take(self.places, -1)
 
     def _given(self, todo: Index, extent: int) -> tuple[Index, Array]:
         """The `slots` and the `given` of `compiled.Rows`: the family's own values."""
@@ -87,15 +80,15 @@ class _Leaves:
         axes, size, n_params = self.axes, len(self.nodes.z), self.block.design.n_params
         terms = (1, 2 * len(axes.first) - 1, 1 + axes.second.max())[extent]
         work = compiled.Work(
-            scales=_lanes(len(axes.inner)),
-            nodes=_lanes(2, size),
-            weights=_lanes(3, size),
-            rows=_lanes(self.longest, 3 + len(self.nodes.placement)),
-            regressors=_lanes(2, self.longest, len(axes.of)),
-            terms=_lanes(self.longest, terms, size),
-            sums=_lanes(*axes.second.shape),
-            means=_lanes(n_params),
-            scores=_lanes(1 + n_params, size),
+            scales=lanes(len(axes.inner)),
+            nodes=lanes(2, size),
+            weights=lanes(3, size),
+            rows=lanes(self.longest, 3 + len(self.nodes.placement)),
+            regressors=lanes(2, self.longest, len(axes.of)),
+            terms=lanes(self.longest, terms, size),
+            sums=lanes(*axes.second.shape),
+            means=lanes(n_params),
+            scores=lanes(1 + n_params, size),
             places=np.empty(WIDTH, int),
         )
         work.scales[:] = 1
@@ -109,12 +102,12 @@ class _Leaves:
         batch, axes, n_params = self.block.batch, self.axes, self.block.design.n_params
         shape, size = (self.nodes.above.shape[1], len(self.groups)), 1 + batch.forest.depth
         out = compiled.Results(
-            tops=_lanes(*shape),
-            totals=_lanes(*shape),
-            means=_lanes(n_params * (extent >= SCORES), *shape),
-            moments=_lanes(size, size, len(self.groups) * (extent == INFORMATION)),
-            variance=_lanes(n_params, n_params),
-            hessian=_lanes(len(axes.of), len(axes.of)),
+            tops=lanes(*shape),
+            totals=lanes(*shape),
+            means=lanes(n_params * (extent >= SCORES), *shape),
+            moments=lanes(size, size, len(self.groups) * (extent == INFORMATION)),
+            variance=lanes(n_params, n_params),
+            hessian=lanes(len(axes.of), len(axes.of)),
             missed=np.zeros(len(batch.forest.rows), bool),
             failed=np.empty(len(self.groups), bool),
         )

@@ -17,6 +17,7 @@ from glmmbin.optimise.evaluation import Evaluation
 THREADED_ROWS, BATCH_ROWS = 16_000, 64_000  # of a table worth two threads; of one thread's task
 MAX_CELLS = 10_000_000  # rows x nodes of one cluster, which must be in memory together
 COMPILED_CELLS = 300_000  # rows x nodes from which compiled code repays its loading
+REPEATED_CELLS = 1e7  # the same, over all the refits of a bootstrap or a study
 BLOCK = 2 * CACHE_SIZE  # rows x nodes that NumPy works on at once
 COMPILED_BLOCK = 16 * CACHE_SIZE  # where tables give most rows, so that few cells are stored
 OFF_CENTRE, FAR_OFF = 0.25, 1.0  # sds: for nodes to be moved next time, and at once
@@ -85,7 +86,8 @@ class Quadrature:
         if self._densities.nodes:
             return False
         cells = self.tree_rows @ counts.prod(axis=0, dtype=float)
-        self._densities.nodes = cells / self.tree_rows.sum() * (cells > COMPILED_CELLS)
+        repays = cells > COMPILED_CELLS or cells * self.design.repeats.count > REPEATED_CELLS
+        self._densities.nodes = cells / self.tree_rows.sum() * repays
         return bool(self._densities.nodes)
 
     def find_modes(self) -> Mask:

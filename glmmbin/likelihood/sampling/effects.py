@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, slices
+from glmmbin._arrays import Array
 from glmmbin._parallel import map_blocks
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
-from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, Sample
+from glmmbin.likelihood.sampling.louis_reparameterised import Sample, draw_blocks
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 
@@ -32,10 +32,10 @@ def sampled_effects(
     excess = np.empty(sample.deviation.shape)
 
     def work(block: slice) -> None:
-        slope = gaussian.residual(gaussian.z_lambda @ sample.deviation[:, block], 1)[1]
-        excess[:, block] = gaussian.factor.solve(gaussian.z_lambda_t @ slope)
+        gradient = gaussian.ratio.at(sample.deviation[:, block], 1).gradient
+        excess[:, block] = gaussian.factor.solve(gradient)
 
-    map_blocks(work, slices(weights.shape[1], max(4, BATCH_CELLS // design.n_rows)))
+    map_blocks(work, draw_blocks(gaussian, weights.shape[1]))
     shift = np.einsum("qd,qd->q", excess, weights)
     excess = (excess - shift[:, None]) * weights
     found = []

@@ -32,7 +32,8 @@ class _State(NamedTuple):
 
 def _bounded(gradient: Array) -> Array:
     """A finite gradient, so that a wild trajectory cannot put NaN into other components."""
-    return np.clip(np.nan_to_num(gradient), -1e12, 1e12)
+    finite = np.abs(gradient).max(initial=0) < 1e12
+    return gradient if finite else np.clip(np.nan_to_num(gradient), -1e12, 1e12)
 
 
 class _RoughForce:
@@ -46,11 +47,15 @@ class _RoughForce:
         self.factor = gaussian.complete.single if single else gaussian.complete
         self.z_lambda_t = gaussian.z_lambda_t.astype(self.dtype)
         self.z_lambda = self.z_lambda_t.T
-        self.density, self.obs = gaussian.density, gaussian.obs
+        self.density, self.obs, self.ratio = gaussian.density, gaussian.obs, gaussian.ratio
         self.sites = gaussian.eta, gaussian.slope, gaussian.weight
 
     def at(self, position: Array) -> Array:
-        image = self.z_lambda @ self.factor.backward(position.astype(self.dtype))
+        deviation = self.factor.backward(position.astype(self.dtype))
+        if self.density.pieces.size:  # tables are quicker still
+            gradient = _bounded(self.ratio.at(deviation, 1).gradient)
+            return self.factor.forward(gradient.astype(deviation.dtype, copy=False))
+        image = self.z_lambda @ deviation.astype(self.dtype, copy=False)
         for part in self.design.row_blocks(CACHE_SIZE // image.shape[1]):
             eta, slope, weight = (a[..., part] for a in self.sites)
             image[part] = self.density.force(self.obs[part], eta, image[part], slope, weight)
@@ -62,18 +67,15 @@ class Chains:
         self, gaussian: GaussianApproximation, position: Array, rng: np.random.Generator
     ) -> None:
         self.gaussian, self.rng, self.steps = gaussian, rng, 3
-        self._variance, self._rough = gaussian.covariance[..., None], _RoughForce(gaussian)
+        self._variance, self._rough = gaussian.covariance, _RoughForce(gaussian)
         self.state = self._at(position)
 
     def _at(self, position: Array) -> _State:
-        gaussian, sums = self.gaussian, self.gaussian.layout.sum_rows
-        value, slope, curvature = gaussian.residual(
-            gaussian.z_lambda @ gaussian.factor.backward(position), 2
+        factor = self.gaussian.factor
+        value, gradient, laplacian = self.gaussian.ratio.at(
+            factor.backward(position), 2, self._variance
         )
-        gradient = gaussian.factor.forward(_bounded(gaussian.z_lambda_t @ slope))
-        curvature *= self._variance
-        laplacian = curvature if curvature.ndim == 2 else curvature.sum(axis=0)
-        return _State(position, sums @ value, gradient, sums @ laplacian)
+        return _State(position, value, factor.forward(_bounded(gradient)), laplacian)
 
     def warm_up(self, temperature: float, trajectories: int) -> None:
         """Run and tune the chains. A trajectory that proves to need more steps does not count."""
@@ -144,9 +146,7 @@ def sample(gaussian: GaussianApproximation, draws: int, rng: np.random.Generator
 
     deviation = np.hstack(map_blocks(run, rng.spawn(GROUPS)))
     total = deviation.shape[1]
-    return Sample(
-        deviation, np.full((gaussian.layout.n_components, total), 1 / total), chained=True
-    )
+    return Sample(deviation, np.full((gaussian.layout.n_components, total), 1 / total))
 
 
 def single_replicate(
@@ -182,6 +182,7 @@ def log_ratio(
         np.concatenate(part, axis=-2)
         for part in zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True)
     )
-    at_zero = tempering.gaussian_mean(gaussian) if gaussian.design.family.width == 1 else None
+    plain = gaussian.design.family.width == 1
+    at_zero = float(tempering.gaussian_means(gaussian)[0].sum()) if plain else None
     estimates = tempering.path(values.sum(axis=1), controls, at_zero), tempering.bridge(values)
     return min(estimates, key=lambda estimate: np.nan_to_num(estimate[1], nan=np.inf))

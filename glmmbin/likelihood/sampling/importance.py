@@ -6,14 +6,15 @@ Each connected component has its own weights, so that their variance does not ad
 from functools import cache
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 
-from glmmbin._arrays import Array, Index, places_within, slices, summing
+from glmmbin._arrays import Array, Index, places_within, summing
 from glmmbin._parallel import map_blocks
 from glmmbin.likelihood import hermite
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.gaussian.layout import Layout
-from glmmbin.likelihood.sampling.louis_reparameterised import BATCH_CELLS, Sample
+from glmmbin.likelihood.sampling import tempering
+from glmmbin.likelihood.sampling.louis_reparameterised import Sample, draw_blocks
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 MAX_SOBOL = 400  # dimensions; beyond, the points are no better than random ones
@@ -55,8 +56,7 @@ def _replicate(
     """Draws less the mean, and each component's log weights."""
     deviation = gaussian.factor.backward(_normals(gaussian.layout, count, rng))
     log_weights = [
-        gaussian.layout.sum_rows @ gaussian.residual(gaussian.z_lambda @ deviation[:, block], 0)[0]
-        for block in slices(count, max(4, BATCH_CELLS // gaussian.design.n_rows))
+        gaussian.ratio.at(deviation[:, block], 0).value for block in draw_blocks(gaussian, count)
     ]
     return deviation, np.hstack(log_weights)
 
@@ -110,17 +110,48 @@ def tail_weight(gaussian: GaussianApproximation) -> float:
     return largest
 
 
+def _summary(log_weights: Array) -> Array:
+    """Each component's log mean weight, and mean log weight; and the covariance of those logs with
+    the weights over their mean, and with themselves.
+    """
+    shares, total = hermite.normalise(log_weights)
+    gaps = log_weights - (mean := log_weights.mean(axis=1))[:, None]
+    squares = np.einsum("cd,cd->c", gaps, gaps) / (count := shares.shape[1])
+    return np.array([total - np.log(count), mean, np.einsum("cd,cd->c", shares, gaps), squares])
+
+
+def _log_mean(ratios: Array) -> tuple[float, float]:
+    """The summed logs of the means of (components, replicates) ratios, and its variance."""
+    means = ratios.mean(axis=1)
+    variance = float((ratios.var(axis=1, ddof=1) / means**2).sum()) / REPLICATES
+    # The log of a mean is biased by half its variance, which would add up over components.
+    return float(np.log(means).sum()) + variance / 2, variance
+
+
 def log_ratio(
     gaussian: GaussianApproximation, draws: int, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """log(exact likelihood) - `gaussian.log_volume`, and its standard error."""
-    each = draws // REPLICATES
-    logs = map_blocks(
-        lambda stream: logsumexp(_replicate(gaussian, each, stream)[1], axis=1) - np.log(each),
+    """log(exact likelihood) - `gaussian.log_volume`, and its standard error.
+
+    The log weights follow the weights closely, and their mean is known: so they are a control.
+    """
+    found = map_blocks(
+        lambda stream: _summary(_replicate(gaussian, draws // REPLICATES, stream)[1]),
         rng.spawn(REPLICATES),
         _threaded(gaussian, draws),
     )
-    shares, total = hermite.normalise(np.transpose(logs))
-    variance = REPLICATES * shares.var(axis=1, ddof=1).sum()
-    # The log of a mean is biased by half its variance, which would add up over components.
-    return float((total - np.log(REPLICATES)).sum() + variance / 2), float(np.sqrt(variance))
+    logs, means, covariances, squares = np.transpose(found, (1, 2, 0))
+    shares, total = hermite.normalise(logs)
+    rest, variance = _log_mean(REPLICATES * shares)
+    if gaussian.design.family.width == 1:
+        seen = draws * gaussian.layout.size  # values, in all directions together
+        known, doubt = tempering.gaussian_means(gaussian, -ndtri(0.5 / seen))
+        # Each half of the replicates uses the other's coefficient, which leaves the mean unbiased.
+        top, bottom = (
+            a.reshape(len(a), 2, -1).sum(axis=2)[:, ::-1] for a in (covariances, squares)
+        )
+        slopes = np.clip(top / np.maximum(bottom, 1e-300), 0, 1).repeat(REPLICATES // 2, axis=1)
+        controlled, left = _log_mean(REPLICATES * shares - slopes * (means - known[:, None]))
+        if (left := left + float(slopes.max(axis=1) @ doubt) ** 2) < variance:
+            rest, variance = (controlled, left) if np.isfinite(controlled) else (rest, variance)
+    return float((total - np.log(REPLICATES)).sum()) + rest, float(np.sqrt(variance))

@@ -12,6 +12,7 @@ pin down stays where it is, so no term grows with the counts. The Hessian's rows
 still vary, as a quadratic in u; Stein's identity gives a term of mean zero that cancels it.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,7 +38,6 @@ class Sample(NamedTuple):
     deviation: Array  # (size, draws): u less the Gaussian's mean
     weights: Array  # (components, draws), each row summing to one
     replicates: int = REPLICATES
-    chained: bool = False  # from Markov chains, which lack the evenness of Sobol points
 
 
 class Derivatives(NamedTuple):
@@ -68,9 +68,16 @@ class Motion(NamedTuple):
             own += more
 
 
+def draw_blocks(gaussian: GaussianApproximation, draws: int) -> Iterator[slice]:
+    """Runs of draws for `gaussian.ratio`, which from tables takes eight as soon as one."""
+    return slices(draws, 8 * max(BATCH_CELLS // (8 * gaussian.design.n_rows), 1))
+
+
 def batches(draws: int, each: int, n_rows: int) -> list[slice]:
     """Runs of draws that fit the cache, none of which straddles two sets of `each`."""
-    parts = list(slices(each, max(BATCH_CELLS // n_rows, min(LARGEST_BATCH // n_rows, 4))))
+    width = min(max(BATCH_CELLS // n_rows, min(LARGEST_BATCH // n_rows, 8)), each)
+    # NumPy's loops run along the draws, so a very few are slower together than one by one.
+    parts = list(slices(each, 1 if width < 4 and n_rows > BATCH_CELLS // 8 else width))
     return [slice(k + part.start, k + part.stop) for k in range(0, draws, each) for part in parts]
 
 
@@ -126,7 +133,7 @@ class ReparameterisedLouis:
         each = sample.weights.shape[1] // replicates
         cells = self.gaussian.design.n_rows * max(len(self._trace) // 3, 1)  # of one draw
         blocks = batches(sample.weights.shape[1], each, cells)
-        controls = self._controls if sample.chained and replicates > 1 else None
+        controls = self._controls if replicates > 1 else None
         found = map_blocks(
             lambda b: self._batch(sample.deviation[:, b], sample.weights[:, b], controls),
             blocks,

@@ -21,15 +21,23 @@ def clenshaw_curtis(intervals: int) -> tuple[Array, Array]:
     return nodes, np.linalg.solve(basis.T, np.eye(intervals + 1)[0])
 
 
-def gaussian_mean(gaussian: GaussianApproximation) -> float:
-    """The value's mean at temperature 0, which needs only each row's marginal."""
-    nodes, log_rule = hermite.rule(31)
-    sd = np.sqrt(gaussian.variance)[:, None]
+def gaussian_means(gaussian: GaussianApproximation, reach: float = np.inf) -> tuple[Array, Array]:
+    """Each component's mean value at temperature 0, which needs only the rows' marginals.
 
-    def work(rows: slice) -> float:
-        return float(gaussian.residual(sd[rows] * nodes, 0, rows)[0].sum(0) @ np.exp(log_rule))
+    Second is what may set that apart from a mean of draws that `reach` so many sds: the part from
+    further out, and the gap to a coarser rule.
+    """
+    (fine, log_fine), (coarse, log_coarse) = hermite.rule(31), hermite.rule(17)
+    nodes, own = np.append(fine, coarse), np.exp(np.append(log_fine, log_coarse))
+    is_fine, sd = np.arange(len(nodes)) < len(fine), np.sqrt(gaussian.variance)[:, None]
+    rules = own * [is_fine, is_fine & (np.abs(nodes) > reach), 2 * is_fine - 1]
 
-    return sum(map_blocks(work, slices(len(sd), CACHE_SIZE // len(nodes))))
+    def work(rows: slice) -> Array:
+        return gaussian.residual(sd[rows] * nodes, 0, rows)[0] @ rules.T
+
+    found = np.vstack(map_blocks(work, slices(len(sd), CACHE_SIZE // len(nodes))))
+    means, *doubts = (gaussian.layout.sum_rows @ found).T
+    return means, np.abs(doubts).sum(axis=0)
 
 
 def path(values: Array, controls: Array, at_zero: float | None = None) -> tuple[float, float]:

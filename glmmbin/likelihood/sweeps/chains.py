@@ -7,14 +7,15 @@ Temperatures mean what they do in `sampling.hamiltonian`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import eigh
 
-from glmmbin._arrays import Array, Index, Sparse, runs, scatter, slices
+from glmmbin._arrays import Array, Index, runs
 from glmmbin._parallel import map_blocks
-from glmmbin.families import bundles
+from glmmbin.likelihood.density.ratio import Incidence, SiteRatio
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.gaussian.cholesky import block_inverses
 from glmmbin.likelihood.gaussian.layout import Grouping
@@ -34,21 +35,10 @@ def incomplete(gaussian: GaussianApproximation) -> IterativeFactor:
     return cast(IterativeFactor, gaussian.factor)
 
 
-class _SomeRows(NamedTuple):
-    """Some rows, with all that their density needs."""
-
-    z_lambda: Sparse
-    obs: Array
-    eta: Array
-    slope: Array
-    weight: Array
-
-    @staticmethod
-    def of(gaussian: GaussianApproximation, rows: Index | slice) -> "_SomeRows":
-        index = gaussian.layout.index[rows].astype(np.int32)
-        z_lambda = scatter(gaussian.loadings[rows], index, gaussian.layout.size).T
-        sites = gaussian.eta[rows], gaussian.slope[rows], gaussian.weight[..., rows]
-        return _SomeRows(z_lambda, gaussian.obs[rows], *sites)
+def _ratio(gaussian: GaussianApproximation, rows: Index, groups: Incidence) -> SiteRatio:
+    loadings = Incidence(gaussian.loadings[rows], gaussian.layout.index[rows], gaussian.layout.size)
+    sites = gaussian.eta[rows], gaussian.slope[rows], gaussian.weight[..., rows]
+    return SiteRatio(gaussian.density, gaussian.obs[rows], sites, loadings, groups)
 
 
 class _Block(NamedTuple):
@@ -57,7 +47,9 @@ class _Block(NamedTuple):
     effects: slice
     roots: Array
     prior: Array
-    pieces: list[tuple[_SomeRows, Sparse, Sparse]]  # rows, and their sums by level and by effect
+    pieces: list[
+        tuple[SiteRatio, Incidence]
+    ]  # rows, summed by level; and their loadings on those effects
 
 
 def _blocks(
@@ -76,11 +68,9 @@ def _blocks(
             rows = own[some]
             codes = (grouping.codes[rows, None] - levels.start).astype(np.int32)
             loadings = gaussian.loadings[rows][:, grouping.columns]
-            sums = scatter(np.ones(codes.shape), codes, count)
-            by_effect = scatter(
-                loadings, size * codes + np.arange(size, dtype=np.int32), size * count
-            )
-            pieces.append((_SomeRows.of(gaussian, rows), sums, by_effect))
+            sums = Incidence(np.ones(codes.shape), codes, count)
+            pulls = Incidence(loadings, size * codes + np.arange(size), size * count)
+            pieces.append((_ratio(gaussian, rows, sums), pulls))
         start = grouping.span.start
         effects = slice(start + size * levels.start, start + size * levels.stop)
         found.append(_Block(effects, roots[levels], prior, pieces))
@@ -114,13 +104,13 @@ class Sweeps:
         self, gaussian: GaussianApproximation, rng: np.random.Generator, slow: Array | None = None
     ) -> None:
         """`slow` saves the search, if other chains have made it on the same Gaussian."""
-        self.gaussian, self.rng, self._density = gaussian, rng, gaussian.density
+        self.gaussian, self.rng = gaussian, rng
         self._factor = factor = incomplete(gaussian)
         self._groupings = [
             _blocks(gaussian, *own)
             for own in zip(gaussian.layout.groupings, factor.conditional, strict=True)
         ]
-        self.deviation = factor.draws(CHAINS, rng)
+        self.deviation = np.ascontiguousarray(factor.draws(CHAINS, rng))
         self.slow = self._slow_directions() if slow is None else slow
 
     def _slow_directions(self) -> Array:
@@ -135,21 +125,16 @@ class Sweeps:
         slowness, axes = eigh(basis.T @ (felt @ basis), (whole + whole.T) / 2)
         return np.ascontiguousarray(basis @ axes[:, slowness > 1 / SLOW])
 
-    def _log_density(self, rows: _SomeRows, temperature: float) -> list[Array]:
-        """The rows' part of the target, over the temperature, and its derivative."""
-        image, weight = rows.z_lambda @ self.deviation, (1 - 1 / temperature) * rows.weight
-        return self._density.residual(rows.obs, rows.eta, image, rows.slope, weight, 1)
-
     def _move_levels(self, block: _Block, temperature: float, rng: np.random.Generator) -> None:
         own = self.deviation[block.effects].reshape(len(block.roots), -1, CHAINS)
 
         def at() -> tuple[Array, Array]:
             gradient = -block.prior[:, None] * own
             value = np.einsum("gac,gac->gc", gradient, own) / 2
-            for rows, sums, by_effect in block.pieces:
-                values, slopes = self._log_density(rows, temperature)
-                value += temperature * (sums @ values)
-                gradient += temperature * (by_effect @ slopes).reshape(own.shape)
+            for rows, pulls in block.pieces:
+                found = rows.at(self.deviation, 1, pulls=pulls, heat=1 - 1 / temperature)
+                value += temperature * found.value
+                gradient += temperature * found.gradient.reshape(own.shape)
             return value, np.einsum("gab,gbc->gac", block.roots, np.nan_to_num(gradient))
 
         def move(step: Array) -> None:
@@ -161,9 +146,12 @@ class Sweeps:
         slow, prior = self.slow, self.gaussian.layout.prior[:, None]
         pieces = [piece[0] for block in self._groupings[0] for piece in block.pieces]
 
-        def work(rows: _SomeRows) -> Array:
-            values, slopes = self._log_density(rows, temperature)
-            return np.vstack([values.sum(axis=0), (rows.z_lambda @ slow).T @ slopes])
+        def work(rows: SiteRatio) -> Array:
+            values = rows.loadings.transposed @ slow
+            each = np.broadcast_to(np.arange(slow.shape[1]), values.shape)
+            pulls = Incidence(values, each, slow.shape[1])
+            found = rows.at(self.deviation, 1, pulls=pulls, heat=1 - 1 / temperature)
+            return np.vstack([found.value.sum(axis=0), found.gradient])
 
         def at() -> tuple[Array, Array]:
             sums, pull = (
@@ -192,26 +180,10 @@ class Sweeps:
 
         That is Stein's operator on it, in the metric of the incomplete factor.
         """
-        gaussian, layout = self.gaussian, self.gaussian.layout
-        covariance = gaussian.covariance.reshape(-1, len(gaussian.eta))
-
-        def work(some: slice) -> tuple[Array, Array, Array]:
-            rows = _SomeRows.of(gaussian, some)
-            image = rows.z_lambda @ self.deviation
-            value, slope, curvature = gaussian.residual(image, 2, some)
-            force = temperature * slope - bundles.weigh(rows.weight, image)
-            sums = value.sum(axis=0), covariance[:, some].ravel() @ curvature.reshape(-1, CHAINS)
-            return np.array(sums), rows.z_lambda.T @ slope, rows.z_lambda.T @ force
-
-        sums, own, whole = (
-            np.zeros((2, CHAINS)),
-            0 * self.deviation,
-            -layout.prior[:, None] * self.deviation,
-        )
-        chunks = list(gaussian.design.row_blocks(max(layout.size // 2, 4 * BLOCK_ROWS)))
-        for pair in slices(len(chunks), 2):  # each result is as large as the chains' state
-            for found in map_blocks(work, chunks[pair]):
-                for total, more in zip((sums, own, whole), found, strict=True):
-                    total += more
-        along = np.einsum("qc,qc->c", self._factor.forward(own), self._factor.forward(whole))
-        return sums[0], sums[1] + along
+        gaussian, temperature = self.gaussian, max(temperature, COLDEST)
+        at = partial(gaussian.ratio.at, self.deviation)
+        jobs = partial(at, 2, gaussian.covariance), partial(at, 1, heat=1 - 1 / temperature)
+        own, whole = map_blocks(lambda job: job(), jobs)
+        pull = temperature * whole.gradient - gaussian.layout.prior[:, None] * self.deviation
+        along = np.einsum("qc,qc->c", *map_blocks(self._factor.forward, [own.gradient, pull]))
+        return own.value[0], own.laplacian[0] + along

@@ -42,7 +42,7 @@ INTERVALS = 4  # of the temperatures
 def _sample(deviations: list[Array]) -> Sample:
     """The draws of several sweeps, chain after chain."""
     draws = np.stack(deviations, axis=2).reshape(len(deviations[0]), -1)
-    return Sample(draws, np.full((1, draws.shape[1]), 1 / draws.shape[1]), chained=True)
+    return Sample(draws, np.full((1, draws.shape[1]), 1 / draws.shape[1]))
 
 
 def _drift(rounds: list[Derivatives]) -> Array:

@@ -10,7 +10,7 @@ from copy import copy
 import numpy as np
 
 from glmmbin._arrays import Array, Index
-from glmmbin.likelihood.gaussian.cholesky import inverse_root
+from glmmbin.likelihood.gaussian.dense import inverse_root
 from glmmbin.likelihood.gaussian.sparse.supernodes import Plan
 
 COMPILED_CELLS = 5e6  # of all the fronts, from which compiled loops repay loading

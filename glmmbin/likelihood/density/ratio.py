@@ -1,0 +1,117 @@
+"""log(density / sites) as a function of the random effects, for many draws at once."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmbin._arrays import CACHE_SIZE, Array, Index, Mask, Sparse, scatter, slices
+from glmmbin.likelihood.density.direct import Density
+
+HELD_CELLS = 4_000_000  # rows x draws whose densities are in memory at once
+
+
+class Incidence:
+    """A sparse (size, rows) matrix, with `values[i]` at the places `index[i]` of column i."""
+
+    def __init__(self, values: Array, index: Index, size: int) -> None:
+        self.values, self.size = np.ascontiguousarray(values), size
+        self.index = np.ascontiguousarray(index, np.int32)
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        return scatter(self.values, self.index, self.size)
+
+    @cached_property
+    def transposed(self) -> Sparse:
+        return self.matrix.T
+
+    def take(self, rows: Index | slice) -> "Incidence":
+        whole = isinstance(rows, slice) and rows == slice(0, len(self.index))
+        return self if whole else Incidence(self.values[rows], self.index[rows], self.size)
+
+
+class Totals(NamedTuple):
+    """Each has a column for each draw, and is empty beyond the order that was asked for."""
+
+    value: Array  # by group
+    gradient: Array = np.empty(0)
+    laplacian: Array = np.empty(0)  # by group: each row's curvature, times its variance
+
+
+class SiteRatio:
+    """Some rows' `Density.residual`, summed by group. The effects move eta by `loadings`."""
+
+    def __init__(
+        self,
+        density: Density,
+        obs: Array,
+        sites: tuple[Array, Array, Array],
+        loadings: Incidence,
+        groups: Incidence,
+    ) -> None:
+        self.loadings, self._groups, self._obs = loadings, groups, obs
+        self._direct, self._pieces, self._sites = Density(density.family), density.pieces, sites
+        if density.pieces.size:
+            self._rows = density.classified(obs, *sites)
+            self._sites = self._rows[2], self._rows[3], self._rows[4]
+
+    def at(
+        self,
+        u: Array,
+        order: int,
+        variance: Array | None = None,
+        pulls: Incidence | None = None,
+        heat: float = 1.0,
+    ) -> Totals:
+        """The totals at (size, draws) deviations, with the sites' precisions times `heat`.
+
+        Order 2 needs the rows' `variance`, in the form of a curvature. The gradient is in u, or
+        else in what moves eta by `pulls`.
+        """
+        matrices = self.loadings, self._groups, pulls or self.loadings
+        sites = self._sites if heat == 1 else (*self._sites[:2], heat * self._sites[2])
+
+        def directly(rows: Index | slice, wanted: Mask | None = None) -> list[Array]:
+            loadings, groups, pulls = (own.take(rows) for own in matrices)
+            terms = self._terms(rows, sites, loadings.transposed @ u, order)
+            terms = terms if wanted is None else [np.where(wanted, own, 0) for own in terms]
+            if variance is not None:
+                own = terms[2] * variance[..., rows, None]
+                terms[2] = own if own.ndim == 2 else own.sum(axis=0)
+            return [
+                by.matrix @ own for by, own in zip((groups, pulls, groups), terms, strict=False)
+            ]
+
+        if self._pieces.size:
+            from glmmbin.likelihood.density import ratio_kernel
+
+            found, missed = ratio_kernel.sums(
+                self._pieces, self._rows, *matrices, u, order, variance, heat
+            )
+            rows = np.flatnonzero(missed.any(axis=0))
+            wanted = missed[:, rows].T.repeat(ratio_kernel.WIDTH, axis=1)[:, : u.shape[1]]
+            parts = [(rows, wanted)] if len(rows) else []
+        else:
+            width = self._direct.family.width
+            step = max(len(u) // 2, HELD_CELLS // u.shape[1]) // width * width
+            first, *later = slices(len(self._obs), step)
+            found, parts = directly(first), [(rows, None) for rows in later]
+        for part in parts:
+            for total, more in zip(found, directly(*part), strict=False):
+                total += more
+        return Totals(*found)
+
+    def _terms(
+        self, rows: Index | slice, sites: tuple[Array, ...], image: Array, order: int
+    ) -> list[Array]:
+        """Those rows' residuals from the family itself, a few at a time."""
+        obs, (eta, slope, weight) = self._obs[rows], (own[..., rows] for own in sites)
+        width = self._direct.family.width
+        found = [
+            self._direct.residual(obs[a], eta[a], image[a], slope[a], weight[..., a], order)
+            for a in slices(len(image), max(CACHE_SIZE // image.shape[1] // width, 1) * width)
+        ]
+        if len(found) == 1:
+            return found[0]
+        return [np.concatenate(own, -2) for own in zip(*found, strict=True)]

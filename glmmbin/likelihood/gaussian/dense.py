@@ -1,0 +1,75 @@
+"""The dense algebra of a Schur complement.
+
+scipy's LAPACK holds Python's lock, and NumPy's products do not. So a large matrix is halved, and
+the products between its halves go on threads.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from glmmbin._arrays import Array, slices
+from glmmbin._parallel import map_blocks
+
+WHOLE = 400  # rows of a matrix that is too small to halve
+PANELS = 4  # of a product with a triangle, each of which skips its zeros
+
+
+def inverse_root(matrix: Array, halved: bool = False) -> Array:
+    """inv(chol(matrix)), from its upper triangle. It overwrites the matrix.
+
+    Only a well-conditioned one may be `halved`, since that multiplies where LAPACK would solve.
+    """
+    if halved and len(matrix) > WHOLE:
+        return _by_halves(matrix)
+    lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed or not np.isfinite(np.diag(lower)).all():
+        raise np.linalg.LinAlgError("the Schur complement is not positive definite")
+    return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+
+
+def _panels(size: int) -> list[slice]:
+    """Sets of rows, the last first: with a lower triangle, it has the most work."""
+    return list(slices(size, -(-size // PANELS)))[::-1]
+
+
+def _times(lower: Array, right: Array, out: Array) -> Array:
+    """`lower @ right`, in `out`."""
+    map_blocks(
+        lambda a: np.matmul(lower[a, : a.stop], right[: a.stop], out=out[a]), _panels(len(out))
+    )
+    return out
+
+
+def _by_halves(matrix: Array) -> Array:
+    half, found = len(matrix) // 2, np.zeros(matrix.shape, order="F")
+    first, second = slice(half), slice(half, None)
+    found[first, first] = top = inverse_root(matrix[first, first].copy(), True)
+    across = _times(top, matrix[first, second], np.empty((half, len(matrix) - half)))
+    schur, solved = matrix[second, second].copy(), np.empty(across.shape)
+
+    def subtract(a: slice) -> None:
+        schur[: a.stop, a] -= across[:, : a.stop].T @ across[:, a]
+
+    map_blocks(subtract, _panels(len(schur)))
+    found[second, second] = bottom = inverse_root(schur, True)
+    map_blocks(
+        lambda a: np.matmul(top[a.start :, a].T, across[a.start :], out=solved[a]),
+        _panels(half)[::-1],
+    )
+    np.negative(solved, out=solved)
+    _times(bottom, solved.T, found[second, first])
+    return found
+
+
+def inner(lower: Array) -> Array:
+    """`lower.T @ lower`, for a lower triangle."""
+    if len(lower) <= WHOLE:
+        return lower.T @ lower
+    found, step = np.empty(lower.shape), -(-len(lower) // (2 * PANELS))
+
+    def work(a: slice) -> None:
+        np.matmul(lower[a.start :, a].T, lower[a.start :, : a.stop], out=found[a, : a.stop])
+        found[: a.start, a] = found[a, : a.start].T
+
+    map_blocks(work, slices(len(lower), step))
+    return found
