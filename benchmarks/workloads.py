@@ -80,7 +80,8 @@ def maximal() -> Workload:
     """A 2 x 2 experiment on 40 subjects and 24 items, with every slope for both."""
     rng, (subject, item) = np.random.default_rng(10), np.indices((40, 24)).reshape(2, -1)
     a, b = np.array(np.divmod((subject + item) % 4, 2)) - 0.5
-    own = rng.multivariate_normal(np.zeros(4), 0.3 * np.eye(4) + 0.1, 40 + 24)
+    # The default root is arbitrary where eigenvalues are tied, so machines would draw other tables.
+    own = rng.multivariate_normal(np.zeros(4), 0.3 * np.eye(4) + 0.1, 40 + 24, method="cholesky")
     slopes = [0.5, 0.5, 0.3, 0.2] + own[subject] + own[40 + item]
     eta = np.einsum("nk,kn->n", slopes, [np.ones(len(a)), a, b, a * b])
     formula = "y ~ a * b + (a * b|subject) + (a * b|item)"

@@ -62,7 +62,7 @@ class _Code:
         """Vectors of one length, end to end."""
         while len(parts) > 1:
             order = list(range(2 * parts[0].type.count))
-            parts = [self.shuffle(*parts[k : k + 2], order) for k in range(0, len(parts), 2)]
+            parts = [self.shuffle(parts[k], parts[k + 1], order) for k in range(0, len(parts), 2)]
         return parts[0]
 
     def together(self, numbers: list[Any], kind: Any) -> Any:
@@ -113,8 +113,8 @@ def _instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 def _of_lanes(kind: Any) -> Any:
-    if isinstance(kind, types.BaseNamedTuple):
-        return types.NamedTuple([_of_lanes(own) for own in kind], kind.instance_class)
+    if isinstance(kind, (types.NamedTuple, types.NamedUniTuple)):
+        return types.NamedTuple([_of_lanes(own) for own in kind.types], kind.instance_class)
     if kind.dtype != types.float64:
         return kind
     return types.Array(_LANES, kind.ndim - 1, "C", aligned=False)

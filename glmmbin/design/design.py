@@ -97,7 +97,7 @@ class FieldParam(NamedTuple):
 class Repeats(NamedTuple):
     """Of a design that is one of many, which differ in their responses alone."""
 
-    count: int = 1
+    fits: int = 1
     nodes: tuple[int, ...] = ()  # at each depth, that most clusters of such a design have needed
 
 

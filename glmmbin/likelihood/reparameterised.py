@@ -63,7 +63,8 @@ class Transform(NamedTuple):
         centre = self.inner(at)
 
         def bend(step: Array) -> float:
-            return score @ (self.inner(at + step) - 2 * centre + self.inner(at - step)) / STEP**2
+            second = self.inner(at + step) - 2 * centre + self.inner(at - step)
+            return float(score @ second) / STEP**2
 
         for j in self.bent:
             found[j, j] = bend(steps[j])

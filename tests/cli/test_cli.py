@@ -136,7 +136,9 @@ def test_fit_save_compare_and_predict(tmp_path, capsys, monkeypatch):
     run(capsys, "fit", small, "toenail", "--save", tmp_path / "a")
     run(capsys, "fit", large, "toenail", "--save", tmp_path / "b", "--start", tmp_path / "a")
     expected = f"{gb.anova(fitted(small, 'toenail'), fitted(large, 'toenail'))}\n"
-    assert run(capsys, "compare", tmp_path / "a", tmp_path / "b") == (expected, "")
+    started = gb.glmm(large, gb.datasets.load("toenail"), start=fitted(small, "toenail"))
+    saved = f"{gb.anova(fitted(small, 'toenail'), started)}\n"
+    assert run(capsys, "compare", tmp_path / "a", tmp_path / "b") == (saved, "")
     assert run(capsys, "compare", small, large, "toenail") == (expected, "")
     assert (
         json.loads(run(capsys, "compare", small, tmp_path / "b", "toenail", "--json")[0])["anova"][

@@ -91,7 +91,7 @@ class SiteRatio:
             )
             rows = np.flatnonzero(missed.any(axis=0))
             wanted = missed[:, rows].T.repeat(ratio_kernel.WIDTH, axis=1)[:, : u.shape[1]]
-            parts = [(rows, wanted)] if len(rows) else []
+            parts: list[tuple[Index | slice, Mask | None]] = [(rows, wanted)] if len(rows) else []
         else:
             width = self._direct.family.width
             step = max(len(u) // 2, HELD_CELLS // u.shape[1]) // width * width

@@ -18,7 +18,7 @@ CHUNK = 32  # rows that go through each step together, so that none waits for th
 
 class _Matrix(NamedTuple):
     values: Array
-    index: Index
+    places: Index
 
 
 class _Draws(NamedTuple):
@@ -50,8 +50,10 @@ def _add_rows(
         for k in range(draws.u.shape[1]):
             for r in range(count):
                 i, deviation = np.uint64(start + r), spread(0.0)
-                for a in range(loadings.index.shape[1]):
-                    deviation += loadings.values[i, a] * draws.u[np.uint32(loadings.index[i, a]), k]
+                for a in range(loadings.places.shape[1]):
+                    deviation += (
+                        loadings.values[i, a] * draws.u[np.uint32(loadings.places[i, a]), k]
+                    )
                 deviations[r] = deviation
                 places[r] = located(pieces, spread(rows[0, i]), rows[2, i] + deviation)
             for r in range(count):
@@ -65,8 +67,8 @@ def _add_rows(
                 group, precision = np.uint32(groups[i, 0]), heat * rows[4, i]
                 site = rows[3, i] - precision * deviations[r]  # its slope
                 draws.value[group, k] += terms[0, r] - 0.5 * deviations[r] * (rows[3, i] + site)
-                for a in range(pulls.index.shape[1] if draws.gradient.size else 0):
-                    place = np.uint32(pulls.index[i, a])
+                for a in range(pulls.places.shape[1] if draws.gradient.size else 0):
+                    place = np.uint32(pulls.places[i, a])
                     draws.gradient[place, k] += pulls.values[i, a] * (terms[1, r] - site)
                 if draws.laplacian.size:
                     draws.laplacian[group, k] += variance[i] * (terms[2, r] + precision)
@@ -91,7 +93,8 @@ def sums(
     sizes = groups.size, pulls.size * (order >= 1), groups.size * (order >= 2)
     whole = u if count == sets * WIDTH else np.pad(u, ((0, 0), (0, sets * WIDTH - count)))
     own = np.ascontiguousarray(whole, float).reshape(len(u), sets, WIDTH)
-    draws = _Draws(own, *(lanes(size, sets) for size in sizes), lanes(5, CHUNK))
+    value, gradient, laplacian = (lanes(size, sets) for size in sizes)
+    draws = _Draws(own, value, gradient, laplacian, lanes(5, CHUNK))
     missed = np.zeros((sets, rows.shape[1]), bool)
     _add_rows(
         pieces,

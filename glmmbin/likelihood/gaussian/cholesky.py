@@ -307,7 +307,8 @@ class BlockedCholesky:
         leverage = np.empty(layout.index.shape)
         # First for v = L1' u, whose covariance is I + F S F' with S the inverse Schur complement.
         blocks = np.tile(np.eye(size), (len(self._starts), 1, 1))
-        gradient, rest = np.zeros(self._first.shape), np.empty((0, 0))
+        gradient = np.zeros(self._first.shape)
+        rest: Array = np.empty((0, 0))
         inverse, whitened = self._inverse1, self._first
         variance = (self._first**2).sum(axis=1)
         if self._n_rest:

@@ -247,7 +247,7 @@ class CrossProducts(Likelihood):
         twice = -2 * squares - theta @ (score + curvature @ theta + 2 * with_theta)
         theta_beta = -along[:, :size, -1]
         sd_beta = -2 * on_beta - theta @ theta_beta
-        hessian = np.zeros((size + 1 + len(theta),) * 2)
+        hessian: Array = np.zeros((size + 1 + len(theta),) * 2)
         hessian[:size, :size], hessian[size + 1 :, size + 1 :] = -total[:size, :size], curvature
         hessian[size, :size], hessian[size + 1 :, :size] = sd_beta, theta_beta
         hessian[size, size], hessian[size + 1 :, size] = twice, with_theta

@@ -64,7 +64,7 @@ class Metric:
 
     def __init__(self) -> None:
         self._params: Array = np.full(1, np.nan)
-        self._last = np.empty((0, 0))
+        self._last: Array = np.empty((0, 0))
 
     def __call__(
         self, gaussian: GaussianApproximation, derivatives: SiteDerivatives, tolerance: float

@@ -116,14 +116,15 @@ class _Leaves:
             reached[:, self.places] = above.T
         todo, work = np.arange(len(self.groups)), self._work(extent)
         regressors = batch.values if extent >= SCORES else batch.values[:0]
-        own = batch.starts, batch.rows.fixed, batch.rows.loadings, regressors, *batch.rows.kinds
+        kinds, weights = batch.rows.kinds
+        own = batch.starts, batch.rows.fixed, batch.rows.loadings, regressors, kinds, weights
         while len(todo):
             rows = compiled.Rows(*own, batch.density.pieces, *self._given(todo, extent))
             compiled.integrate(
                 self.groups, todo, extent, reached, rows, axes, self.nodes, work, out
             )
             if len(todo := np.flatnonzero(out.failed)):
-                batch.rows.kinds[0][out.missed] = 0
+                kinds[out.missed] = 0
         sd = batch.placement[-1, -1].take(self.groups)
         return self.in_order(out.tops + np.log(out.totals * sd)).T, out
 

@@ -44,7 +44,7 @@ class Quadrature:
         self.tree_rows = self.forest.to_trees(np.ones(len(self.forest.rows)))
         self.counts = np.full((self.forest.depth, len(kept)), nodes)
         self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
-        self.expected_hessian = np.empty((0, 0))  # of the complete data, likewise
+        self.expected_hessian: Array = np.empty((0, 0))  # of the complete data, likewise
         self._moments = np.empty((0, 0, 0))
         self._evaluated: Array = np.empty(0)
         rows = self.tree_rows.sum()
@@ -54,7 +54,8 @@ class Quadrature:
             Batch(regressors, self.forest, trees, self.copies, self.tree_rows)
             for trees in runs(self.tree_rows, size)
         ]
-        self._densities, self._placed = Densities(design, 0), np.empty(0)
+        self._densities = Densities(design, 0)
+        self._placed: Array = np.empty(0)
 
     def place(self, params: Array) -> None:
         """Move to `params`: later passes integrate there."""
@@ -86,7 +87,7 @@ class Quadrature:
         if self._densities.nodes:
             return False
         cells = self.tree_rows @ counts.prod(axis=0, dtype=float)
-        repays = cells > COMPILED_CELLS or cells * self.design.repeats.count > REPEATED_CELLS
+        repays = cells > COMPILED_CELLS or cells * self.design.repeats.fits > REPEATED_CELLS
         self._densities.nodes = cells / self.tree_rows.sum() * repays
         return bool(self._densities.nodes)
 
@@ -213,7 +214,7 @@ class Quadrature:
         self.place(params)
 
         def run(batch: Batch) -> float:
-            return sum(self._posterior(b)[0] @ b.trees.copies for b in self._blocks(batch))
+            return sum(float(self._posterior(b)[0] @ b.trees.copies) for b in self._blocks(batch))
 
         return float(sum(map_blocks(run, self._batches))) + self.design.log_prior(params)
 
