@@ -166,7 +166,12 @@ def maximise(
                 break
             differenced = True
             continue
-        radius = 2 * radius if length == 1 else max(length * np.abs(step).max(), 0.1)
+        if length < 1:
+            radius = max(length * np.abs(step).max(), 0.1)
+        elif step @ step > 0.99 * radius**2:
+            # A rise along one axis can hide a fall along the flat ones that the radius held back.
+            further = ascent(metric, point.score, 2 * radius)[0] - step
+            radius = 2 * radius if trial.score @ further >= 0 else max(radius / 2, 0.1)
         pairs.append((length * step, point.score - trial.score))
         params, point = params + length * step, trial
     return Optimum(params, point.llf, params, point, False)

@@ -11,7 +11,8 @@ class Density:
     """What integrators ask of a family. Arrays have the shapes of `Family.log_density`."""
 
     def __init__(self, family: Family) -> None:
-        self.family, self.pieces = family, np.empty((0, 0, 0, 6))
+        self.family = family
+        self.pieces: Array = np.empty((0, 0, 0, 6))
 
     def classified(self, obs: Array, *sites: Array) -> Array:
         """The rows' kinds, which are 0 where `pieces` have no table; their weights; any `sites`."""

@@ -12,6 +12,7 @@ pin down stays where it is, so no term grows with the counts. The Hessian's rows
 still vary, as a quadratic in u; Stein's identity gives a term of mean zero that cancels it.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -30,6 +31,7 @@ from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 BATCH_CELLS = 200_000  # rows x draws that stay in the cache
 LARGEST_BATCH = 2_000_000  # the same, where a few draws at once are quicker but memory is short
+FEW_LEVELS = 128  # up to which a product with each level's flow is quicker than a solve
 
 
 class Sample(NamedTuple):
@@ -123,6 +125,11 @@ class ReparameterisedLouis:
             self._columns[row] = scatter(own, term.codes, term.n_levels).T
             weighted = scatter(gaussian.weigh(own), term.codes, term.n_levels).T
             self._pulls[row] = -(gaussian.z_lambda_t @ weighted).tocsr()
+        self._by_level = {
+            row: self._flow(row, np.eye(own.shape[1]))
+            for row, own in self._columns.items()
+            if own.shape[1] <= FEW_LEVELS and math.prod(own.shape) <= BATCH_CELLS
+        }
 
     @cached_property
     def _controls(self) -> Controls:
@@ -196,13 +203,22 @@ class ReparameterisedLouis:
         eta, u = np.empty((len(turn), *image.shape)), np.empty(turn.shape)
         for j, (row, col) in enumerate(zip(*layout.design.entries, strict=True)):
             own = deviation[layout.spans[col]]
-            direct = self._columns[row] @ own
-            if gaussian.factor.is_stiff:
-                u[j] = gaussian.response(-gaussian.weigh(direct))
+            if row in self._by_level:
+                for matrix, out in zip(self._by_level[row], (eta[j], u[j]), strict=True):
+                    np.matmul(matrix, own, out=out)
             else:
-                u[j] = gaussian.factor.solve(self._pulls[row] @ own)
-            np.add(direct, gaussian.z_lambda @ u[j], out=eta[j])
+                eta[j], u[j] = self._flow(row, own)
         return Motion(eta, u, turn)
+
+    def _flow(self, column: int, effects: Array) -> tuple[Array, Array]:
+        """How eta and u move, as a column of Z comes to multiply these (levels, draws) effects."""
+        gaussian, direct = self.gaussian, self._columns[column] @ effects
+        if gaussian.factor.is_stiff:
+            u = gaussian.response(-gaussian.weigh(direct))
+        else:
+            u = gaussian.factor.solve(self._pulls[column] @ effects)
+        direct += gaussian.z_lambda @ u
+        return direct, u
 
     def _product(self, a: Motion, forces: Array, b: Motion, weights: Array | float = 1.0) -> Array:
         """The Hessian in theta as a bilinear form. `forces` is the weighted curvature x `a.eta`."""
