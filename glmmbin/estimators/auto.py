@@ -1,6 +1,10 @@
 """The default estimator: the quickest exact route for the design, and another if that fails."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from glmmbin.design import Design
 from glmmbin.design.aggregate import merged
@@ -14,6 +18,9 @@ from glmmbin.likelihood.choose import choose, unsuited_to_quadrature
 OUTER_ROWS = 5_000
 FEW_NODES, FEW_FIXED = 49, 12  # up to which quadrature at each draw of beta is cheap
 ROWS_PER_FIXED, SLOW_CHAIN_ROWS = 100, 800  # where the two ways took about as long
+# Fixed effects up to which a grid of them is as quick as any draws, and as slow ones. With more
+# rows, their posterior is so near normal that draws are the fewer.
+FIRST_ON_GRID, MOST_ON_GRID, GRID_ROWS = 2, 4, 8_000
 HUGE_THETA = 5.0  # five times a large effect, from where sampling fares worse than the nodes
 
 
@@ -54,30 +61,48 @@ def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
     return replace(estimate, remedy="the nodes have run out, and a large draws= may do better")
 
 
+def _suits_grid(likelihood: Likelihood, most_fixed: int) -> bool:
+    design = likelihood.design
+    cheap = likelihood.kind is Kind.QUADRATURE and likelihood.nodes_per_row <= FEW_NODES
+    smooth = np.isinf(design.family.lowest_eta) and not design.family.may_have_two_modes
+    return cheap and smooth and design.n_fixed <= most_fixed and design.n_rows <= GRID_ROWS
+
+
+def _around(run: Run, likelihood: Likelihood, draws: int | None, max_iter: int) -> Estimate:
+    """The REML estimate, with the fixed effects integrated around the ordinary likelihood."""
+    if not draws and _suits_grid(likelihood, MOST_ON_GRID):
+        found = quadrature.fit_restricted(run, likelihood, max_iter)
+        if _keeps_promise(found):
+            return found
+    return sampled.fit_restricted(run, likelihood, draws, max_iter)
+
+
 def _restricted(run: Run, likelihood: Likelihood, draws: int | None, max_iter: int) -> Estimate:
     """The REML estimate, with beta sampled among the random effects or else around them."""
     design = run.design
     quick = not likelihood.draws and design.n_rows > OUTER_ROWS * design.n_fixed
     if design.has_fixed_phi or quick:
-        return sampled.fit_restricted(run, likelihood, draws, max_iter)
+        return _around(run, likelihood, draws, max_iter)
     # Chains take thousands of sweeps of the rows. The other way takes some hundreds of the grid, if
     # the rows are enough to make beta's posterior nearly normal.
     by_nodes = likelihood.kind is Kind.QUADRATURE and likelihood.nodes_per_row <= FEW_NODES
     few_fixed = design.n_fixed <= min(FEW_FIXED, design.n_rows / ROWS_PER_FIXED)
-    chains = bool(draws) or not (by_nodes and few_fixed and design.n_rows >= SLOW_CHAIN_ROWS)
-    try:
-        estimate = fit_reml(run, lambda inner: sampled.fit(inner, draws, max_iter, chains))
-    except sampled.ChainsNeededError:
-        first = sampled.fit_restricted(run, likelihood, None, max_iter)
-        if _keeps_promise(first):
-            return first
-        second = fit_reml(run, lambda inner: sampled.fit(inner, None, max_iter))
-        return second if _keeps_promise(second) else first
-    if likelihood.kind is not Kind.QUADRATURE or draws or _keeps_promise(estimate):
-        return estimate
-    # A level with no events can defeat the sampler.
-    second = sampled.fit_restricted(run, likelihood, None, max_iter)
-    return second if _keeps_promise(second) else estimate
+    cheap = by_nodes and few_fixed and design.n_rows >= SLOW_CHAIN_ROWS
+
+    def among(patient: bool) -> Estimate:
+        return fit_reml(run, lambda inner: sampled.fit(inner, draws, max_iter, patient))
+
+    ways = [partial(among, True), partial(_around, run, likelihood, None, max_iter)]
+    if draws or likelihood.kind is not Kind.QUADRATURE:
+        return ways[0]()
+    if cheap or _suits_grid(likelihood, MOST_ON_GRID):
+        if not _suits_grid(likelihood, FIRST_ON_GRID):
+            with suppress(sampled.SlowDrawsError):
+                return among(False)
+        ways.reverse()
+    if _keeps_promise(first := ways[0]()):  # a level with no events can defeat a sampler
+        return first
+    return second if _keeps_promise(second := ways[1]()) else first
 
 
 def by_sweeps(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
@@ -93,4 +118,4 @@ def by_quadrature(run: Run, *, nodes: int | None = None, max_iter: int = 100) ->
         return quadrature.fit(run, nodes=nodes, max_iter=max_iter)
     if nodes:
         raise FitError("nodes= cannot be fixed under REML; leave it out, and the count is chosen")
-    return sampled.fit_restricted(run, choose(run.design, kind=Kind.QUADRATURE), None, max_iter)
+    return _around(run, choose(run.design, kind=Kind.QUADRATURE), None, max_iter)

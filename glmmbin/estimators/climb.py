@@ -58,6 +58,16 @@ def search(
     )
 
 
+def restricted_start(run: Run, likelihood: Likelihood, max_iter: int) -> Array:
+    """The ML estimate, with its sds raised about as much as REML will."""
+    design = run.design
+    params = search(Run(design, run.start), likelihood, "", run.start, 0.1, max_iter).params
+    for term, place in zip(design.terms, design.term_params, strict=True):
+        factor = 1 + min(design.n_fixed / (2 * term.n_levels), 0.3)
+        params[place] *= np.where(term.structure.pivots >= 0, factor, 1)
+    return design.off_the_boundary(params)
+
+
 def with_refinement(
     likelihood: Likelihood, start: Array, tolerance: float, max_iter: int, run: Run | None = None
 ) -> tuple[newton.Optimum, Refinement]:

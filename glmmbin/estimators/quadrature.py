@@ -9,6 +9,7 @@ from glmmbin.estimators import climb, laplace_ep
 from glmmbin.estimators.estimate import Estimate, Run
 from glmmbin.likelihood import choose
 from glmmbin.likelihood.base import Kind, Likelihood, refined, se_gap
+from glmmbin.likelihood.restricted_grid import RestrictedGrid
 from glmmbin.optimise import boundary, newton, se_error
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.evaluation import Evaluation
@@ -16,6 +17,7 @@ from glmmbin.optimise.evaluation import Evaluation
 SE_ROUNDS = 4  # of measuring the standard errors, between which every count is raised
 MIN_SUBSAMPLE_CLUSTERS = 500  # enough for a variance to within about a tenth
 TOLERANCE = 1e-4  # standard errors, on a small table
+GRID_TOLERANCE = 0.02  # the same, where each step takes a grid of evaluations
 
 
 def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
@@ -49,7 +51,21 @@ def fit_automatic(run: Run, likelihood: Likelihood, max_iter: int) -> Estimate:
     design, start = run.design, _subsample_start(run)
     if likelihood.nodes_per_row >= choose.FIRST_NODES[1] ** choose.DEEP:
         start = climb.search(Run(design, start), choose.rough(design), "", start, 0.3, 12, 1).params
-    tolerance = float(np.clip(1e-7 * design.n_rows, TOLERANCE, 0.1))  # the last step is quadratic
+    return _refined_maximum(run, likelihood, start, TOLERANCE, max_iter)
+
+
+def fit_restricted(run: Run, inner: Likelihood, max_iter: int) -> Estimate:
+    """The REML estimate, on a grid of the fixed effects around the `inner` quadrature."""
+    start, grid = climb.restricted_start(run, inner, max_iter), RestrictedGrid(inner)
+    near = climb.search(run, grid, "quadrature", start, GRID_TOLERANCE, min(max_iter, 8), 1.0)
+    return _refined_maximum(run, grid, near.evaluated_at, GRID_TOLERANCE, max_iter)
+
+
+def _refined_maximum(
+    run: Run, likelihood: Likelihood, start: Array, tolerance: float, max_iter: int
+) -> Estimate:
+    design = run.design
+    tolerance = float(np.clip(1e-7 * design.n_rows, tolerance, 0.1))  # the last step is quadratic
     found, error = climb.with_refinement(likelihood, start, tolerance, max_iter, run)
     for rounds_left in reversed(range(SE_ROUNDS)):
         covariance = newton.invert(found.point.information)
@@ -64,13 +80,14 @@ def fit_automatic(run: Run, likelihood: Likelihood, max_iter: int) -> Estimate:
         # Where the nodes have run out, their error may hide a step that is too short to matter.
         if newton.ascent(found.point.information, found.point.score)[1] < error.step / 10:
             found = found._replace(converged=True)
+    params, accuracy = likelihood.completed(params, Accuracy(error.step, error.llf, gap + position))
     return Estimate(
         *likelihood.describe(),
         params,
         covariance,
         found.llf,
         found.converged and not error.raised,
-        Accuracy(error.step, error.llf, gap + position),
+        accuracy,
         likelihood.effects(params),
         likelihood.kind,
         remedy='the nodes have run out, and method="auto" can sample instead',

@@ -14,12 +14,14 @@ from glmmbin.likelihood import modes
 from glmmbin.likelihood.base import Kind, Likelihood
 from glmmbin.likelihood.choose import choose, sampler
 from glmmbin.likelihood.restricted import MIN_DRAWS, Restricted
+from glmmbin.likelihood.sampling.row_effect import RowEffectLikelihood, row_term
 from glmmbin.likelihood.sweeps.adjusted import CoxReid
 from glmmbin.optimise import boundary, newton
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.monte_carlo_error import Draws
 
 EP_TOLERANCE = 0.02  # standard errors: EP's maximum is about as far from the exact one
+QUICK_DRAWS = 2048
 
 
 def llf_effort(design: Design, draws: int | None = None) -> float:
@@ -27,12 +29,12 @@ def llf_effort(design: Design, draws: int | None = None) -> float:
     return max(3e5 * min(design.n_rows, 100), 16.0 * (draws or 0) * design.n_rows)
 
 
-class ChainsNeededError(Exception):
-    """A caller that has a quicker way than Markov chains should now take it."""
+class SlowDrawsError(Exception):
+    """A caller that has a quicker way than chains or many draws should now take it."""
 
 
 def fit(
-    run: Run, draws: int | None, max_iter: int, chains: bool = True, kind: Kind | None = None
+    run: Run, draws: int | None, max_iter: int, patient: bool = True, kind: Kind | None = None
 ) -> Estimate:
     """The ML estimate of any design, from EP's."""
     design, likelihood = run.design, choose(run.design, run.seed, kind or sampler(run.design))
@@ -43,22 +45,25 @@ def fit(
     params = laplace_ep.on_edges(likelihood, start, EP_TOLERANCE)
     loose = newton.invert(start.point.information + np.eye(design.n_params))
     params = boundary.snap(design, params, loose, 0.05)
-    if not chains:
-        likelihood.surrogate(params, tolerance)
-        likelihood.refine(np.empty((0, len(params))))
-        if likelihood.needs_chains:
-            raise ChainsNeededError
-    return _finish(run, likelihood, params, draws, max_iter)
+    if likelihood.kind is Kind.SAMPLED and row_term(design) is not None:
+        effects = likelihood.effects(start.params)
+        likelihood = RowEffectLikelihood.near(design, params, effects, run.seed) or likelihood
+    if patient:
+        return _finish(run, likelihood, params, draws, max_iter)
+    likelihood.surrogate(params, tolerance)
+    likelihood.refine(np.empty((0, len(params))))
+    if likelihood.needs_chains or not likelihood.draws:
+        raise SlowDrawsError
+    likelihood.draws = Draws(*(min(count, QUICK_DRAWS) for count in likelihood.draws))
+    found = _finish(run, likelihood, params, draws, max_iter)
+    if not (found.converged and found.accuracy.shortfall <= 1):
+        raise SlowDrawsError
+    return found
 
 
 def fit_restricted(run: Run, inner: Likelihood, draws: int | None, max_iter: int) -> Estimate:
-    """The REML estimate, from the ML one with its sds raised about as much as REML will."""
-    design = run.design
-    params = climb.search(Run(design, run.start), inner, "", run.start, 0.1, max_iter).params
-    for term, place in zip(design.terms, design.term_params, strict=True):
-        factor = 1 + min(design.n_fixed / (2 * term.n_levels), 0.3)
-        params[place] *= np.where(term.structure.pivots >= 0, factor, 1)
-    start, draws = design.off_the_boundary(params), draws and max(draws, MIN_DRAWS)
+    """The REML estimate, with the fixed effects sampled around the `inner` likelihood."""
+    start, draws = climb.restricted_start(run, inner, max_iter), draws and max(draws, MIN_DRAWS)
     found = _finish(run, Restricted(inner, run.seed), start, draws, max_iter)
     return replace(found, remedy=f'method="auto" with {found.remedy}')
 

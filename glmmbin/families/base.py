@@ -81,6 +81,7 @@ class Family(ABC):
     may_have_two_modes: ClassVar[bool] = False  # in a level's posterior
     special_cases: ClassVar[tuple[str, ...]] = ()  # the families that it holds, off any boundary
     suits_single: ClassVar[bool] = False  # has `slope` a few digits in single precision?
+    is_dear: ClassVar[bool] = False  # does its density take ten times as long as a table's?
     width: ClassVar[int] = 1  # the rows of a bundle
 
     @property

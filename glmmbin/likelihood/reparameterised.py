@@ -107,6 +107,7 @@ class Reparameterised(Likelihood):
     def refine(self, sensitivity: Array) -> Refinement:
         jacobian = self.transform.jacobian(self._last[0])
         found = self.inner.refine(sensitivity @ jacobian.T)
+        self.needs_chains = self.inner.needs_chains
         return found if found.gain is None else found._replace(gain=found.gain @ jacobian)
 
     def refine_all(self) -> bool:

@@ -6,7 +6,7 @@
 import numpy as np
 
 from glmmbin._arrays import Array, symmetric_inverse
-from glmmbin.likelihood.base import Kind, Likelihood, refined, se_gap
+from glmmbin.likelihood.base import Kind, Likelihood, Refinement, refined, se_gap
 from glmmbin.likelihood.effects import Effects, carried
 from glmmbin.likelihood.reml_sampling import Marginal
 from glmmbin.optimise import newton
@@ -22,6 +22,17 @@ _NAMES = {
     Kind.QUADRATURE: ("quadrature+", "adaptive Gauss-Hermite quadrature within "),
     Kind.SAMPLED: ("ep+", "corrected expectation propagation within "),
 }
+
+
+def conditional_maximum(likelihood: Likelihood, params: Array) -> tuple[Array, Array, Refinement]:
+    """The maximum over the fixed effects, the information there, and the surrogate's error."""
+    fixed, quasi = slice(0, likelihood.design.n_fixed), likelihood.quasi
+    objective, centre = newton.hold_fixed(likelihood.surrogate, params, fixed), params.copy()
+    centre[fixed] = newton.maximise(objective, params[fixed], TOLERANCE, 50, quasi=quasi).params
+    point, error = refined(likelihood, centre, TOLERANCE)
+    if quasi:
+        return centre, newton.differenced_information(likelihood.surrogate, centre, point), error
+    return centre, point.information, error
 
 
 class Restricted(Likelihood):
@@ -46,17 +57,9 @@ class Restricted(Likelihood):
         return f"{method}importance", f"{within}importance sampling"
 
     def _centre(self, params: Array) -> tuple[Array, Array]:
-        """The maximum over the fixed effects, and the information there."""
-        inner, fixed = self.inner, slice(0, self.design.n_fixed)
-        objective, centre = newton.hold_fixed(inner.surrogate, params, fixed), params.copy()
-        centre[fixed] = newton.maximise(
-            objective, params[fixed], TOLERANCE, 50, quasi=inner.quasi
-        ).params
-        point, error = refined(inner, centre, TOLERANCE)
+        centre, information, error = conditional_maximum(self.inner, params)
         self._inner_error = error.step
-        if inner.quasi:
-            return centre, newton.differenced_information(inner.surrogate, centre, point)
-        return centre, point.information
+        return centre, information
 
     def _at_draw(self, params: Array, number: int) -> tuple[Evaluation, list[Effects]]:
         point = self.inner.replicate(params, number)

@@ -26,6 +26,9 @@ class Density:
     ) -> list[Array]:
         return self.family.log_density(obs, eta, order)
 
+    def slope(self, obs: Array, eta: Array) -> Array:
+        return self.family.slope(obs, eta)
+
     def extra_derivatives(self, obs: Array, eta: Array, order: int = 2) -> ExtraDerivatives:
         """With `order` 1, only the first derivatives may be read."""
         return self.family.extra_derivatives(obs, eta)
@@ -54,4 +57,4 @@ class Density:
             np.asfortranarray(a, deviation.dtype)  # inner loops then run along the rows
             for a in (obs, deviation, eta[:, None], slope[:, None], weight[..., None])
         )
-        return self.family.slope(obs, eta + deviation) - slope + bundles.times(weight, deviation)
+        return self.slope(obs, eta + deviation) - slope + bundles.times(weight, deviation)

@@ -51,8 +51,9 @@ class SiteRatio:
         groups: Incidence,
     ) -> None:
         self.loadings, self._groups, self._obs = loadings, groups, obs
-        self._direct, self._pieces, self._sites = Density(density.family), density.pieces, sites
+        self._direct, self._pieces, self._sites = density, density.pieces, sites
         if density.pieces.size:
+            self._direct = Density(density.family)
             self._rows = density.classified(obs, *sites)
             self._sites = self._rows[2], self._rows[3], self._rows[4]
 

@@ -9,6 +9,7 @@ accurate, or lies beyond the last.
 
 import math
 from functools import cached_property
+from importlib import import_module
 
 import numpy as np
 
@@ -76,15 +77,18 @@ def _tables(family: Family, kinds: Array, reach: int) -> Array:
 
 
 class TabulatedDensity(Density):
-    def __init__(self, family: Family, kinds: Array, weight_column: int, reach: int) -> None:
+    def __init__(
+        self, family: Family, kinds: Array, weight_column: int, reach: int, compiled: bool = True
+    ) -> None:
         """`kinds` has the `obs` of one row of each, the commonest first."""
-        from glmmbin.likelihood.density import interpolation
-
         super().__init__(family)
-        self._loops, self._weight_column, self._kinds = interpolation, weight_column, kinds.copy()
+        self._loops = import_module(f"{__package__}.{'interpolation' if compiled else 'lookup'}")
+        self._weight_column, self._kinds = weight_column, kinds.copy()
         self._kinds[:, weight_column] = 1
-        self._index = interpolation.index(self._kinds, weight_column, SLOTS)
-        self.pieces = _tables(family, self._kinds, reach)
+        self._index = self._loops.index(self._kinds, weight_column, SLOTS)
+        self._tables = _tables(family, self._kinds, reach)
+        if compiled:
+            self.pieces = self._tables
 
     def classified(self, obs: Array, *sites: Array) -> Array:
         found, obs = np.empty((2 + len(sites), len(obs))), np.ascontiguousarray(obs, float)
@@ -100,20 +104,23 @@ class TabulatedDensity(Density):
         self, obs: Array, eta: Array, order: int, classified: Array | None = None
     ) -> list[Array]:
         rows = self.classified(obs) if classified is None else classified
-        found = self._loops.read(self.pieces, rows, eta, order)
+        found = self._loops.read(self._tables, rows, eta, order)
         if (missed := _missed(found)).size:
             found[:, missed] = super().log_density(obs[missed], eta[missed], order)
         return list(found)
+
+    def slope(self, obs: Array, eta: Array) -> Array:
+        return self.log_density(obs, eta, 1)[1]
 
     def extra_derivatives(self, obs: Array, eta: Array, order: int = 2) -> ExtraDerivatives:
         size = obs.shape[1] - self._weight_column - 1
         if not size:
             return ExtraDerivatives.none(eta)
         rows, read = self.classified(obs), self._loops.read
-        first = np.array([read(self.pieces[1 + m :], rows, eta, order - 1) for m in range(size)])
+        first = np.array([read(self._tables[1 + m :], rows, eta, order - 1) for m in range(size)])
         second = np.empty((size, size, *eta.shape) if order > 1 else 0)
         for table, (a, b) in enumerate(zip(*np.tril_indices(len(second)), strict=True), 1 + size):
-            second[a, b] = second[b, a] = read(self.pieces[table:], rows, eta, 0)[0]
+            second[a, b] = second[b, a] = read(self._tables[table:], rows, eta, 0)[0]
         found = ExtraDerivatives(first[:, 0], first[:, -1], second)
         if (missed := _missed(first[0])).size:
             direct = super().extra_derivatives(obs[missed], eta[missed])
@@ -125,7 +132,7 @@ class TabulatedDensity(Density):
         self, obs: Array, eta: Array, deviation: Array, slope: Array, weight: Array, order: int
     ) -> list[Array]:
         found = self._loops.read(
-            self.pieces, self.classified(obs, eta, slope, weight), deviation, order
+            self._tables, self.classified(obs, eta, slope, weight), deviation, order
         )
         if (missed := _missed(found)).size:
             own = deviation[missed].astype(float), slope[missed], weight[missed]
@@ -142,7 +149,8 @@ def _missed(found: Array) -> Index:
 class Densities:
     """A design's `Density` at any parameters: from tables, if most rows repay one.
 
-    `nodes` is about how many times a pass reads each row. While it is zero, nothing is compiled.
+    `nodes` is about how many times a pass reads each row. While it is zero, nothing is compiled,
+    and only a dear family has tables.
     """
 
     def __init__(self, design: Design, nodes: float) -> None:
@@ -165,14 +173,18 @@ class Densities:
         hashes = row_hashes(len(sample), blocks)
         _, first, counts = np.unique(hashes, return_index=True, return_counts=True)
         order = np.argsort(-counts, kind="stable")[:MOST_KINDS]
-        fewest = FEWEST_CELLS / self.nodes * len(sample) / design.n_rows
+        fewest = (
+            (0 if design.family.is_dear else FEWEST_CELLS / self.nodes)
+            * len(sample)
+            / design.n_rows
+        )
         order = order[counts[order] >= max(fewest, 1 + (len(sample) < design.n_rows))]
         if counts[order].sum() < len(sample) / 2:
             return None
         return design.without_random_terms().take(sample[first[order]])
 
     def at(self, params: Array) -> Density:
-        if not self.nodes or not (examples := self._examples):
+        if not (self.nodes or self.design.family.is_dear) or not (examples := self._examples):
             return Density(self.design.family)
         # The columns are scaled, so this is about the furthest that a fixed part and a u can go.
         size = 4 * np.linalg.norm(params[examples.beta]) + 10 * np.linalg.norm(
@@ -183,6 +195,7 @@ class Densities:
         key, found = self._last
         if key != (own := (params[examples.phi].tobytes(), reach)):
             kinds = examples.observations(params)
-            found = TabulatedDensity(examples.family, kinds, examples.y.shape[1] - 1, reach)
+            column, compiled = examples.y.shape[1] - 1, bool(self.nodes)
+            found = TabulatedDensity(examples.family, kinds, column, reach, compiled)
             self._last = own, found
         return found

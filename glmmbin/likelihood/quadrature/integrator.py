@@ -1,6 +1,7 @@
 """Adaptive Gauss-Hermite quadrature of a whole design, with a node count per cluster and depth."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -246,6 +247,10 @@ class Quadrature:
                     own = np.searchsorted(leaves, leaf[rows[wanted[some]]])
                     yield wanted[some], u[own], weights[own]
 
+    @cached_property
+    def _active(self) -> list[Index]:
+        return [active_levels(self.design, a) for a in range(len(self.design.column_terms))]
+
     def effects(self, params: Array) -> list[Effects]:
         """Each term's posterior near the last evaluation. Only pinned levels need a new one."""
         step = params - self._evaluated
@@ -262,9 +267,7 @@ class Quadrature:
             leaf[term.codes[leaf_rows]] = np.arange(whole.n_leaves)
             depths = self.nesting.depths[columns]
             # Axes may share a depth; where a level does not use one, that keeps its prior.
-            active = np.array(
-                [active_levels(design, a) for a in range(columns.start, columns.stop)]
-            ).T
+            active = np.transpose(self._active[columns])
             block = covariance[np.ix_(depths, depths, leaf)].transpose(2, 0, 1)
             block = block * active[:, :, None] * active[:, None]
             block += (1 - active)[:, :, None] * np.eye(len(depths))

@@ -22,6 +22,7 @@ from glmmbin.likelihood.sampling.louis_reparameterised import (
     Derivatives,
     ReparameterisedLouis,
     Sample,
+    draw_blocks,
 )
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
@@ -187,6 +188,19 @@ class SampledLikelihood(Likelihood):
             joined = layout.join(self.design, [part.layout for part in self._ep.parts], list(parts))
             self._posterior = joined, errors[0]  # a flat term makes the design one part
         return self._posterior
+
+    def density_moments(self) -> Array:
+        """Each row's posterior means of f' / f and f'' / f, for its density f of eta."""
+        found = np.zeros((2, self.design.n_rows))
+        for k, sample in self._samples.items():
+            gaussian, own = self._ep.parts[k].gaussian, self._ep.parts[k].layout
+            assert gaussian is not None
+            for block in draw_blocks(gaussian, sample.weights.shape[1]):
+                eta = gaussian.eta[:, None] + gaussian.z_lambda @ sample.deviation[:, block]
+                _, slope, curvature = gaussian.density.log_density(gaussian.obs, eta, 2)
+                weights = sample.weights[own.row_component, block]
+                found[:, own.rows] += ([slope, curvature + slope**2] * weights).sum(axis=2)
+        return found
 
     def completed(self, params: Array, accuracy: Accuracy) -> tuple[Array, Accuracy]:
         flat = self._sampled_effects()[1]
