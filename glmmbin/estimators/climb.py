@@ -104,6 +104,8 @@ def with_refinement(
         if error.raised and error.gain is not None:
             step, length = newton.ascent(found.point.information, error.gain)
             start = start + step * (length < 2)
+        if abs((gap := start - found.evaluated_at) @ found.point.information @ gap) < tolerance**2:
+            start = found.evaluated_at  # where the likelihood may have kept its work
     return found, error
 
 

@@ -17,7 +17,7 @@ from glmmbin.optimise.evaluation import Evaluation
 SE_ROUNDS = 4  # of measuring the standard errors, between which every count is raised
 MIN_SUBSAMPLE_CLUSTERS = 500  # enough for a variance to within about a tenth
 TOLERANCE = 1e-4  # standard errors, on a small table
-GRID_TOLERANCE = 0.02  # the same, where each step takes a grid of evaluations
+GRID_TOLERANCE = 0.03  # the same, where each step takes a grid of evaluations
 
 
 def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
