@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -185,6 +185,14 @@ def numerics() -> Iterator[None]:
     libraries that keep one for each thread. Trial steps overflow as a matter of course, so
     results are checked for NaN instead.
     """
-    keep_memory()
-    with _shared_blas_limit(), _one_blas_thread(), np.errstate(all="ignore"):
-        yield
+    with ExitStack() as stack:
+        if not getattr(_worker, "limited", False):
+            keep_memory()
+            for setting in (
+                _shared_blas_limit,
+                _one_blas_thread,
+                partial(_setting, "limited", True),
+            ):
+                stack.enter_context(setting())
+        with np.errstate(all="ignore"):
+            yield

@@ -34,13 +34,12 @@ def read(pieces: Array, rows: Array, eta: Array, order: int) -> Array:
     place = (eta + sites[0] if sites else eta) * PER_UNIT + np.float64(size / 2)
     place = np.fmin(np.fmax(place, 0), size - 1) + kind * size
     t = place - (piece := place.astype(int))
-    *lower, highest = np.moveaxis(pieces[0].reshape(-1, 6).take(piece, 0), 2, 0)
-    found = np.zeros((1 + order, *eta.shape))
-    found[0] = highest
-    for coefficient in reversed(lower):  # Horner's rule
-        for k in reversed(range(1 + order)):
+    flat, found = pieces[0].ravel(), np.zeros((1 + order, *eta.shape))
+    piece *= pieces.shape[3]
+    for power in reversed(range(pieces.shape[3])):  # Horner's rule
+        for k in reversed(range(min(1 + order, pieces.shape[3] - power))):
             found[k] *= t
-            found[k] += found[k - 1] if k else coefficient
+            found[k] += found[k - 1] if k else flat[power:].take(piece)
     found *= np.reshape([1, PER_UNIT, 2 * PER_UNIT**2][: 1 + order], (-1, 1, 1)) * weight
     if sites:
         _, rise, precision = sites

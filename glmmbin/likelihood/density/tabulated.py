@@ -23,6 +23,7 @@ from glmmbin.likelihood.density.direct import Density
 PER_UNIT = 8  # pieces, to a unit of eta
 REACH, WIDEST = 16, 4096  # how far from zero a table goes at least; all together, about at most
 TOLERANCE = 1e-7  # of a piece, relative to 1 + |log-density|; most are right to 1e-10
+MANY_NODES = 100  # a row, up to which they keep within about ten sds
 FEWEST_CELLS = 400  # rows x nodes of a kind that repays its table
 MOST_KINDS = 256  # whose tables fit the cache
 SAMPLE = 20_000  # rows, among which the kinds are counted
@@ -190,6 +191,7 @@ class Densities:
         size = 4 * np.linalg.norm(params[examples.beta]) + 10 * np.linalg.norm(
             params[self.design.theta]
         )
+        size *= max(np.log2(self.nodes / MANY_NODES + 1), 1)  # the more nodes, the further out
         wanted = min(max(size * examples.eta_scale + self._offset, REACH), WIDEST / examples.n_rows)
         reach = 2 ** math.ceil(math.log2(wanted)) if wanted > REACH else REACH
         key, found = self._last

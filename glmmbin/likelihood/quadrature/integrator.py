@@ -85,12 +85,13 @@ class Quadrature:
 
     def _grows_large(self, counts: Index) -> bool:
         """Whether those counts are the first to repay compiled code, which then serves."""
-        if self._densities.nodes:
+        cells, densities = self.tree_rows @ counts.prod(axis=0, dtype=float), self._densities
+        if densities.nodes:
+            densities.nodes = max(densities.nodes, cells / self.tree_rows.sum())
             return False
-        cells = self.tree_rows @ counts.prod(axis=0, dtype=float)
         repays = cells > COMPILED_CELLS or cells * self.design.repeats.fits > REPEATED_CELLS
-        self._densities.nodes = cells / self.tree_rows.sum() * repays
-        return bool(self._densities.nodes)
+        densities.nodes = cells / self.tree_rows.sum() * repays
+        return bool(densities.nodes)
 
     def find_modes(self) -> Mask:
         """The (depths, trees) whose nodes must now span two modes, as of the last evaluation.
