@@ -23,6 +23,8 @@ STRAIGHT = 0.007  # the share of an sd over which its likelihood is a parabola, 
 # The last Newton step may be this many SEs times the root of the levels, within these bounds: the
 # more levels, the further the likelihood stays quadratic.
 REACH, MIN_REACH, MAX_REACH = 0.005, 0.025, 0.4
+AS_GOOD_AS_ZERO = 0.025  # SEs from zero, within which no sample could tell an sd's standard error
+CREEPING = 0.1  # of an sd, in one step
 UNREADABLE = 0.5  # noise in the standard errors, beyond which no distance in them can be believed
 
 
@@ -135,9 +137,10 @@ def monte_carlo_newton(
     design = run.design
     fewest = min((t.n_levels for t in design.terms if t.structure.n_params), default=design.n_rows)
     reach = float(np.clip(REACH * np.sqrt(fewest), MIN_REACH, MAX_REACH))
-    was_near = False
-    for _ in range(min(max_iter, 15)):
+    was_near, held, height = False, np.zeros(len(params), bool), 0.0
+    for number in range(min(max_iter, 15)):
         point = boundary.decoupled(design, params, likelihood.sample(params, draws))
+        point.information[held, held] = np.abs(point.information[held, held])
         noise = monte_carlo_error.Noise.of(design, params, point)
         covariance = noise.covariance
         step = newton.ascent(point.information, point.score, 0.5)[0] * (point.score != 0)
@@ -152,7 +155,13 @@ def monte_carlo_newton(
             monte_carlo_error.excess_in_se(design, draws, in_noise),
         )
         rise = point.score @ step / 2
-        found = SampledOptimum(final, params, rise, covariance, whole, in_se, draws, False)
+        found = SampledOptimum(final, params, rise, covariance, whole + height, in_se, draws, False)
+        heights = boundary.heights(design, params, covariance, step)
+        flat = (heights < AS_GOOD_AS_ZERO) & (final != 0)
+        if flat.any() and upward is None and size < 0.3:
+            held, height = held | flat, max(height, heights[flat].max())
+            params = np.where(flat, 0, params + step)
+            continue
         near = size < max(reach, 1.5 * error) or (
             whole < monte_carlo_error.TARGET
             and _is_straight(design, params, step, np.sqrt(np.diag(covariance)), reach)
@@ -169,7 +178,9 @@ def monte_carlo_newton(
             return found._replace(params=params, rise=0.0)
         if near and upward is not None:
             step = step + np.copysign(0.1, upward @ point.score) * upward
-        if size < max(2 * error, 0.3) and excess > 1:
+        # Until a small sd has settled, its noise says little of the draws that are needed.
+        creeps = np.isfinite(heights) & (np.abs(step) > CREEPING * np.abs(params))
+        if size < max(2 * error, 0.3) and excess > 1 and not (creeps.any() and 0 < number < 6):
             ample = monte_carlo_error.ample_draws(design)
             draws = min(monte_carlo_error.more_draws(draws, excess, ample), most)
         params = params + step

@@ -19,6 +19,7 @@ from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
 E = TypeVar("E", bound=Evaluation)
 
 NEGLIGIBLE_SD = 0.02  # a fiftieth of a large effect: no larger sd is taken for zero
+SMALL_SD = 0.15  # unless the likelihood is flat down to zero from there
 
 
 def snap(
@@ -35,6 +36,20 @@ def snap(
         if abs(params[rho] - edge) < min(max(tolerance, 0.03) * sds[rho], RANGE_MARGIN):
             params[rho] = edge
     return params
+
+
+def heights(design: Design, params: Array, covariance: Array, step: Array) -> Array:
+    """How far above zero the maximum in each small sd lies, in SEs; infinity for other parameters.
+
+    The likelihood is a parabola in the variance. If that peaks near zero, it is a quartic in the
+    sd, down which Newton's `step` only creeps.
+    """
+    found, pivots = np.full(len(params), np.inf), design.pivots
+    alone = design.is_pivot & (np.bincount(1 + pivots, minlength=1 + len(pivots))[1:] == 1)
+    for j in design.theta.start + np.flatnonzero(alone & (not design.has_fields)):
+        if 0 < abs(params[j]) < SMALL_SD and (ratio := 1 + step[j] / params[j]) > 0.5:
+            found[j] = abs(params[j]) * max(3 * ratio - 2, 0) / np.sqrt(covariance[j, j] * ratio)
+    return found
 
 
 def _are_zero(structure: Structure, derivatives: Array) -> Mask:

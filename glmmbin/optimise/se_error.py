@@ -59,6 +59,12 @@ def from_position(design: Design, params: Array, covariance: Array, distances: A
     theta = np.abs(params[design.theta])
     pivots = design.is_pivot & (theta > 0)
     shares = SD_POWER * np.abs(distances[design.theta][pivots]) / theta[pivots]
+    if shares.max(initial=0) > NEGLIGIBLE:
+        # A later pivot is only a part of any sd or correlation, and moves their errors the less.
+        rows = variance_components.gradients(design, params, covariance)
+        own = design.theta.start + np.flatnonzero(pivots)
+        parts = (rows @ covariance[:, own]) ** 2 / covariance[own, own]
+        shares *= np.fmax.reduce(parts / _variances(rows, covariance)[:, None], initial=0.5)
     # A range and a dispersion are on a log scale already.
     logs = np.abs(distances[design.rho]) * [params[r.theta].any() for r in design.field_params]
     moves = np.linalg.inv(design.basis[design.phi, design.phi])  # ours, with each of the user's

@@ -38,6 +38,7 @@ LLF_TARGET = 0.004  # one Monte Carlo sd, so that the error reported is under 0.
 EP_TOLERANCE = 0.3  # standard errors: the draws make up for whatever EP leaves
 REPLICATE_DRAWS = 128  # enough that the mean of the weights has no bias to speak of
 FIRST_CELLS, MAX_CELLS = 2e6, 6e7  # rows x draws of one evaluation: a blink, and a few seconds
+TABULATED_WORK = 10_000  # rows x theta, from which a fit takes long enough to load compiled code
 FIRST_DRAWS = 256  # on a small table: as few as still measure their own error
 
 
@@ -104,6 +105,9 @@ class SampledLikelihood(Likelihood):
 
     def sample(self, params: Array, draws: int) -> NoisyEvaluation:
         llf = self._move(params) - self.design.log_prior(params)
+        if self.design.n_rows * len(self.design.entries[0]) >= TABULATED_WORK:
+            densities = self._ep.parts[0].layout.densities
+            densities.nodes = densities.nodes or draws
         self._choose_samplers(pilot=draws > 2 * FIRST_DRAWS)  # a small sample is its own pilot
 
         def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> Derivatives:

@@ -18,8 +18,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from glmmbin._arrays import Array, scatter, slices
+from glmmbin._arrays import Array, Sparse, scatter, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.families import bundles
 from glmmbin.likelihood import louis
@@ -104,6 +105,11 @@ def _inner(left: Array, right: Array) -> Array:
     return left.reshape(shape) @ right.reshape(shape).T
 
 
+def _compact(matrix: Array) -> Array | Sparse:
+    """The matrix in the form that multiplies sooner. Levels that share no rows leave zeros."""
+    return csr_array(matrix) if 10 * np.count_nonzero(matrix) < matrix.size else matrix
+
+
 class ReparameterisedLouis:
     def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
         self.gaussian, self._derivatives, design = gaussian, derivatives, gaussian.design
@@ -126,7 +132,7 @@ class ReparameterisedLouis:
             weighted = scatter(gaussian.weigh(own), term.codes, term.n_levels).T
             self._pulls[row] = -(gaussian.z_lambda_t @ weighted).tocsr()
         self._by_level = {
-            row: self._flow(row, np.eye(own.shape[1]))
+            row: [_compact(flow) for flow in self._flow(row, np.eye(own.shape[1]))]
             for row, own in self._columns.items()
             if own.shape[1] <= FEW_LEVELS and math.prod(own.shape) <= BATCH_CELLS
         }
@@ -204,8 +210,7 @@ class ReparameterisedLouis:
         for j, (row, col) in enumerate(zip(*layout.design.entries, strict=True)):
             own = deviation[layout.spans[col]]
             if row in self._by_level:
-                for matrix, out in zip(self._by_level[row], (eta[j], u[j]), strict=True):
-                    np.matmul(matrix, own, out=out)
+                eta[j], u[j] = (matrix @ own for matrix in self._by_level[row])
             else:
                 eta[j], u[j] = self._flow(row, own)
         return Motion(eta, u, turn)
