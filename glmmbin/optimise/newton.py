@@ -149,7 +149,8 @@ def maximise(
         )
         if at_rest and upward is None:
             return done
-        if iteration == max_iter or runs_away(params[theta]):
+        overshot = params * point.score < -0.5  # so the likelihood leads back
+        if iteration == max_iter or runs_away(np.where(overshot, 0, params)[theta]):
             break
         if upward is not None:
             step = np.copysign(0.2, upward @ point.score) * upward
@@ -171,7 +172,9 @@ def maximise(
         elif step @ step > 0.99 * radius**2:
             # A rise along one axis can hide a fall along the flat ones that the radius held back.
             further = ascent(metric, point.score, 2 * radius)[0] - step
-            radius = 2 * radius if trial.score @ further >= 0 else max(radius / 2, 0.1)
+            falls = further * trial.score
+            too_far = falls.sum() < 0 or (falls[theta] < -0.5).any()
+            radius = max(radius / 2, 0.1) if too_far else 2 * radius
         pairs.append((length * step, point.score - trial.score))
         params, point = params + length * step, trial
     return Optimum(params, point.llf, params, point, False)

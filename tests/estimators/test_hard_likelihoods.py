@@ -227,3 +227,18 @@ def test_reml_refuses_a_grouping_that_is_fixed_too(family, terms):
     """The restricted likelihood is then flat in its variance, and any value would pass as best."""
     with pytest.raises(gb.FitError, match="'item'.*not identifiable"):
         gb.glmm(f"y ~ {terms}", simulate(1, family), family, reml=True)
+
+
+@pytest.mark.parametrize("seed", [9, 12])
+def test_flat_variances_do_not_run_away_while_a_row_effect_climbs(seed):
+    """No maximum can be lower than that of a model within it."""
+    rng = np.random.default_rng(seed)
+    g, (a, b) = rng.integers(16, size=200), rng.integers(2, size=(2, 200))
+    y = rng.poisson(np.exp(1.5 + a + 0.6 * rng.normal(size=16)[g] + 2.3 * rng.normal(size=200)))
+    data = {"y": y, "a": a, "b": b, "g": g, "p": g // 3, "row": np.arange(200)}
+    full, within = (
+        gb.glmm(f"y ~ a * b + {terms} + (1|row)", data, "poisson", method="laplace")
+        for terms in ("(a * b|p) + (a * b|g)", "(1|g)")
+    )
+    assert full.converged
+    assert full.llf > within.llf

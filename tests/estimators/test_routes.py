@@ -1,15 +1,24 @@
 """Which way the default takes, where another would be ten times slower."""
 
+import subprocess
+import sys
+
 import numpy as np
+import pytest
+from scipy.special import expit, logsumexp
 
 import glmmbin as gb
 from glmmbin.likelihood import choose
+from glmmbin.optimise import boundary
+from tests import brute_force
 from tests.support import close, design_of, load, simulate
 
 
 def test_reml_leaves_the_chains_to_small_tables():
-    fit = gb.glmm("y ~ x + (1|g)", simulate(1, groups=500, size=2, sd=4), reml=True)
-    assert (fit.method, fit.accuracy.estimates < 0.05) == ("quadrature+importance", True)
+    pairs = simulate(1, groups=500, size=2, sd=4)
+    for fixed, method in (("x", "quadrature"), ("poly(x, 4)", "quadrature+importance")):
+        fit = gb.glmm(f"y ~ {fixed} + (1|g)", pairs, reml=True)
+        assert (fit.method, fit.accuracy.estimates < 0.05) == (method, True)
     formula = "cbind(infected, n - infected) ~ block + factor(density) + variety + (1|plot)"
     assert gb.glmm(formula, load("apple"), reml=True).method == "ep+hmc"
 
@@ -29,3 +38,47 @@ def test_outer_nodes_move_to_the_mean_that_many_inner_levels_set_apart_from_the_
     moved, at_mode, exact = found
     close(moved, exact, 1e-3)
     assert abs(at_mode - exact) > 10 * 1e-3
+
+
+def test_reml_on_a_grid_with_few_events():
+    rng, g = np.random.default_rng(1), np.arange(600) // 10
+    y = rng.random(600) < expit(1.5 * rng.normal(size=60)[g] - 4.5)
+    fit = gb.glmm("y ~ (1|g)", {"y": y, "g": g}, reml=True)
+    (u, log_prior), means = brute_force.grid(0.1), np.arange(-16, 0, 0.05)
+    events = np.bincount(g, y)[:, None, None]
+
+    def logs(sd):
+        eta = means[:, None] + sd * u
+        return logsumexp(events * eta - 10 * np.logaddexp(0, eta) + log_prior, axis=2).sum(axis=0)
+
+    (sd,), (se,), llf = brute_force.maximum(lambda p: logsumexp(logs(p[0])) + np.log(0.05), [1.0])
+    weights = np.exp(logs(sd) - logsumexp(logs(sd)))
+    spread = np.sqrt(weights @ (means - weights @ means) ** 2)
+    ours = fit.variance_components.iloc[0]
+    assert y.sum() < 20
+    assert fit.method == "quadrature"
+    close(
+        [ours.estimate / se, fit.params.iloc[0] / spread], [sd / se, weights @ means / spread], 0.01
+    )
+    close([ours.se / se, fit.bse.iloc[0] / spread], 1, 0.01)
+    close(fit.llf, llf, 0.01)
+
+
+@pytest.mark.parametrize(("peak", "at"), [(0.0, 0.08), (0.002, 0.08), (0.002, 0.06), (-0.001, 0.1)])
+def test_the_height_of_a_small_variance_is_found_from_any_sd(peak, at):
+    """The log-likelihood is -(sd^2 - peak)^2 / (2 x 0.04^2), so the sd's SE is 0.02 / sd."""
+    design = design_of("y ~ 1 + (1|g)", simulate(1))
+    score, information = -2 * at * (at**2 - peak) / 0.04**2, (6 * at**2 - 2 * peak) / 0.04**2
+    arguments = np.array([0, at]), np.diag([1, 1 / information]), np.array([0, score / information])
+    close(boundary.heights(design, *arguments), [np.inf, max(peak, 0) / 0.02], 1e-10)
+
+
+def test_a_small_fit_compiles_nothing():
+    code = """
+import sys, glmmbin as gb
+gb.glmm("y ~ cross + (1|female) + (1|male)", gb.datasets.load("salamander"), link="probit")
+for reml in (False, True):
+    gb.glmm("severe ~ month + (1|patient)", gb.datasets.load("toenail"), reml=reml).summary()
+sys.exit("numba" in sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0

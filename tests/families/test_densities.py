@@ -75,6 +75,11 @@ def test_the_density_and_its_derivatives(name, link, y, own, kind):
         value, slope, curvature = (term[0] for term in family.log_density(obs, eta, 2))
         close(family.slope(obs, eta)[0], slope, 1e-12)
         first, cross, second = (part[..., 0, :] for part in family.extra_derivatives(obs, eta))
+        shared, parts = family.derivatives(obs, eta, 2)
+        for ours, apart in zip(
+            [*shared, *parts], [value, slope, curvature, first, cross, second], strict=True
+        ):
+            np.testing.assert_allclose(ours[..., 0, :], apart, 1e-12, 1e-12)
         hessian = [[curvature, *cross], *([c, *row] for c, row in zip(cross, second, strict=True))]
         return value, np.array([slope, *first]).T, np.array(hessian).T
 

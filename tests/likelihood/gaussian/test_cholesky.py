@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import glmmbin as gb
-from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.gaussian import dense, layout
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sites
 from glmmbin.likelihood.gaussian.cholesky import BlockedCholesky
 from glmmbin.likelihood.gaussian.prior import Prior
@@ -58,3 +58,24 @@ def test_the_compiled_loops_give_what_scipy_gives(terms, monkeypatch):
     close(quick.log_volume, plain.log_volume, 1e-9)
     for ours, theirs in zip(quick.moments, plain.moments, strict=True):
         close(ours, theirs, 1e-10)
+
+
+@pytest.mark.parametrize("items", [1, 6, 7])
+def test_draws_in_lanes_give_what_scipy_gives(items):
+    data = simulate(1, groups=9, size=7).assign(item=lambda d: d.item % (items + 1))
+    design, rng = design_of("y ~ (1 + x|g) + (1|item)", data), np.random.default_rng(0)
+    (part,) = layout.split(design)
+    sites = Sites(*rng.uniform(size=(2, design.n_rows)))
+    factor = GaussianApproximation(part, rng.uniform(0.3, 1, design.n_params), sites).factor
+    values = rng.normal(size=(part.size, 16))
+    close(factor._lanes.forward(values), factor.forward(values), 1e-12)
+    close(factor._lanes.backward(values), factor.backward(values), 1e-12)
+
+
+@pytest.mark.parametrize("size", [5, 6, 37])
+def test_a_matrix_in_halves_has_lapacks_inverse(size, monkeypatch):
+    monkeypatch.setattr(dense, "WHOLE", 5)
+    matrix = np.cov(np.random.default_rng(0).normal(size=(size, 3 * size)))
+    root = dense.inverse_root(np.triu(matrix), halved=True)
+    close(root, np.linalg.inv(np.linalg.cholesky(matrix)), 1e-10)
+    close(dense.inner(root), np.linalg.inv(matrix), 1e-10)

@@ -26,10 +26,11 @@ def test_the_likelihood_and_its_derivatives(terms, weights, reml):
         GaussianLikelihood(design, Kind.LAPLACE),
     )
     assert cross_products.suits(design)
-    found, expected = (
-        cross_products.CrossProducts(design).surrogate(params, 0),
-        factored.surrogate(params, 0),
-    )
+    crossed = cross_products.CrossProducts(design)
+    found, expected = crossed.surrogate(params, 0), factored.surrogate(params, 0)
+    for ours, theirs in zip(crossed.effects(params), factored.effects(params), strict=True):
+        close(ours.mean, theirs.mean, 1e-8)
+        close(ours.covariance, theirs.covariance, 1e-8)
     close([found.llf, *found.score], [expected.llf, *expected.score], 1e-8)
     close(found.information, -gradient(lambda p: factored.surrogate(p, 0).score, params), 1e-5)
 

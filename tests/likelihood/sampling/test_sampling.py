@@ -155,3 +155,14 @@ def test_long_tails_are_not_left_to_importance_sampling(monkeypatch):
     fit = model.fit()
     assert fit.method == "ep+hmc"
     assert distance(fit, exact) < 1.5 * fit.accuracy.estimates
+
+
+def test_the_control_leaves_the_likelihood_unbiased():
+    design = gb.GLMM("y ~ x + (1|g)", simulate(3, groups=12, sd=1.5))._model.design
+    params = np.array([0.1, 0.4, 0.8])
+    exact = choose.gauss_hermite(design, 43).llf(params)[0]
+    values, sds = np.transpose(
+        [integrator.SampledLikelihood(design, seed).llf(params) for seed in range(40)]
+    )
+    assert abs(values.mean() - exact) < 4 * values.std() / np.sqrt(40)
+    assert 0.5 < values.std() / np.sqrt(np.mean(sds**2)) < 1.5
