@@ -59,3 +59,18 @@ def sampled_effects(
     gaps = basis @ excess[flat] / np.sqrt(variances)[:, None]
     deviations = basis @ sample.deviation[flat] / np.sqrt(variances)[:, None]
     return found, FlatErrors(2 * noise(gaps), noise(gaps * deviations))
+
+
+def eta_variances(gaussian: GaussianApproximation, sample: Sample) -> Array:
+    """The posterior variance of each row's eta, by the identity of `sampled_effects`."""
+
+    def work(block: slice) -> Array:
+        deviation = sample.deviation[:, block]
+        excess = gaussian.factor.solve(gaussian.ratio.at(deviation, 1).gradient)
+        image, excess = gaussian.z_lambda @ deviation, gaussian.z_lambda @ excess
+        weights = sample.weights[gaussian.layout.row_component, block]
+        return np.einsum("knd,nd->kn", [image * excess, image, excess], weights)
+
+    blocks = draw_blocks(gaussian, sample.weights.shape[1])
+    product, image, excess = np.sum(map_blocks(work, blocks), axis=0)
+    return np.maximum(gaussian.variance + product - image * excess, 0)

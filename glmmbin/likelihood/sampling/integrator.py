@@ -16,13 +16,12 @@ from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.likelihood.sampling import hamiltonian, importance
-from glmmbin.likelihood.sampling.effects import FlatErrors, sampled_effects
+from glmmbin.likelihood.sampling.effects import FlatErrors, eta_variances, sampled_effects
 from glmmbin.likelihood.sampling.louis_numerical import NumericalLouis
 from glmmbin.likelihood.sampling.louis_reparameterised import (
     Derivatives,
     ReparameterisedLouis,
     Sample,
-    draw_blocks,
 )
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
@@ -193,17 +192,12 @@ class SampledLikelihood(Likelihood):
             self._posterior = joined, errors[0]  # a flat term makes the design one part
         return self._posterior
 
-    def density_moments(self) -> Array:
-        """Each row's posterior means of f' / f and f'' / f, for its density f of eta."""
-        found = np.zeros((2, self.design.n_rows))
-        for k, sample in self._samples.items():
-            gaussian, own = self._ep.parts[k].gaussian, self._ep.parts[k].layout
-            assert gaussian is not None
-            for block in draw_blocks(gaussian, sample.weights.shape[1]):
-                eta = gaussian.eta[:, None] + gaussian.z_lambda @ sample.deviation[:, block]
-                _, slope, curvature = gaussian.density.log_density(gaussian.obs, eta, 2)
-                weights = sample.weights[own.row_component, block]
-                found[:, own.rows] += ([slope, curvature + slope**2] * weights).sum(axis=2)
+    def eta_variances(self) -> Array:
+        """The posterior variance of each row's eta, from the last sample."""
+        found = np.empty(self.design.n_rows)
+        values = self._each(3, lambda k, own, _: eta_variances(own, self._samples[k]))
+        for part, own in zip(self._ep.parts, values, strict=True):
+            found[part.layout.rows] = own
         return found
 
     def completed(self, params: Array, accuracy: Accuracy) -> tuple[Array, Accuracy]:

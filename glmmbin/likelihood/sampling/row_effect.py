@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.families.modified.row_effect import WithRowEffect
+from glmmbin.likelihood import hermite
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.reparameterised import Reparameterised, Transform
 from glmmbin.likelihood.sampling.integrator import SampledLikelihood
@@ -51,15 +52,20 @@ def _folded(design: Design, k: int, nodes: int) -> Design:
     )
 
 
-def _enough_nodes(design: Design, k: int, params: Array, effects: list[Effects]) -> int | None:
-    """The fewest that agree with the next rule, at each row's mean without its own effect."""
-    eta, factors = design.fixed_part(params), design.factors(params)
-    for j, (term, factor, own) in enumerate(zip(design.terms, factors, effects, strict=True)):
-        eta += (j != k) * np.einsum("na,na->n", term.z @ factor, own.mean[term.codes])
-    obs = np.hstack([design.observations(params), design.terms[k].z @ factors[k]])
-    values = WithRowEffect(design.family, LADDER[0]).log_density(obs, eta[:, None], 0)[0]
+def _rows(design: Design, k: int, params: Array, others: list[Effects]) -> tuple[Array, Array]:
+    """The folded design's `obs`, and its (n, 1) eta at the means of the terms but the k-th."""
+    eta, factors, terms = design.fixed_part(params), design.factors(params), list(design.terms)
+    sd = terms.pop(k).z @ factors.pop(k)
+    for term, factor, own in zip(terms, factors, others, strict=True):
+        eta += np.einsum("na,na->n", term.z @ factor, own.mean[term.codes])
+    return np.hstack([design.observations(params), sd]), eta[:, None]
+
+
+def _enough_nodes(design: Design, obs: Array, eta: Array) -> int | None:
+    """The fewest that agree with the next rule."""
+    values = WithRowEffect(design.family, LADDER[0]).log_density(obs, eta, 0)[0]
     for fewer, more in pairwise(LADDER):
-        finer = WithRowEffect(design.family, more).log_density(obs, eta[:, None], 0)[0]
+        finer = WithRowEffect(design.family, more).log_density(obs, eta, 0)[0]
         if np.abs(finer - values).sum() < NEGLIGIBLE:
             return fewer
         values = finer
@@ -89,7 +95,7 @@ class RowEffectLikelihood(Reparameterised):
         k = row_term(design)
         if k is None or abs(params[design.term_params[k].start]) < SLIGHT_SD:
             return None
-        nodes = _enough_nodes(design, k, params, effects)
+        nodes = _enough_nodes(design, *_rows(design, k, params, effects[:k] + effects[k + 1 :]))
         return RowEffectLikelihood(design, k, nodes, seed) if nodes else None
 
     def describe(self) -> tuple[str, str]:
@@ -97,10 +103,17 @@ class RowEffectLikelihood(Reparameterised):
         return method, f"{description}, {self._nodes} nodes for each row's effect"
 
     def effects(self, params: Array) -> list[Effects]:
-        """The row's own has the moments E u = sd E l' and E u^2 = 1 + sd^2 E (l'' + l'^2)."""
-        term, (slope, bend) = self.design.terms[self._k], self._sampled.density_moments()
-        sd = term.z[0, 0] * params[self.design.term_params[self._k].start]
-        rows, found = np.argsort(term.codes), super().effects(params)
-        variance = 1 + sd**2 * (bend - slope**2)
-        found.insert(self._k, Effects(sd * slope[rows, None], variance[rows, None, None]))
+        """Given the rest of eta, a row's has the mean sd l' and the variance 1 + sd^2 l''.
+
+        Those are averaged over a normal distribution with the posterior moments of that rest.
+        """
+        spread, found = np.sqrt(self._sampled.eta_variances()), super().effects(params)
+        (obs, eta), (nodes, logs) = _rows(self.design, self._k, params, found), hermite.rule(7)
+        family = WithRowEffect(self.design.family, self._nodes)
+        _, slope, curvature = family.log_density(obs, eta + np.outer(spread, nodes), 2)
+        sd, weights = obs[:, -1:], np.exp(logs)[:, None]
+        mean = sd * slope @ weights
+        variance = (1 + sd**2 * curvature + (sd * slope - mean) ** 2) @ weights
+        rows = np.argsort(self.design.terms[self._k].codes)
+        found.insert(self._k, Effects(mean[rows], np.maximum(variance[rows, None], 0)))
         return found
