@@ -13,6 +13,7 @@ from glmmbin.estimators import glm, laplace_ep, quadrature, sampled
 from glmmbin.estimators.estimate import Estimate, Run, fit_reml
 from glmmbin.likelihood.base import Kind, Likelihood
 from glmmbin.likelihood.choose import choose, unsuited_to_quadrature
+from glmmbin.likelihood.restricted_grid import FarFromNormalError
 
 # With this many rows per fixed effect their posterior is so near normal that a few draws do.
 OUTER_ROWS = 5_000
@@ -21,6 +22,7 @@ ROWS_PER_FIXED, SLOW_CHAIN_ROWS = 100, 800  # where the two ways took about as l
 # Fixed effects up to which a grid of them is as quick as any draws, and as slow ones. With more
 # rows, their posterior is so near normal that draws are the fewer.
 FIRST_ON_GRID, MOST_ON_GRID, GRID_ROWS = 2, 4, 8_000
+GRID_ITERATIONS = 12  # from the ML estimate a few suffice, unless the grid is at fault
 HUGE_THETA = 5.0  # five times a large effect, from where sampling fares worse than the nodes
 
 
@@ -71,9 +73,11 @@ def _suits_grid(likelihood: Likelihood, most_fixed: int) -> bool:
 def _around(run: Run, likelihood: Likelihood, draws: int | None, max_iter: int) -> Estimate:
     """The REML estimate, with the fixed effects integrated around the ordinary likelihood."""
     if not draws and _suits_grid(likelihood, MOST_ON_GRID):
-        found = quadrature.fit_restricted(run, likelihood, max_iter)
-        if _keeps_promise(found):
-            return found
+        with suppress(FarFromNormalError, np.linalg.LinAlgError):
+            found = quadrature.fit_restricted(run, likelihood, min(max_iter, GRID_ITERATIONS))
+            if _keeps_promise(found):
+                return found
+        likelihood = choose(run.design, kind=Kind.QUADRATURE)
     return sampled.fit_restricted(run, likelihood, draws, max_iter)
 
 

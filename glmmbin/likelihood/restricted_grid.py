@@ -13,13 +13,17 @@ from glmmbin.likelihood import hermite, louis
 from glmmbin.likelihood.base import PRECISE, Likelihood, Refinement, se_gap
 from glmmbin.likelihood.effects import Effects, carried, mix
 from glmmbin.likelihood.restricted import conditional_maximum
-from glmmbin.optimise import se_error
+from glmmbin.optimise import newton, se_error
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.evaluation import Evaluation
 
 LADDER = 3, 4, 5, 7, 9, 13, 17  # nodes for each fixed effect
-MAX_GRID = 700  # beyond it, draws are the better buy
+MAX_GRID, MAX_NODES = 700, 3_000  # of one grid and of all: beyond, draws are the better buy
 STEP_LIMIT, LLF_LIMIT = 0.01, 0.01  # the gaps from a coarser rule that may remain
+
+
+class FarFromNormalError(Exception):
+    """The fixed effects' posterior is beyond a grid, so the caller should sample it."""
 
 
 class _Integral(NamedTuple):
@@ -34,6 +38,7 @@ class RestrictedGrid(Likelihood):
     def __init__(self, inner: Likelihood) -> None:
         self.inner, self.design, self.kind = inner, inner.design, inner.kind
         self._size, self._rung, self._inner_error = inner.design.n_fixed, 0, Refinement()
+        self._spent = 0  # nodes
         self._centre: Array = np.empty(0)
         self._integrals: dict[int, _Integral] = {}  # about that centre, by rung
 
@@ -61,6 +66,9 @@ class RestrictedGrid(Likelihood):
             return self._integrals[rung]
         size, carry = self._size, self._carry
         nodes = hermite.grid((LADDER[rung],) * size)[1:].T
+        self._spent += len(nodes)
+        if self._spent > MAX_NODES:
+            raise FarFromNormalError
         own, log_rule = hermite.rule(LADDER[rung])
         log_weights = (log_rule + own**2 / 2)[np.searchsorted(own, nodes)].sum(axis=1)
         deviations, points, effects = nodes @ self._root.T, [], []
@@ -68,6 +76,8 @@ class RestrictedGrid(Likelihood):
             trial = self._centre.copy()
             trial[:size] += deviation
             points.append(self.inner.surrogate(trial, PRECISE))
+            if not newton.is_finite(points[-1]):
+                raise FarFromNormalError
             effects.append(self.inner.effects(trial))
         weights, total = hermite.normalise(log_weights + [point.llf for point in points])
         scores = np.array([point.score for point in points]) @ carry
