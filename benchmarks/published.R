@@ -50,4 +50,17 @@ add("seizures, toep", seizures, "y ~ Base * trt + Age + toep(0 + visit|subject)"
 add("machines, cs", from("nlme", "Machines"), "score ~ Machine + cs(0 + Machine|Worker)", "gaussian", gaussian())
 add("spiders, two factors", spider_long, "abund ~ 0 + Species + rr(0 + Species|id, d = 2)", "poisson", poisson())
 add("aggression, one factor", from("lme4", "VerbAgg"), "r2 ~ 0 + item + rr(0 + item|id, d = 1)", "binomial", binomial())
+
+cattle <- transform(from("lme4", "cbpp"), period = paste0("p", period), row = seq_along(herd))
+cases <- "cbind(incidence, size - incidence) ~ period + (1|herd)"
+add("cattle", cattle, cases, "binomial", binomial())
+add("cattle, row effect", cattle, paste(cases, "+ (1|row)"), "binomial", binomial())
+add("bacteria", from("MASS", "bacteria"), "y ~ trt + week + (1|ID)", "binomial", binomial())
+add("seizures, slope", from("MASS", "epil"), "y ~ lbase * trt + period + (period|subject)", "nbinom2", nbinom2())
+add("toenail", from("lme4", "toenail"), "outcome ~ treatment * time + (1|patientID)", "binomial", binomial())
+add("toenail, slope", from("lme4", "toenail"), "outcome ~ treatment * time + (time|patientID)", "binomial", binomial())
+add("aggression, crossed", from("lme4", "VerbAgg"), "r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item)", "binomial", binomial())
+add("streams, crossed", Salamanders, "count ~ mined + (1|site) + (1|spp)", "nbinom2", nbinom2())
+add("ticks, nested", from("lme4", "grouseticks"), "TICKS ~ cHEIGHT + (1|LOCATION) + (1|BROOD) + (1|INDEX)", "poisson", poisson())
+add("ticks, crossed", from("lme4", "grouseticks"), "TICKS ~ cHEIGHT + (1|YEAR) + (1|LOCATION) + (1|BROOD) + (1|INDEX)", "poisson", poisson())
 write_json(found, file.path(folder, "models.json"), auto_unbox = TRUE, digits = NA)

@@ -1,6 +1,6 @@
-"""Time the exact fit beside glmmTMB's Laplace fit, on real tables with zeros and structures.
+"""Time the exact fit beside glmmTMB's Laplace fit, on real tables.
 
-It needs Rscript with glmmTMB, lme4, nlme and jsonlite. The tables come from those packages.
+It needs Rscript with glmmTMB, lme4, MASS, nlme and jsonlite. The tables come from those packages.
 """
 
 import argparse

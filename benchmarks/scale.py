@@ -9,12 +9,13 @@ import glmmbin as gb
 from benchmarks import capped, workloads
 
 ROWS = {"clustered": 1_000_000, "slopes": 50_000, "nested": 100_000, "ordinal": 20_000}
+ROWS |= {f"clustered_{kind}": 300_000 for kind in ("poisson", "negative_binomial", "ordinal")}
 ROWS |= {"ratings": 1_000_000}
 PATIENCE = 30  # a fit that takes longer than this many seconds runs once
 
 
 def one(name: str, rows: int) -> dict[str, float]:
-    formula, data, family, link = getattr(workloads, name)(rows)
+    formula, data, family, link = workloads.WORKLOADS[name](rows)
     times = []
     gb.glmm(formula, data[: min(ROWS[name], 200_000)], family, link, progress=False)  # loads code
     while len(times) < 2 and sum(times) < PATIENCE:

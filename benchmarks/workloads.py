@@ -76,9 +76,9 @@ def crossed(
     return _work(rng, eta, formula, response, x=x, subject=subject, item=item)
 
 
-def maximal() -> Workload:
+def maximal(seed: int = 10) -> Workload:
     """A 2 x 2 experiment on 40 subjects and 24 items, with every slope for both."""
-    rng, (subject, item) = np.random.default_rng(10), np.indices((40, 24)).reshape(2, -1)
+    rng, (subject, item) = np.random.default_rng(seed), np.indices((40, 24)).reshape(2, -1)
     a, b = np.array(np.divmod((subject + item) % 4, 2)) - 0.5
     # The default root is arbitrary where eigenvalues are tied, so machines would draw other tables.
     own = rng.multivariate_normal(np.zeros(4), 0.3 * np.eye(4) + 0.1, 40 + 24, method="cholesky")
@@ -165,7 +165,7 @@ def wide() -> Workload:
     return _work(rng, eta, f"y ~ {' + '.join(x)} + (1|g)", "logit", g=g, **x)
 
 
-WORKLOADS: dict[str, Callable[[], Workload]] = {
+WORKLOADS: dict[str, Callable[..., Workload]] = {
     "salamander": lambda: Workload(
         "y ~ cross + (1|female) + (1|male)", gb.datasets.load("salamander")
     ),
