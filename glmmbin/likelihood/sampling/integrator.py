@@ -104,7 +104,8 @@ class SampledLikelihood(Likelihood):
 
     def sample(self, params: Array, draws: int) -> NoisyEvaluation:
         llf = self._move(params) - self.design.log_prior(params)
-        if self.design.n_rows * len(self.design.entries[0]) >= TABULATED_WORK:
+        long = self.design.n_rows * len(self.design.entries[0]) >= TABULATED_WORK
+        if long and not self.design.family.is_dear:  # which has NumPy's tables already
             densities = self._ep.parts[0].layout.densities
             densities.nodes = densities.nodes or draws
         self._choose_samplers(pilot=draws > 2 * FIRST_DRAWS)  # a small sample is its own pilot
