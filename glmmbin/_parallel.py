@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from functools import cache, partial
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -185,14 +185,10 @@ def numerics() -> Iterator[None]:
     libraries that keep one for each thread. Trial steps overflow as a matter of course, so
     results are checked for NaN instead.
     """
-    with ExitStack() as stack:
-        if not getattr(_worker, "limited", False):
-            keep_memory()
-            for setting in (
-                _shared_blas_limit,
-                _one_blas_thread,
-                partial(_setting, "limited", True),
-            ):
-                stack.enter_context(setting())
-        with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        if getattr(_worker, "limited", False):  # a refit, within a call that has set the limits
+            yield
+            return
+        keep_memory()
+        with _shared_blas_limit(), _one_blas_thread(), _setting("limited", True):
             yield

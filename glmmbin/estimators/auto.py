@@ -1,8 +1,8 @@
 """The default estimator: the quickest exact route for the design, and another if that fails."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -24,10 +24,6 @@ ROWS_PER_FIXED, SLOW_CHAIN_ROWS = 100, 800  # where the two ways took about as l
 FIRST_ON_GRID, MOST_ON_GRID, GRID_ROWS = 2, 4, 8_000
 GRID_ITERATIONS = 12  # from the ML estimate a few suffice, unless the grid is at fault
 HUGE_THETA = 5.0  # five times a large effect, from where sampling fares worse than the nodes
-
-
-def _keeps_promise(estimate: Estimate) -> bool:
-    return estimate.converged and estimate.accuracy.shortfall <= 1
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
@@ -58,14 +54,25 @@ def fit(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:
     if abs(estimate.params[design.theta]).max() > HUGE_THETA:
         remedy = 'the variance is too large for the nodes; compare with method="saem"'
         return replace(estimate, remedy=remedy)
-    if _keeps_promise(second := sampled.fit(replace(run, start=estimate.params), draws, max_iter)):
+    second = sampled.fit(replace(run, start=estimate.params), draws, max_iter)
+    if second.keeps_promise:
         return second
     return replace(estimate, remedy="the nodes have run out, and a large draws= may do better")
 
 
+def _either(one: Callable[[], Estimate], other: Callable[[], Estimate]) -> Estimate:
+    """The first estimate, unless only the other keeps the promise."""
+    if (first := one()).keeps_promise:
+        return first
+    return second if (second := other()).keeps_promise else first
+
+
+def _has_few_nodes(likelihood: Likelihood) -> bool:
+    return likelihood.kind is Kind.QUADRATURE and likelihood.nodes_per_row <= FEW_NODES
+
+
 def _suits_grid(likelihood: Likelihood, most_fixed: int) -> bool:
-    design = likelihood.design
-    cheap = likelihood.kind is Kind.QUADRATURE and likelihood.nodes_per_row <= FEW_NODES
+    design, cheap = likelihood.design, _has_few_nodes(likelihood)
     smooth = np.isinf(design.family.lowest_eta) and not design.family.may_have_two_modes
     return cheap and smooth and design.n_fixed <= most_fixed and design.n_rows <= GRID_ROWS
 
@@ -75,7 +82,7 @@ def _around(run: Run, likelihood: Likelihood, draws: int | None, max_iter: int) 
     if not draws and _suits_grid(likelihood, MOST_ON_GRID):
         with suppress(FarFromNormalError, np.linalg.LinAlgError):
             found = quadrature.fit_restricted(run, likelihood, min(max_iter, GRID_ITERATIONS))
-            if _keeps_promise(found):
+            if found.keeps_promise:
                 return found
         likelihood = choose(run.design, kind=Kind.QUADRATURE)
     return sampled.fit_restricted(run, likelihood, draws, max_iter)
@@ -89,24 +96,23 @@ def _restricted(run: Run, likelihood: Likelihood, draws: int | None, max_iter: i
         return _around(run, likelihood, draws, max_iter)
     # Chains take thousands of sweeps of the rows. The other way takes some hundreds of the grid, if
     # the rows are enough to make beta's posterior nearly normal.
-    by_nodes = likelihood.kind is Kind.QUADRATURE and likelihood.nodes_per_row <= FEW_NODES
     few_fixed = design.n_fixed <= min(FEW_FIXED, design.n_rows / ROWS_PER_FIXED)
-    cheap = by_nodes and few_fixed and design.n_rows >= SLOW_CHAIN_ROWS
+    cheap = _has_few_nodes(likelihood) and few_fixed and design.n_rows >= SLOW_CHAIN_ROWS
 
-    def among(patient: bool) -> Estimate:
+    def among(patient: bool = True) -> Estimate:
         return fit_reml(run, lambda inner: sampled.fit(inner, draws, max_iter, patient))
 
-    ways = [partial(among, True), partial(_around, run, likelihood, None, max_iter)]
+    def around() -> Estimate:
+        return _around(run, likelihood, None, max_iter)
+
     if draws or likelihood.kind is not Kind.QUADRATURE:
-        return ways[0]()
-    if cheap or _suits_grid(likelihood, MOST_ON_GRID):
-        if not _suits_grid(likelihood, FIRST_ON_GRID):
-            with suppress(sampled.SlowDrawsError):
-                return among(False)
-        ways.reverse()
-    if _keeps_promise(first := ways[0]()):  # a level with no events can defeat a sampler
-        return first
-    return second if _keeps_promise(second := ways[1]()) else first
+        return among()
+    if not (cheap or _suits_grid(likelihood, MOST_ON_GRID)):
+        return _either(among, around)  # a level with no events can defeat a sampler
+    if not _suits_grid(likelihood, FIRST_ON_GRID):
+        with suppress(sampled.SlowDrawsError):
+            return among(patient=False)
+    return _either(around, among)
 
 
 def by_sweeps(run: Run, *, draws: int | None = None, max_iter: int = 100) -> Estimate:

@@ -68,6 +68,10 @@ class Estimate:
     history: tuple[Step, ...] = ()
     prior_error: float = np.nan  # of Vecchia's approximation, in standard errors
 
+    @property
+    def keeps_promise(self) -> bool:
+        return self.converged and self.accuracy.shortfall <= 1
+
 
 def fit_reml(run: Run, fit: Callable[[Run], Estimate]) -> Estimate:
     """The estimate by `fit`; under REML, with beta as a random effect, read off its posterior."""

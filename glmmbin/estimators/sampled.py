@@ -45,9 +45,9 @@ def fit(
     params = laplace_ep.on_edges(likelihood, start, EP_TOLERANCE)
     loose = newton.invert(start.point.information + np.eye(design.n_params))
     params = boundary.snap(design, params, loose, 0.05)
-    if likelihood.kind is Kind.SAMPLED and row_term(design) is not None:
+    if likelihood.kind is Kind.SAMPLED and (k := row_term(design)) is not None:
         effects = likelihood.effects(start.params)
-        likelihood = RowEffectLikelihood.near(design, params, effects, run.seed) or likelihood
+        likelihood = RowEffectLikelihood.near(design, k, params, effects, run.seed) or likelihood
     if patient:
         return _finish(run, likelihood, params, draws, max_iter)
     likelihood.surrogate(params, tolerance)
@@ -56,7 +56,7 @@ def fit(
         raise SlowDrawsError
     likelihood.draws = Draws(*(min(count, QUICK_DRAWS) for count in likelihood.draws))
     found = _finish(run, likelihood, params, draws, max_iter)
-    if not (found.converged and found.accuracy.shortfall <= 1):
+    if not found.keeps_promise:
         raise SlowDrawsError
     return found
 

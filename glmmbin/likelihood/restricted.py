@@ -35,6 +35,17 @@ def conditional_maximum(likelihood: Likelihood, params: Array) -> tuple[Array, A
     return centre, point.information, error
 
 
+def moved_effects(
+    likelihood: Likelihood, effects: list[Effects], origin: Array, params: Array
+) -> list[Effects]:
+    """`effects`, with their means moved as the likelihood's own do from `origin` to `params`."""
+    ends = []
+    for at in (origin, params):
+        likelihood.surrogate(at, TOLERANCE)
+        ends.append(likelihood.effects(at))
+    return carried(effects, *ends)
+
+
 class Restricted(Likelihood):
     """The fixed effects stay among its parameters, as their conditional means."""
 
@@ -91,8 +102,5 @@ class Restricted(Likelihood):
         return params, Accuracy(estimates, accuracy.llf, accuracy.errors + gap)
 
     def effects(self, params: Array) -> list[Effects]:
-        ends = []
-        for at in (self._marginal.effects_centre, params):
-            self.inner.surrogate(at, TOLERANCE)
-            ends.append(self.inner.effects(at))
-        return carried(self._marginal.effects, *ends)
+        marginal = self._marginal
+        return moved_effects(self.inner, marginal.effects, marginal.effects_centre, params)

@@ -11,8 +11,8 @@ import numpy as np
 from glmmbin._arrays import Array, symmetric_inverse
 from glmmbin.likelihood import hermite, louis
 from glmmbin.likelihood.base import PRECISE, Likelihood, Refinement, se_gap
-from glmmbin.likelihood.effects import Effects, carried, mix
-from glmmbin.likelihood.restricted import conditional_maximum
+from glmmbin.likelihood.effects import Effects, mix
+from glmmbin.likelihood.restricted import conditional_maximum, moved_effects
 from glmmbin.optimise import newton, se_error
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.evaluation import Evaluation
@@ -118,11 +118,9 @@ class RestrictedGrid(Likelihood):
         return params, Accuracy(accuracy.estimates, accuracy.llf, accuracy.errors + gap)
 
     def effects(self, params: Array) -> list[Effects]:
-        found, ends = self._integral(self._rung), []
-        for at in (np.append(found.mean, self._centre[self._size :]), params):
-            self.inner.surrogate(at, PRECISE)
-            ends.append(self.inner.effects(at))
-        return carried(found.effects, *ends)
+        found = self._integral(self._rung)
+        origin = np.append(found.mean, self._centre[self._size :])
+        return moved_effects(self.inner, found.effects, origin, params)
 
 
 def _covariance(values: Array, weights: Array) -> Array:

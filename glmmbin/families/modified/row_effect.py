@@ -1,6 +1,7 @@
 """A family with a normal effect of each row's own integrated out of it, by adaptive quadrature."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import roots_hermitenorm
@@ -26,6 +27,12 @@ class WithRowEffect(Modified):
         super().__post_init__()
         self._declare(predictors=(*self.base.predictors, Predictor("row sd", AS_IT_IS)))
 
+    @cached_property
+    def _rule(self) -> tuple[Array, Array]:
+        """The nodes, and the logs of their weights over the normal density."""
+        z, weights = roots_hermitenorm(self.nodes)
+        return z, np.log(weights / weights.sum()) + z**2 / 2
+
     def _placement(self, obs: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
         """The mode of the standardised effect, and its sd there."""
         u = np.zeros(eta.shape)
@@ -45,12 +52,12 @@ class WithRowEffect(Modified):
         """
         obs, sd = obs[:, :-1], obs[:, -1:]
         sd = np.copysign(np.maximum(np.abs(sd), SMALLEST_SD), sd)
-        z, rule = roots_hermitenorm(self.nodes)
+        z, log_rule = self._rule
         mode, width = self._placement(obs, eta, sd)
         u = mode[:, None] + width[:, None] * z[:, None]
         at, sd = (eta[:, None] + sd[:, None] * u).reshape(len(u), -1), sd[:, None]
         logs = self.base.log_density(obs, at, 0)[0].reshape(u.shape) - u**2 / 2
-        logs += (np.log(rule / rule.sum()) + z**2 / 2)[:, None]
+        logs += log_rule[:, None]
         weights = np.exp(logs - (top := logs.max(axis=1))[:, None])
         value = top + np.log((total := weights.sum(axis=1)) * width)
         if not order:

@@ -9,7 +9,7 @@ accurate, or lies beyond the last.
 
 import math
 from functools import cached_property
-from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 
@@ -77,13 +77,24 @@ def _tables(family: Family, kinds: Array, reach: int) -> Array:
     return pieces
 
 
+def _loops(compiled: bool) -> ModuleType:
+    """The module that reads the tables. Only `interpolation` loads numba."""
+    if compiled:
+        from glmmbin.likelihood.density import interpolation
+
+        return interpolation
+    from glmmbin.likelihood.density import lookup
+
+    return lookup
+
+
 class TabulatedDensity(Density):
     def __init__(
-        self, family: Family, kinds: Array, weight_column: int, reach: int, compiled: bool = True
+        self, family: Family, kinds: Array, weight_column: int, reach: int, compiled: bool
     ) -> None:
         """`kinds` has the `obs` of one row of each, the commonest first."""
         super().__init__(family)
-        self._loops = import_module(f"{__package__}.{'interpolation' if compiled else 'lookup'}")
+        self._loops = _loops(compiled)
         self._weight_column, self._kinds = weight_column, kinds.copy()
         self._kinds[:, weight_column] = 1
         self._index = self._loops.index(self._kinds, weight_column, SLOTS)

@@ -89,11 +89,10 @@ class RowEffectLikelihood(Reparameterised):
 
     @staticmethod
     def near(
-        design: Design, params: Array, effects: list[Effects], seed: int
+        design: Design, k: int, params: Array, effects: list[Effects], seed: int
     ) -> "RowEffectLikelihood | None":
-        """The likelihood about that estimate, if the design has a row-level term that suits it."""
-        k = row_term(design)
-        if k is None or abs(params[design.term_params[k].start]) < SLIGHT_SD:
+        """The likelihood about that estimate, if the k-th term, a `row_term`, suits it there."""
+        if abs(params[design.term_params[k].start]) < SLIGHT_SD:
             return None
         nodes = _enough_nodes(design, *_rows(design, k, params, effects[:k] + effects[k + 1 :]))
         return RowEffectLikelihood(design, k, nodes, seed) if nodes else None
