@@ -120,6 +120,7 @@ class SampledOptimum(NamedTuple):
     se_error: float
     draws: int
     converged: bool
+    dropped: Array  # how far each sd was put down to zero, in SEs; NaN for other parameters
 
 
 def _is_straight(design: Design, params: Array, step: Array, se: Array, reach: float) -> bool:
@@ -131,14 +132,24 @@ def _is_straight(design: Design, params: Array, step: Array, se: Array, reach: f
 
 
 def monte_carlo_newton(
-    run: Run, likelihood: Likelihood, params: Array, draws: int, most: int, max_iter: int
+    run: Run,
+    likelihood: Likelihood,
+    params: Array,
+    draws: int,
+    most: int,
+    max_iter: int,
+    dropped: Array | None = None,
 ) -> SampledOptimum:
-    """The maximum by Newton steps on samples, whose draws are raised until their error is small."""
+    """The maximum by Newton steps on samples, whose draws are raised until their error is small.
+
+    To go on from an earlier result, give its `dropped` too.
+    """
     design = run.design
     fewest = min((t.n_levels for t in design.terms if t.structure.n_params), default=design.n_rows)
     reach = float(np.clip(REACH * np.sqrt(fewest), MIN_REACH, MAX_REACH))
-    was_near, held, height = False, np.zeros(len(params), bool), 0.0
+    was_near, dropped = False, params * np.nan if dropped is None else dropped
     for number in range(min(max_iter, 15)):
+        held = np.isfinite(dropped)
         point = boundary.decoupled(design, params, likelihood.sample(params, draws))
         point.information[held, held] = np.abs(point.information[held, held])
         noise = monte_carlo_error.Noise.of(design, params, point)
@@ -154,13 +165,12 @@ def monte_carlo_newton(
             error / monte_carlo_error.target_error(design, draws),
             monte_carlo_error.excess_in_se(design, draws, in_noise),
         )
-        rise = point.score @ step / 2
-        found = SampledOptimum(final, params, rise, covariance, whole + height, in_se, draws, False)
+        rise, total = point.score @ step / 2, whole + dropped[held].max(initial=0)
+        found = SampledOptimum(final, params, rise, covariance, total, in_se, draws, False, dropped)
         heights = boundary.heights(design, params, covariance, step)
         flat = (heights < AS_GOOD_AS_ZERO) & (final != 0)
         if flat.any() and upward is None and size < 0.3:
-            held, height = held | flat, max(height, heights[flat].max())
-            params = np.where(flat, 0, params + step)
+            params, dropped = np.where(flat, 0, params + step), np.where(flat, heights, dropped)
             continue
         near = size < max(reach, 1.5 * error) or (
             whole < monte_carlo_error.TARGET

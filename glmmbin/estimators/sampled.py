@@ -88,9 +88,9 @@ def _finish(
     """The estimate from a start nearby, with more draws while they may keep the promise."""
     budget = Draws.exactly(draws) if draws else likelihood.draws
     assert budget is not None
-    first, most = budget.first, budget.most
+    first, most, dropped = budget.first, budget.most, None
     while True:
-        found = climb.monte_carlo_newton(run, likelihood, params, first, most, max_iter)
+        found = climb.monte_carlo_newton(run, likelihood, params, first, most, max_iter, dropped)
         params, accuracy = likelihood.completed(
             found.params, Accuracy(found.error, 0, found.se_error)
         )
@@ -103,7 +103,7 @@ def _finish(
             wanted = 1 < accuracy.shortfall < np.sqrt(more / most)
         if not (found.converged and wanted):
             break
-        first, most = more, max(more, most)
+        first, most, dropped = more, max(more, most), found.dropped
     effort = 0 if run.rough_llf else llf_effort(run.design, draws)
     llf, llf_sd = likelihood.llf(found.evaluated_at, effort)
     method, description = likelihood.describe()

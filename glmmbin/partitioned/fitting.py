@@ -46,9 +46,11 @@ def checked(settings: Settings, model: Model) -> Settings:
 def _infinite(design: Design, covariance: Array) -> separation.Verdict:
     """The infinite effects: the pilot's, of those that `covariance` from all rows leaves vague."""
     found, decided = separation.infinite_effects(design, covariance)
-    basis, size = design.basis[: len(found)], design.phi.stop
-    variances = np.einsum("ij,jk,ik->i", basis, covariance[:size, :size], basis)
-    return separation.Verdict(found & (variances > (basis**2).sum(axis=1)), decided)
+    for j in np.flatnonzero(found):
+        row, move = design.basis[j], np.linalg.inv(design.basis)[:, j]
+        alone = row @ covariance @ row * np.outer(move, move)
+        found[j] = separation.largest_sd(design, alone) > separation.VAGUE
+    return separation.Verdict(found, decided)
 
 
 def fit(

@@ -104,6 +104,15 @@ def test_a_level_with_no_events_is_named(family, terms):
         assert not gb.glmm(f"y ~ x + arm {terms}", data, family).converged
 
 
+@pytest.mark.parametrize("outcome", [0, 1])
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
+def test_a_level_of_one_row_in_thousands_is_named(link, outcome):
+    data = simulate(1, groups=400, size=50).assign(arm=lambda d: d.index == 0)
+    data.loc[0, "y"] = outcome
+    with pytest.warns(gb.SeparationWarning, match="by 'arm'.*'armTRUE' is infinite"):
+        assert not gb.glmm("y ~ x + arm", data, link=link).converged
+
+
 def test_complete_separation_is_named():
     data = simulate(1).assign(y=lambda d: d.x > 0.2)
     with pytest.warns(gb.SeparationWarning, match="by 'x'.*infinite"):

@@ -8,10 +8,28 @@ from scipy import sparse
 from glmmbin._arrays import Array, Mask, triangle
 from glmmbin.design import Design
 
+VAGUE = 10.0  # large effects: a standard error that no finite estimate is likely to have
+
 
 class Verdict(NamedTuple):
     infinite: Mask
     decided: bool = True  # False if the linear programme failed, so that others may be infinite
+
+
+def largest_sd(design: Design, covariance: Array) -> float:
+    """The largest sd that the fixed effects give any row's predictors, in large effects."""
+    own = slice(design.beta.stop, design.n_fixed)
+    pairs = [(design.x, design.beta), *((m[:, : own.stop - own.start], own) for m in design.extra)]
+    variances = [np.einsum("np,np->n", m @ covariance[s, s], m).max() for m, s in pairs if m.size]
+    return float(np.sqrt(np.max(variances, initial=0)) / design.eta_scale)
+
+
+def _is_vague(design: Design, covariance: Array) -> bool:
+    """A level of a few rows hardly shows in a scaled column's variance, but does in its rows'."""
+    variances = np.diag(covariance)[: design.n_fixed]
+    if variances.sum() * design.n_rows < VAGUE**2:  # which no row's can then reach
+        return False
+    return not (variances.max() < VAGUE**2 and largest_sd(design, covariance) < VAGUE)
 
 
 def infinite_effects(design: Design, covariance: Array) -> Verdict:
@@ -22,7 +40,7 @@ def infinite_effects(design: Design, covariance: Array) -> Verdict:
     """
     size = design.n_fixed
     none = np.zeros(size, bool)
-    if not size or np.diag(covariance)[:size].max() < 100 or design.family.is_gaussian:
+    if design.family.is_gaussian or not _is_vague(design, covariance):
         return Verdict(none)
     extra = design.extra[:, :, : size - design.beta.stop]
     gains, fixed = (

@@ -4,6 +4,7 @@ import numpy as np
 
 from glmmbin._arrays import CACHE_SIZE, Array, summing
 from glmmbin.design import Design, RandomTerm
+from glmmbin.estimators.start import separation
 from glmmbin.families.base import IMPOSSIBLE
 from glmmbin.likelihood.base import Likelihood
 from glmmbin.likelihood.glm import GLMLikelihood
@@ -11,6 +12,7 @@ from glmmbin.optimise import newton
 
 START_ROWS = 30_000  # enough for starting values
 VAGUE = 0.01  # a variance, where 1 is a large effect
+SETTLED = 0.03  # of a large effect: less than any link's Newton step in a separated row
 TOTAL_SD = 0.6  # of all the random effects together: moderate, where 1 is a large effect
 
 
@@ -24,8 +26,12 @@ def first_guess(design: Design) -> Array:
 
 
 def marginal_fit(fixed: Likelihood) -> newton.Optimum:
-    """The maximum of a likelihood with no random terms."""
-    return newton.maximise(fixed.surrogate, first_guess(fixed.design), 1e-3, 60)
+    """The maximum of a likelihood with no random terms: roughly, unless some rows run away."""
+
+    def slight(step: Array) -> bool:
+        return separation.largest_sd(fixed.design, np.outer(step, step)) < SETTLED
+
+    return newton.maximise(fixed.surrogate, first_guess(fixed.design), 1e-3, 60, slight=slight)
 
 
 def _is_possible(design: Design, params: Array) -> bool:

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import digamma, expit, gammaln
 
-from glmmbin._arrays import CACHE_SIZE, Array, slices
+from glmmbin._arrays import CACHE_SIZE, Array, Index, slices
 from glmmbin.families._gamma import trigamma
 
 MAX_TERMS = 64  # a longer series is smooth and far from its start, so it is summed in strides
@@ -37,7 +37,7 @@ def _summed(value: Array, log_phi: Array, psi: Array) -> Array:
     return np.hstack([*found, mean(a * a), mean(a * b + shapes), mean(b * b + bend)]).T
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=4)
 def _remembered(packed: bytes) -> Array:
     value, log_phi, psi = np.frombuffer(packed).reshape(3, -1)
     found, positive = np.zeros((6, len(value))), np.flatnonzero(value > 0)
@@ -52,5 +52,10 @@ def log_factor(value: Array, log_phi: Array, psi: Array) -> Array:
 
     The power is 1 + expit(psi). An integrator asks for the same rows at many means.
     """
-    cells = np.array(np.broadcast_arrays(value, np.nan_to_num(log_phi), np.nan_to_num(psi)), float)
-    return _remembered(cells.tobytes()).reshape(6, *cells.shape[1:])
+    cells = np.array(np.broadcast_arrays(value, log_phi, psi), float)
+    flat = cells.reshape(3, -1) if np.isfinite(cells).all() else np.nan_to_num(cells).reshape(3, -1)
+    places: Index | slice = slice(None)
+    if (flat[1:] == flat[1:, :1]).all():  # then each amount is summed once
+        distinct, places = np.unique(flat[0], return_inverse=True)
+        flat = np.vstack([distinct, flat[1:, : len(distinct)]])
+    return _remembered(flat.tobytes())[:, places].reshape(6, *cells.shape[1:])

@@ -4,7 +4,8 @@ P(y) is proportional to rate^y / y!^nu. The rate that gives a mean has no closed
 solved for. Write d = y - mean, and r for the part of log y! that no line in y explains.
 """
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -106,16 +107,18 @@ def _direct(log_mean: Array, nu: Array) -> Array:
     return found
 
 
-@lru_cache(maxsize=1024)
-def _piece(nu: float, number: int) -> Array:
-    return _direct((number * PIECE + np.arange(PIECE)) / PER_UNIT, np.full(PIECE, nu))
+@lru_cache(maxsize=FEW_TABLES)
+def _table(nu: float) -> Callable[[int], Array]:
+    """The sums at the knots of each numbered piece, which are made when they are first read."""
+    nus = np.full(PIECE, nu)
+    return cache(lambda number: _direct((number * PIECE + np.arange(PIECE)) / PER_UNIT, nus))
 
 
 def _interpolated(log_mean: Array, nu: float) -> Array:
     """The sums by Lagrange's polynomial through the six nearest knots."""
     knots, offsets = np.floor(log_mean * PER_UNIT).astype(int), range(-2, 4)
     first, last = (knots.min() - 2) // PIECE, (knots.max() + 3) // PIECE
-    table = np.hstack([_piece(nu, int(number)) for number in range(first, last + 1)])
+    table = np.hstack([_table(nu)(int(number)) for number in range(first, last + 1)])
     gaps = [log_mean * PER_UNIT - knots - k for k in offsets]
     found = np.zeros((len(table), len(knots)))
     for k in offsets:
