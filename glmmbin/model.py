@@ -195,4 +195,5 @@ def glmm(
 ) -> GLMMResults:
     """Build a `GLMM` and fit it. The keywords are those of `GLMM` and of `GLMM.fit`."""
     own = {k: arguments.pop(k) for k in inspect.signature(GLMM).parameters if k in arguments}
-    return GLMM(formula, data, family, link, **own).fit(**arguments)
+    with numerics():  # once for both steps, since it takes a share of a small fit's time
+        return GLMM(formula, data, family, link, **own).fit(**arguments)

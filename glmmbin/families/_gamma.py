@@ -1,5 +1,7 @@
 """Functions of log Gamma that several densities share, written to keep their digits."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import digamma, gammaln
 
@@ -31,6 +33,8 @@ def trigamma(x: Array) -> Array:
 
 def gamma_normaliser(a: Array, order: int) -> list[Array]:
     """a log a - a - log Gamma(a), with `order` derivatives in log a."""
+    if a.size > 1 and a.min() == a.max():
+        return [np.full(a.shape, term) for term in _one_normaliser(float(a.max()))[: order + 1]]
     large, small = np.maximum(a, LARGE), np.minimum(a, LARGE)
     value = np.log(large / (2 * np.pi)) / 2 - _stirling(large, 0)
     terms = [np.where(a < LARGE, small * (np.log(small) - 1) - gammaln(small), value)]
@@ -45,12 +49,22 @@ def gamma_normaliser(a: Array, order: int) -> list[Array]:
     return terms
 
 
+@lru_cache(maxsize=2)  # a search for modes and a pass over the nodes ask for the same
+def _one_normaliser(a: float) -> list[Array]:
+    return gamma_normaliser(np.array([a]), 2)
+
+
+@lru_cache(maxsize=2)
+def _multisets(a: float, most: int) -> list[Array]:
+    """`log_multiset` of each count up to `most`."""
+    return log_multiset(np.full(most + 1, a), np.arange(most + 1.0), 2)
+
+
 def log_multiset(a: Array, k: Array, order: int) -> list[Array]:
     """log(Gamma(a + k) / (Gamma(a) k!)), with `order` derivatives in log a, for any a > 0."""
     few = 4 * k.max(initial=np.inf if k.size < 100 else 0) < k.size
     if few and a.shape == k.shape and a.min() == a.max() and (k == (whole := k.astype(int))).all():
-        each = np.arange(whole.max() + 1.0)  # with one `a`, each count is taken once
-        return [term[whole] for term in log_multiset(np.full(len(each), a.max()), each, order)]
+        return [term[whole] for term in _multisets(float(a.max()), int(k.max()))[: order + 1]]
     factorial = gammaln(k + 1)
     a, k = np.broadcast_arrays(a, k)
     terms: list[Array] = [np.zeros(a.shape) for _ in range(order + 1)]

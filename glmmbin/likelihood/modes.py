@@ -85,6 +85,8 @@ class Levels(NamedTuple):
         self, valley: float, points: Array, shares: Array, hidden: Mask
     ) -> tuple[Array, Array]:
         """Each level's rough share of mass past a `valley` in its `scan`, and the effects there."""
+        if not hidden.any():
+            return np.zeros(len(points)), self.centre
         best, levels = np.where(hidden, shares, -np.inf).argmax(axis=1), np.arange(len(points))
         other = points[levels, :, best]
         path = self.centre[..., None] + (other - self.centre)[..., None] * np.linspace(0, 1, 25)

@@ -131,8 +131,9 @@ def model_matrix(
         parts = [[key[0] + suffix for suffix in coded[key].suffixes] for key in keys]
         labels += [":".join(reversed(names)) for names in product(*reversed(parts))]
         owners += [term] * (len(labels) - len(owners))
-    if not terms.terms:
-        return ModelMatrix(np.ones((n_rows, len(labels))), labels, owners)
+    if all(len(keys) == 1 for keys in plan):  # there are no products to take
+        blocks = [np.ones((n_rows, int(terms.intercept))), *(coded[key].values for (key,) in plan)]
+        return ModelMatrix(np.hstack(blocks), labels, owners)
     matrix = SimpleFormula(spec, _ordering="none").get_model_matrix(
         pd.DataFrame(index=pd.RangeIndex(n_rows)),
         context={names[key]: value.values for key, value in coded.items()},

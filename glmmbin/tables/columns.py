@@ -81,7 +81,7 @@ Column: TypeAlias = np.ndarray | Factor
 
 def is_missing(series: pd.Series) -> Mask:
     """The cells that are missing, of which blank text is one."""
-    missing = series.isna().to_numpy(bool, copy=True)
+    missing = np.array(series.array.isna(), bool)
     if types.is_float_dtype(series.dtype):  # nullable columns tell NaN from NA
         missing |= np.isnan(series.to_numpy(float, na_value=np.nan))
     elif isinstance(series.dtype, pd.StringDtype) and len(series) > FEW_CELLS:
@@ -154,4 +154,4 @@ def numbers_in(factor: Factor) -> np.ndarray:
     """Each level as a number, which for a date is its days; or NaN."""
     if isinstance(factor.levels[0], pd.Timestamp):
         return np.array([dates.day_of(level) for level in factor.levels])
-    return pd.to_numeric(pd.Series(factor.labels, dtype=object), errors="coerce").to_numpy(float)
+    return np.asarray(pd.to_numeric(np.array(factor.labels, object), errors="coerce"), float)

@@ -1,6 +1,7 @@
 """The units of work of a quadrature pass."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -102,20 +103,31 @@ class Batch:
             work = self.sizes[trees] * math.prod(rule)
             pieces = math.ceil(work.sum() / cells)
             parts = runs(work, work.sum() / pieces) if pieces > 1 else [slice(None)]
-            found += [Trees(self, trees[run], rule) for run in parts if own]
+            found += [self._trees(trees[run], rule) for run in parts if own]
         if chosen is None and design.n_rows * design.n_params < KEPT_CELLS:
             self._kept = key, found
+        return found
+
+    def _trees(self, numbers: Index, counts: tuple[int, ...]) -> "Trees":
+        """Those trees, with whatever a kept group of the same ones has worked out."""
+        same = [own for own in self._kept[1] if np.array_equal(own.numbers, numbers)]
+        found = copy(same[0]) if same else Trees(self, numbers)
+        found.counts = counts
         return found
 
 
 class Trees:
     """Some of a batch's trees that share a rule, with what the parameters leave unchanged."""
 
-    def __init__(self, batch: Batch, numbers: Index, counts: tuple[int, ...]) -> None:
+    def __init__(self, batch: Batch, numbers: Index) -> None:
         self.of, self.values_of = batch.forest, batch.regressors
-        self.numbers, self.counts, self.copies = numbers, counts, batch.copies[numbers]
-        self.leaves = batch.forest.leaves_of(numbers)
-        self.cells = batch.sizes[numbers].sum() * math.prod(counts)
+        self.numbers, self.copies = numbers, batch.copies[numbers]
+        self.leaves, self.n_rows = batch.forest.leaves_of(numbers), batch.sizes[numbers].sum()
+        self.counts: tuple[int, ...] = ()
+
+    @property
+    def cells(self) -> float:
+        return float(self.n_rows * math.prod(self.counts))
 
     @cached_property
     def taken(self) -> tuple[Forest, Index]:

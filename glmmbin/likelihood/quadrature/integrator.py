@@ -23,6 +23,7 @@ BLOCK = 2 * CACHE_SIZE  # rows x nodes that NumPy works on at once
 COMPILED_BLOCK = 16 * CACHE_SIZE  # where tables give most rows, so that few cells are stored
 OFF_CENTRE, FAR_OFF = 0.25, 1.0  # sds: for nodes to be moved next time, and at once
 RECENTRINGS = 8
+ROUGH_MODES = 1.0  # sds: a last Newton step toward a mode that a search on its way takes on trust
 COMPILED_PARAMS = 32  # with more, the sums over rows suit BLAS
 
 
@@ -57,10 +58,21 @@ class Quadrature:
         ]
         self._densities = Densities(design, 0)
         self._placed: Array = np.empty(0)
+        self._adapted: Array = np.empty(0)  # where the modes were last found with care
 
-    def place(self, params: Array) -> None:
-        """Move to `params`: later passes integrate there."""
+    def _keeps_modes(self, params: Array) -> bool:
+        """Is `params` so near where the modes were found that none can have left its tolerance?"""
+        if not (self._adapted.size and self.expected_hessian.size):
+            return False
+        step = np.abs(params - self._adapted)
+        return bool(step @ np.abs(self.expected_hessian) @ step < self.mode_tolerance**2)
+
+    def place(self, params: Array, rough: bool = False) -> None:
+        """Move to `params`: later passes integrate there. A `rough` place seeks modes briefly."""
         design, self._placed = self.design, params.copy()
+        if adapts := self.adaptive and not self._keeps_modes(params):
+            self._adapted = params[: 0 if rough else None].copy()
+        tolerance = ROUGH_MODES if rough else self.mode_tolerance
         self._grows_large(self.counts)
         density, obs = self._densities.at(params), design.observations(params)
         factor = np.eye(self.forest.depth)[:, self.nesting.depths] @ design.factor(params).T
@@ -68,12 +80,12 @@ class Quadrature:
 
         def move(batch: Batch) -> None:
             batch.move(density, obs, fixed, factor)
-            if self.adaptive:
+            if adapts:
                 start = batch.at_mode[:, 0]
                 start = (
                     start if np.isfinite(start).all() else np.where(np.isfinite(start), start, 0)
                 )
-                arguments = batch.forest, batch.rows, start, self.mode_tolerance
+                arguments = batch.forest, batch.rows, start, tolerance
                 batch.at_mode = adaptive_nodes.adapt(density, *arguments)
             batch.placement = batch.at_mode
             if batch.shifts is not None:
@@ -113,10 +125,10 @@ class Quadrature:
 
         return np.hstack(map_blocks(scan, self._batches))
 
-    def evaluate(self, params: Array) -> Evaluation:
+    def evaluate(self, params: Array, rough: bool = False) -> Evaluation:
         """The likelihood, score and information under the current node counts."""
         for _ in range(RECENTRINGS):
-            point = self._evaluate(params)
+            point = self._evaluate(params, rough)
             if not self.recentres or not self._recentre() > FAR_OFF:
                 break
         return point
@@ -137,8 +149,8 @@ class Quadrature:
                 furthest = max(furthest, np.abs(gaps).max())
         return furthest
 
-    def _evaluate(self, params: Array) -> Evaluation:
-        self.place(params)
+    def _evaluate(self, params: Array, rough: bool) -> Evaluation:
+        self.place(params, rough)
         size, self._evaluated = self.forest.depth + 1, params.copy()
         self._moments = np.empty((size, size, self.forest.n_leaves))
         self.per_tree, (self.expected_hessian, observed) = self._integrate(self.counts, None, True)

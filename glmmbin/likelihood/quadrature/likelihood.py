@@ -10,6 +10,7 @@ from glmmbin.likelihood.quadrature import node_counts
 from glmmbin.likelihood.quadrature.integrator import Quadrature
 from glmmbin.optimise.evaluation import Evaluation
 
+ROUGH = 0.1  # standard errors: the tolerance of a search that is still on its way
 SPAN_NODES = 31  # the first count for two modes
 
 
@@ -28,7 +29,7 @@ class QuadratureLikelihood(Quadrature, Likelihood):
         return "quadrature", description(self.counts, self.adaptive)
 
     def surrogate(self, params: Array, tolerance: float) -> Evaluation:
-        return self.evaluate(params)
+        return self.evaluate(params, rough=tolerance >= ROUGH and self.recentres)
 
     def refine(self, sensitivity: Array) -> Refinement:
         limits = self.limits or node_counts.limits(self.design.n_rows)
