@@ -10,6 +10,12 @@ Louis's formula is exact for any such v. With this one the complete-data score i
 posterior is Gaussian, so only the departure from that is left to sample; and an eta that the data
 pin down stays where it is, so no term grows with the counts. The Hessian's rows for theta would
 still vary, as a quadratic in u; Stein's identity gives a term of mean zero that cancels it.
+
+What is then left beside the Gaussian's derivatives is small. Write r for log(density / sites),
+m_j for eta's motion, B_j for dB / d e_j, and d = inv(P) B' r' for the move that r' calls for:
+
+    score_j    = r' . m_j
+    hessian_jk = (r'' m_j - W B_j d) . m_k - (W B_j d) . m_k(mean) + 2 (r' - W B d)' B_j v_k
 """
 
 import math
@@ -59,16 +65,19 @@ class _DrawBatch(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """What a change in each element of theta does. Every array is (len(theta), ..., draws)."""
+    """What a change in each element of theta does. Both arrays are (len(theta), ..., draws)."""
 
     eta: Array  # d eta, along the flow
     u: Array  # v
-    turn: Array  # (dB / d theta)' slope
 
-    def add(self, other: "Motion") -> None:
-        """In place, since these arrays are the largest that a batch has."""
-        for own, more in zip(self, other, strict=True):
-            own += more
+
+class Departure(NamedTuple):
+    """A batch of draws. Each array has a column for each."""
+
+    deviation: Array  # of u
+    image: Array  # of eta
+    excess: Array  # d
+    slope: Array  # r'
 
 
 def draw_blocks(gaussian: GaussianApproximation, draws: int) -> Iterator[slice]:
@@ -101,8 +110,8 @@ def replicate_information(shares: Array, layout: Layout, weights: Array) -> Arra
 
 
 def _inner(left: Array, right: Array) -> Array:
-    shape = len(left), left.shape[1] * left.shape[2]
-    return left.reshape(shape) @ right.reshape(shape).T
+    cells = left.shape[1] * left.shape[2]
+    return left.reshape(len(left), cells) @ right.reshape(len(right), cells).T
 
 
 def _compact(matrix: Array) -> Array | Sparse:
@@ -113,23 +122,26 @@ def _compact(matrix: Array) -> Array | Sparse:
 class ReparameterisedLouis:
     def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
         self.gaussian, self._derivatives, design = gaussian, derivatives, gaussian.design
-        self._coefficients = CoefficientDerivatives(
-            gaussian, derivatives
-        )  # for beta and phi, v is constant
-        in_theta = gaussian.mean_derivatives(derivatives)[0][:, design.theta]
-        eta = gaussian.directions() + gaussian.z_lambda @ in_theta
-        self._at_mean = Motion(
-            eta.T[..., None], in_theta.T[..., None], self._turn(gaussian.slope[:, None])
-        )
-        # That of each A_j is a constant, so it matters not how the components share it.
-        self._trace = -gaussian.traces() / gaussian.layout.n_components
-        self._gaussian_hessian, self._widening = self._differences()
+        # For beta and phi, v is constant.
+        self._coefficients = CoefficientDerivatives(gaussian, derivatives)
+        move, left = gaussian.mean_derivatives(derivatives)
+        directions, in_theta = gaussian.directions(), move[:, design.theta]
+        eta = directions + gaussian.z_lambda @ in_theta
+        self._at_mean = Motion(eta.T[..., None], in_theta.T[..., None])
+        self._score = gaussian.score(derivatives)
+        self._hessian: Array = np.zeros((design.n_params, design.n_params))
+        self._widening = self._set_hessian(directions.T @ left[:, design.coefficients])
+        # What multiplies the mean of B_j d, in each row of the Hessian.
+        against = np.zeros((design.n_rows, design.n_params))
+        against[:, design.phi] = np.einsum("mn,mnk->nk", derivatives.cross, design.extra)
+        against[:, design.theta] = -gaussian.weigh(eta)
+        self._against = gaussian.layout.z_transpose @ against
         # Each column's part of Z, and of -B' W Z.
-        self._columns, self._pulls = {}, {}
+        self._columns, self._pulls, self._weighted = {}, {}, gaussian.weigh(design.z).T[..., None]
         for row in np.unique(design.entries[0]):
             term, own = design.column_terms[row], design.z[:, row, None]
             self._columns[row] = scatter(own, term.codes, term.n_levels).T
-            weighted = scatter(gaussian.weigh(own), term.codes, term.n_levels).T
+            weighted = scatter(self._weighted[row], term.codes, term.n_levels).T
             self._pulls[row] = -(gaussian.z_lambda_t @ weighted).tocsr()
         self._by_level = {
             row: [_compact(flow) for flow in self._flow(row, np.eye(own.shape[1]))]
@@ -137,14 +149,40 @@ class ReparameterisedLouis:
             if own.shape[1] <= FEW_LEVELS and math.prod(own.shape) <= BATCH_CELLS
         }
 
+    def _set_hessian(self, mixed: Array) -> Array:
+        """d var(eta) / d theta / 2; it sets the Hessian that the sites alone would give."""
+        gaussian, design, hessian = self.gaussian, self.gaussian.design, self._hessian
+        theta, coefficients, variance = design.theta, design.coefficients, gaussian.variance
+        information = gaussian.coefficient_information(self._derivatives)[1]
+        hessian[coefficients, coefficients] = -information
+        totals = gaussian.layout.z_transpose @ gaussian.slope
+        hessian[theta, coefficients] = mixed + self._paired(totals, self._coefficients.shift)
+        lengths = 1e-4 * gaussian.theta_scales()
+        steps = lengths[:, None] * np.eye(design.n_params)[theta]
+        widening = np.empty((len(steps), len(variance)))
+        for row, own, h, step in zip(hessian[theta], widening, lengths, steps, strict=True):
+            moved = GaussianApproximation(gaussian.layout, gaussian.params + step, gaussian.sites)
+            row[theta] = (moved.score(self._derivatives) - self._score)[theta] / h
+            own[:] = (moved.variance - variance) / (2 * h)
+        return widening
+
+    def _paired(self, by_row: Array, by_column: Array) -> Array:
+        """For each entry of Lambda, the sum over levels of its row's values times its column's.
+
+        One of the two is a vector like u, and the other has a column for each result.
+        """
+        spans, (rows, cols) = self.gaussian.layout.spans, self.gaussian.design.entries
+        found = [by_row[spans[a]].T @ by_column[spans[b]] for a, b in zip(rows, cols, strict=True)]
+        return np.reshape(found, (len(rows), *by_row.shape[1:], *by_column.shape[1:]))
+
     @cached_property
     def _controls(self) -> Controls:
         return Controls(self.gaussian)
 
     def louis(self, sample: Sample) -> Derivatives:
-        replicates, theta = sample.replicates, self.gaussian.design.theta
+        replicates, design = sample.replicates, self.gaussian.design
         each = sample.weights.shape[1] // replicates
-        cells = self.gaussian.design.n_rows * max(len(self._trace) // 3, 1)  # of one draw
+        cells = design.n_rows * max(len(self._widening) // 3, 1)  # of one draw
         blocks = batches(sample.weights.shape[1], each, cells)
         controls = self._controls if replicates > 1 else None
         found = map_blocks(
@@ -165,11 +203,7 @@ class ReparameterisedLouis:
             ]
         )
         shares = shares.reshape(replicates, len(found) // replicates, *shares.shape[1:]).sum(1)
-        information = shares.sum(axis=0)
-        at_mean = self._at_mean
-        forces = bundles.times(-self.gaussian.weight[..., None], at_mean.eta)
-        constant = self._gaussian_hessian - self._product(at_mean, forces, at_mean)
-        information[theta, theta] -= (constant + constant.T) / 2
+        information = shares.sum(axis=0) - self._symmetric(self._hessian)
         deviations = replicate_deviations(scores, mean, mass, replicates)
         if controls:
             terms = np.stack([batch.control for batch in found], axis=-1)
@@ -178,44 +212,28 @@ class ReparameterisedLouis:
             if share := best_share(deviations, noise, information):
                 mean, deviations = mean + share * shift, deviations + share * noise
         spread = replicate_information(shares, self.gaussian.layout, sample.weights)
-        return Derivatives(mean.sum(axis=1), information, deviations, spread)
+        return Derivatives(self._score + mean.sum(axis=1), information, deviations, spread)
 
-    def _differences(self) -> tuple[Array, Array]:
-        """The Hessian in theta and d var(eta) / d theta / 2, if the sites were the truth."""
-        gaussian, theta = self.gaussian, self.gaussian.design.theta
-        score, variance = gaussian.score(self._derivatives), gaussian.variance
-        lengths = 1e-4 * gaussian.theta_scales()
-        steps = lengths[:, None] * np.eye(len(gaussian.params))[theta]
-        hessian = np.empty((len(steps), len(steps)))
-        widening = np.empty((len(steps), len(variance)))
-        for j, (h, step) in enumerate(zip(lengths, steps, strict=True)):
-            moved = GaussianApproximation(gaussian.layout, gaussian.params + step, gaussian.sites)
-            hessian[j] = (moved.score(self._derivatives) - score)[theta] / h
-            widening[j] = (moved.variance - variance) / (2 * h)
-        return hessian, widening
+    def _symmetric(self, hessian: Array) -> Array:
+        """The Hessian from its lower blocks, of which that in theta has two estimates of each."""
+        theta, found = self.gaussian.design.theta, louis.hessian_from_lower(hessian)
+        found[theta, theta] = (hessian[theta, theta] + hessian[theta, theta].T) / 2
+        return found
 
-    def _turn(self, slope: Array) -> Array:
-        layout = self.gaussian.layout
-        totals, (rows, cols) = layout.z_transpose @ slope, layout.design.entries
-        turn = np.zeros((len(rows), *totals.shape))
-        for j, (row, col) in enumerate(zip(rows, cols, strict=True)):
-            turn[j, layout.spans[col]] = totals[layout.spans[row]]
-        return turn
-
-    def _linear_motion(self, deviation: Array, image: Array) -> Motion:
-        """The part of the motion under the sites that is linear in `deviation`; image = B @ it."""
-        gaussian, layout = self.gaussian, self.gaussian.layout
-        turn = self._turn(-gaussian.weigh(image))
-        eta, u = np.empty((len(turn), *image.shape)), np.empty(turn.shape)
+    def _motion(self, deviation: Array) -> Motion:
+        layout, size, count = self.gaussian.layout, len(self._widening), deviation.shape[1]
+        eta, u = np.empty((size, len(layout.rows), count)), np.empty((size, *deviation.shape))
         for j, (row, col) in enumerate(zip(*layout.design.entries, strict=True)):
             own = deviation[layout.spans[col]]
             if row in self._by_level:
-                eta[j], u[j] = (matrix @ own for matrix in self._by_level[row])
+                linear = [matrix @ own for matrix in self._by_level[row]]
             else:
-                eta[j], u[j] = self._flow(row, own)
-        return Motion(eta, u, turn)
+                linear = self._flow(row, own)
+            for out, values, at_mean in zip((eta, u), linear, self._at_mean, strict=True):
+                np.add(values, at_mean[j], out=out[j])
+        return Motion(eta, u)
 
-    def _flow(self, column: int, effects: Array) -> tuple[Array, Array]:
+    def _flow(self, column: int, effects: Array) -> list[Array]:
         """How eta and u move, as a column of Z comes to multiply these (levels, draws) effects."""
         gaussian, direct = self.gaussian, self._columns[column] @ effects
         if gaussian.factor.is_stiff:
@@ -223,101 +241,82 @@ class ReparameterisedLouis:
         else:
             u = gaussian.factor.solve(self._pulls[column] @ effects)
         direct += gaussian.z_lambda @ u
-        return direct, u
-
-    def _product(self, a: Motion, forces: Array, b: Motion, weights: Array | float = 1.0) -> Array:
-        """The Hessian in theta as a bilinear form. `forces` is the weighted curvature x `a.eta`."""
-        a_u, prior = a.u * weights, self.gaussian.layout.prior[:, None]
-        form = (
-            _inner(forces, b.eta)
-            + _inner(a.turn * weights - prior * a_u, b.u)
-            + _inner(np.broadcast_to(b.turn, a_u.shape), a_u)
-        )
-        return (form + form.T) / 2
-
-    def _mixed(self, motion: Motion, forces: Array, cross: Array, weights: Array) -> Array:
-        """The Hessian in theta and (beta, phi). `forces` and `cross` include the weights."""
-        layout, design = self.gaussian.layout, self.gaussian.design
-        pull = np.einsum("jqd,qd->jq", motion.turn - layout.prior[:, None] * motion.u, weights)
-        block = forces @ np.ones(forces.shape[2]) @ self._coefficients.drift
-        block += pull @ self._coefficients.shift
-        if len(design.extra):
-            moved = np.einsum("mnd,jnd->jmn", cross, motion.eta)
-            block[:, design.phi] += np.tensordot(moved, design.extra)
-        return block
+        return [direct, u]
 
     def _batch(self, deviation: Array, weights: Array, controls: Controls | None) -> _DrawBatch:
         gaussian, layout, design = self.gaussian, self.gaussian.layout, self.gaussian.design
-        coefficients = design.coefficients
+        coefficients, sites = design.coefficients, self._derivatives
         deviation = np.ascontiguousarray(deviation)
-        u, image = gaussian.mean[:, None] + deviation, gaussian.z_lambda @ deviation
-        eta = gaussian.eta[:, None] + image
-        (_, slope, curvature), extra = gaussian.density.derivatives(gaussian.obs, eta, 2)
-        gradient = gaussian.z_lambda_t @ slope - layout.prior[:, None] * u
-        on_rows, on_effects = weights[layout.row_component], weights[layout.component]
-        hessian: Array = np.zeros((design.n_params, design.n_params))
-        hessian[coefficients, coefficients] = self._coefficients.hessian(curvature, extra, weights)
-
-        def add(one: Motion, other: Motion, second: Array, cross: Array) -> None:
-            forces = bundles.times(second * on_rows, one.eta)
-            hessian[design.theta, design.theta] += self._product(one, forces, other, on_effects)
-            hessian[design.theta, coefficients] += self._mixed(
-                one, forces, cross * on_rows, on_effects
-            )
-
-        # Stein's terms; `louis` adds their constant part. They also absorb the Jacobian's
-        # -tr(A_j A_k).
-        newton = gaussian.factor.solve(gradient)
-        pulled = gaussian.z_lambda @ newton
-        motion, control = self._linear_motion(deviation, image), self._linear_motion(newton, pulled)
-        # A draw's turn grows with the counts, and only the control's turn cancels it draw by draw.
-        # So that takes its place in the product, which leaves the mean as it is.
-        swapped = _inner(control.turn * on_effects, motion.u)
-        hessian[design.theta, design.theta] += (swapped + swapped.T) / 2
-        motion.add(self._at_mean)
-        motion = motion._replace(turn=self._turn(slope))
-        scores = self._scores(u, gradient, slope, extra.first, motion)
-        add(motion, motion, curvature, extra.cross)
+        image = gaussian.z_lambda @ deviation
+        (_, slope, curvature), extra = gaussian.density.derivatives(
+            gaussian.obs, gaussian.eta[:, None] + image, 2
+        )
+        slope = slope - gaussian.slope[:, None] + gaussian.weigh(image)
+        excess, left = gaussian.absorb(slope)
+        motion, single = self._motion(deviation), layout.n_components == 1
+        scores = np.empty((design.n_params, *weights.shape))
+        scores[coefficients] = self._coefficients.departures(slope, image, extra.first)
+        scores[design.theta] = self._along(motion.eta, slope)
         terms: Array = np.zeros(scores.shape)
         if controls:
-            terms = self._control_terms(controls, deviation, image, gradient, pulled, motion)
-        motion.add(self._at_mean)
-        partner = motion._replace(turn=2 * self._at_mean.turn)
-        add(control, partner, -gaussian.weight[..., None], self._derivatives.cross[:, :, None])
+            terms = self._control_terms(
+                controls, Departure(deviation, image, excess, slope), motion
+            )
+
+        on_rows = weights if single else weights[layout.row_component]
+        on_effects = weights if single else weights[layout.component]
+        curvature = (curvature + gaussian.weight[..., None]) * on_rows
+        cross, ones = (extra.cross - sites.cross[..., None]) * on_rows, np.ones(weights.shape[1])
+        second = ((extra.second - sites.second[..., None]) * on_rows) @ ones
+        hessian: Array = np.zeros((design.n_params, design.n_params))
+        hessian[coefficients, coefficients] = self._coefficients.of_rows(
+            curvature @ ones, cross @ ones, second
+        )
+        totals = (layout.z_transpose @ left) * on_effects
+        hessian[design.theta] = self._in_theta(motion, curvature, excess * on_effects, totals)
+        if len(design.extra):
+            moved = np.einsum("mnd,jnd->jmn", cross, motion.eta)
+            hessian[design.theta, design.phi] += np.tensordot(moved, design.extra)
         mass = weights.sum(axis=1)
         mean = louis.expected_score(scores, weights) / np.maximum(mass, 1e-300)
         shift = louis.expected_score(terms, weights) / np.maximum(mass, 1e-300)
         variance = louis.score_variance(scores, mean, weights)
-        return _DrawBatch(mass, mean, shift, louis.hessian_from_lower(hessian), variance)
+        return _DrawBatch(mass, mean, shift, self._symmetric(hessian), variance)
 
-    def _control_terms(
-        self,
-        controls: Controls,
-        deviation: Array,
-        image: Array,
-        gradient: Array,
-        pulled: Array,
-        motion: Motion,
-    ) -> Array:
-        """The terms of mean zero, shaped like `_scores`. `pulled` is B inv(P) gradient."""
-        layout, design, drift = self.gaussian.layout, self.gaussian.design, self._coefficients.drift
-        terms = np.zeros((design.n_params, layout.n_components, image.shape[1]))
-        along, across = controls.terms(image, pulled)
-        terms[design.beta] = self._coefficients.by_component(drift[:, design.beta], along)
-        terms[design.theta] = self._coefficients.by_component(self._widening.T, across)
-        for term, moved in zip(terms[design.theta], motion.eta, strict=True):
-            term += layout.sum_rows @ (moved * along)
+    def _in_theta(self, motion: Motion, curvature: Array, excess: Array, totals: Array) -> Array:
+        """The Hessian's rows for theta, from r'', d and Z' (r' - W B d), each times the weights."""
+        layout, design, own = self.gaussian.layout, self.gaussian.design, self._coefficients
+        (rows, cols), ones = design.entries, np.ones(excess.shape[1])
+        found = self._paired(self._against, excess @ ones)
+        forces = bundles.times(curvature, motion.eta)
+        for col in np.unique(cols):
+            entries, span = np.flatnonzero(cols == col), layout.spans[col]
+            on_rows = excess.take(layout.index[:, col], 0)
+            for j in entries:
+                forces[j] -= self._weighted[rows[j]] * on_rows
+            turns = np.array([totals[layout.spans[row]] for row in rows[entries]])
+            found[entries, design.theta] += 2 * _inner(turns, motion.u[:, span])
+        found[:, design.theta] += _inner(forces, motion.eta)
+        shifted = self._paired(totals @ ones, own.shift)
+        found[:, design.coefficients] += forces @ ones @ own.drift + shifted
+        return found
+
+    def _along(self, moves: Array, values: Array) -> Array:
+        """The (theta, components, draws) sums over rows of each motion of eta times the values."""
+        layout = self.gaussian.layout
+        if layout.n_components == 1:
+            return np.einsum("jnd,nd->jd", moves, values)[:, None]
+        found = [layout.sum_rows @ (own * values) for own in moves]
+        return np.reshape(found, (len(moves), layout.n_components, values.shape[1]))
+
+    def _control_terms(self, controls: Controls, draws: Departure, motion: Motion) -> Array:
+        """The terms of mean zero, shaped like the scores."""
+        pulled = self.gaussian.z_lambda @ draws.excess - draws.image
+        return self._controlled(*controls.terms(draws.image, pulled), motion.eta)
+
+    def _controlled(self, along: Array, across: Array, moves: Array) -> Array:
+        layout, design, own = self.gaussian.layout, self.gaussian.design, self._coefficients
+        terms = np.zeros((design.n_params, layout.n_components, along.shape[1]))
+        terms[design.beta] = own.by_component(own.drift[:, design.beta], along)
+        terms[design.theta] = own.by_component(self._widening.T, across) + self._along(moves, along)
         return terms
-
-    def _scores(
-        self, u: Array, gradient: Array, slope: Array, first: Array, motion: Motion
-    ) -> Array:
-        """The complete-data score: (parameters, components, draws)."""
-        layout, design = self.gaussian.layout, self.gaussian.design
-
-        scores = np.empty((design.n_params, layout.n_components, u.shape[1]))
-        scores[design.coefficients] = self._coefficients.scores(u, slope, first)
-        for j, (turn, velocity) in enumerate(zip(motion.turn, motion.u, strict=True)):
-            total = layout.sum_effects @ (turn * u + gradient * velocity)
-            scores[design.theta.start + j] = total + self._trace[j]
-        return scores

@@ -10,7 +10,11 @@ import numpy as np
 from glmmbin._arrays import Array, Sparse, scatter, summing
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
 from glmmbin.likelihood.sampling.control_variates import Controls
-from glmmbin.likelihood.sampling.louis_reparameterised import Motion, ReparameterisedLouis
+from glmmbin.likelihood.sampling.louis_reparameterised import (
+    Departure,
+    Motion,
+    ReparameterisedLouis,
+)
 from glmmbin.likelihood.sweeps.chains import incomplete
 
 
@@ -33,17 +37,10 @@ class IncompleteLouis(ReparameterisedLouis):
             self._local.append(scatter(own[:, None], layout.index[:, col, None], layout.size).T)
             self._widening[j] = own * leverage[:, col]
 
-    def _control_terms(
-        self,
-        controls: Controls,
-        deviation: Array,
-        image: Array,
-        gradient: Array,
-        pulled: Array,
-        motion: Motion,
-    ) -> Array:
-        factor = self.gaussian.factor
-        pulled = self.gaussian.z_lambda @ factor.backward(factor.forward(gradient))
-        moved = np.array([local @ deviation for local in self._local]).reshape(motion.eta.shape)
-        motion = motion._replace(eta=moved + self._at_mean.eta)
-        return super()._control_terms(controls, deviation, image, gradient, pulled, motion)
+    def _control_terms(self, controls: Controls, draws: Departure, motion: Motion) -> Array:
+        gaussian, factor = self.gaussian, self.gaussian.factor
+        gradient = gaussian.z_lambda_t @ (draws.slope - gaussian.weigh(draws.image))
+        gradient -= gaussian.prior.precision(draws.deviation)
+        pulled = gaussian.z_lambda @ factor.backward(factor.forward(gradient))
+        moved = np.reshape([local @ draws.deviation for local in self._local], motion.eta.shape)
+        return self._controlled(*controls.terms(draws.image, pulled), moved + self._at_mean.eta)
