@@ -14,12 +14,14 @@ from glmmbin.design import variance_components
 from glmmbin.design.design import Design, RandomTerm
 
 SMALL_PIVOT = 0.3  # relative to the largest that the remaining columns offer
+FAINT = 0.1  # of a large effect: a column that the data hold so loosely needs twice that
 
 
 def _turned(term: RandomTerm, theta: Array) -> RandomTerm:
     factor = term.structure.factor(theta)
-    offered = [np.linalg.norm(factor[k:, k:], axis=1).max() for k in range(len(factor))]
-    well_pivoted = (np.abs(np.diag(factor)) >= SMALL_PIVOT * np.array(offered)).all()
+    offered = np.array([np.linalg.norm(factor[k:, k:], axis=1).max() for k in range(len(factor))])
+    least = np.where(offered < FAINT, 2, 1) * SMALL_PIVOT * offered
+    well_pivoted = (np.abs(np.diag(factor)) >= least).all()
     if well_pivoted or not term.structure.rotates:
         return term
     axes = np.linalg.svd(factor)[0]

@@ -151,7 +151,8 @@ def monte_carlo_newton(
     for number in range(min(max_iter, 15)):
         held = np.isfinite(dropped)
         point = boundary.decoupled(design, params, likelihood.sample(params, draws))
-        point.information[held, held] = np.abs(point.information[held, held])
+        block = np.ix_(held, held)
+        point.information[block] = newton.invert(newton.invert(point.information[block]))
         noise = monte_carlo_error.Noise.of(design, params, point)
         covariance = noise.covariance
         step = newton.ascent(point.information, point.score, 0.5)[0] * (point.score != 0)
@@ -168,8 +169,8 @@ def monte_carlo_newton(
         rise, total = point.score @ step / 2, whole + dropped[held].max(initial=0)
         found = SampledOptimum(final, params, rise, covariance, total, in_se, draws, False, dropped)
         heights = boundary.heights(design, params, covariance, step)
-        flat = (heights < AS_GOOD_AS_ZERO) & (final != 0)
-        if flat.any() and upward is None and size < 0.3:
+        flat = heights < AS_GOOD_AS_ZERO
+        if final[flat].any() and upward is None and size < 0.3:
             params, dropped = np.where(flat, 0, params + step), np.where(flat, heights, dropped)
             continue
         near = size < max(reach, 1.5 * error) or (
@@ -187,9 +188,11 @@ def monte_carlo_newton(
         if not newton.is_finite(point) or newton.runs_away(params[design.theta]):
             return found._replace(params=params, rise=0.0)
         if near and upward is not None:
+            upward *= np.abs(upward) > 1e-8  # its rounding must not move a zero
             step = step + np.copysign(0.1, upward @ point.score) * upward
         # Until a small sd has settled, its noise says little of the draws that are needed.
-        creeps = np.isfinite(heights) & (np.abs(step) > CREEPING * np.abs(params))
+        small = design.theta.start + np.flatnonzero(design.is_pivot)
+        creeps = (np.isfinite(heights) & (np.abs(step) > CREEPING * np.abs(params)))[small]
         if size < max(2 * error, 0.3) and excess > 1 and not (creeps.any() and 0 < number < 6):
             ample = monte_carlo_error.ample_draws(design)
             draws = min(monte_carlo_error.more_draws(draws, excess, ample), most)

@@ -46,7 +46,8 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
     for remaining in reversed(range(min(max_iter, 6))):
         point = evaluate(params, PRECISE)
         one_sided = likelihood.has_all_digits
-        information = newton.differenced_information(evaluate, params, point, one_sided)
+        known = design.beta.stop * one_sided  # a normal likelihood is quadratic in beta
+        information = newton.differenced_information(evaluate, params, point, one_sided, known)
         point = replace(point if one_sided else evaluate(params, PRECISE), information=information)
         point = boundary.decoupled(design, params, point)
         step, size = newton.ascent(point.information, point.score, 0.2)

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from glmmbin._arrays import Array, Mask
+from glmmbin._arrays import Array, Index, Mask
 from glmmbin.covariance import Structure
 from glmmbin.design import Design, variance_components
 from glmmbin.design.design import RANGE_MARGIN, FieldParam
@@ -38,17 +38,31 @@ def snap(
     return params
 
 
+def _last_columns(design: Design, params: Array) -> Iterator[Index]:
+    """The places of each sd that stands alone, and of each Cholesky factor's last column in use."""
+    for term, place in zip(design.terms, design.term_params, strict=True):
+        pivots = term.structure.pivots
+        for pivot in np.flatnonzero(pivots == np.arange(len(pivots))):
+            own = place.start + np.flatnonzero(pivots == pivot)
+            last = term.structure.is_linear and not params[own[-1] + 1 : place.stop].any()
+            if last or len(own) == 1:
+                yield own
+
+
 def heights(design: Design, params: Array, covariance: Array, step: Array) -> Array:
     """How far above zero the maximum in each small sd lies, in SEs; infinity for other parameters.
 
     The likelihood is a parabola in the variance. If that peaks near zero, it is a quartic in the
-    sd, down which Newton's `step` only creeps.
+    sd, down which Newton's `step` only creeps. A column of a Cholesky factor counts as one sd.
     """
-    found, pivots = np.full(len(params), np.inf), design.pivots
-    alone = design.is_pivot & (np.bincount(1 + pivots, minlength=1 + len(pivots))[1:] == 1)
-    for j in design.theta.start + np.flatnonzero(alone & (not design.has_fields)):
-        if 0 < abs(params[j]) < SMALL_SD and (ratio := 1 + step[j] / params[j]) > 0.5:
-            found[j] = abs(params[j]) * max(3 * ratio - 2, 0) / np.sqrt(covariance[j, j] * ratio)
+    found = np.full(len(params), np.inf)
+    for own in () if design.has_fields else _last_columns(design, params):
+        if not 0 < (sd := np.linalg.norm(params[own])) < SMALL_SD:
+            continue
+        along = params[own] / sd
+        if (ratio := 1 + along @ step[own] / sd) > 0.5:
+            variance = along @ covariance[np.ix_(own, own)] @ along
+            found[own] = sd * max(3 * ratio - 2, 0) / np.sqrt(variance * ratio)
     return found
 
 
@@ -82,7 +96,11 @@ def _idle(design: Design, params: Array) -> Mask:
 def decoupled(design: Design, params: Array, point: E) -> E:
     """The evaluation with exact zeros, and no noise, wherever symmetry says that it is zero."""
     free, idle = ~pinned(design, params), _idle(design, params)
-    information = point.information * (free[:, None] == free)
+    together = np.where(free, -2, -1)
+    for term, place in zip(design.terms, design.term_params, strict=True):
+        if term.structure.is_linear:  # the likelihood is even in each column by itself
+            together[place] = np.where(free[place], -2, place.start + term.structure.pivots)
+    information = point.information * (together[:, None] == together)
     information[idle], information[:, idle] = 0, 0
     information[idle, idle] = 1
     point = replace(point, score=point.score * free, information=information)

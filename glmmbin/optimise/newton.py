@@ -189,15 +189,17 @@ def _improves(point: Evaluation, trial: Evaluation, metric: Array, size: float) 
 
 
 def differenced_information(
-    objective: Objective, params: Array, point: Evaluation, one_sided: bool = False
+    objective: Objective, params: Array, point: Evaluation, one_sided: bool = False, known: int = 0
 ) -> Array:
     """The information by central differences of the score, where there is no formula for it.
 
     The steps go along the axes of the point's stand-in, and are a hundredth of a standard error.
     A score with all its digits can be differenced `one_sided`, over a small part of such a step.
+    Among the first `known` parameters, the stand-in is taken to be exact.
     """
-    _, values, steps = _spectrum(point.information)
-    steps, drops = steps * 0.01 / np.sqrt(np.maximum(values, 100)), np.empty(steps.shape)
+    _, values, axes = _spectrum(point.information[known:, known:])
+    steps = np.pad(axes * 0.01 / np.sqrt(np.maximum(values, 100)), ((known, 0), (0, 0)))
+    drops = np.empty(steps.shape)
     for step, drop in zip(steps.T, drops.T, strict=True):
         for remaining in reversed(range(8)):
             if one_sided:
@@ -214,8 +216,10 @@ def differenced_information(
             if not remaining or not abs(np.log(factor)) > np.log(5):
                 break
             step *= factor
-    products, duals = steps.T @ drops, np.linalg.inv(steps)
-    return duals.T @ ((products + products.T) / 2) @ duals
+    products, duals, found = steps.T @ drops, np.linalg.inv(steps[known:]), point.information.copy()
+    found[known:, known:] = duals.T @ ((products + products.T) / 2) @ duals
+    found[:known, known:] = found[known:, :known].T[:] = drops[:known] @ duals
+    return found
 
 
 def hold_fixed(objective: Objective, params: Array, free: slice | np.ndarray) -> Objective:

@@ -104,11 +104,12 @@ class SampledLikelihood(Likelihood):
 
     def sample(self, params: Array, draws: int) -> NoisyEvaluation:
         llf = self._move(params) - self.design.log_prior(params)
+        self._choose_samplers(pilot=draws > 2 * FIRST_DRAWS)  # a small sample is its own pilot
         long = self.design.n_rows * len(self.design.entries[0]) >= TABULATED_WORK
-        if long and not self.design.family.is_dear:  # which has NumPy's tables already
+        # A dear family has NumPy's tables already, which serve until chains read them.
+        if self.needs_chains if self.design.family.is_dear else long:
             densities = self._ep.parts[0].layout.densities
             densities.nodes = densities.nodes or draws
-        self._choose_samplers(pilot=draws > 2 * FIRST_DRAWS)  # a small sample is its own pilot
 
         def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> Derivatives:
             sample = SAMPLERS[self._samplers[k]].sample(gaussian, draws, rng)
@@ -230,8 +231,10 @@ def _choose(
         missed = modes.missed(design, gaussian.params, gaussian.effects(), 0.0)
         if missed.shortfall > HIDDEN_MODES:
             return "hamiltonian"
-    draws = 512 if design.n_rows < 5_000 else 32
-    uneven = pilot and not _even(importance.sample(gaussian, draws, rng))
+    if design.n_rows >= 5_000:  # a few draws show a large table's weights, and spare a sample
+        uneven = not _even(importance.single_replicate(gaussian, 16, rng)[0])
+    else:
+        uneven = pilot and not _even(importance.single_replicate(gaussian, 512, rng)[0])
     return "hamiltonian" if uneven else "importance"
 
 

@@ -38,6 +38,7 @@ from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 BATCH_CELLS = 200_000  # rows x draws that stay in the cache
 LARGEST_BATCH = 2_000_000  # the same, where a few draws at once are quicker but memory is short
+SIDE_BY_SIDE = range(5_000, 300_000)  # rows: enough to free Python's lock, and two factors fit
 FEW_LEVELS = 128  # up to which a product with each level's flow is quicker than a solve
 
 
@@ -158,12 +159,16 @@ class ReparameterisedLouis:
         totals = gaussian.layout.z_transpose @ gaussian.slope
         hessian[theta, coefficients] = mixed + self._paired(totals, self._coefficients.shift)
         lengths = 1e-4 * gaussian.theta_scales()
-        steps = lengths[:, None] * np.eye(design.n_params)[theta]
-        widening = np.empty((len(steps), len(variance)))
-        for row, own, h, step in zip(hessian[theta], widening, lengths, steps, strict=True):
-            moved = GaussianApproximation(gaussian.layout, gaussian.params + step, gaussian.sites)
-            row[theta] = (moved.score(self._derivatives) - self._score)[theta] / h
-            own[:] = (moved.variance - variance) / (2 * h)
+        widening = np.empty((len(lengths), len(variance)))
+
+        def difference(j: int) -> None:
+            params = gaussian.params + lengths[j] * np.eye(design.n_params)[theta][j]
+            moved = GaussianApproximation(gaussian.layout, params, gaussian.sites)
+            rise = moved.score(self._derivatives) - self._score
+            hessian[theta][j, theta] = rise[theta] / lengths[j]
+            widening[j] = (moved.variance - variance) / (2 * lengths[j])
+
+        map_blocks(difference, range(len(lengths)), design.n_rows in SIDE_BY_SIDE)
         return widening
 
     def _paired(self, by_row: Array, by_column: Array) -> Array:

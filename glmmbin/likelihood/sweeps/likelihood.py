@@ -148,7 +148,7 @@ class SweptLikelihood(SampledLikelihood):
     def _in_closed_form(self, params: Array) -> tuple[Derivatives, Array]:
         """The same for a normal response, where it has no noise."""
         information = newton.differenced_information(
-            self.surrogate, params, self.surrogate(params, PRECISE), one_sided=True
+            self.surrogate, params, self.surrogate(params, PRECISE), True, self.design.beta.stop
         )
         point = Evaluation(0.0, self.surrogate(params, PRECISE).score, information)
         if (penalty := self.design.penalty) is not None:
