@@ -9,6 +9,7 @@ from glmmbin.estimators import climb, laplace_ep
 from glmmbin.estimators.estimate import Estimate, Run
 from glmmbin.likelihood import choose
 from glmmbin.likelihood.base import Kind, Likelihood, refined, se_gap
+from glmmbin.likelihood.quadrature.integrator import COMPILED_CELLS
 from glmmbin.likelihood.restricted_grid import RestrictedGrid
 from glmmbin.optimise import boundary, newton, se_error
 from glmmbin.optimise.accuracy import Accuracy
@@ -16,6 +17,7 @@ from glmmbin.optimise.evaluation import Evaluation
 
 SE_ROUNDS = 4  # of measuring the standard errors, between which every count is raised
 MIN_SUBSAMPLE_CLUSTERS = 500  # enough for a variance to within about a tenth
+SUBSAMPLE_CELLS = 1.1 * COMPILED_CELLS  # rows x nodes: any fewer would be slower, in NumPy
 TOLERANCE = 1e-4  # standard errors, on a small table
 GRID_TOLERANCE = 0.03  # the same, where each step takes a grid of evaluations
 
@@ -30,12 +32,11 @@ def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
     return fit_automatic(run, choose.choose(run.design, kind=Kind.QUADRATURE), max_iter)
 
 
-def _subsample_start(run: Run) -> Array:
+def _subsample_start(run: Run, nodes_per_row: float) -> Array:
     """A fit to every k-th cluster, which leaves a large table only its last few steps."""
     outermost = min(run.design.terms, key=lambda term: term.n_levels)
-    stride = min(
-        run.design.n_rows // climb.LARGE_ROWS, outermost.n_levels // MIN_SUBSAMPLE_CLUSTERS
-    )
+    shares = int(run.design.n_rows * nodes_per_row / SUBSAMPLE_CELLS)
+    stride = min(shares, outermost.n_levels // MIN_SUBSAMPLE_CLUSTERS)
     if stride < 3:
         return run.start
     part = run.design.take(np.flatnonzero(outermost.codes % stride == 0))
@@ -48,7 +49,7 @@ def _subsample_start(run: Run) -> Array:
 
 def fit_automatic(run: Run, likelihood: Likelihood, max_iter: int) -> Estimate:
     """The maximum, on as many nodes as the estimates and their standard errors need."""
-    design, start = run.design, _subsample_start(run)
+    design, start = run.design, _subsample_start(run, likelihood.nodes_per_row)
     if likelihood.nodes_per_row >= choose.FIRST_NODES[1] ** choose.DEEP:
         start = climb.search(Run(design, start), choose.rough(design), "", start, 0.3, 12, 1).params
     return _refined_maximum(run, likelihood, start, TOLERANCE, max_iter)

@@ -8,6 +8,9 @@ import pytest
 from scipy.special import expit, logsumexp
 
 import glmmbin as gb
+from benchmarks import hard_models
+from glmmbin.estimators import climb, registry
+from glmmbin.estimators.estimate import Run
 from glmmbin.likelihood import choose
 from glmmbin.optimise import boundary
 from tests import brute_force
@@ -71,6 +74,37 @@ def test_the_height_of_a_small_variance_is_found_from_any_sd(peak, at):
     score, information = -2 * at * (at**2 - peak) / 0.04**2, (6 * at**2 - 2 * peak) / 0.04**2
     arguments = np.array([0, at]), np.diag([1, 1 / information]), np.array([0, score / information])
     close(boundary.heights(design, *arguments), [np.inf, max(peak, 0) / 0.02], 1e-10)
+
+
+def test_the_height_of_a_last_column_is_that_of_its_length():
+    """As above with a peak of 0.002, along (0.6, 0.8); an earlier column has no such height."""
+    design, along = design_of("y ~ 1 + (x|g)", simulate(1)), np.array([0, 0.6, 0.8, 0])
+    score, information = -0.16 * (0.08**2 - 0.002) / 0.04**2, (6 * 0.08**2 - 0.004) / 0.04**2
+    covariance = np.eye(4) + np.outer(along, along) * (1 / information - 1)
+    rest = covariance, along * score / information
+    close(boundary.heights(design, 0.08 * along, *rest), [np.inf, 0.1, 0.1, np.inf], 1e-10)
+    assert np.isinf(boundary.heights(design, 0.08 * along + [0, 0, 0, 1], *rest)).all()
+
+
+def test_a_covariance_that_is_barely_of_its_rank_needs_no_last_resort():
+    formula, data, _ = hard_models.maximal(np.random.default_rng(4))
+    with pytest.warns(gb.SingularFitWarning):
+        fit = gb.glmm(formula, data)
+    assert fit.converged
+    assert fit.accuracy.errors < 0.03
+    assert fit.history.draws.max() <= 4096
+
+
+def test_an_sd_that_was_put_at_zero_stays_in_the_error_of_a_later_round():
+    design = design_of("y ~ x + (1|g) + (1|item)", simulate(2))
+    top = registry.estimate(design, registry.Settings()).estimate.params
+    assert top[-1] == 0
+    dropped = np.where(top == 0, 0.02, np.nan)
+    plain, later = (
+        climb.monte_carlo_newton(Run(design, top), choose.choose(design), top, 1024, 1024, 5, own)
+        for own in (None, dropped)
+    )
+    close(later.error - plain.error, 0.02, 1e-6)
 
 
 def test_a_small_fit_compiles_nothing():

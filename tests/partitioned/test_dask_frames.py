@@ -156,6 +156,12 @@ def test_separation_is_named():
         assert not gb.glmm("y ~ x + f + (1|g)", scattered(data)).converged
 
 
+def test_separation_by_one_row_is_named():
+    data = table().assign(odd=lambda d: d.index == d.index[5])
+    with pytest.warns(gb.SeparationWarning, match="estimate of 'oddTRUE' is infinite"):
+        assert not gb.glmm("y ~ x + odd + (1|g)", scattered(data), link="probit").converged
+
+
 def test_a_worker_is_lost_in_the_middle_of_a_fit(monkeypatch):
     data, formula, refine, lost = table(), "y ~ x + f + (1|g/h)", PartitionedLikelihood.refine, []
 

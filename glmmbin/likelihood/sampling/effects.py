@@ -19,6 +19,11 @@ class FlatErrors(NamedTuple):
     errors: float = 0.0  # the largest of any posterior sd, relative to it
 
 
+def _excess(gaussian: GaussianApproximation, deviation: Array) -> Array:
+    """deviation + inv(P) gradient, which is zero where the posterior is Gaussian."""
+    return gaussian.factor.solve(gaussian.ratio.at(deviation, 1).gradient)
+
+
 def sampled_effects(
     gaussian: GaussianApproximation, sample: Sample, own: list[Effects]
 ) -> tuple[list[Effects], FlatErrors]:
@@ -28,12 +33,10 @@ def sampled_effects(
     """
     layout, design = gaussian.layout, gaussian.design
     weights = sample.weights[layout.component]
-    # deviation + inv(P) gradient, which is zero where the posterior is Gaussian
     excess = np.empty(sample.deviation.shape)
 
     def work(block: slice) -> None:
-        gradient = gaussian.ratio.at(sample.deviation[:, block], 1).gradient
-        excess[:, block] = gaussian.factor.solve(gradient)
+        excess[:, block] = _excess(gaussian, sample.deviation[:, block])
 
     map_blocks(work, draw_blocks(gaussian, weights.shape[1]))
     shift = np.einsum("qd,qd->q", excess, weights)
@@ -66,8 +69,7 @@ def eta_variances(gaussian: GaussianApproximation, sample: Sample) -> Array:
 
     def work(block: slice) -> Array:
         deviation = sample.deviation[:, block]
-        excess = gaussian.factor.solve(gaussian.ratio.at(deviation, 1).gradient)
-        image, excess = gaussian.z_lambda @ deviation, gaussian.z_lambda @ excess
+        image, excess = (gaussian.z_lambda @ u for u in (deviation, _excess(gaussian, deviation)))
         weights = sample.weights[gaussian.layout.row_component, block]
         return np.einsum("knd,nd->kn", [image * excess, image, excess], weights)
 

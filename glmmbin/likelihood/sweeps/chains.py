@@ -101,16 +101,23 @@ class Sweeps:
     """`deviation` holds each chain's u, less the Gaussian's mean. They start as draws from that."""
 
     def __init__(
-        self, gaussian: GaussianApproximation, rng: np.random.Generator, slow: Array | None = None
+        self,
+        gaussian: GaussianApproximation,
+        rng: np.random.Generator,
+        slow: Array | None = None,
+        start: Array | None = None,
     ) -> None:
-        """`slow` saves the search, if other chains have made it on the same Gaussian."""
+        """`slow` saves the search, if other chains have made it on the same Gaussian.
+
+        They take over a `start`, which is another's `deviation`.
+        """
         self.gaussian, self.rng = gaussian, rng
         self._factor = factor = incomplete(gaussian)
         self._groupings = [
             _blocks(gaussian, *own)
             for own in zip(gaussian.layout.groupings, factor.conditional, strict=True)
         ]
-        self.deviation = np.ascontiguousarray(factor.draws(CHAINS, rng))
+        self.deviation = np.ascontiguousarray(factor.draws(CHAINS, rng) if start is None else start)
         self.slow = self._slow_directions() if slow is None else slow
 
     def _slow_directions(self) -> Array:

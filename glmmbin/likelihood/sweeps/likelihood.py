@@ -5,6 +5,7 @@ A normal response needs only the first correction.
 
 from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,15 @@ KEPT_CELLS = 3e7  # effects x draws that are held at once
 WARM_UP = 6, 60  # the fewest and the most sweeps; between them, half as many as are kept
 COVARIANCE_DRAWS = 256  # which leave a typical posterior sd within 1%
 INTERVALS = 4  # of the temperatures
+NEARBY = 0.02  # a move in any parameter, after which chains do best to go on from where they are
+
+
+class _Ends(NamedTuple):
+    """Where the last sample's chains stopped. On a huge table, new ones are slow to settle."""
+
+    params: Array
+    deviation: Array
+    job: int
 
 
 def _sample(deviations: list[Array]) -> Sample:
@@ -67,6 +77,7 @@ class SweptLikelihood(SampledLikelihood):
         most, last = (power_of_two(np.clip(MAX_CELLS / design.n_rows, 256, n)) for n in MOST_DRAWS)
         self.draws = Draws(first, first, most, last)
         self._slow: Array | None = None  # the slow directions of the present Gaussian
+        self._ends: _Ends | None = None
 
     def describe(self) -> tuple[str, str]:
         if self.design.is_gaussian:
@@ -79,9 +90,9 @@ class SweptLikelihood(SampledLikelihood):
         assert found is not None
         return found
 
-    def _chains(self, job: int) -> Sweeps:
+    def _chains(self, job: int, start: Array | None = None) -> Sweeps:
         """New chains, with a stream of their own for that `job`."""
-        chains = Sweeps(self._gaussian, np.random.default_rng([self.seed, job]), self._slow)
+        chains = Sweeps(self._gaussian, np.random.default_rng([self.seed, job]), self._slow, start)
         self._slow = chains.slow
         return chains
 
@@ -118,8 +129,14 @@ class SweptLikelihood(SampledLikelihood):
 
     def _rounds(self, draws: int) -> Iterator[Sample]:
         """The draws in an even number of rounds, each of which fits in memory."""
-        chains, kept = self._chains(1), draws // CHAINS
-        each = min(power_of_two(KEPT_CELLS / self._gaussian.layout.size) // CHAINS, kept // 2)
+        gaussian, kept, ends = self._gaussian, draws // CHAINS, self._ends
+        if ends and np.abs(gaussian.params - ends.params).max(initial=0) < NEARBY:
+            # They need a new stream, since their start has come of the last one.
+            chains = self._chains(job := max(ends.job, 3) + 1, ends.deviation)
+        else:
+            chains = self._chains(job := 1)
+        self._ends = _Ends(gaussian.params, chains.deviation, job)  # which they move in place
+        each = min(power_of_two(KEPT_CELLS / gaussian.layout.size) // CHAINS, kept // 2)
         chains.advance(sweeps=int(np.clip(kept // 2, *WARM_UP)))
         for _ in range(kept // each):
             deviations = []
