@@ -131,6 +131,14 @@ def _is_straight(design: Design, params: Array, step: Array, se: Array, reach: f
     return bool(short and slight and not design.has_fields)
 
 
+def _short_of_zero(design: Design, params: Array, step: Array) -> Array:
+    """The step, cut short if it would carry an sd through zero and far up the other side."""
+    theta, places = params[design.theta], 1 + design.pivots
+    along, squares = (np.bincount(places, theta * own)[1:] for own in (step[design.theta], theta))
+    fall = np.max(-along[squares > 0] / squares[squares > 0], initial=0)
+    return step * (2 / 3 / fall if fall > 4 / 3 else 1)
+
+
 def monte_carlo_newton(
     run: Run,
     likelihood: Likelihood,
@@ -187,13 +195,18 @@ def monte_carlo_newton(
             was_near = True
         if not newton.is_finite(point) or newton.runs_away(params[design.theta]):
             return found._replace(params=params, rise=0.0)
-        if near and upward is not None:
+        # Beside a saddle that is not noise, Newton's steps would only double the distance from it.
+        beside = upward is not None and size < 0.3 and abs(upward @ step) > 1e-8
+        beside = beside and noise.in_information < UNREADABLE
+        step = _short_of_zero(design, params, step) if size > 0.3 else step
+        if upward is not None and (near or beside):
             upward *= np.abs(upward) > 1e-8  # its rounding must not move a zero
             step = step + np.copysign(0.1, upward @ point.score) * upward
         # Until a small sd has settled, its noise says little of the draws that are needed.
         small = design.theta.start + np.flatnonzero(design.is_pivot)
         creeps = (np.isfinite(heights) & (np.abs(step) > CREEPING * np.abs(params)))[small]
-        if size < max(2 * error, 0.3) and excess > 1 and not (creeps.any() and 0 < number < 6):
+        unsettled = (creeps.any() and number > 0) or (beside and not near)
+        if size < max(2 * error, 0.3) and excess > 1 and not (unsettled and number < 6):
             ample = monte_carlo_error.ample_draws(design)
             draws = min(monte_carlo_error.more_draws(draws, excess, ample), most)
         params = params + step

@@ -88,8 +88,7 @@ def test_the_height_of_a_last_column_is_that_of_its_length():
 
 def test_a_covariance_that_is_barely_of_its_rank_needs_no_last_resort():
     formula, data, _ = hard_models.maximal(np.random.default_rng(4))
-    with pytest.warns(gb.SingularFitWarning):
-        fit = gb.glmm(formula, data)
+    fit = gb.glmm(formula, data)
     assert fit.converged
     assert fit.accuracy.errors < 0.03
     assert fit.history.draws.max() <= 4096

@@ -64,6 +64,22 @@ def test_both_routes_agree_within_their_errors(family, formula, reml):
     np.testing.assert_allclose(ours.se, theirs.se, rtol=0.05)
 
 
+@pytest.mark.parametrize(("seed", "reml"), [(2, False), thorough(1, False), thorough(3, True)])
+def test_a_few_departments_of_teachers_need_few_probes(seed, reml):
+    """The incomplete factor puts their sd at zero, so Newton's steps must find it from there."""
+    rng = np.random.default_rng(seed)
+    pupil, teacher = rng.integers([[400], [240]], size=(2, 6_000))
+    data = {"pupil": pupil, "teacher": teacher, "dept": teacher % 12}
+    sds = zip([0.4, 0.5, 0.15], data.values(), strict=True)
+    data["y"] = rng.normal(sum(rng.normal(0, sd, own.max() + 1)[own] for sd, own in sds))
+    model = gb.GLMM("y ~ 1 + (1|pupil) + (1|teacher) + (1|dept)", data, "gaussian")
+    swept, exact = (model.fit(method, reml=reml) for method in ("sweep", "auto"))
+    assert swept.history.draws.max() == 64
+    assert distance(swept, exact) < 0.01
+    close(swept.llf, exact.llf, 0.005)
+    np.testing.assert_allclose(all_estimates(swept)[1], all_estimates(exact)[1], rtol=0.02)
+
+
 def test_reml_with_thresholds_is_the_integral_over_them():
     data = simulate(1, "ordinal", groups=16, size=10, sd=0.8)
     model = gb.GLMM("y ~ x + (1|g)", data, "ordinal", nominal="~ I(item > 4)")

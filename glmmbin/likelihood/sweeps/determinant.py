@@ -17,6 +17,8 @@ from glmmbin.likelihood.gaussian.sparse.iterative import IterativeFactor
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 RESIDUAL = 1e-4  # the quadrature's relative error is about its square
+COARSE = 128  # effects of the smallest groupings, up to which each is worth solves of its own
+COARSE_CELLS = 2e7  # those times all the effects, which memory must hold a few times over
 STEP = 0.01  # of the scale on which the likelihood bends
 
 
@@ -28,17 +30,43 @@ class Replicates(NamedTuple):
     hessian: Array
 
 
-def _solved(factor: IterativeFactor, key: list[int], steps: int = 0) -> conjugate_gradients.Solved:
-    size = factor.layout.size - factor.layout.n_first
-    probes = 2.0 * np.random.default_rng(key).integers(2, size=(size, REPLICATES)) - 1
-    return conjugate_gradients.solve(factor.complement, probes, RESIDUAL, steps)
+def _coarse_directions(factor: IterativeFactor) -> Array:
+    """An orthonormal basis for the groupings of few levels, and the directions that they move.
+
+    Such a level trades against all those within it, and would cause most of the probes' noise.
+    """
+    layout, places = factor.layout, list[int]()
+    most = min(COARSE, COARSE_CELLS / layout.size)
+    for grouping in reversed(layout.groupings[2:]):
+        own = range(layout.size)[grouping.span]
+        places += own if len(places) + len(own) <= most else ()
+    units = 1.0 * np.equal.outer(np.arange(layout.n_first, layout.size), places)
+    solved = conjugate_gradients.solve(factor.complement, units, RESIDUAL).solution
+    return np.linalg.qr(np.hstack([units, solved]))[0]
 
 
-def values(factor: IterativeFactor, batches: int, key: list[int], steps: int = 0) -> Array:
+def _probes(coarse: Array, key: list[int]) -> Array:
+    signs = 2.0 * np.random.default_rng(key).integers(2, size=(len(coarse), REPLICATES)) - 1
+    return signs - coarse @ (coarse.T @ signs) if coarse.size else signs
+
+
+def _estimates(
+    factor: IterativeFactor, coarse: Array, batches: int, key: list[int], steps: int = 0
+) -> Array:
+    """The trace is exact along the `coarse` directions, and the probes keep out of those."""
+
+    def forms(batch: int) -> Array:
+        vectors = coarse if batch < 0 else _probes(coarse, [*key, batch])
+        solved = conjugate_gradients.solve(factor.complement, vectors, RESIDUAL, steps)
+        return solved.log_forms() * np.einsum("qc,qc->c", vectors, vectors)
+
+    exact = forms(-1).sum() if coarse.size else 0.0
+    return -(exact + np.array(map_blocks(forms, range(batches)))) / 2
+
+
+def values(factor: IterativeFactor, batches: int, key: list[int]) -> Array:
     """Its (batches, replicates) estimates."""
-    size = factor.layout.size - factor.layout.n_first
-    forms = map_blocks(lambda k: _solved(factor, [*key, k], steps).log_forms(), range(batches))
-    return -size / 2 * np.array(forms)
+    return _estimates(factor, _coarse_directions(factor), batches, key)
 
 
 def derivatives(
@@ -47,13 +75,15 @@ def derivatives(
     """Its derivatives in the parameters that have a scale. `factor_at` takes a step in them."""
     size, free, lengths = len(scales), np.flatnonzero(scales), STEP * scales
     centre, steps = factor_at(np.zeros(size)), np.diag(lengths)
+    coarse, few = _coarse_directions(centre), max(batches // 4, 1)
     # A fixed number of steps keeps the estimate smooth in the parameters.
-    count, few = len(_solved(centre, [*key, 0]).lengths) + 1, max(batches // 4, 1)
+    vectors = np.hstack([coarse, _probes(coarse, [*key, 0])])
+    count = len(conjugate_gradients.solve(centre.complement, vectors, RESIDUAL).lengths) + 1
     pairs: list[Index] = list(map(np.array, combinations(free, 2)))
     jobs = [(side * steps[j], batches) for j in free for side in (1, -1)]
     jobs += [(steps[pair].sum(axis=0), few) for pair in pairs]
-    middle = values(centre, batches, key, count)
-    found = map_blocks(lambda job: values(factor_at(job[0]), job[1], key, count), jobs)
+    middle = _estimates(centre, coarse, batches, key, count)
+    found = map_blocks(lambda job: _estimates(factor_at(job[0]), coarse, job[1], key, count), jobs)
     rises = [own - middle[: len(own)] for own in found]
     score, hessian, up = np.zeros((REPLICATES, size)), np.zeros((REPLICATES, size, size)), {}
     for j, up[j], down in zip(free, rises[::2], rises[1::2], strict=False):

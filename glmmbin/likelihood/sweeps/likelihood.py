@@ -73,7 +73,8 @@ class SweptLikelihood(SampledLikelihood):
         super().__init__(design, seed)
         kind = Kind.LAPLACE if design.is_gaussian else Kind.EP
         self._ep = GaussianLikelihood(design, kind, precise=False, iterative=True)
-        first = power_of_two(np.clip(FIRST_CELLS / design.n_rows, FEWEST_DRAWS, 256))
+        enough = 64 if design.is_gaussian else 256  # probes have no long tails
+        first = power_of_two(np.clip(FIRST_CELLS / design.n_rows, FEWEST_DRAWS, enough))
         most, last = (power_of_two(np.clip(MAX_CELLS / design.n_rows, 256, n)) for n in MOST_DRAWS)
         self.draws = Draws(first, first, most, last)
         self._slow: Array | None = None  # the slow directions of the present Gaussian
