@@ -1,4 +1,4 @@
-"""Model matrices with R's coding, labels and column order. formulaic builds the columns."""
+"""Model matrices with R's coding, labels and column order. formulaic builds the products."""
 
 import math
 from collections.abc import Mapping

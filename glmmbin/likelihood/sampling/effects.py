@@ -8,7 +8,7 @@ from glmmbin._arrays import Array
 from glmmbin._parallel import map_blocks
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
-from glmmbin.likelihood.sampling.louis_reparameterised import Sample, draw_blocks
+from glmmbin.likelihood.sampling.draws import Sample, draw_blocks
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 

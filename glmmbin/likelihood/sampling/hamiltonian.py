@@ -14,7 +14,7 @@ from glmmbin._arrays import CACHE_SIZE, Array
 from glmmbin._parallel import checkpoint, map_blocks
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.sampling import tempering
-from glmmbin.likelihood.sampling.louis_reparameterised import Sample
+from glmmbin.likelihood.sampling.draws import Sample
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 GROUPS = 2  # sets of chains, each on a thread; fixed, so that results do not depend on the cores

@@ -14,7 +14,7 @@ from glmmbin.likelihood import hermite
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.sampling import tempering
-from glmmbin.likelihood.sampling.louis_reparameterised import Sample, draw_blocks
+from glmmbin.likelihood.sampling.draws import Sample, draw_blocks
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 MAX_SOBOL = 400  # dimensions; beyond, the points are no better than random ones

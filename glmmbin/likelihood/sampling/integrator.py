@@ -16,13 +16,10 @@ from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.likelihood.sampling import hamiltonian, importance
+from glmmbin.likelihood.sampling.draws import Derivatives, Sample
 from glmmbin.likelihood.sampling.effects import FlatErrors, eta_variances, sampled_effects
 from glmmbin.likelihood.sampling.louis_numerical import NumericalLouis
-from glmmbin.likelihood.sampling.louis_reparameterised import (
-    Derivatives,
-    ReparameterisedLouis,
-    Sample,
-)
+from glmmbin.likelihood.sampling.louis_reparameterised import ReparameterisedLouis
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
 from glmmbin.optimise.monte_carlo_error import REPLICATES, Draws, power_of_two

@@ -15,14 +15,14 @@ from glmmbin._arrays import Array, slices
 from glmmbin._parallel import map_blocks
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
-from glmmbin.likelihood.sampling.louis_coefficients import CoefficientDerivatives
-from glmmbin.likelihood.sampling.louis_reparameterised import (
+from glmmbin.likelihood.sampling.draws import (
     Derivatives,
     Sample,
     batches,
     replicate_deviations,
     replicate_information,
 )
+from glmmbin.likelihood.sampling.louis_coefficients import CoefficientDerivatives
 
 STEP = 2e-3  # of second differences, long enough to rise above a dense factor's rounding
 

@@ -19,42 +19,30 @@ m_j for eta's motion, B_j for dB / d e_j, and d = inv(P) B' r' for the move that
 """
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from glmmbin._arrays import Array, Sparse, scatter, slices
+from glmmbin._arrays import Array, Sparse, scatter
 from glmmbin._parallel import map_blocks
 from glmmbin.families import bundles
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
-from glmmbin.likelihood.gaussian.layout import Layout
 from glmmbin.likelihood.sampling.control_variates import Controls, best_share
+from glmmbin.likelihood.sampling.draws import (
+    BATCH_CELLS,
+    Derivatives,
+    Sample,
+    batches,
+    replicate_deviations,
+    replicate_information,
+)
 from glmmbin.likelihood.sampling.louis_coefficients import CoefficientDerivatives
-from glmmbin.optimise.monte_carlo_error import REPLICATES
 
-BATCH_CELLS = 200_000  # rows x draws that stay in the cache
-LARGEST_BATCH = 2_000_000  # the same, where a few draws at once are quicker but memory is short
 SIDE_BY_SIDE = range(5_000, 300_000)  # rows: enough to free Python's lock, and two factors fit
 FEW_LEVELS = 128  # up to which a product with each level's flow is quicker than a solve
-
-
-class Sample(NamedTuple):
-    """Draws of u, replicate after replicate."""
-
-    deviation: Array  # (size, draws): u less the Gaussian's mean
-    weights: Array  # (components, draws), each row summing to one
-    replicates: int = REPLICATES
-
-
-class Derivatives(NamedTuple):
-    score: Array
-    information: Array
-    deviations: Array  # (replicates, parameters): each replicate's score less `score`
-    information_deviations: Array  # (replicates, parameters, parameters), likewise
 
 
 class _DrawBatch(NamedTuple):
@@ -79,35 +67,6 @@ class Departure(NamedTuple):
     image: Array  # of eta
     excess: Array  # d
     slope: Array  # r'
-
-
-def draw_blocks(gaussian: GaussianApproximation, draws: int) -> Iterator[slice]:
-    """Runs of draws for `gaussian.ratio`, which from tables takes eight as soon as one."""
-    return slices(draws, 8 * max(BATCH_CELLS // (8 * gaussian.design.n_rows), 1))
-
-
-def batches(draws: int, each: int, n_rows: int) -> list[slice]:
-    """Runs of draws that fit the cache, none of which straddles two sets of `each`."""
-    width = min(max(BATCH_CELLS // n_rows, min(LARGEST_BATCH // n_rows, 8)), each)
-    # NumPy's loops run along the draws, so a very few are slower together than one by one.
-    parts = list(slices(each, 1 if width < 4 and n_rows > BATCH_CELLS // 8 else width))
-    return [slice(k + part.start, k + part.stop) for k in range(0, draws, each) for part in parts]
-
-
-def replicate_deviations(scores: Array, mean: Array, mass: Array, replicates: int) -> Array:
-    """Each replicate's score less the mean, from (parameters, components, batches) scores."""
-    shares = np.einsum("pcb,cb->bp", scores - mean[:, :, None], mass)
-    return replicates * np.array([part.sum(axis=0) for part in np.split(shares, replicates)])
-
-
-def replicate_information(shares: Array, layout: Layout, weights: Array) -> Array:
-    """How each replicate's information differs from the whole, given its share of the sum.
-
-    A replicate with more of the weight has more of the sum for that alone, which is no error.
-    """
-    sizes = np.bincount(layout.row_component) / len(layout.rows)
-    mass = (sizes @ weights).reshape(len(shares), -1).sum(axis=1)
-    return len(shares) * (shares - mass[:, None, None] * shares.sum(axis=0))
 
 
 def _inner(left: Array, right: Array) -> Array:

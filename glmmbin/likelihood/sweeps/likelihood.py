@@ -18,12 +18,9 @@ from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sit
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.likelihood.gaussian.sparse.iterative import IterativeFactor
 from glmmbin.likelihood.sampling import tempering
+from glmmbin.likelihood.sampling.draws import Derivatives, Sample
 from glmmbin.likelihood.sampling.effects import FlatErrors, sampled_effects
 from glmmbin.likelihood.sampling.integrator import SampledLikelihood
-from glmmbin.likelihood.sampling.louis_reparameterised import (
-    Derivatives,
-    Sample,
-)
 from glmmbin.likelihood.sweeps import determinant
 from glmmbin.likelihood.sweeps.chains import CHAINS, Sweeps, incomplete
 from glmmbin.likelihood.sweeps.louis import IncompleteLouis
