@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index, Mask, slices
+from glmmbin._arrays import Array, Index, Mask, row_sums, slices
 from glmmbin.covariance import Field, Flat, SparseField, Spatial, Structure
 from glmmbin.covariance.field import FieldTransform
 from glmmbin.design import stacking
@@ -342,6 +342,16 @@ class Design:
         """All the (n, columns) arrays on which a row's predictors depend, but for its levels."""
         offsets = [] if self.extra_offset is None else [self.extra_offset]
         return [self.offset[:, None], self.x, self.z, *self.extra, *offsets]
+
+    def largest_move(self, step: Array) -> float:
+        """The most that a step moves any row's predictors, in large effects.
+
+        It counts the fixed effects, and a unit of each u if the design `is_linear`.
+        """
+        moved = np.abs(self.x @ step[self.beta]) + row_sums(np.abs(self.loadings(step)))
+        own = step[self.beta.stop : self.n_fixed]
+        others = np.abs(self.extra[:, :, : len(own)] @ own).max(initial=0)
+        return float(max(moved.max(), others) / self.eta_scale)
 
     def off_the_boundary(self, params: Array) -> Array:
         """`params` moved off any boundary: a stationary point, which EM could never leave."""

@@ -32,8 +32,7 @@ def _moves_no_row(design: Design, step: Array) -> bool:
     """Is a step too short to move any row's eta, as on a large table one of half an SE may be?"""
     if design.n_rows < LARGE_ROWS or design.extra.size or not design.is_linear:
         return False
-    moved = np.abs(design.x @ step[design.beta]) + np.abs(design.loadings(step)).sum(axis=1)
-    return bool(moved.max() < SLIGHT_ETA * design.eta_scale)
+    return design.largest_move(step) < SLIGHT_ETA
 
 
 def search(
@@ -160,7 +159,7 @@ def monte_carlo_newton(
         held = np.isfinite(dropped)
         point = boundary.decoupled(design, params, likelihood.sample(params, draws))
         block = np.ix_(held, held)
-        point.information[block] = newton.invert(newton.invert(point.information[block]))
+        point.information[block] = newton.positive(point.information[block])
         noise = monte_carlo_error.Noise.of(design, params, point)
         covariance = noise.covariance
         step = newton.ascent(point.information, point.score, 0.5)[0] * (point.score != 0)

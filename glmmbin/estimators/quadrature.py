@@ -7,6 +7,7 @@ from glmmbin.design import Design
 from glmmbin.errors import FitError
 from glmmbin.estimators import climb, laplace_ep
 from glmmbin.estimators.estimate import Estimate, Run
+from glmmbin.estimators.start.values import some_clusters
 from glmmbin.likelihood import choose
 from glmmbin.likelihood.base import Kind, Likelihood, refined, se_gap
 from glmmbin.likelihood.quadrature.integrator import COMPILED_CELLS
@@ -16,7 +17,6 @@ from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.evaluation import Evaluation
 
 SE_ROUNDS = 4  # of measuring the standard errors, between which every count is raised
-MIN_SUBSAMPLE_CLUSTERS = 500  # enough for a variance to within about a tenth
 SUBSAMPLE_CELLS = 1.1 * COMPILED_CELLS  # rows x nodes: any fewer would be slower, in NumPy
 TOLERANCE = 1e-4  # standard errors, on a small table
 GRID_TOLERANCE = 0.03  # the same, where each step takes a grid of evaluations
@@ -34,12 +34,9 @@ def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
 
 def _subsample_start(run: Run, nodes_per_row: float) -> Array:
     """A fit to every k-th cluster, which leaves a large table only its last few steps."""
-    outermost = min(run.design.terms, key=lambda term: term.n_levels)
-    shares = int(run.design.n_rows * nodes_per_row / SUBSAMPLE_CELLS)
-    stride = min(shares, outermost.n_levels // MIN_SUBSAMPLE_CLUSTERS)
-    if stride < 3:
+    part = some_clusters(run.design, int(run.design.n_rows * nodes_per_row / SUBSAMPLE_CELLS))
+    if part is None:
         return run.start
-    part = run.design.take(np.flatnonzero(outermost.codes % stride == 0))
     likelihood = choose.choose(part, kind=Kind.QUADRATURE)
     found = climb.search(Run(part, run.start), likelihood, "", run.start, 1.0, 15)
     # The subsample may say little about some effect, such as that of a rare level.

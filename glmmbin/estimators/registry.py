@@ -188,10 +188,9 @@ def estimate(
                 "the data are separated, so some fixed effects are infinite and the REML integral "
                 "over them does not exist; fit by ML to see which"
             )
-        chosen, values = dict(settings.options), first_guess(design)
-        if design.terms:
-            values = starting_values(design, marginal)
-        else:  # every method comes to the same thing
+        chosen = dict(settings.options)
+        values = starting_values(design, marginal) if design.terms else first_guess(design)
+        if not design.terms:  # every method comes to the same thing
             method = METHODS["auto"]
             chosen = {name: value for name, value in chosen.items() if name in method.options}
         if hopeless := infinite.any() or bool(unbounded):

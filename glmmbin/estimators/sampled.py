@@ -18,15 +18,22 @@ from glmmbin.likelihood.sampling.row_effect import RowEffectLikelihood, row_term
 from glmmbin.likelihood.sweeps.adjusted import CoxReid
 from glmmbin.optimise import boundary, newton
 from glmmbin.optimise.accuracy import Accuracy
-from glmmbin.optimise.monte_carlo_error import Draws
+from glmmbin.optimise.monte_carlo_error import PILOT_DRAWS, Draws
 
 EP_TOLERANCE = 0.02  # standard errors: EP's maximum is about as far from the exact one
+FAR_OUT = 0.06  # the same, from which a sample there cannot be the last
 QUICK_DRAWS = 2048
 
 
 def llf_effort(design: Design, draws: int | None = None) -> float:
     """The rows x draws to spend on a precise log-likelihood: about a second's worth."""
     return max(3e5 * min(design.n_rows, 100), 16.0 * (draws or 0) * design.n_rows)
+
+
+def _ep_tolerance(design: Design) -> float:
+    """About how far EP's maximum is from the exact one, which grows with the rows and levels."""
+    levels = sum(term.n_levels for term in design.terms)
+    return float(np.clip(max(2e-6 * design.n_rows, 4e-5 * levels), EP_TOLERANCE, 0.2))
 
 
 class SlowDrawsError(Exception):
@@ -38,7 +45,7 @@ def fit(
 ) -> Estimate:
     """The ML estimate of any design, from EP's."""
     design, likelihood = run.design, choose(run.design, run.seed, kind or sampler(run.design))
-    tolerance = float(np.clip(2e-6 * design.n_rows, EP_TOLERANCE, 0.2))  # further, on a large table
+    tolerance = _ep_tolerance(design)
     start = climb.search(run, likelihood, "ep", run.start, tolerance, max_iter)
     if run.may_turn and repivot(design, start.params):
         raise BadPivotError(start.params)
@@ -49,16 +56,34 @@ def fit(
         effects = likelihood.effects(start.params)
         likelihood = RowEffectLikelihood.near(design, k, params, effects, run.seed) or likelihood
     if patient:
+        params = params if draws else _nearer(run, likelihood, params, tolerance)
         return _finish(run, likelihood, params, draws, max_iter)
-    likelihood.surrogate(params, tolerance)
-    likelihood.refine(np.empty((0, len(params))))
-    if likelihood.needs_chains or not likelihood.draws:
+    if _needs_chains(likelihood, params, tolerance) or not likelihood.draws:
         raise SlowDrawsError
     likelihood.draws = Draws(*(min(count, QUICK_DRAWS) for count in likelihood.draws))
     found = _finish(run, likelihood, params, draws, max_iter)
     if not found.keeps_promise:
         raise SlowDrawsError
     return found
+
+
+def _needs_chains(likelihood: Likelihood, params: Array, tolerance: float) -> bool:
+    likelihood.surrogate(params, tolerance)
+    likelihood.refine(np.empty((0, len(params))))
+    return likelihood.needs_chains
+
+
+def _nearer(run: Run, likelihood: Likelihood, params: Array, tolerance: float) -> Array:
+    """EP's estimate, after one step on a few draws if it is too far out to spend many on."""
+    dear = likelihood.draws and likelihood.draws.first > 2 * PILOT_DRAWS
+    if not (dear and tolerance > FAR_OUT and _needs_chains(likelihood, params, tolerance)):
+        return params
+    point = boundary.decoupled(run.design, params, likelihood.pilot(params))
+    step, size = newton.ascent(point.information, point.score)
+    run.record("sampling", params, np.nan, size, PILOT_DRAWS)
+    return (
+        params + step if size < 1 and newton.upward_direction(point.information) is None else params
+    )
 
 
 def fit_restricted(run: Run, inner: Likelihood, draws: int | None, max_iter: int) -> Estimate:

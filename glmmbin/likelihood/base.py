@@ -12,7 +12,7 @@ from glmmbin.likelihood.effects import Effects
 from glmmbin.optimise import newton, se_error
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
-from glmmbin.optimise.monte_carlo_error import Draws
+from glmmbin.optimise.monte_carlo_error import PILOT_DRAWS, Draws
 
 PRECISE = 1e-5  # standard errors: a tolerance whose effect shows in no result
 
@@ -89,6 +89,10 @@ class Likelihood(Protocol):
         """The score and information from `draws` draws, with their noise."""
         point, none = self.surrogate(params, PRECISE), np.zeros((1, len(params), len(params)))
         return NoisyEvaluation(point.llf, point.score, point.information, none[0], none)
+
+    def pilot(self, params: Array) -> Evaluation:
+        """A `sample` of few draws, for a step on the way. Its noise need not be measured."""
+        return self.sample(params, PILOT_DRAWS)
 
     def replicate(self, params: Array, number: int) -> Evaluation:
         """A quick evaluation near the last `refine`, with independent noise for each `number`."""

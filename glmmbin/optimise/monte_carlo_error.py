@@ -10,6 +10,7 @@ from glmmbin.optimise import newton, se_error
 from glmmbin.optimise.evaluation import NoisyEvaluation
 
 REPLICATES = 16  # independent sets of draws, whose spread measures the error
+PILOT_DRAWS = 32
 TARGET, CHEAP_TARGET = 0.04, 0.025  # standard errors: short of the promise, and half of it
 AMPLE_DRAWS, AMPLE_CELLS = 2048, 2e6  # the second is rows x draws
 

@@ -55,6 +55,13 @@ def invert(information: Array) -> Array:
     return (vectors / values) @ vectors.T
 
 
+def positive(information: Array) -> Array:
+    """The information, with each curvature taken as positive."""
+    _, values, vectors = _spectrum(information)
+    duals = np.linalg.inv(vectors)
+    return (duals.T * values) @ duals
+
+
 def upward_direction(information: Array) -> Array | None:
     """A direction in which the likelihood curves up, if the point is a saddle.
 
@@ -91,9 +98,7 @@ def is_finite(point: Evaluation) -> bool:
 
 def _secant(metric: Array, pairs: list[tuple[Array, Array]]) -> Array:
     """BFGS updates of a stand-in for the information, from recent steps and changes of score."""
-    _, values, vectors = _spectrum(metric)
-    duals = np.linalg.inv(vectors)
-    metric = (duals.T * values) @ duals
+    metric = positive(metric)
     for step, drop in pairs:
         image = metric @ step
         if step @ drop > 1e-8 * np.linalg.norm(step) * np.linalg.norm(drop):
@@ -175,7 +180,8 @@ def maximise(
             falls = further * trial.score
             too_far = falls.sum() < 0 or (falls[theta] < -0.5).any()
             radius = max(radius / 2, 0.1) if too_far else 2 * radius
-        pairs.append((length * step, point.score - trial.score))
+        if iteration:  # the first score is rough, and the first step long
+            pairs.append((length * step, point.score - trial.score))
         params, point = params + length * step, trial
     return Optimum(params, point.llf, params, point, False)
 

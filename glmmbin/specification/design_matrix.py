@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ from glmmbin.tables import Factor
 
 INTERCEPT = "(Intercept)"
 MAX_CELLS = 250_000_000  # 2 GB of doubles
+
+Key: TypeAlias = tuple[str, bool]  # a variable, and whether it has contrasts
 
 
 class ModelMatrix(NamedTuple):
@@ -83,7 +85,7 @@ def _coded(name: str, value: Variable, contrasts: bool) -> Matrix:
     return Matrix(matrix[value.codes], suffixes)
 
 
-def _plan(terms: Terms, values: Mapping[str, Variable]) -> list[list[tuple[str, bool]]]:
+def _plan(terms: Terms, values: Mapping[str, Variable]) -> list[list[Key]]:
     pairs = zip(terms.terms, _uses_contrasts(terms, values), strict=True)
     return [list(zip(term, contrasts, strict=True)) for term, contrasts in pairs]
 
@@ -104,13 +106,31 @@ def _check_size(terms: Terms, values: Mapping[str, Variable], n_rows: int) -> No
         )
 
 
+def _products(
+    intercept: bool, plan: list[list[Key]], coded: dict[Key, Matrix], n_rows: int
+) -> Array:
+    """The columns of terms among which there are interactions."""
+    from formulaic.formula import SimpleFormula
+    from formulaic.parser import types
+
+    # formulaic sees only names of our making and looks them up, so it evaluates no user's text.
+    names = {key: f"v{k}" for k, key in enumerate(coded)}
+    spec = [[types.Factor("1", eval_method="literal")]] if intercept else []
+    spec += [[types.Factor(names[key], eval_method="lookup") for key in keys] for keys in plan]
+    matrix = SimpleFormula(list(map(types.Term, spec)), _ordering="none").get_model_matrix(
+        pd.DataFrame(index=pd.RangeIndex(n_rows)),
+        context={names[key]: value.values for key, value in coded.items()},
+        output="numpy",
+        ensure_full_rank=False,
+        na_action="ignore",
+    )
+    return np.asarray(matrix, float)
+
+
 def model_matrix(
     terms: Terms, variables: Mapping[str, Variable], n_rows: int, *, as_given: bool = False
 ) -> ModelMatrix:
     """The terms' matrix. With `as_given`, factors keep the levels that these rows lack."""
-    from formulaic.formula import SimpleFormula
-    from formulaic.parser import types
-
     values = {
         name: variables[name] if as_given else as_factor(variables[name])
         for term in terms.terms
@@ -122,23 +142,12 @@ def model_matrix(
         key: _coded(key[0], values[key[0]], key[1])
         for key in dict.fromkeys(k for t in plan for k in t)
     }
-    # formulaic sees only names of our making and looks them up, so it evaluates no user's text.
-    names = {key: f"v{k}" for k, key in enumerate(coded)}
-    spec = [types.Term([types.Factor("1", eval_method="literal")])] if terms.intercept else []
     labels, owners = [INTERCEPT] if terms.intercept else [], [Term()] if terms.intercept else []
     for term, keys in zip(terms.terms, plan, strict=True):
-        spec.append(types.Term([types.Factor(names[key], eval_method="lookup") for key in keys]))
         parts = [[key[0] + suffix for suffix in coded[key].suffixes] for key in keys]
         labels += [":".join(reversed(names)) for names in product(*reversed(parts))]
         owners += [term] * (len(labels) - len(owners))
-    if all(len(keys) == 1 for keys in plan):  # there are no products to take
-        blocks = [np.ones((n_rows, int(terms.intercept))), *(coded[key].values for (key,) in plan)]
-        return ModelMatrix(np.hstack(blocks), labels, owners)
-    matrix = SimpleFormula(spec, _ordering="none").get_model_matrix(
-        pd.DataFrame(index=pd.RangeIndex(n_rows)),
-        context={names[key]: value.values for key, value in coded.items()},
-        output="numpy",
-        ensure_full_rank=False,
-        na_action="ignore",
-    )
-    return ModelMatrix(np.asarray(matrix, float), labels, owners)
+    if any(len(keys) > 1 for keys in plan):
+        return ModelMatrix(_products(terms.intercept, plan, coded, n_rows), labels, owners)
+    blocks = [np.ones((n_rows, int(terms.intercept))), *(coded[key].values for (key,) in plan)]
+    return ModelMatrix(np.hstack(blocks), labels, owners)

@@ -291,13 +291,16 @@ class GaussianApproximation:
         move[:, design.rho] += in_rho
         return move, left
 
-    def coefficient_information(self, derivatives: SiteDerivatives) -> tuple[Array, Array]:
+    def coefficient_information(
+        self, derivatives: SiteDerivatives, absorbed: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array]:
         """The sites' information on beta and phi when u is known, and when it is not.
 
         For beta these are X'WX and X' inv(V) X: Henderson's equations with u absorbed.
+        A caller that has the coefficients' `mean_derivatives` may give them as `absorbed`.
         """
         design, forces = self.design, self._forces(derivatives)
-        beta, phi, (move, left) = design.beta, design.phi, self.absorb(forces)
+        beta, phi, (move, left) = design.beta, design.phi, absorbed or self.absorb(forces)
         complete, marginal = np.zeros((2, phi.stop, phi.stop))
         complete[:, beta], marginal[:, beta] = -forces.T @ design.x, -left.T @ design.x
         complete[phi, phi] = -louis.phi_hessian(design.extra, derivatives.second)

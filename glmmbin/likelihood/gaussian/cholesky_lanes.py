@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from glmmbin._arrays import Array, Index, Sparse
-from glmmbin._compiled import compiled
+from glmmbin._compiled import compiled, inner
 from glmmbin._lanes import WIDTH, Lanes, as_lanes, lanes, spread
 
 
@@ -13,24 +14,30 @@ class _Product(NamedTuple):
     """Arrays of lanes, each (rows, sets of draws)."""
 
     values: Lanes
+    between: Lanes  # the two factors
     out: Lanes
 
 
-@compiled
-def _add_sparse(pointers: Index, columns: Index, entries: Array, arrays: _Product) -> None:
-    values, out = as_lanes(arrays)
+class _Rows(NamedTuple):
+    pointers: Index
+    columns: Index
+    entries: Array
+
+
+@inner
+def _set_sparse(matrix: _Rows, values: Lanes, out: Lanes) -> None:
+    pointers, columns, entries = matrix
     for i in range(len(out)):
         for k in range(out.shape[1]):
-            total = out[i, k]
+            total = spread(0.0)
             for e in range(np.uint64(pointers[i]), np.uint64(pointers[i + 1])):
                 total += entries[e] * values[np.uint32(columns[e]), k]
             out[i, k] = total
 
 
-@compiled
-def _set_triangle(matrix: Array, lower: bool, arrays: _Product) -> None:
+@inner
+def _set_triangle(matrix: Array, lower: bool, values: Lanes, out: Lanes) -> None:
     """Four rows go together, since one sum alone would wait for each of its terms."""
-    values, out = as_lanes(arrays)
     size = len(out)
     for start in range(0, size, 4):
         a, b, c, d = (
@@ -49,37 +56,45 @@ def _set_triangle(matrix: Array, lower: bool, arrays: _Product) -> None:
             out[a, k], out[b, k], out[c, k], out[d, k] = one, two, three, four
 
 
-def _rows(matrix: Sparse) -> tuple[Index, Index, Array]:
+@compiled
+def _multiply(first: _Rows, rest: Array, forward: bool, arrays: _Product) -> None:
+    """One call takes both factors, so that a thread asks for Python's lock only once."""
+    values, between, out = as_lanes(arrays)
+    start = len(out) - len(rest)
+    if forward:
+        _set_sparse(first, values, between)
+        values, between = between, out
+    for i in range(start):
+        for k in range(out.shape[1]):
+            between[i, k] = values[i, k]
+    _set_triangle(rest, forward, values[start:], between[start:])
+    if not forward:
+        _set_sparse(first, between, out)
+
+
+def _rows(matrix: Sparse) -> _Rows:
     own = matrix.tocsr()
-    return own.indptr.astype(np.int64), own.indices.astype(np.int32), own.data
+    return _Rows(own.indptr.astype(np.int64), own.indices.astype(np.int32), own.data)
 
 
 class LaneFactor:
     """inv(L), from inv(L1), F and inv(L2). The draws must be a multiple of `WIDTH`."""
 
     def __init__(self, first: Sparse, cross: Sparse, rest: Array) -> None:
-        gain = -(cross.T @ first)
-        self._n_first = first.shape[0]
-        self._forward = _rows(first), _rows(gain), np.ascontiguousarray(rest)
-        self._backward = _rows(first.T), _rows(gain.T), np.ascontiguousarray(rest.T)
+        both = sparse.block_array(
+            [[first, None], [-(cross.T @ first), sparse.eye_array(len(rest))]]
+        )
+        self._forward = _rows(both), np.ascontiguousarray(rest), True
+        self._backward = _rows(both.T), np.ascontiguousarray(rest.T), False
 
-    def _split(self, values: Array) -> list[Array]:
-        """The first grouping's part and the rest, as lanes."""
+    @staticmethod
+    def _times(factors: tuple[_Rows, Array, bool], values: Array) -> Array:
         own = np.ascontiguousarray(values, float).reshape(len(values), -1, WIDTH)
-        return [own[: self._n_first], own[self._n_first :]]
+        _multiply(*factors, _Product(own, lanes(*own.shape[:2]), found := np.empty(own.shape)))
+        return found.reshape(values.shape)
 
     def forward(self, values: Array) -> Array:
-        (first, gain, rest), (top, bottom) = self._forward, self._split(values)
-        found = lanes(len(values), top.shape[1])
-        _add_sparse(*first, _Product(top, found[: self._n_first]))
-        _add_sparse(*gain, _Product(top, bottom := bottom.copy()))
-        _set_triangle(rest, True, _Product(bottom, found[self._n_first :]))
-        return found.reshape(values.shape)
+        return self._times(self._forward, values)
 
     def backward(self, values: Array) -> Array:
-        (first, gain, rest), (top, bottom) = self._backward, self._split(values)
-        found = lanes(len(values), top.shape[1])
-        _set_triangle(rest, False, _Product(bottom, found[self._n_first :]))
-        _add_sparse(*first, _Product(top, found[: self._n_first]))
-        _add_sparse(*gain, _Product(found[self._n_first :], found[: self._n_first]))
-        return found.reshape(values.shape)
+        return self._times(self._backward, values)

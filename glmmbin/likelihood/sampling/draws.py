@@ -14,12 +14,24 @@ BATCH_CELLS = 200_000  # rows x draws that stay in the cache
 LARGEST_BATCH = 2_000_000  # the same, where a few draws at once are quicker but memory is short
 
 
+class Path(NamedTuple):
+    """What chains at one temperature tell of the likelihood itself."""
+
+    values: Array  # (components, chains, draws): log(density / sites)
+    controls: Array  # (chains, draws): of mean zero, and following the values' noise
+
+    @staticmethod
+    def empty(layout: Layout, chains: int, draws: int) -> "Path":
+        return Path(np.empty((layout.n_components, chains, draws)), np.empty((chains, draws)))
+
+
 class Sample(NamedTuple):
     """Draws of u, replicate after replicate."""
 
     deviation: Array  # (size, draws): u less the Gaussian's mean
     weights: Array  # (components, draws), each row summing to one
     replicates: int = REPLICATES
+    path: Path | None = None  # if they come of chains
 
 
 class Derivatives(NamedTuple):

@@ -6,15 +6,17 @@ At temperature t the target is the Gaussian times (density / sites)^t: 0 is the 
 posterior.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from glmmbin._arrays import CACHE_SIZE, Array
 from glmmbin._parallel import checkpoint, map_blocks
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.sampling import tempering
-from glmmbin.likelihood.sampling.draws import Sample
+from glmmbin.likelihood.sampling.draws import Path, Sample
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 GROUPS = 2  # sets of chains, each on a thread; fixed, so that results do not depend on the cores
@@ -32,7 +34,7 @@ class _State(NamedTuple):
 
 def _bounded(gradient: Array) -> Array:
     """A finite gradient, so that a wild trajectory cannot put NaN into other components."""
-    finite = np.abs(gradient).max(initial=0) < 1e12
+    finite = np.vdot(gradient, gradient) < 1e24
     return gradient if finite else np.clip(np.nan_to_num(gradient), -1e12, 1e12)
 
 
@@ -40,9 +42,8 @@ class _RoughForce:
     """The gradient in single precision, at half the memory traffic and with a faster exp."""
 
     def __init__(self, gaussian: GaussianApproximation) -> None:
-        single = (
-            gaussian.factor.stiffness < SINGLE_STIFFNESS and gaussian.design.family.suits_single
-        )
+        mild = gaussian.factor.stiffness < SINGLE_STIFFNESS and gaussian.design.family.suits_single
+        single = mild and not gaussian.density.pieces.size
         self.design, self.dtype = gaussian.design, np.float32 if single else np.float64
         self.factor = gaussian.complete.single if single else gaussian.complete
         self.z_lambda_t = gaussian.z_lambda_t.astype(self.dtype)
@@ -51,10 +52,9 @@ class _RoughForce:
         self.sites = gaussian.eta, gaussian.slope, gaussian.weight
 
     def at(self, position: Array) -> Array:
-        deviation = self.factor.backward(position.astype(self.dtype))
+        deviation = self.factor.backward(position.astype(self.dtype, copy=False))
         if self.density.pieces.size:  # tables are quicker still
-            gradient = _bounded(self.ratio.at(deviation, 1).gradient)
-            return self.factor.forward(gradient.astype(deviation.dtype, copy=False))
+            return self.factor.forward(_bounded(self.ratio.at(deviation, 1).gradient))
         image = self.z_lambda @ deviation.astype(self.dtype, copy=False)
         for part in self.design.row_blocks(CACHE_SIZE // image.shape[1]):
             eta, slope, weight = (a[..., part] for a in self.sites)
@@ -91,35 +91,49 @@ class Chains:
         if not temperature:
             self.state = self._at(self.rng.standard_normal(old.position.shape))
             return
-        angle = np.pi / 2 * self.rng.uniform(0.8, 1.2, old.position.shape[1]) / self.steps
-        cos, sin, kick = np.cos(angle), np.sin(angle), temperature * angle
-        position, momentum = old.position, self.rng.standard_normal(old.position.shape)
-        energy = layout.sum_effects @ (position**2 + momentum**2) / 2 - temperature * old.value
-        momentum += kick / 2 * _tamed(old.gradient)
+        angle = np.pi / 2 * self.rng.uniform(0.8, 1.2) / self.steps
+        phase, kick = np.empty((2, *old.position.shape)), temperature * angle
+        position, momentum = phase
+        position[:] = old.position
+        self.rng.standard_normal(out=momentum)
+        squares = np.einsum("aqc,aqc->qc", phase, phase)
+        _push(momentum, kick / 2, old.gradient)
         for step in range(self.steps):
-            position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
+            _rotate(position, momentum, angle)
             if step + 1 < self.steps:  # any force keeps the chain exact, so a rough one does
-                momentum += kick * _tamed(self._rough.at(position))
+                _push(momentum, kick, self._rough.at(position))
         new = self._at(position)
-        momentum += kick / 2 * _tamed(new.gradient)
-        energy -= layout.sum_effects @ (position**2 + momentum**2) / 2 - temperature * new.value
+        _push(momentum, kick / 2, new.gradient)
+        squares -= np.einsum("aqc,aqc->qc", phase, phase)
+        energy = layout.sum_effects @ squares / 2 + temperature * (new.value - old.value)
         accept = np.log(self.rng.uniform(size=energy.shape)) < energy
-        per_effect = accept[layout.component]
+        per_effect = accept.take(layout.component, 0)
         masks = per_effect, accept, per_effect, accept
         self.state = _State(*map(np.where, masks, new, old))
-        chance = np.exp(np.minimum(np.nan_to_num(energy, nan=-np.inf), 0)).mean(axis=1)
-        if tune and np.quantile(chance, 0.1) < ACCEPTANCE:
+        if tune and _is_often_rejected(energy):
             self.steps = min(self.steps + (self.steps + 1) // 2, MAX_STEPS)
 
-    def stein(self, temperature: float) -> Array:
-        """Stein's operator applied to the value: it has mean zero and tracks the value's noise."""
-        position, _, gradient, laplacian = self.state
-        return laplacian.sum(0) + np.einsum("qc,qc->c", gradient, temperature * gradient - position)
+    def record(self, path: Path, draw: int, temperature: float) -> None:
+        """Put the present state in the `path`. The control is Stein's operator on the value."""
+        position, path.values[..., draw], gradient, laplacian = self.state
+        pull = temperature * gradient - position
+        path.controls[:, draw] = laplacian.sum(0) + np.einsum("qc,qc->c", gradient, pull)
 
 
-def _tamed(force: Array) -> Array:
-    """The force, clipped: a chain up a steep wall would else be flung away and always rejected."""
-    return np.clip(force, -MAX_FORCE, MAX_FORCE)
+def _rotate(position: Array, momentum: Array, angle: float) -> None:
+    """Turn both in place. BLAS keeps Python's lock, which is slower to pass on than this is."""
+    turn = np.cos(angle), np.sin(angle)
+    blas.drot(position.ravel(), momentum.ravel(), *turn, overwrite_x=True, overwrite_y=True)
+
+
+def _push(momentum: Array, time: float, force: Array) -> None:
+    """Add the force, clipped: a chain up a steep wall would else be flung away and rejected."""
+    blas.daxpy(force.clip(-MAX_FORCE, MAX_FORCE).ravel(), momentum.ravel(), a=time)
+
+
+def _is_often_rejected(energy: Array) -> bool:
+    chance = np.exp(np.minimum(np.nan_to_num(energy, nan=-np.inf), 0)).mean(axis=1)
+    return bool(np.quantile(chance, 0.1) < ACCEPTANCE)
 
 
 def _plan(gaussian: GaussianApproximation, draws: int) -> tuple[int, int, int]:
@@ -132,56 +146,72 @@ def _plan(gaussian: GaussianApproximation, draws: int) -> tuple[int, int, int]:
     return chains // GROUPS, int(np.clip(kept // 2, 3, 20)), kept
 
 
+def _joined(paths: Sequence[Path]) -> Path:
+    return Path(*(np.concatenate(own, axis=-2) for own in zip(*paths, strict=True)))
+
+
 def sample(gaussian: GaussianApproximation, draws: int, rng: np.random.Generator) -> Sample:
     count, warm_up, kept = _plan(gaussian, draws)
+    layout = gaussian.layout
 
-    def run(stream: np.random.Generator) -> Array:
-        chains = Chains(gaussian, stream.standard_normal((gaussian.layout.size, count)), stream)
+    def run(stream: np.random.Generator) -> tuple[Array, Path]:
+        chains = Chains(gaussian, stream.standard_normal((layout.size, count)), stream)
         chains.warm_up(1.0, warm_up)
-        positions = []
-        for _ in range(kept):
+        path, deviations = Path.empty(layout, count, kept), []
+        for draw in range(kept):
             chains.advance(1.0, tune=False)
-            positions.append(gaussian.factor.backward(chains.state.position))
-        return np.stack(positions, axis=2).reshape(gaussian.layout.size, -1)
+            chains.record(path, draw, 1.0)
+            deviations.append(gaussian.factor.backward(chains.state.position))
+        return np.stack(deviations, axis=2).reshape(layout.size, -1), path
 
-    deviation = np.hstack(map_blocks(run, rng.spawn(GROUPS)))
-    total = deviation.shape[1]
-    return Sample(deviation, np.full((gaussian.layout.n_components, total), 1 / total))
+    deviations, paths = zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True)
+    total = GROUPS * count * kept
+    weights = np.full((layout.n_components, total), 1 / total)
+    return Sample(np.hstack(deviations), weights, path=_joined(paths))
 
 
 def single_replicate(
     gaussian: GaussianApproximation, draws: int, rng: np.random.Generator
 ) -> tuple[Sample, float]:
     """A sample and `log_ratio`, for a caller that measures the noise itself."""
-    return sample(gaussian, draws, rng)._replace(replicates=1), log_ratio(gaussian, draws, rng)[0]
+    found = sample(gaussian, draws, rng)
+    return found._replace(replicates=1), log_ratio(gaussian, draws, rng, found)[0]
 
 
 def log_ratio(
-    gaussian: GaussianApproximation, draws: int, rng: np.random.Generator
+    gaussian: GaussianApproximation,
+    draws: int,
+    rng: np.random.Generator,
+    last: Sample | None = None,
 ) -> tuple[float, float]:
-    """log(exact likelihood) - `gaussian.log_volume`, and its standard error."""
+    """log(exact likelihood) - `gaussian.log_volume`, and its standard error.
+
+    This Gaussian's `last` sample serves for temperature 1, if it has the chains and the draws.
+    """
     intervals = 4 if draws < 1024 else 8
     count, warm_up, kept = _plan(gaussian, max(draws // intervals, 2 * REPLICATES))
-    temperatures = tempering.clenshaw_curtis(intervals)[0]
+    temperatures, known = tempering.clenshaw_curtis(intervals)[0], []
+    if (
+        last
+        and last.path
+        and np.greater_equal(last.path.controls.shape, (GROUPS * count, kept)).all()
+    ):
+        known = [Path(*(own[..., : GROUPS * count, :kept] for own in last.path))]
 
-    def run(stream: np.random.Generator) -> tuple[Array, Array]:
+    def run(stream: np.random.Generator) -> list[Path]:
         chains = Chains(gaussian, stream.standard_normal((gaussian.layout.size, count)), stream)
-        values = np.empty((len(temperatures), gaussian.layout.n_components, count, kept))
-        controls = np.empty((len(temperatures), count, kept))
-        for k, temperature in enumerate(temperatures):
+        paths = [Path.empty(gaussian.layout, count, kept) for _ in temperatures[len(known) :]]
+        for temperature, path in zip(temperatures, paths, strict=False):
             # Each temperature starts from the last, which is close, so a short warm-up serves.
-            chains.warm_up(temperature, max(warm_up // 2, 2) if k else 0)
+            chains.warm_up(temperature, max(warm_up // 2, 2) if temperature else 0)
             for draw in range(kept):
-                if k or draw:  # the chains start at temperature 0
+                if temperature or draw:  # the chains start at temperature 0
                     chains.advance(temperature, tune=False)
-                values[k, :, :, draw] = chains.state.value
-                controls[k, :, draw] = chains.stein(temperature)
-        return values, controls
+                chains.record(path, draw, temperature)
+        return paths
 
-    values, controls = (
-        np.concatenate(part, axis=-2)
-        for part in zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True)
-    )
+    paths = map(_joined, zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True))
+    values, controls = map(np.array, zip(*paths, *known, strict=True))
     plain = gaussian.design.family.width == 1
     at_zero = float(tempering.gaussian_means(gaussian)[0].sum()) if plain else None
     estimates = tempering.path(values.sum(axis=1), controls, at_zero), tempering.bridge(values)

@@ -22,7 +22,7 @@ from glmmbin.likelihood.sampling.louis_numerical import NumericalLouis
 from glmmbin.likelihood.sampling.louis_reparameterised import ReparameterisedLouis
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.evaluation import Evaluation, NoisyEvaluation
-from glmmbin.optimise.monte_carlo_error import REPLICATES, Draws, power_of_two
+from glmmbin.optimise.monte_carlo_error import PILOT_DRAWS, REPLICATES, Draws, power_of_two
 
 T = TypeVar("T")
 
@@ -121,6 +121,17 @@ class SampledLikelihood(Likelihood):
         point = NoisyEvaluation(llf, score, information, noise, changes / np.sqrt(pairs))
         return point.penalised(self.design.penalty, params)
 
+    def pilot(self, params: Array) -> Evaluation:
+        llf = self._move(params) - self.design.log_prior(params)
+
+        def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> Derivatives:
+            sample = hamiltonian.sample(gaussian, PILOT_DRAWS, rng)
+            return self._louis(k, gaussian, sample._replace(replicates=PILOT_DRAWS // 8))
+
+        scores, informations, *_ = zip(*self._each(1, work), strict=True)
+        point = Evaluation(llf, np.sum(scores, axis=0), np.sum(informations, axis=0))
+        return point.penalised(self.design.penalty, params)
+
     def replicate(self, params: Array, number: int) -> Evaluation:
         at = self.design.observations(params), self.design.fixed_part(params)[:, None]
         if not np.isfinite(self.design.family.log_density(*at, 0)[0].sum()):  # outside its range
@@ -147,7 +158,10 @@ class SampledLikelihood(Likelihood):
             limit = most if sampler is importance else max(most / 8, 128)  # a chain's draw is dear
             draws = power_of_two(min(limit, 512 if sampler is importance else 2048))
             while True:
-                ratio, error = sampler.log_ratio(gaussian, draws, rng)
+                if sampler is importance:
+                    ratio, error = importance.log_ratio(gaussian, draws, rng)
+                else:
+                    ratio, error = hamiltonian.log_ratio(gaussian, draws, rng, self._samples.get(k))
                 # On Sobol points the error falls faster than the root, so a long leap overshoots.
                 more = power_of_two(min(limit, draws * min(2.5 * (error / share) ** 2, 16)))
                 if not error > share or more <= draws:

@@ -2,49 +2,58 @@
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index, scatter
+from glmmbin._arrays import Array, Index, Sparse, scatter
 from glmmbin.families import bundles
 from glmmbin.families.base import ExtraDerivatives
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
 
 
+class _Sums:
+    """The (features, components, draws) sums of each of some features, times any values."""
+
+    def __init__(self, features: Array, components: Index) -> None:
+        self._shape = size, count = features.shape[1], int(components.max()) + 1
+        self._matrix: Sparse = features.T
+        if count > 1:
+            places = components[:, None] + count * np.arange(size)
+            self._matrix = scatter(features, places, size * count)
+
+    def __call__(self, values: Array) -> Array:
+        return np.reshape(self._matrix @ values, (*self._shape, values.shape[1]))
+
+
 class CoefficientDerivatives:
     """The derivatives where, per unit of each parameter, u moves by `shift` and eta by `drift`."""
 
-    def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
-        self.layout, self.design = gaussian.layout, gaussian.design
-        self.shift = gaussian.dmode_dcoef(derivatives)
+    def __init__(
+        self, gaussian: GaussianApproximation, derivatives: SiteDerivatives, shift: Array
+    ) -> None:
+        self.layout, self.design, self.shift = gaussian.layout, gaussian.design, shift
         self.drift = gaussian.z_lambda @ self.shift
         self.drift[:, self.design.beta] += self.design.x
         self._resistance, self._sites = gaussian.prior.precision(self.shift), derivatives
+        self._along_drift = self.summing(self.drift)
+        self._along_extra = [self.summing(matrix) for matrix in self.design.extra]
+        self._along_resistance = _Sums(self._resistance, self.layout.component)
 
-    def _sums(self, features: Array, values: Array, components: Index) -> Array:
-        if self.layout.n_components == 1:
-            return (features.T @ values)[:, None]
-        count, size = self.layout.n_components, features.shape[1]
-        sums = scatter(features, components[:, None] + count * np.arange(size), size * count)
-        return np.reshape(sums @ values, (size, count, values.shape[1]))
-
-    def by_component(self, features: Array, values: Array) -> Array:
-        """The (features, components, draws) sums over rows of each feature times the values."""
-        return self._sums(features, values, self.layout.row_component)
+    def summing(self, features: Array) -> _Sums:
+        """The sums over each component's rows, for these (rows, features)."""
+        return _Sums(features, self.layout.row_component)
 
     def scores(self, u: Array, slope: Array, first: Array) -> Array:
         """The (parameters, components, draws) scores. `first` is of `extra_derivatives`."""
-        layout, design = self.layout, self.design
-        scores = self.by_component(self.drift, slope)
-        scores -= self._sums(self._resistance, u, layout.component)
-        for matrix, values in zip(design.extra, first, strict=True):
-            scores[design.phi] += self.by_component(matrix, values)
+        scores = self._along_drift(slope) - self._along_resistance(u)
+        for sums, values in zip(self._along_extra, first, strict=True):
+            scores[self.design.phi] += sums(values)
         return scores
 
     def departures(self, slope: Array, image: Array, first: Array) -> Array:
         """Those scores less the Gaussian's, from a `slope` less the sites' at that `image`."""
-        scores, sites = self.by_component(self.drift, slope), self._sites
-        for matrix, own, *site in zip(self.design.extra, first, *sites[:2], strict=True):
+        scores, sites = self._along_drift(slope), self._sites
+        for sums, own, *site in zip(self._along_extra, first, *sites[:2], strict=True):
             gaps = own - site[0][:, None] - site[1][:, None] * image
-            scores[self.design.phi] += self.by_component(matrix, gaps)
+            scores[self.design.phi] += sums(gaps)
         return scores
 
     def hessian(self, curvature: Array, extra: ExtraDerivatives, weights: Array) -> Array:

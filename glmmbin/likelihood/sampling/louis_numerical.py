@@ -42,7 +42,8 @@ class NumericalLouis:
         gaussian, layout, family = self.gaussian, self.gaussian.layout, self.gaussian.design.family
         if move.any():
             gaussian = GaussianApproximation(layout, gaussian.params + move, gaussian.sites)
-        coefficients = CoefficientDerivatives(gaussian, self._derivatives)
+        shift = gaussian.dmode_dcoef(self._derivatives)
+        coefficients = CoefficientDerivatives(gaussian, self._derivatives, shift)
         size = gaussian.design.phi.stop
         deviation, weights = gaussian.factor.backward(standard), sample.weights
         found = _Complete(

@@ -82,15 +82,18 @@ def _compact(matrix: Array) -> Array | Sparse:
 class ReparameterisedLouis:
     def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
         self.gaussian, self._derivatives, design = gaussian, derivatives, gaussian.design
-        # For beta and phi, v is constant.
-        self._coefficients = CoefficientDerivatives(gaussian, derivatives)
         move, left = gaussian.mean_derivatives(derivatives)
+        # For beta and phi, v is constant.
+        shift, left = (np.ascontiguousarray(a[:, design.coefficients]) for a in (move, left))
+        self._coefficients = CoefficientDerivatives(gaussian, derivatives, shift)
         directions, in_theta = gaussian.directions(), move[:, design.theta]
         eta = directions + gaussian.z_lambda @ in_theta
         self._at_mean = Motion(eta.T[..., None], in_theta.T[..., None])
         self._score = gaussian.score(derivatives)
         self._hessian: Array = np.zeros((design.n_params, design.n_params))
-        self._widening = self._set_hessian(directions.T @ left[:, design.coefficients])
+        self._widening = self._set_hessian(directions, left)
+        self._along_beta = self._coefficients.summing(self._coefficients.drift[:, design.beta])
+        self._along_widening = self._coefficients.summing(self._widening.T)
         # What multiplies the mean of B_j d, in each row of the Hessian.
         against = np.zeros((design.n_rows, design.n_params))
         against[:, design.phi] = np.einsum("mn,mnk->nk", derivatives.cross, design.extra)
@@ -109,14 +112,15 @@ class ReparameterisedLouis:
             if own.shape[1] <= FEW_LEVELS and math.prod(own.shape) <= BATCH_CELLS
         }
 
-    def _set_hessian(self, mixed: Array) -> Array:
+    def _set_hessian(self, directions: Array, left: Array) -> Array:
         """d var(eta) / d theta / 2; it sets the Hessian that the sites alone would give."""
         gaussian, design, hessian = self.gaussian, self.gaussian.design, self._hessian
         theta, coefficients, variance = design.theta, design.coefficients, gaussian.variance
-        information = gaussian.coefficient_information(self._derivatives)[1]
+        shift = self._coefficients.shift
+        information = gaussian.coefficient_information(self._derivatives, (shift, left))[1]
         hessian[coefficients, coefficients] = -information
         totals = gaussian.layout.z_transpose @ gaussian.slope
-        hessian[theta, coefficients] = mixed + self._paired(totals, self._coefficients.shift)
+        hessian[theta, coefficients] = directions.T @ left + self._paired(totals, shift)
         lengths = 1e-4 * gaussian.theta_scales()
         widening = np.empty((len(lengths), len(variance)))
 
@@ -279,8 +283,8 @@ class ReparameterisedLouis:
         return self._controlled(*controls.terms(draws.image, pulled), motion.eta)
 
     def _controlled(self, along: Array, across: Array, moves: Array) -> Array:
-        layout, design, own = self.gaussian.layout, self.gaussian.design, self._coefficients
+        layout, design = self.gaussian.layout, self.gaussian.design
         terms = np.zeros((design.n_params, layout.n_components, along.shape[1]))
-        terms[design.beta] = own.by_component(own.drift[:, design.beta], along)
-        terms[design.theta] = own.by_component(self._widening.T, across) + self._along(moves, along)
+        terms[design.beta] = self._along_beta(along)
+        terms[design.theta] = self._along_widening(across) + self._along(moves, along)
         return terms

@@ -55,13 +55,13 @@ def _estimates(
 ) -> Array:
     """The trace is exact along the `coarse` directions, and the probes keep out of those."""
 
-    def forms(batch: int) -> Array:
-        vectors = coarse if batch < 0 else _probes(coarse, [*key, batch])
+    def forms(vectors: Array) -> Array:
         solved = conjugate_gradients.solve(factor.complement, vectors, RESIDUAL, steps)
         return solved.log_forms() * np.einsum("qc,qc->c", vectors, vectors)
 
-    exact = forms(-1).sum() if coarse.size else 0.0
-    return -(exact + np.array(map_blocks(forms, range(batches)))) / 2
+    exact = forms(coarse).sum() if coarse.size else 0.0
+    probed = map_blocks(lambda batch: forms(_probes(coarse, [*key, batch])), range(batches))
+    return -(exact + np.array(probed)) / 2
 
 
 def values(factor: IterativeFactor, batches: int, key: list[int]) -> Array:

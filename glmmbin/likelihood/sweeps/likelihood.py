@@ -36,6 +36,8 @@ WARM_UP = 6, 60  # the fewest and the most sweeps; between them, half as many as
 COVARIANCE_DRAWS = 256  # which leave a typical posterior sd within 1%
 INTERVALS = 4  # of the temperatures
 NEARBY = 0.02  # a move in any parameter, after which chains do best to go on from where they are
+# The jobs that have random streams of their own. Chains that go on take the numbers after these.
+DIFFERENCE_PROBES, FIRST_CHAINS, LLF_CHAINS, LLF_PROBES = range(4)
 
 
 class _Ends(NamedTuple):
@@ -123,16 +125,18 @@ class SweptLikelihood(SampledLikelihood):
             sites = Sites(weight, np.zeros(design.n_rows))
             return incomplete(GaussianApproximation(gaussian.layout, params, sites))
 
-        return determinant.derivatives(factor_at, scales, draws // REPLICATES, [self.seed, 0])
+        return determinant.derivatives(
+            factor_at, scales, draws // REPLICATES, [self.seed, DIFFERENCE_PROBES]
+        )
 
     def _rounds(self, draws: int) -> Iterator[Sample]:
         """The draws in an even number of rounds, each of which fits in memory."""
         gaussian, kept, ends = self._gaussian, draws // CHAINS, self._ends
         if ends and np.abs(gaussian.params - ends.params).max(initial=0) < NEARBY:
             # They need a new stream, since their start has come of the last one.
-            chains = self._chains(job := max(ends.job, 3) + 1, ends.deviation)
+            chains = self._chains(job := max(ends.job, LLF_PROBES) + 1, ends.deviation)
         else:
-            chains = self._chains(job := 1)
+            chains = self._chains(job := FIRST_CHAINS)
         self._ends = _Ends(gaussian.params, chains.deviation, job)  # which they move in place
         each = min(power_of_two(KEPT_CELLS / gaussian.layout.size) // CHAINS, kept // 2)
         chains.advance(sweeps=int(np.clip(kept // 2, *WARM_UP)))
@@ -189,7 +193,7 @@ class SweptLikelihood(SampledLikelihood):
 
     def _log_ratio(self, draws: int) -> tuple[float, float]:
         """The log of the Gaussian's mean of density / sites, and its sd, by path sampling."""
-        chains = self._chains(2)
+        chains = self._chains(LLF_CHAINS)
         nodes = tempering.clenshaw_curtis(INTERVALS)[0]
         kept, terms = max(draws // (CHAINS * len(nodes)), 2), []
         for temperature in nodes:
@@ -205,7 +209,9 @@ class SweptLikelihood(SampledLikelihood):
             self._move(params)
         effort *= 4 if self.design.is_gaussian else 1  # a probe costs far less than a sweep
         gaussian, draws = self._gaussian, int(np.clip(effort / self.design.n_rows, 64, 8192))
-        left_out = determinant.values(incomplete(gaussian), draws // REPLICATES, [self.seed, 3])
+        left_out = determinant.values(
+            incomplete(gaussian), draws // REPLICATES, [self.seed, LLF_PROBES]
+        )
         if self.design.is_gaussian:
             rough, sd = self._ep.surrogate(params, PRECISE).llf, 0.0
         else:

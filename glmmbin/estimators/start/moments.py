@@ -1,0 +1,40 @@
+"""Rough variances, from how much each level's residuals lean one way without the random terms.
+
+A level's summed slope S has about the variance H + v H^2, where H is its summed curvature and v is
+the variance of its effect. So v is estimated as the variance between studies is in a meta-analysis.
+"""
+
+import numpy as np
+
+from glmmbin._arrays import Array
+from glmmbin.design import Design
+from glmmbin.families import bundles
+
+SCORING_STEPS = 3
+
+
+def _variance(excess: Array, curvatures: Array, variance: float) -> float:
+    """The v of each level's `excess` of S^2 over chance, by Fisher's scoring from a guess."""
+    squares = curvatures**2
+    for _ in range(SCORING_STEPS):
+        weights = 1 / (1 + variance * curvatures) ** 2
+        variance = max(weights @ excess / (weights @ squares), 0)
+    return variance
+
+
+def variances(design: Design, marginal: Array, guess: float) -> Array:
+    """Each column's variance, or NaN. `marginal` has the estimates without the random terms."""
+    design = design.stacked
+    at = design.observations(marginal), design.fixed_part(marginal)[:, None]
+    _, slope, curvature = (own[..., 0] for own in design.family.log_density(*at, 2))
+    weight, terms = np.maximum(bundles.diagonal(-curvature), 0), design.column_terms
+    found = np.empty(len(terms))
+    # The outer groupings come first, so that those within are left with their own part.
+    for a in np.argsort([term.n_levels for term in terms], kind="stable"):
+        codes, z = terms[a].codes, design.z[:, a]
+        slopes, curvatures = np.bincount(codes, z * slope), np.bincount(codes, z * z * weight)
+        # The rows' own squares allow for overdispersion, and for what outer effects have taken.
+        chance = np.where(np.bincount(codes) > 1, np.bincount(codes, (z * slope) ** 2), curvatures)
+        found[a] = own = _variance(slopes**2 - chance, curvatures, guess)
+        slope = slope - weight * z * (own * slopes / (1 + own * curvatures))[codes]
+    return found
