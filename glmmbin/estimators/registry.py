@@ -16,7 +16,7 @@ from glmmbin.errors import FitError, listing
 from glmmbin.estimators import auto, laplace_ep, neighbours, options, pql
 from glmmbin.estimators.em import jansen, mcculloch, mcem, saem
 from glmmbin.estimators.estimate import BadPivotError, Estimate, Run, Step
-from glmmbin.estimators.start import centring, multistart, separation
+from glmmbin.estimators.start import centring, moments, multistart, separation
 from glmmbin.estimators.start.values import first_guess, starting_values, without_effects
 from glmmbin.likelihood.choose import unsuited_to_quadrature, unsuited_to_sweeps
 from glmmbin.optimise import boundary, se_error
@@ -189,9 +189,10 @@ def estimate(
                 "over them does not exist; fit by ML to see which"
             )
         chosen = dict(settings.options)
-        values = starting_values(design, marginal) if design.terms else first_guess(design)
-        if not design.terms:  # every method comes to the same thing
-            method = METHODS["auto"]
+        if design.terms:  # a paper's algorithm is left to find the variances itself
+            values = (starting_values if method.classical else moments.start)(design, marginal)
+        else:  # every method comes to the same thing
+            method, values = METHODS["auto"], first_guess(design)
             chosen = {name: value for name, value in chosen.items() if name in method.options}
         if hopeless := infinite.any() or bool(unbounded):
             chosen.setdefault("max_iter", HOPELESS_ITERATIONS)
@@ -237,7 +238,10 @@ def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
     if not vague and boundary.pinned(design, found.params)[design.rho].any():
         second = explored()
     elif vague or multistart.doubtful_zeros(design, found.params).any():
-        start, gain = (multistart.restarts if vague else multistart.from_inside)(run, found.params)
+        if vague:
+            start, gain = multistart.restarts(run, found.params)
+        else:
+            start, gain = multistart.from_inside(run, found.params, found.covariance)
         if not gain > multistart.SAME_HILL / 5:
             return found
         second = method.fit(replace(run, start=start), **chosen)

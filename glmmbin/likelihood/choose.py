@@ -39,7 +39,7 @@ def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihoo
     if kind in SAMPLERS:
         return with_structures(SAMPLERS[kind](design.linear, seed), design)
     if kind is Kind.QUADRATURE:
-        return with_structures(gauss_hermite(design), design)
+        return _automatic(design)
     return with_structures(GaussianLikelihood(design.linear, kind or Kind.CLOSED_FORM), design)
 
 
@@ -54,7 +54,7 @@ def rough(design: Design) -> Likelihood:
 def by_integration(design: Design, seed: int) -> Likelihood:
     """Quadrature where it is cheap, and else sampling. Both have Louis's information."""
     if nesting := cheap_nesting(design):
-        return with_structures(gauss_hermite(design, nesting=nesting), design)
+        return _automatic(design, nesting)
     return choose(design, seed, sampler(design))
 
 
@@ -109,6 +109,13 @@ def gauss_hermite(
         found.counts[:] = np.maximum(found.counts, np.c_[list(known)])
     found.recentres = adaptive and not nodes and not design.family.may_have_two_modes
     return found
+
+
+def _automatic(design: Design, nesting: Nesting | None = None) -> Likelihood:
+    """Quadrature that looks after its own counts of nodes."""
+    found = gauss_hermite(design, nesting=nesting)
+    found.first_counts = found.counts if found.recentres else None
+    return with_structures(found, design)
 
 
 def usual_nodes(design: Design, params: Array) -> tuple[int, ...]:

@@ -123,7 +123,8 @@ def maximise(
 
     Where that leads nowhere, the score is differenced instead.
     A step that is `slight` leaves the information as it is, and may be the last at half an SE.
-    Within `near` SEs it gives up at the first step that fails, as a rough objective's will.
+    Within `near` SEs it gives up at the first step that fails, as a rough objective's will;
+    and within five times that, at the second.
     """
     params, precision, radius = start, 1.0 if quasi else tolerance, 1.0
     point = objective(params, precision)
@@ -160,7 +161,7 @@ def maximise(
         if upward is not None:
             step = np.copysign(0.2, upward @ point.score) * upward
         precision = float(np.clip(0.05 * size, tolerance, 1))
-        for length in 0.3 ** np.arange(1 if size < near else 9):
+        for length in 0.3 ** np.arange(1 if size < near else 2 if size < 5 * near else 9):
             trial = objective(params + length * step, precision)
             if is_finite(trial) and _improves(point, trial, metric, size):
                 break

@@ -8,9 +8,12 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.estimators.start.values import START_ROWS, TOTAL_SD, some_clusters, starting_values
 from glmmbin.families import bundles
+from glmmbin.families.trials import TrialsFamily
 
 SCORING_STEPS = 3
+LEAST_SD, LARGEST_SD = 0.15, 2.0  # to start from: a search is slow to leave zero, or to come down
 
 
 def _variance(excess: Array, curvatures: Array, variance: float) -> float:
@@ -22,7 +25,7 @@ def _variance(excess: Array, curvatures: Array, variance: float) -> float:
     return variance
 
 
-def variances(design: Design, marginal: Array, guess: float) -> Array:
+def _variances(design: Design, marginal: Array, guess: float) -> Array:
     """Each column's variance, or NaN. `marginal` has the estimates without the random terms."""
     design = design.stacked
     at = design.observations(marginal), design.fixed_part(marginal)[:, None]
@@ -37,4 +40,22 @@ def variances(design: Design, marginal: Array, guess: float) -> Array:
         chance = np.where(np.bincount(codes) > 1, np.bincount(codes, (z * slope) ** 2), curvatures)
         found[a] = own = _variance(slopes**2 - chance, curvatures, guess)
         slope = slope - weight * z * (own * slopes / (1 + own * curvatures))[codes]
+    return found
+
+
+def start(design: Design, marginal: Array) -> Array:
+    """The `starting_values`, with these variances if the levels are independent."""
+    found = starting_values(design, marginal)
+    if design.has_fields or any(term.structure.starts_from_data for term in design.terms):
+        return found
+    moderate, stretch = TOTAL_SD**2 / len(design.column_terms), 1.0
+    part = some_clusters(design, design.n_rows // START_ROWS) or design
+    variances = np.nan_to_num(_variances(part, marginal, moderate), nan=moderate)
+    # The effects that were left out have flattened the others (Zeger, Liang and Albert 1988).
+    if isinstance(design.family, TrialsFamily):
+        stretch = max(1 - variances.sum(), LARGEST_SD**-2) ** -0.5
+    variances = np.clip(stretch**2 * variances, min(LEAST_SD**2, moderate), LARGEST_SD**2)
+    found[design.beta] *= stretch
+    for term, place, own in zip(design.terms, design.term_params, design.term_columns, strict=True):
+        found[place] = term.structure.from_covariance(np.diag(variances[own]))
     return found

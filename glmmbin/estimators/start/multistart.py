@@ -7,7 +7,7 @@ from glmmbin.covariance import Autoregressive
 from glmmbin.design import Design, variance_components
 from glmmbin.design.aggregate import merged
 from glmmbin.estimators import climb
-from glmmbin.estimators.estimate import Run
+from glmmbin.estimators.estimate import Run, Step
 from glmmbin.likelihood.choose import choose, rough
 from glmmbin.optimise import newton
 
@@ -17,6 +17,7 @@ MIN_STARTS, MAX_STARTS = 8, 12  # on real tables a third of random starts reach 
 VAGUE, VAGUE_IN_A_SERIES = 0.25, 0.12
 SAME_HILL = 0.05  # in llf
 FEW_LEVELS, MODERATE_THETA = 8, 0.5  # with which an sd of zero may have a rival; where to seek it
+BACK_AT_ZERO = 0.025, 0.1  # an sd has come back within one standard error, held between these
 
 
 def is_small(design: Design) -> bool:
@@ -96,13 +97,25 @@ def restarts(
     ].llf
 
 
-def from_inside(run: Run, first: Array) -> tuple[Array, float]:
+class _CameBackError(Exception):
+    """A search is on the hill that it was meant to leave."""
+
+
+def from_inside(run: Run, first: Array, covariance: Array) -> tuple[Array, float]:
     """The maximum reached with the doubtful zeros of `first` raised, and its gain on first's."""
     design, skipped = _searched(run)
     doubtful = doubtful_zeros(run.design, first)[skipped:]
     raised = np.where(doubtful, MODERATE_THETA, first[skipped:])
-    top = climb.search(Run(design, raised), rough(design), "", raised, 0.05, 40).params
-    if np.abs(top[doubtful]).max() < MODERATE_THETA / 20:  # it has come back
+    reach = np.clip(np.sqrt(np.diag(covariance))[skipped:], *BACK_AT_ZERO)
+
+    def watch(step: Step) -> None:
+        if (np.abs(step.params) < reach)[doubtful].all():
+            raise _CameBackError
+
+    try:
+        inside = Run(design, raised, observer=watch)
+        top = climb.search(inside, rough(design), "", raised, 0.05, 40).params
+    except _CameBackError:
         return first, 0.0
     likelihood = choose(design)
     before, after = (likelihood.surrogate(own, 0.05).llf for own in (first[skipped:], top))

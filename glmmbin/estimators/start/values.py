@@ -4,9 +4,7 @@ import numpy as np
 
 from glmmbin._arrays import CACHE_SIZE, Array, summing
 from glmmbin.design import Design, RandomTerm
-from glmmbin.estimators.start import moments
 from glmmbin.families.base import IMPOSSIBLE
-from glmmbin.families.trials import TrialsFamily
 from glmmbin.likelihood.base import Likelihood
 from glmmbin.likelihood.glm import GLMLikelihood
 from glmmbin.optimise import newton
@@ -15,7 +13,6 @@ START_ROWS = 30_000  # enough for starting values
 VAGUE = 0.01  # a variance, where 1 is a large effect
 SETTLED = 0.03  # of a large effect: less than any link's Newton step in a separated row
 TOTAL_SD = 0.6  # of all the random effects together: moderate, where 1 is a large effect
-LEAST_SD, LARGEST_SD = 0.15, 2.0  # to start from: a search is slow to leave zero, or to come down
 FEWEST_CLUSTERS = 500  # enough for a variance to within about a tenth
 
 
@@ -79,28 +76,15 @@ def _residual_covariance(design: Design, term: RandomTerm, marginal: Array) -> A
     return steps.T @ steps / term.n_levels
 
 
-def _rough_variances(design: Design, marginal: Array, moderate: float) -> tuple[Array, float]:
-    """Each column's variance by moments; and the factor by which they have flattened beta."""
-    part = some_clusters(design, design.n_rows // START_ROWS) or design
-    rough, stretch = np.nan_to_num(moments.variances(part, marginal, moderate), nan=moderate), 1.0
-    if isinstance(design.family, TrialsFamily):  # Zeger, Liang and Albert (1988)
-        stretch = max(1 - rough.sum(), LARGEST_SD**-2) ** -0.5
-    return np.clip(stretch**2 * rough, min(LEAST_SD**2, moderate), LARGEST_SD**2), stretch
-
-
 def starting_values(design: Design, marginal: Array) -> Array:
-    """Rough variances, beside the beta and phi of the fit without random terms."""
-    moderate, theta = TOTAL_SD**2 / max(len(design.column_terms), 1), []
-    rough, stretch = np.full(len(design.column_terms), moderate), 1.0
-    if not (design.has_fields or any(term.structure.starts_from_data for term in design.terms)):
-        rough, stretch = _rough_variances(design, marginal, moderate)
-    for term, columns in zip(design.terms, design.term_columns, strict=True):
-        covariance = np.diag(rough[columns])
+    """Moderate variances, beside the beta and phi of the fit without random terms."""
+    variance, theta = TOTAL_SD**2 / max(len(design.column_terms), 1), []
+    for term in design.terms:
+        covariance = variance * np.eye(term.structure.size)
         if term.structure.starts_from_data:
             covariance += _residual_covariance(design, term, marginal)
         theta.append(term.structure.from_covariance(covariance))
     coefficients = marginal.copy()
-    coefficients[design.beta] *= stretch
     # Without random terms a dispersion may have run to its limit, where it cannot come back.
     near = np.clip(marginal[design.phi], design.phi_start - 3, design.phi_start + 2)
     coefficients[design.phi] = np.where(design.has_limit, near, marginal[design.phi])

@@ -24,6 +24,7 @@ COMPILED_BLOCK = 16 * CACHE_SIZE  # where tables give most rows, so that few cel
 OFF_CENTRE, FAR_OFF = 0.25, 1.0  # sds: for nodes to be moved next time, and at once
 RECENTRINGS = 8
 ROUGH_MODES = 1.0  # sds: a last Newton step toward a mode that a search on its way takes on trust
+FAINT_NODES, FAINT_LOADING, FAINT_SD = 3, 0.05, 0.98
 COMPILED_PARAMS = 32  # with more, the sums over rows suit BLAS
 
 
@@ -45,6 +46,8 @@ class Quadrature:
         self.copies = np.bincount(self._kinds, nesting.forest.weights.get(0)).astype(float)
         self.tree_rows = self.forest.to_trees(np.ones(len(self.forest.rows)))
         self.counts = np.full((self.forest.depth, len(kept)), nodes)
+        # Until the first refinement, `counts` are these, but fewer at any depth that is faint.
+        self.first_counts: Index | None = None
         self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
         self.expected_hessian: Array = np.empty((0, 0))  # of the complete data, likewise
         self._moments = np.empty((0, 0, 0))
@@ -149,8 +152,18 @@ class Quadrature:
                 furthest = max(furthest, np.abs(gaps).max())
         return furthest
 
+    def _faint_depths(self) -> Mask:
+        """Those whose effects hardly move any eta, and keep their prior, as in a singular fit."""
+        largest = np.max([np.abs(b.rows.loadings).max(axis=1) for b in self._batches], axis=0)
+        if (found := largest < FAINT_LOADING * self.design.eta_scale).any():
+            for batch in self._batches:
+                found &= batch.placement[:, 1:].diagonal().min(axis=0) > FAINT_SD
+        return found
+
     def _evaluate(self, params: Array, rough: bool) -> Evaluation:
         self.place(params, rough)
+        if self.first_counts is not None:
+            self.counts = np.where(self._faint_depths()[:, None], FAINT_NODES, self.first_counts)
         size, self._evaluated = self.forest.depth + 1, params.copy()
         self._moments = np.empty((size, size, self.forest.n_leaves))
         self.per_tree, (self.expected_hessian, observed) = self._integrate(self.counts, None, True)

@@ -32,6 +32,7 @@ class QuadratureLikelihood(Quadrature, Likelihood):
         return self.evaluate(params, rough=tolerance >= ROUGH and self.recentres)
 
     def refine(self, sensitivity: Array) -> Refinement:
+        self.first_counts = None
         limits = self.limits or node_counts.limits(self.design.n_rows)
         spread = self.design.family.may_have_two_modes and self.adaptive and self._span_modes()
         error = node_counts.refine(self, sensitivity, *limits)
@@ -47,6 +48,7 @@ class QuadratureLikelihood(Quadrature, Likelihood):
         return True
 
     def refine_all(self) -> bool:
+        self.first_counts = None
         return node_counts.raise_all(self)
 
     def second_opinion(self, point: Evaluation) -> Evaluation:

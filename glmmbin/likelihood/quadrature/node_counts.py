@@ -7,7 +7,7 @@ from glmmbin.likelihood.base import Refinement
 from glmmbin.likelihood.quadrature.block import rule_keys
 from glmmbin.likelihood.quadrature.integrator import MAX_CELLS, Quadrature
 
-LADDER = np.array([3, 5, 7, 9, 13, 17, 23, 31, 43, 59, 81, 111, 151, 211, 301])
+LADDER = np.array([2, 3, 5, 7, 9, 13, 17, 23, 31, 43, 59, 81, 111, 151, 211, 301])
 MAX_GRID, DEAR_CELLS = 100_000, 500_000  # nodes of a cluster; rows x nodes that are quick
 LOOSEST_STEP = 0.01  # standard errors
 
