@@ -13,12 +13,12 @@ from glmmbin.families import bundles
 from glmmbin.families.trials import TrialsFamily
 
 SCORING_STEPS = 3
+LEAST_RESIDUAL = 0.4  # of the total sd; a difference is too rough to tell less
 LEAST_SD, LARGEST_SD = 0.15, 2.0  # to start from: a search is slow to leave zero, or to come down
 
 
-def _variance(excess: Array, curvatures: Array, variance: float) -> float:
-    """The v of each level's `excess` of S^2 over chance, by Fisher's scoring from a guess."""
-    squares = curvatures**2
+def _variance(excess: Array, squares: Array, curvatures: Array, variance: float) -> float:
+    """The v at which each level's `excess` is about v times its `squares`, from a guess."""
     for _ in range(SCORING_STEPS):
         weights = 1 / (1 + variance * curvatures) ** 2
         variance = max(weights @ excess / (weights @ squares), 0)
@@ -36,9 +36,11 @@ def _variances(design: Design, marginal: Array, guess: float) -> Array:
     for a in np.argsort([term.n_levels for term in terms], kind="stable"):
         codes, z = terms[a].codes, design.z[:, a]
         slopes, curvatures = np.bincount(codes, z * slope), np.bincount(codes, z * z * weight)
-        # The rows' own squares allow for overdispersion, and for what outer effects have taken.
-        chance = np.where(np.bincount(codes) > 1, np.bincount(codes, (z * slope) ** 2), curvatures)
-        found[a] = own = _variance(slopes**2 - chance, curvatures, guess)
+        # Products of different rows hold no overdispersion, so they serve where there are any.
+        pairs = np.bincount(codes) > 1
+        excess = slopes**2 - np.where(pairs, np.bincount(codes, (z * slope) ** 2), curvatures)
+        squares = curvatures**2 - pairs * np.bincount(codes, (z * z * weight) ** 2)
+        found[a] = own = _variance(excess, squares, curvatures, guess)
         slope = slope - weight * z * (own * slopes / (1 + own * curvatures))[codes]
     return found
 
@@ -54,6 +56,8 @@ def start(design: Design, marginal: Array) -> Array:
     # The effects that were left out have flattened the others (Zeger, Liang and Albert 1988).
     if isinstance(design.family, TrialsFamily):
         stretch = max(1 - variances.sum(), LARGEST_SD**-2) ** -0.5
+    if design.is_gaussian and design.phi_start.size:  # and are in the residual sd
+        found[design.phi.start] += np.log(max(1 - variances.sum(), LEAST_RESIDUAL**2)) / 2
     variances = np.clip(stretch**2 * variances, min(LEAST_SD**2, moderate), LARGEST_SD**2)
     found[design.beta] *= stretch
     for term, place, own in zip(design.terms, design.term_params, design.term_columns, strict=True):

@@ -77,7 +77,7 @@ class GaussianLikelihood(Likelihood):
 
     def effects(self, params: Array) -> list[Effects]:
         if not np.array_equal(params, self.params):
-            self.surrogate(params, PRECISE)
+            self.surrogate(params, newton.DIFFERENCED if self.design.is_gaussian else PRECISE)
         found = [part.gaussian.effects() for part in self.parts if part.gaussian]
         return layout.join(self.design, [part.layout for part in self.parts], found)
 
