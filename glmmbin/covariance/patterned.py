@@ -66,7 +66,7 @@ class Patterned(Structure):
         return np.append(sds if self.shares_sd else np.sqrt(sds), angles)
 
     def correlation(self, theta: Array) -> Array:
-        root = self.correlation_root(theta[self._n_sds :])
+        root = _root(self, tuple(theta[self._n_sds :].tolist()))
         return root @ root.T
 
     def _edges(self, theta: Array) -> Array:

@@ -18,6 +18,7 @@ from glmmbin.optimise.evaluation import Evaluation
 
 SE_ROUNDS = 4  # of measuring the standard errors, between which every count is raised
 SUBSAMPLE_CELLS = 1.1 * COMPILED_CELLS  # rows x nodes: any fewer would be slower, in NumPy
+FORESEEING_SHARE = 0.1  # of the rows: with more, their refinement costs as much as it spares
 TOLERANCE = 1e-4  # standard errors, on a small table
 GRID_TOLERANCE = 0.03  # the same, where each step takes a grid of evaluations
 
@@ -32,21 +33,25 @@ def fit(run: Run, *, nodes: int | None = None, max_iter: int = 100) -> Estimate:
     return fit_automatic(run, choose.choose(run.design, kind=Kind.QUADRATURE), max_iter)
 
 
-def _subsample_start(run: Run, nodes_per_row: float) -> Array:
+def _subsample_start(run: Run, whole: Likelihood) -> Array:
     """A fit to every k-th cluster, which leaves a large table only its last few steps."""
-    part = some_clusters(run.design, int(run.design.n_rows * nodes_per_row / SUBSAMPLE_CELLS))
+    part = some_clusters(run.design, int(run.design.n_rows * whole.nodes_per_row / SUBSAMPLE_CELLS))
     if part is None:
         return run.start
     likelihood = choose.choose(part, kind=Kind.QUADRATURE)
     found = climb.search(Run(part, run.start), likelihood, "", run.start, 1.0, 15)
     # The subsample may say little about some effect, such as that of a rare level.
     informed = np.diag(newton.invert(found.point.information)).max(initial=0) < 0.1
-    return found.params if found.converged and informed else run.start
+    if not (found.converged and informed):
+        return run.start
+    if part.n_rows < FORESEEING_SHARE * run.design.n_rows:
+        choose.foresee_nodes(whole, likelihood, found)
+    return found.params
 
 
 def fit_automatic(run: Run, likelihood: Likelihood, max_iter: int) -> Estimate:
     """The maximum, on as many nodes as the estimates and their standard errors need."""
-    design, start = run.design, _subsample_start(run, likelihood.nodes_per_row)
+    design, start = run.design, _subsample_start(run, likelihood)
     if likelihood.nodes_per_row >= choose.FIRST_NODES[1] ** choose.DEEP:
         start = climb.search(Run(design, start), choose.rough(design), "", start, 0.3, 12, 1).params
     return _refined_maximum(run, likelihood, start, TOLERANCE, max_iter)

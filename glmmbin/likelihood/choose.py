@@ -6,17 +6,18 @@ from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.design.nesting import chain, components
 from glmmbin.errors import FitError
-from glmmbin.likelihood.base import Kind, Likelihood, refined
+from glmmbin.likelihood.base import Kind, Likelihood, refined, sensitivity
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.likelihood.glm import GLMLikelihood
 from glmmbin.likelihood.quadrature.forest import Nesting
 from glmmbin.likelihood.quadrature.integrator import MAX_CELLS
 from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
-from glmmbin.likelihood.quadrature.node_counts import MAX_GRID
+from glmmbin.likelihood.quadrature.node_counts import MAX_GRID, shared_limits
 from glmmbin.likelihood.reparameterised import Reparameterised, Transform
 from glmmbin.likelihood.sampling.integrator import SampledLikelihood
 from glmmbin.likelihood.sweeps.likelihood import SweptLikelihood
+from glmmbin.optimise.newton import Optimum
 
 FIRST_NODES = 7, 5  # a dimension: in one or two dimensions, and in more
 DEEP = 4  # dimensions, in which three nodes each are an eighth of the first grid
@@ -116,6 +117,17 @@ def _automatic(design: Design, nesting: Nesting | None = None) -> Likelihood:
     found = gauss_hermite(design, nesting=nesting)
     found.first_counts = found.counts if found.recentres else None
     return with_structures(found, design)
+
+
+def foresee_nodes(whole: Likelihood, part: Likelihood, top: Optimum) -> None:
+    """Tell a large quadrature the nodes that most clusters of a `part` need, at its maximum."""
+    large, small = (own.inner if isinstance(own, Reparameterised) else own for own in (whole, part))
+    if not (isinstance(large, QuadratureLikelihood) and isinstance(small, QuadratureLikelihood)):
+        return
+    small.limits = shared_limits(n_rows := large.design.n_rows, small.design.n_rows / n_rows)
+    part.refine(sensitivity(part, top.params, top.point))
+    if small.forest.depth == large.forest.depth:
+        large.foreseen = tuple(np.quantile(small.counts, 0.5, axis=1, method="lower").tolist())
 
 
 def usual_nodes(design: Design, params: Array) -> tuple[int, ...]:

@@ -56,6 +56,10 @@ def start(design: Design, marginal: Array) -> Array:
     # The effects that were left out have flattened the others (Zeger, Liang and Albert 1988).
     if isinstance(design.family, TrialsFamily):
         stretch = max(1 - variances.sum(), LARGEST_SD**-2) ** -0.5
+    elif design.family.link_name == "log" and design.has_scalar_eta:  # or else raised the mean
+        total = max(variances.sum() * design.eta_scale**2, 1e-9)
+        variances *= np.log1p(total) / total
+        found[design.beta] -= np.log1p(total) / 2 * part.x.sum(0) / (part.x**2).sum(0)
     if design.is_gaussian and design.phi_start.size:  # and are in the residual sd
         found[design.phi.start] += np.log(max(1 - variances.sum(), LEAST_RESIDUAL**2)) / 2
     variances = np.clip(stretch**2 * variances, min(LEAST_SD**2, moderate), LARGEST_SD**2)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from glmmbin._arrays import CACHE_SIZE, Array, summing
+from glmmbin._parallel import map_blocks
 from glmmbin.design import Design, RandomTerm
 from glmmbin.families.base import IMPOSSIBLE
 from glmmbin.likelihood.base import Likelihood
@@ -44,10 +45,11 @@ def marginal_fit(fixed: Likelihood) -> newton.Optimum:
 def _is_possible(design: Design, params: Array) -> bool:
     """Is every row within a link's range, and between thresholds that are in order?"""
     obs, eta = design.observations(params), design.fixed_part(params)[:, None]
-    return all(
-        design.family.log_density(obs[rows], eta[rows], 0)[0].min() > IMPOSSIBLE
-        for rows in design.row_blocks(CACHE_SIZE)
-    )
+
+    def work(rows: slice) -> bool:
+        return bool(design.family.log_density(obs[rows], eta[rows], 0)[0].min() > IMPOSSIBLE)
+
+    return all(map_blocks(work, design.row_blocks(CACHE_SIZE)))
 
 
 def without_effects(design: Design) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index, ranges
+from glmmbin._arrays import Array, Index
 from glmmbin._lanes import WIDTH, lanes
 from glmmbin.likelihood import hermite, louis
 from glmmbin.likelihood.quadrature import adaptive_nodes, compiled, kernel
@@ -54,18 +54,17 @@ class _Leaves:
 
     def _given(self, todo: Index, extent: int) -> tuple[Index, Array]:
         """The `slots` and the `given` of `compiled.Rows`: the family's own values."""
-        batch, family, leaves = (
-            self.block.batch,
-            self.block.design.family,
-            self.groups[todo].ravel(),
+        batch, family = self.block.batch, self.block.design.family
+        if not len(rows := np.flatnonzero(batch.rows.kinds[0] == 0)):
+            return _NO_ROWS
+        leaves, wanted = (
+            np.searchsorted(batch.starts, rows, "right") - 1,
+            np.zeros(len(batch.starts), bool),
         )
-        if batch.rows.kinds[0].all():
+        wanted[self.groups[todo]] = True
+        if not (kept := wanted[leaves]).any():
             return _NO_ROWS
-        sizes = batch.forest.children[-1][leaves]
-        rows = ranges(batch.starts[leaves], sizes)
-        if not (lacking := batch.rows.kinds[0][rows] == 0).any():
-            return _NO_ROWS
-        rows, placement = rows[lacking], batch.placement.take(leaves.repeat(sizes)[lacking], 2)
+        rows, placement = rows[kept], batch.placement.take(leaves[kept], 2)
         own, slots = batch.rows.take(rows), np.empty(len(batch.forest.rows), int)
         eta, slots[rows] = adaptive_nodes.eta(own, placement, self.block.grid), np.arange(len(rows))
         if extent == INTEGRALS:

@@ -21,6 +21,13 @@ def limits(n_rows: int) -> tuple[float, float]:
     return step, max(0.001, 2e-7 * n_rows)
 
 
+def shared_limits(n_rows: int, share: float) -> tuple[float, float, float]:
+    """The limits under which a `share` of a large table's clusters gets the whole one's nodes."""
+    step, llf = limits(n_rows)
+    own = LOOSEST_STEP * share**0.5
+    return own, share * llf * LOOSEST_STEP / step, own
+
+
 def refine(
     integrator: Quadrature,
     sensitivity: Array,
@@ -34,15 +41,17 @@ def refine(
     """
     measure = np.zeros((1 + len(sensitivity), len(integrator.per_tree)))
     measure[0, 0], measure[1:, 1:] = 1 / llf_limit, sensitivity / step_limit
+    raised = _leaps(integrator)
+    fine = integrator.scores(integrator.counts) if raised else integrator.per_tree
     rungs = np.searchsorted(LADDER, integrator.counts)
-    depths = np.arange(len(rungs))
+    depths, stale = np.arange(len(rungs)), np.ones(rungs.shape, bool)
     errors = np.zeros((len(rungs), len(measure), rungs.shape[1]))  # in units of the limits
-    fine, stale, raised = integrator.per_tree, np.ones(rungs.shape, bool), False
 
     def record(depth: int, trees: Mask, coarse: Array) -> None:
         if trees.any():
             gaps = measure @ (fine - coarse)
-            np.multiply(gaps, integrator.copies, out=errors[depth], where=trees)
+            gaps *= integrator.copies
+            errors[depth] = gaps if trees.all() else np.where(trees, gaps, errors[depth])
 
     while True:
         total, grow = _growth(integrator, rungs, errors, loosest / step_limit)
@@ -64,6 +73,18 @@ def refine(
             return Refinement(float(step), float(total[0] * llf_limit), raised, gain)
 
 
+def _leaps(integrator: Quadrature) -> bool:
+    """Whether any count had to be raised to those `foreseen`, which it then is."""
+    before, foreseen, integrator.foreseen = integrator.counts, integrator.foreseen, ()
+    if not foreseen:
+        return False
+    counts = np.maximum(before, np.c_[list(foreseen)])
+    integrator.counts = np.where(
+        _fits(integrator, counts.prod(axis=0, dtype=float)), counts, before
+    )
+    return not np.array_equal(integrator.counts, before)
+
+
 def _growth(
     integrator: Quadrature, rungs: Index, errors: Array, slack: float
 ) -> tuple[Array, Mask]:
@@ -72,6 +93,8 @@ def _growth(
     total = np.maximum(
         np.abs(errors.sum(axis=2)).sum(axis=0), np.sqrt(np.einsum("akt,akt->k", errors, errors))
     )
+    if not total.max() > 1:
+        return total, np.zeros(rungs.shape, bool)
     # On a grid that has grown dear, settle for what a large table is allowed.
     cells = integrator.tree_rows * integrator.counts.prod(axis=0, dtype=float)
     if not total.max() > (allowed := np.clip(cells.sum() / DEAR_CELLS, 1, slack)):
@@ -120,6 +143,9 @@ def raise_all(integrator: Quadrature, chosen: Mask | bool = True) -> bool:
 def _can_grow(integrator: Quadrature, rungs: np.ndarray) -> np.ndarray:
     higher = LADDER[np.minimum(rungs + 1, len(LADDER) - 1)]
     grid = LADDER[rungs].prod(axis=0, dtype=float) * higher / LADDER[rungs]
-    return (
-        (higher > LADDER[rungs]) & (grid <= MAX_GRID) & (grid * integrator.tree_rows <= MAX_CELLS)
-    )
+    return (higher > LADDER[rungs]) & _fits(integrator, grid)
+
+
+def _fits(integrator: Quadrature, grid: Array) -> Mask:
+    """Which trees could have grids of those sizes."""
+    return (grid <= MAX_GRID) & (grid * integrator.tree_rows <= MAX_CELLS)
