@@ -189,8 +189,10 @@ def estimate(
                 "over them does not exist; fit by ML to see which"
             )
         chosen = dict(settings.options)
-        if design.terms:  # a paper's algorithm is left to find the variances itself
-            values = (starting_values if method.classical else moments.start)(design, marginal)
+        if design.terms and (start or method.classical):  # a paper's algorithm gets no head start
+            values = starting_values(design, marginal)
+        elif design.terms:
+            values = moments.start(design, marginal)
         else:  # every method comes to the same thing
             method, values = METHODS["auto"], first_guess(design)
             chosen = {name: value for name, value in chosen.items() if name in method.options}

@@ -7,6 +7,7 @@ from glmmbin._compiled import compiled, inner
 from glmmbin._lanes import WIDTH, Lanes, if_less, load, look_up, spread, store
 from glmmbin.likelihood.density.tabulated import PER_UNIT
 
+DENSITY = np.int64(0)  # its table. For a plain 0, numba would compile `quintic` once more
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 # Products for equal rows may differ in their last bits, which must not make them two kinds.
 _ROUNDING, _DROPPED = np.uint64(1 << 7), np.uint64(8)
@@ -79,7 +80,9 @@ def quintic(pieces: Array, table: int, place: Lanes, weight: Lanes) -> tuple[Lan
 def over_site(pieces: Array, row: tuple[Lanes, ...], deviation: Lanes) -> tuple[Lanes, ...]:
     """`Density.residual`, from a row's kind and weight, and its site's three numbers."""
     kind, weight, centre, rise, precision = row
-    value, slope, curvature = quintic(pieces, 0, located(pieces, kind, centre + deviation), weight)
+    value, slope, curvature = quintic(
+        pieces, DENSITY, located(pieces, kind, centre + deviation), weight
+    )
     own = rise - precision * deviation
     return value - 0.5 * deviation * (rise + own), slope - own, curvature + precision
 
@@ -106,7 +109,8 @@ def _some_rows(rows: Array, i: int) -> tuple[Lanes, ...]:
 def _read(pieces: Array, rows: Array, eta: Array, along_rows: bool, out: Array) -> None:
     for i in range(len(eta)):
         for start in range(0, eta.shape[1], WIDTH):
-            k = min(start, eta.shape[1] - WIDTH)  # the last lanes may overlap those before
+            # The last lanes may overlap those before.
+            k = start if start + WIDTH < eta.shape[1] else eta.shape[1] - WIDTH
             row = _some_rows(rows, k) if along_rows else one_row(rows, i)
             value, slope, curvature = over_site(pieces, row, load(eta, (i, k)))
             store(out, (0, i, k), value)

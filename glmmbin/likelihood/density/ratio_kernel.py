@@ -10,7 +10,7 @@ import numpy as np
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin._compiled import compiled
 from glmmbin._lanes import WIDTH, Lanes, as_lanes, lanes, spread, total
-from glmmbin.likelihood.density.interpolation import located, quintic
+from glmmbin.likelihood.density.interpolation import DENSITY, located, quintic
 from glmmbin.likelihood.density.ratio import Incidence
 
 CHUNK = 32  # rows that go through each step together, so that none waits for the one before
@@ -58,7 +58,7 @@ def _add_rows(
                 places[r] = located(pieces, spread(rows[0, i]), rows[2, i] + deviation)
             for r in range(count):
                 weight = spread(rows[1, np.uint64(start + r)])
-                terms[0, r], terms[1, r], terms[2, r] = quintic(pieces, 0, places[r], weight)
+                terms[0, r], terms[1, r], terms[2, r] = quintic(pieces, DENSITY, places[r], weight)
             for r in range(count):
                 i = np.uint64(start + r)
                 if np.isnan(total(terms[0, r])):

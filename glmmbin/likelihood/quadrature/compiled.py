@@ -12,7 +12,7 @@ import numpy as np
 from glmmbin._arrays import Array, Index, Mask
 from glmmbin._compiled import compiled, inner
 from glmmbin._lanes import WIDTH, Lanes, as_lanes, gather, if_less, load, spread, total
-from glmmbin.likelihood.density.interpolation import located, quintic
+from glmmbin.likelihood.density.interpolation import DENSITY, located, quintic
 
 NEGLIGIBLE = -64.0  # the log of a node's weight, beside the largest
 FURTHEST = (
@@ -109,10 +109,11 @@ def _fetch(rows: Rows, leaves: Index, work: Work) -> tuple[int, int]:
     fewest, most, depths, own = len(rows.fixed), 0, len(rows.loadings), work.places
     for leaf in leaves:
         count = rows.starts[leaf + 1] - rows.starts[leaf]
-        fewest, most = min(fewest, count), max(most, count)
+        fewest, most = count if count < fewest else fewest, count if count > most else most
     for r in range(most):
-        for lane in range(WIDTH):
-            own[lane] = min(rows.starts[leaves[lane]] + r, rows.starts[leaves[lane] + 1] - 1)
+        for lane in range(len(leaves)):
+            row, last = rows.starts[leaves[lane]] + r, rows.starts[leaves[lane] + 1] - 1
+            own[lane] = row if row < last else last
         work.rows[r, 0] = gather(rows.fixed, (), own)
         for a in range(depths):
             work.rows[r, 1 + a] = gather(rows.loadings, (a,), own)
@@ -129,7 +130,7 @@ def _place(nodes: Nodes, leaves: Index, above: int, work: Work) -> None:
     last = len(nodes.placement) - 1
     for a in range(last + 1):
         centre = spread(0.0)
-        for b in range(min(a + 1, last) + 1):
+        for b in range(a + 1 + (a < last)):
             centre += gather(nodes.placement, (a, b), leaves) * nodes.above[b, above]
         work.scales[1 + a] = centre
     centre, work.scales[1 + last] = work.scales[1 + last], spread(1.0)
@@ -152,10 +153,10 @@ def _read(pieces: Array, row: Lanes, extras: int, extent: int, work: Work, terms
         places[k] = located(pieces, kind, centre + loading * work.nodes[0, k])
     if extent == INTEGRALS:
         for k in range(len(places)):
-            terms[0, k] = quintic(pieces, 0, places[k], weight)[0]
+            terms[0, k] = quintic(pieces, DENSITY, places[k], weight)[0]
         return
     for k in range(len(places)):
-        terms[0, k], terms[1, k], terms[2, k] = quintic(pieces, 0, places[k], weight)
+        terms[0, k], terms[1, k], terms[2, k] = quintic(pieces, DENSITY, places[k], weight)
     for m in range(extras):
         for k in range(len(places)):
             terms[3 + 2 * m, k], terms[4 + 2 * m, k], _ = quintic(pieces, 1 + m, places[k], weight)
@@ -168,7 +169,7 @@ def _read(pieces: Array, row: Lanes, extras: int, extent: int, work: Work, terms
 def _mend(rows: Rows, leaves: Index, r: int, above: int, terms: Array, missed: Mask) -> bool:
     """Whether each leaf's r-th row has its (terms, nodes, lanes), once it adds those not read."""
     whole = True
-    for lane in range(WIDTH):
+    for lane in range(len(leaves)):
         i = rows.starts[leaves[lane]] + r
         padding = i >= rows.starts[leaves[lane] + 1]
         if padding or not rows.kinds[i]:
