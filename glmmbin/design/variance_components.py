@@ -140,7 +140,9 @@ def vanished(design: Design, cov: Array) -> Mask:
 
 def coefficient_gradients(design: Design) -> Array:
     """The gradients of the user's beta and phi, in all the parameters."""
-    return np.pad(design.basis, ((0, 0), (0, design.n_params - design.phi.stop)))
+    return np.hstack(
+        [design.basis, np.zeros((len(design.basis), design.n_params - design.phi.stop))]
+    )
 
 
 def gradients(design: Design, params: Array, cov: Array) -> Array:

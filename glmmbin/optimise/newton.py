@@ -1,6 +1,7 @@
 """Safeguarded Newton ascent, which judges convergence by the step in standard errors."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,13 @@ class Optimum(NamedTuple):
     converged: bool
 
 
+@lru_cache(maxsize=1)  # a step, a test for a saddle and a covariance all ask of one matrix
+def _unscaled_spectrum(matrix: bytes, size: int) -> tuple[Array, Array, Array]:
+    values, vectors = np.linalg.eigh(np.frombuffer(matrix).reshape(size, size))
+    floor = max(1e-15 * np.abs(values).max(initial=0), FLATTEST)
+    return values, np.maximum(np.abs(values), floor), vectors
+
+
 def _spectrum(information: Array) -> tuple[Array, Array, Array]:
     """Curvatures as they are and made positive, along the conjugate unit vectors returned last.
 
@@ -37,9 +45,7 @@ def _spectrum(information: Array) -> tuple[Array, Array, Array]:
     steeper than `STEEPEST`. Its rounding would otherwise swamp the curvatures of the others.
     """
     if np.abs(information).max(initial=0) <= STEEPEST:  # so it is finite, and needs no scales
-        values, vectors = np.linalg.eigh(information)
-        floor = max(1e-15 * np.abs(values).max(initial=0), FLATTEST)
-        return values, np.maximum(np.abs(values), floor), vectors
+        return _unscaled_spectrum(information.astype(float).tobytes(), len(information))
     information = np.nan_to_num(information)
     scales = np.maximum(np.abs(np.diag(information)) / STEEPEST, 1) ** -0.5
     values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
