@@ -45,7 +45,7 @@ def _subsample_start(run: Run, whole: Likelihood) -> Array:
     if not (found.converged and informed):
         return run.start
     if part.n_rows < FORESEEING_SHARE * run.design.n_rows:
-        choose.foresee_nodes(whole, likelihood, found)
+        whole.foresee(choose.usual_nodes(part, found.params, 0.5, run.design.n_rows))
     return found.params
 
 

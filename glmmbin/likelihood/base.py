@@ -77,6 +77,10 @@ class Likelihood(Protocol):
         """
         return Refinement()
 
+    def foresee(self, nodes: tuple[int, ...]) -> None:
+        """Have the next `refine` begin with at least so many nodes at each depth, if it has any."""
+        return
+
     def refine_all(self) -> bool:
         """Whether the surrogate could be made finer everywhere, which it then is."""
         return False

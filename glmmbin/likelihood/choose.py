@@ -6,7 +6,7 @@ from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.design.nesting import chain, components
 from glmmbin.errors import FitError
-from glmmbin.likelihood.base import Kind, Likelihood, refined, sensitivity
+from glmmbin.likelihood.base import PRECISE, Kind, Likelihood, sensitivity
 from glmmbin.likelihood.gaussian import layout
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.likelihood.glm import GLMLikelihood
@@ -17,7 +17,6 @@ from glmmbin.likelihood.quadrature.node_counts import MAX_GRID, shared_limits
 from glmmbin.likelihood.reparameterised import Reparameterised, Transform
 from glmmbin.likelihood.sampling.integrator import SampledLikelihood
 from glmmbin.likelihood.sweeps.likelihood import SweptLikelihood
-from glmmbin.optimise.newton import Optimum
 
 FIRST_NODES = 7, 5  # a dimension: in one or two dimensions, and in more
 DEEP = 4  # dimensions, in which three nodes each are an eighth of the first grid
@@ -119,24 +118,21 @@ def _automatic(design: Design, nesting: Nesting | None = None) -> Likelihood:
     return with_structures(found, design)
 
 
-def foresee_nodes(whole: Likelihood, part: Likelihood, top: Optimum) -> None:
-    """Tell a large quadrature the nodes that most clusters of a `part` need, at its maximum."""
-    large, small = (own.inner if isinstance(own, Reparameterised) else own for own in (whole, part))
-    if not (isinstance(large, QuadratureLikelihood) and isinstance(small, QuadratureLikelihood)):
-        return
-    small.limits = shared_limits(n_rows := large.design.n_rows, small.design.n_rows / n_rows)
-    part.refine(sensitivity(part, top.params, top.point))
-    if small.forest.depth == large.forest.depth:
-        large.foreseen = tuple(np.quantile(small.counts, 0.5, axis=1, method="lower").tolist())
+def usual_nodes(
+    design: Design, params: Array, quantile: float = 0.9, within: int | None = None
+) -> tuple[int, ...]:
+    """At each depth, that quantile of the clusters' nodes there; none, without quadrature.
 
-
-def usual_nodes(design: Design, params: Array) -> tuple[int, ...]:
-    """At each depth, the nodes that nine clusters in ten need there; none, without quadrature."""
+    They are those that it needs as a subsample, if it lies `within` a table of so many rows.
+    """
     if design.is_gaussian or not design.terms or not (nesting := cheap_nesting(design)):
         return ()
     integrator = gauss_hermite(design, nesting=nesting)
-    refined(with_structures(integrator, design), params)
-    return tuple(np.quantile(integrator.counts, 0.9, axis=1, method="higher").tolist())
+    if within:
+        integrator.limits = shared_limits(within, design.n_rows / within)
+    point = (likelihood := with_structures(integrator, design)).surrogate(params, PRECISE)
+    likelihood.refine(sensitivity(likelihood, params, point))
+    return tuple(np.quantile(integrator.counts, quantile, axis=1, method="higher").tolist())
 
 
 def unsuited_to_quadrature(design: Design, reml: bool = False) -> str | None:

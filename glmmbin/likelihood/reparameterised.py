@@ -110,6 +110,9 @@ class Reparameterised(Likelihood):
         self.needs_chains = self.inner.needs_chains
         return found if found.gain is None else found._replace(gain=found.gain @ jacobian)
 
+    def foresee(self, nodes: tuple[int, ...]) -> None:
+        self.inner.foresee(nodes)
+
     def refine_all(self) -> bool:
         return self.inner.refine_all()
 

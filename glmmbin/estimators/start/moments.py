@@ -35,13 +35,15 @@ def _variances(design: Design, marginal: Array, guess: float) -> Array:
     # The outer groupings come first, so that those within are left with their own part.
     for a in np.argsort([term.n_levels for term in terms], kind="stable"):
         codes, z = terms[a].codes, design.z[:, a]
-        slopes, curvatures = np.bincount(codes, z * slope), np.bincount(codes, z * z * weight)
+        rows = z * slope, z * z * weight
+        slopes, curvatures, *own_squares = (
+            np.bincount(codes, own).astype(float) for own in (*rows, *np.square(rows))
+        )
         # Products of different rows hold no overdispersion, so they serve where there are any.
         pairs = np.bincount(codes) > 1
-        excess = slopes**2 - np.where(pairs, np.bincount(codes, (z * slope) ** 2), curvatures)
-        squares = curvatures**2 - pairs * np.bincount(codes, (z * z * weight) ** 2)
-        found[a] = own = _variance(excess, squares, curvatures, guess)
-        slope = slope - weight * z * (own * slopes / (1 + own * curvatures))[codes]
+        excess = slopes**2 - np.where(pairs, own_squares[0], curvatures)
+        found[a] = _variance(excess, curvatures**2 - pairs * own_squares[1], curvatures, guess)
+        slope = slope - weight * z * (found[a] * slopes / (1 + found[a] * curvatures))[codes]
     return found
 
 

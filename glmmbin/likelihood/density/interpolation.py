@@ -1,5 +1,7 @@
 """The compiled loops that read the tables of `tabulated`."""
 
+from typing import Any
+
 import numpy as np
 
 from glmmbin._arrays import Array, Index
@@ -7,7 +9,7 @@ from glmmbin._compiled import compiled, inner
 from glmmbin._lanes import WIDTH, Lanes, if_less, load, look_up, spread, store
 from glmmbin.likelihood.density.tabulated import PER_UNIT
 
-DENSITY = np.int64(0)  # its table. For a plain 0, numba would compile `quintic` once more
+DENSITY: Any = np.int64(0)  # its table. For a plain 0, numba would compile `quintic` once more
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 # Products for equal rows may differ in their last bits, which must not make them two kinds.
 _ROUNDING, _DROPPED = np.uint64(1 << 7), np.uint64(8)

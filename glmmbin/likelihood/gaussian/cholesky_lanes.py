@@ -14,18 +14,18 @@ class _Product(NamedTuple):
     """Arrays of lanes, each (rows, sets of draws)."""
 
     values: Lanes
-    between: Lanes  # the two factors
+    between: Lanes  # after the first of the two factors
     out: Lanes
 
 
-class _Rows(NamedTuple):
+class _SparseRows(NamedTuple):
     pointers: Index
     columns: Index
     entries: Array
 
 
 @inner
-def _set_sparse(matrix: _Rows, values: Lanes, out: Lanes) -> None:
+def _set_sparse(matrix: _SparseRows, values: Lanes, out: Lanes) -> None:
     pointers, columns, entries = matrix
     for i in range(len(out)):
         for k in range(out.shape[1]):
@@ -57,7 +57,7 @@ def _set_triangle(matrix: Array, lower: bool, values: Lanes, out: Lanes) -> None
 
 
 @compiled
-def _multiply(first: _Rows, rest: Array, forward: bool, arrays: _Product) -> None:
+def _multiply(first: _SparseRows, rest: Array, forward: bool, arrays: _Product) -> None:
     """One call takes both factors, so that a thread asks for Python's lock only once."""
     values, between, out = as_lanes(arrays)
     start = len(out) - len(rest)
@@ -72,9 +72,9 @@ def _multiply(first: _Rows, rest: Array, forward: bool, arrays: _Product) -> Non
         _set_sparse(first, between, out)
 
 
-def _rows(matrix: Sparse) -> _Rows:
+def _rows(matrix: Sparse) -> _SparseRows:
     own = matrix.tocsr()
-    return _Rows(own.indptr.astype(np.int64), own.indices.astype(np.int32), own.data)
+    return _SparseRows(own.indptr.astype(np.int64), own.indices.astype(np.int32), own.data)
 
 
 class LaneFactor:
@@ -88,7 +88,7 @@ class LaneFactor:
         self._backward = _rows(both.T), np.ascontiguousarray(rest.T), False
 
     @staticmethod
-    def _times(factors: tuple[_Rows, Array, bool], values: Array) -> Array:
+    def _times(factors: tuple[_SparseRows, Array, bool], values: Array) -> Array:
         own = np.ascontiguousarray(values, float).reshape(len(values), -1, WIDTH)
         _multiply(*factors, _Product(own, lanes(*own.shape[:2]), found := np.empty(own.shape)))
         return found.reshape(values.shape)

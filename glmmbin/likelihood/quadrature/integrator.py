@@ -48,7 +48,6 @@ class Quadrature:
         self.counts = np.full((self.forest.depth, len(kept)), nodes)
         # Until the first refinement, `counts` are these, but fewer at any depth that is faint.
         self.first_counts: Index | None = None
-        self.foreseen: tuple[int, ...] = ()  # at each depth, the count at which to begin refining
         self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
         self.expected_hessian: Array = np.empty((0, 0))  # of the complete data, likewise
         self._moments = np.empty((0, 0, 0))

@@ -24,6 +24,7 @@ def description(counts: np.ndarray, adaptive: bool = True) -> str:
 class QuadratureLikelihood(Quadrature, Likelihood):
     kind = Kind.QUADRATURE
     limits: tuple[float, float, float] | None = None  # for `refine`, if it is part of a table
+    _foreseen: tuple[int, ...] = ()
 
     def describe(self) -> tuple[str, str]:
         return "quadrature", description(self.counts, self.adaptive)
@@ -31,11 +32,14 @@ class QuadratureLikelihood(Quadrature, Likelihood):
     def surrogate(self, params: Array, tolerance: float) -> Evaluation:
         return self.evaluate(params, rough=tolerance >= ROUGH and self.recentres)
 
+    def foresee(self, nodes: tuple[int, ...]) -> None:
+        self._foreseen = nodes
+
     def refine(self, sensitivity: Array) -> Refinement:
-        self.first_counts = None
+        self.first_counts, least, self._foreseen = None, self._foreseen, ()
         limits = self.limits or node_counts.limits(self.design.n_rows)
         spread = self.design.family.may_have_two_modes and self.adaptive and self._span_modes()
-        error = node_counts.refine(self, sensitivity, *limits)
+        error = node_counts.refine(self, sensitivity, *limits, least=least)
         return error._replace(raised=error.raised or spread)
 
     def _span_modes(self) -> bool:

@@ -34,14 +34,17 @@ def refine(
     step_limit: float,
     llf_limit: float,
     loosest: float = LOOSEST_STEP,
+    *,
+    least: tuple[int, ...] = (),
 ) -> Refinement:
     """The error left after raising the counts, at the last point, until a coarser rule would do.
 
-    `sensitivity` turns a score into a Newton step in standard errors.
+    `sensitivity` turns a score into a Newton step in standard errors. It begins with the `least`
+    count of each depth, if those are given.
     """
     measure = np.zeros((1 + len(sensitivity), len(integrator.per_tree)))
     measure[0, 0], measure[1:, 1:] = 1 / llf_limit, sensitivity / step_limit
-    raised = _leaps(integrator)
+    raised = len(least) == len(integrator.counts) and _raise_to(integrator, least)
     fine = integrator.scores(integrator.counts) if raised else integrator.per_tree
     rungs = np.searchsorted(LADDER, integrator.counts)
     depths, stale = np.arange(len(rungs)), np.ones(rungs.shape, bool)
@@ -73,12 +76,9 @@ def refine(
             return Refinement(float(step), float(total[0] * llf_limit), raised, gain)
 
 
-def _leaps(integrator: Quadrature) -> bool:
-    """Whether any count had to be raised to those `foreseen`, which it then is."""
-    before, foreseen, integrator.foreseen = integrator.counts, integrator.foreseen, ()
-    if not foreseen:
-        return False
-    counts = np.maximum(before, np.c_[list(foreseen)])
+def _raise_to(integrator: Quadrature, least: tuple[int, ...]) -> bool:
+    """Whether any count was below its depth's `least`; all that can be are raised to it."""
+    before, counts = integrator.counts, np.maximum(integrator.counts, np.c_[list(least)])
     integrator.counts = np.where(
         _fits(integrator, counts.prod(axis=0, dtype=float)), counts, before
     )

@@ -14,15 +14,20 @@ BATCH_CELLS = 200_000  # rows x draws that stay in the cache
 LARGEST_BATCH = 2_000_000  # the same, where a few draws at once are quicker but memory is short
 
 
-class Path(NamedTuple):
+class Trace(NamedTuple):
     """What chains at one temperature tell of the likelihood itself."""
 
     values: Array  # (components, chains, draws): log(density / sites)
     controls: Array  # (chains, draws): of mean zero, and following the values' noise
 
     @staticmethod
-    def empty(layout: Layout, chains: int, draws: int) -> "Path":
-        return Path(np.empty((layout.n_components, chains, draws)), np.empty((chains, draws)))
+    def empty(layout: Layout, chains: int, draws: int) -> "Trace":
+        return Trace(np.empty((layout.n_components, chains, draws)), np.empty((chains, draws)))
+
+    def first(self, chains: int, draws: int) -> "Trace | None":
+        """So many of its chains and their draws, or None if it has fewer."""
+        found = Trace(*(own[..., :chains, :draws] for own in self))
+        return found if found.controls.shape == (chains, draws) else None
 
 
 class Sample(NamedTuple):
@@ -31,7 +36,7 @@ class Sample(NamedTuple):
     deviation: Array  # (size, draws): u less the Gaussian's mean
     weights: Array  # (components, draws), each row summing to one
     replicates: int = REPLICATES
-    path: Path | None = None  # if they come of chains
+    trace: Trace | None = None  # if they come of chains
 
 
 class Derivatives(NamedTuple):

@@ -16,7 +16,7 @@ from glmmbin._arrays import CACHE_SIZE, Array
 from glmmbin._parallel import checkpoint, map_blocks
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.sampling import tempering
-from glmmbin.likelihood.sampling.draws import Path, Sample
+from glmmbin.likelihood.sampling.draws import Sample, Trace
 from glmmbin.optimise.monte_carlo_error import REPLICATES
 
 GROUPS = 2  # sets of chains, each on a thread; fixed, so that results do not depend on the cores
@@ -38,8 +38,8 @@ def _bounded(gradient: Array) -> Array:
     return gradient if finite else np.clip(np.nan_to_num(gradient), -1e12, 1e12)
 
 
-class _RoughForce:
-    """The gradient in single precision, at half the memory traffic and with a faster exp."""
+class Potential:
+    """What moves chains beside the Gaussian. They share it, so its tables are made once."""
 
     def __init__(self, gaussian: GaussianApproximation) -> None:
         mild = gaussian.factor.stiffness < SINGLE_STIFFNESS and gaussian.design.family.suits_single
@@ -48,12 +48,19 @@ class _RoughForce:
         self.factor = gaussian.complete.single if single else gaussian.complete
         self.z_lambda_t = gaussian.z_lambda_t.astype(self.dtype)
         self.z_lambda = self.z_lambda_t.T
+        self.gaussian, self.variance = gaussian, gaussian.covariance
         self.density, self.obs, self.ratio = gaussian.density, gaussian.obs, gaussian.ratio
         self.sites = gaussian.eta, gaussian.slope, gaussian.weight
 
-    def at(self, position: Array) -> Array:
+    def state(self, position: Array) -> _State:
+        factor = self.gaussian.factor
+        value, gradient, laplacian = self.ratio.at(factor.backward(position), 2, self.variance)
+        return _State(position, value, factor.forward(_bounded(gradient)), laplacian)
+
+    def rough_force(self, position: Array) -> Array:
+        """The gradient, from tables or else in single precision, which has a faster exp."""
         deviation = self.factor.backward(position.astype(self.dtype, copy=False))
-        if self.density.pieces.size:  # tables are quicker still
+        if self.density.pieces.size:
             return self.factor.forward(_bounded(self.ratio.at(deviation, 1).gradient))
         image = self.z_lambda @ deviation.astype(self.dtype, copy=False)
         for part in self.design.row_blocks(CACHE_SIZE // image.shape[1]):
@@ -63,19 +70,9 @@ class _RoughForce:
 
 
 class Chains:
-    def __init__(
-        self, gaussian: GaussianApproximation, position: Array, rng: np.random.Generator
-    ) -> None:
-        self.gaussian, self.rng, self.steps = gaussian, rng, 3
-        self._variance, self._rough = gaussian.covariance, _RoughForce(gaussian)
-        self.state = self._at(position)
-
-    def _at(self, position: Array) -> _State:
-        factor = self.gaussian.factor
-        value, gradient, laplacian = self.gaussian.ratio.at(
-            factor.backward(position), 2, self._variance
-        )
-        return _State(position, value, factor.forward(_bounded(gradient)), laplacian)
+    def __init__(self, potential: Potential, position: Array, rng: np.random.Generator) -> None:
+        self.potential, self.rng, self.steps = potential, rng, 3
+        self.state = potential.state(position)
 
     def warm_up(self, temperature: float, trajectories: int) -> None:
         """Run and tune the chains. A trajectory that proves to need more steps does not count."""
@@ -87,9 +84,9 @@ class Chains:
     def advance(self, temperature: float, tune: bool) -> None:
         """One trajectory of every chain, accepted or not component by component."""
         checkpoint()
-        layout, old = self.gaussian.layout, self.state
+        layout, old = self.potential.gaussian.layout, self.state
         if not temperature:
-            self.state = self._at(self.rng.standard_normal(old.position.shape))
+            self.state = self.potential.state(self.rng.standard_normal(old.position.shape))
             return
         angle = np.pi / 2 * self.rng.uniform(0.8, 1.2) / self.steps
         phase, kick = np.empty((2, *old.position.shape)), temperature * angle
@@ -101,8 +98,8 @@ class Chains:
         for step in range(self.steps):
             _rotate(position, momentum, angle)
             if step + 1 < self.steps:  # any force keeps the chain exact, so a rough one does
-                _push(momentum, kick, self._rough.at(position))
-        new = self._at(position)
+                _push(momentum, kick, self.potential.rough_force(position))
+        new = self.potential.state(position)
         _push(momentum, kick / 2, new.gradient)
         squares -= np.einsum("aqc,aqc->qc", phase, phase)
         energy = layout.sum_effects @ squares / 2 + temperature * (new.value - old.value)
@@ -113,11 +110,11 @@ class Chains:
         if tune and _is_often_rejected(energy):
             self.steps = min(self.steps + (self.steps + 1) // 2, MAX_STEPS)
 
-    def record(self, path: Path, draw: int, temperature: float) -> None:
-        """Put the present state in the `path`. The control is Stein's operator on the value."""
-        position, path.values[..., draw], gradient, laplacian = self.state
+    def record(self, trace: Trace, draw: int, temperature: float) -> None:
+        """Put the present state in the `trace`. The control is Stein's operator on the value."""
+        position, trace.values[..., draw], gradient, laplacian = self.state
         pull = temperature * gradient - position
-        path.controls[:, draw] = laplacian.sum(0) + np.einsum("qc,qc->c", gradient, pull)
+        trace.controls[:, draw] = laplacian.sum(0) + np.einsum("qc,qc->c", gradient, pull)
 
 
 def _rotate(position: Array, momentum: Array, angle: float) -> None:
@@ -146,28 +143,28 @@ def _plan(gaussian: GaussianApproximation, draws: int) -> tuple[int, int, int]:
     return chains // GROUPS, int(np.clip(kept // 2, 3, 20)), kept
 
 
-def _joined(paths: Sequence[Path]) -> Path:
-    return Path(*(np.concatenate(own, axis=-2) for own in zip(*paths, strict=True)))
+def _joined(traces: Sequence[Trace]) -> Trace:
+    return Trace(*(np.concatenate(own, axis=-2) for own in zip(*traces, strict=True)))
 
 
 def sample(gaussian: GaussianApproximation, draws: int, rng: np.random.Generator) -> Sample:
     count, warm_up, kept = _plan(gaussian, draws)
-    layout = gaussian.layout
+    layout, potential = gaussian.layout, Potential(gaussian)
 
-    def run(stream: np.random.Generator) -> tuple[Array, Path]:
-        chains = Chains(gaussian, stream.standard_normal((layout.size, count)), stream)
+    def run(stream: np.random.Generator) -> tuple[Array, Trace]:
+        chains = Chains(potential, stream.standard_normal((layout.size, count)), stream)
         chains.warm_up(1.0, warm_up)
-        path, deviations = Path.empty(layout, count, kept), []
+        trace, deviations = Trace.empty(layout, count, kept), []
         for draw in range(kept):
             chains.advance(1.0, tune=False)
-            chains.record(path, draw, 1.0)
+            chains.record(trace, draw, 1.0)
             deviations.append(gaussian.factor.backward(chains.state.position))
-        return np.stack(deviations, axis=2).reshape(layout.size, -1), path
+        return np.stack(deviations, axis=2).reshape(layout.size, -1), trace
 
-    deviations, paths = zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True)
+    deviations, traces = zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True)
     total = GROUPS * count * kept
     weights = np.full((layout.n_components, total), 1 / total)
-    return Sample(np.hstack(deviations), weights, path=_joined(paths))
+    return Sample(np.hstack(deviations), weights, trace=_joined(traces))
 
 
 def single_replicate(
@@ -190,28 +187,24 @@ def log_ratio(
     """
     intervals = 4 if draws < 1024 else 8
     count, warm_up, kept = _plan(gaussian, max(draws // intervals, 2 * REPLICATES))
-    temperatures, known = tempering.clenshaw_curtis(intervals)[0], []
-    if (
-        last
-        and last.path
-        and np.greater_equal(last.path.controls.shape, (GROUPS * count, kept)).all()
-    ):
-        known = [Path(*(own[..., : GROUPS * count, :kept] for own in last.path))]
+    temperatures, potential = tempering.clenshaw_curtis(intervals)[0], Potential(gaussian)
+    at_one = last.trace.first(GROUPS * count, kept) if last and last.trace else None
+    known = [at_one] if at_one else []
 
-    def run(stream: np.random.Generator) -> list[Path]:
-        chains = Chains(gaussian, stream.standard_normal((gaussian.layout.size, count)), stream)
-        paths = [Path.empty(gaussian.layout, count, kept) for _ in temperatures[len(known) :]]
-        for temperature, path in zip(temperatures, paths, strict=False):
+    def run(stream: np.random.Generator) -> list[Trace]:
+        chains = Chains(potential, stream.standard_normal((gaussian.layout.size, count)), stream)
+        traces = [Trace.empty(gaussian.layout, count, kept) for _ in temperatures[len(known) :]]
+        for temperature, trace in zip(temperatures, traces, strict=False):
             # Each temperature starts from the last, which is close, so a short warm-up serves.
             chains.warm_up(temperature, max(warm_up // 2, 2) if temperature else 0)
             for draw in range(kept):
                 if temperature or draw:  # the chains start at temperature 0
                     chains.advance(temperature, tune=False)
-                chains.record(path, draw, temperature)
-        return paths
+                chains.record(trace, draw, temperature)
+        return traces
 
-    paths = map(_joined, zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True))
-    values, controls = map(np.array, zip(*paths, *known, strict=True))
+    traces = map(_joined, zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True))
+    values, controls = map(np.array, zip(*traces, *known, strict=True))
     plain = gaussian.design.family.width == 1
     at_zero = float(tempering.gaussian_means(gaussian)[0].sum()) if plain else None
     estimates = tempering.path(values.sum(axis=1), controls, at_zero), tempering.bridge(values)

@@ -9,7 +9,7 @@ from glmmbin.likelihood import louis
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
 
 
-class _Sums:
+class _FeatureSums:
     """The (features, components, draws) sums of each of some features, times any values."""
 
     def __init__(self, features: Array, components: Index) -> None:
@@ -35,11 +35,11 @@ class CoefficientDerivatives:
         self._resistance, self._sites = gaussian.prior.precision(self.shift), derivatives
         self._along_drift = self.summing(self.drift)
         self._along_extra = [self.summing(matrix) for matrix in self.design.extra]
-        self._along_resistance = _Sums(self._resistance, self.layout.component)
+        self._along_resistance = _FeatureSums(self._resistance, self.layout.component)
 
-    def summing(self, features: Array) -> _Sums:
+    def summing(self, features: Array) -> _FeatureSums:
         """The sums over each component's rows, for these (rows, features)."""
-        return _Sums(features, self.layout.row_component)
+        return _FeatureSums(features, self.layout.row_component)
 
     def scores(self, u: Array, slope: Array, first: Array) -> Array:
         """The (parameters, components, draws) scores. `first` is of `extra_derivatives`."""

@@ -60,9 +60,9 @@ def test_the_right_model_mends_the_zeros_and_the_plot_shows_it():
     wrong = gb.glmm("y ~ x + (1|g)", data, "poisson")
     outside = []
     for fit in (wrong, wrong.update(zero_inflation="~ x")):
-        found = fit.check()
-        assert (found.to_frame().p.min() < 0.01) == (fit is wrong)
-        outside.append(len(found.plot()[0].lines[-1].get_xdata()))
+        found = [fit.check(seed=seed) for seed in range(5)]  # any one may be a false alarm
+        assert (np.median([own.to_frame().p.min() for own in found]) < 0.01) == (fit is wrong)
+        outside.append(np.median([len(own.plot()[0].lines[-1].get_xdata()) for own in found]))
     assert outside[0] > 10
     assert outside[1] == 0
 

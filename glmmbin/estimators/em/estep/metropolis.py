@@ -17,7 +17,7 @@ from glmmbin.estimators.em.estep.expectation import (
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, Sites
 from glmmbin.likelihood.gaussian.ep import ExpectationPropagation
 from glmmbin.likelihood.gaussian.layout import Layout
-from glmmbin.likelihood.sampling.hamiltonian import Chains
+from glmmbin.likelihood.sampling.hamiltonian import Chains, Potential
 
 WARM_UP = 10  # sweeps after a fresh start, which is already near the posterior
 SHORT_STEP, LONG_STEP = 0.05, 0.3  # of any parameter
@@ -47,7 +47,7 @@ class Metropolis:
     def sweep(self, model: GaussianApproximation, tune: bool) -> None:
         if not model.design.has_fields and not self._pinned:
             return self._by_column(model)
-        chains = Chains(model, model.standardise(self.u - model.mean[:, None]), self.rng)
+        chains = Chains(Potential(model), model.standardise(self.u - model.mean[:, None]), self.rng)
         chains.steps = self._steps
         chains.advance(1.0, tune)
         self._steps = chains.steps
