@@ -12,7 +12,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.design import Design, variance_components
 from glmmbin.design.aggregate import merged
-from glmmbin.estimators import climb, quadrature, sampled
+from glmmbin.estimators import noisy_newton, quadrature, sampled
 from glmmbin.estimators.estimate import Estimate, Run
 from glmmbin.likelihood.base import refined
 from glmmbin.likelihood.choose import by_integration
@@ -124,9 +124,7 @@ class ConvergenceCheck:
             best = quadrature.fit_automatic(run, self.likelihood, 25)
             top, covariance, error = best.params, best.covariance, best.accuracy.errors
         else:
-            found = climb.monte_carlo_newton(
-                run, self.likelihood, params, draws.first, draws.most, 15
-            )
+            found = noisy_newton.maximise(run, self.likelihood, params, draws.first, draws.most, 15)
             top, covariance, error = found.params, found.covariance, found.se_error
         if not np.array_equal(boundary.pinned(design, top), boundary.pinned(design, params)):
             return nearby, error + se_error.between(design, (params, nearby), (top, covariance))

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.design.pivoting import repivot
-from glmmbin.estimators import climb, laplace_ep
+from glmmbin.estimators import climb, laplace_ep, noisy_newton
 from glmmbin.estimators.estimate import BadPivotError, Estimate, Run
 from glmmbin.likelihood import modes
 from glmmbin.likelihood.base import Kind, Likelihood
@@ -115,7 +115,7 @@ def _finish(
     assert budget is not None
     first, most, dropped = budget.first, budget.most, None
     while True:
-        found = climb.monte_carlo_newton(run, likelihood, params, first, most, max_iter, dropped)
+        found = noisy_newton.maximise(run, likelihood, params, first, most, max_iter, dropped)
         params, accuracy = likelihood.completed(
             found.params, Accuracy(found.error, 0, found.se_error)
         )

@@ -11,7 +11,7 @@ from glmmbin._arrays import Array
 
 def expected_score(scores: Array, weights: Array) -> Array:
     """The mean of (parameters, units, nodes) scores under (units, nodes) weights."""
-    return np.einsum("puk,uk->pu", scores, weights)
+    return (scores * weights) @ np.ones(weights.shape[1])  # einsum is slow along a few nodes
 
 
 def score_variance(scores: Array, mean: Array, mass: Array) -> Array:

@@ -15,6 +15,8 @@ NEGLIGIBLE = 0.005  # a sixth of the promise
 # A curvature is taken near the maximum, and not at it. Off the maximum an sd's standard error goes
 # as the power -1.5 of a small sd, and 2.5 of one whose levels are known well.
 SD_POWER = 2.0
+# Over a large effect, the log of an SE changes by up to 0.5 for counts, and 0.9 for rare events.
+MEAN_RATE = 0.7
 
 
 def _variances(rows: Array, covariance: Array) -> Array:
@@ -71,6 +73,12 @@ def from_position(design: Design, params: Array, covariance: Array, distances: A
     flat = moves[:, variance_components.vanished(design, covariance)].any(axis=1)
     logs = np.append(logs, np.abs(distances[design.phi][design.has_limit & ~flat]))
     return float(np.concatenate([shares, logs]).max(initial=0))
+
+
+def from_means(design: Design, step: Array) -> float:
+    """The error of a curvature that was taken before a step in the fixed effects."""
+    fixed = step * (np.arange(len(step)) < design.n_fixed)
+    return 0.0 if design.is_gaussian else MEAN_RATE * design.largest_move(fixed)
 
 
 def from_rounding(design: Design, params: Array, covariance: Array) -> float:

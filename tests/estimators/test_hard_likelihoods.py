@@ -8,6 +8,8 @@ from scipy.special import expit
 
 import glmmbin as gb
 from benchmarks.problems import NESTED, problem
+from glmmbin.estimators import quadrature
+from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
 from tests import brute_force, dense
 from tests.support import SALAMANDER, TOENAIL, close, distance, fitted, load, salamander, simulate
 
@@ -209,13 +211,35 @@ def test_one_node_is_laplace():
     assert abs(fit.llf - gb.glmm("y ~ x + (1|g)", data).llf) > 0.1
 
 
-def test_a_large_table_starts_from_a_subsample_and_ends_at_the_maximum():
-    data = simulate(1, groups=24_000, size=4, sd=1.5)
-    fit = gb.glmm("y ~ x + (1|g)", data)
-    assert (
-        distance(fit, gb.glmm("y ~ x + (1|g)", data, method="quadrature", nodes=31, start=fit))
-        < 0.01
+@pytest.mark.parametrize(("family", "sd"), [("binomial", 2.5), ("poisson", 1.5)])
+def test_a_large_table_takes_its_start_and_its_nodes_from_a_subsample(family, sd, monkeypatch):
+    monkeypatch.setattr(quadrature, "SUBSAMPLE_CELLS", 30_000)
+    foreseen, foresee = [], QuadratureLikelihood.foresee
+    monkeypatch.setattr(
+        QuadratureLikelihood, "foresee", lambda *both: (foreseen.append(both[1]), foresee(*both))
     )
+    data = simulate(1, family, groups=24_000, size=4, sd=sd)
+    fit = gb.glmm("y ~ x + (1|g)", data, family)
+    assert foreseen[0][0] > 7
+    fine = gb.glmm("y ~ x + (1|g)", data, family, method="quadrature", nodes=61, start=fit)
+    assert distance(fit, fine) <= fit.accuracy.estimates < 0.01
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_three_nodes_suffice_for_a_variance_of_zero(seed):
+    halves = simulate(seed, groups=30, size=8, sd=0.0, inner_sd=1.5)
+    mirror = halves.assign(h=-1 - halves.h, x=-halves.x, y=1 - halves.y)  # so no group leans
+    data = pd.concat([halves, mirror], ignore_index=True)
+    fit, density = gb.glmm("y ~ x + (1|g/h)", data), brute_force.bernoulli(data.y)
+    assert "3 to" in str(fit.summary())
+    best, errors, llf = brute_force.maximum(
+        lambda p: brute_force.clustered(density, p[0] + p[1] * data.x.to_numpy(), p[2], data.h),
+        [0, 0.5, 1],
+    )
+    found = fit.tidy().set_index("term").drop("sd((Intercept)|g)")
+    close((found.estimate - best) / errors, 0, 0.002)
+    close(found.se / errors, 1, 0.002)
+    close(fit.llf, llf, 0.001)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -9,7 +9,7 @@ from scipy.special import expit, logsumexp
 
 import glmmbin as gb
 from benchmarks import hard_models
-from glmmbin.estimators import climb, registry
+from glmmbin.estimators import noisy_newton, registry
 from glmmbin.estimators.estimate import Run
 from glmmbin.likelihood import choose
 from glmmbin.optimise import boundary
@@ -100,7 +100,7 @@ def test_an_sd_that_was_put_at_zero_stays_in_the_error_of_a_later_round():
     assert top[-1] == 0
     dropped = np.where(top == 0, 0.02, np.nan)
     plain, later = (
-        climb.monte_carlo_newton(Run(design, top), choose.choose(design), top, 1024, 1024, 5, own)
+        noisy_newton.maximise(Run(design, top), choose.choose(design), top, 1024, 1024, 5, own)
         for own in (None, dropped)
     )
     close(later.error - plain.error, 0.02, 1e-6)

@@ -8,6 +8,7 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.estimators.start.multistart import FEW_LEVELS
 from glmmbin.estimators.start.values import START_ROWS, TOTAL_SD, some_clusters, starting_values
 from glmmbin.families import bundles
 from glmmbin.families.trials import TrialsFamily
@@ -31,9 +32,11 @@ def _variances(design: Design, marginal: Array, guess: float) -> Array:
     at = design.observations(marginal), design.fixed_part(marginal)[:, None]
     _, slope, curvature = (own[..., 0] for own in design.family.log_density(*at, 2))
     weight, terms = np.maximum(bundles.diagonal(-curvature), 0), design.column_terms
-    found = np.empty(len(terms))
+    found = np.full(len(terms), np.nan)
     # The outer groupings come first, so that those within are left with their own part.
     for a in np.argsort([term.n_levels for term in terms], kind="stable"):
+        if terms[a].n_levels <= FEW_LEVELS:  # their estimate could put the start on a lower hill
+            continue
         codes, z = terms[a].codes, design.z[:, a]
         rows = z * slope, z * z * weight
         slopes, curvatures, *own_squares = (

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import glmmbin as gb
-from glmmbin.estimators import auto, climb, quadrature, sampled
+from glmmbin.estimators import auto, noisy_newton, quadrature, sampled
 from glmmbin.estimators.em import acceleration, saem
 from glmmbin.estimators.em.estep import gibbs, latent
 from glmmbin.likelihood.gaussian import layout
@@ -76,7 +76,7 @@ def test_no_back_end_leans_on_the_default_estimator(method, monkeypatch):
         (auto, "fit"),
         (quadrature, "fit_automatic"),
         (sampled, "fit"),
-        (climb, "monte_carlo_newton"),
+        (noisy_newton, "maximise"),
     ):
         monkeypatch.setattr(module, name, forbidden)
     with pytest.warns(gb.ConvergenceWarning):

@@ -88,6 +88,18 @@ def test_the_correction_is_honest_where_ep_is_poor(seed):
     assert errors.max() < 0.05
 
 
+def test_with_many_levels_a_few_draws_lead_to_where_the_many_are_spent(monkeypatch):
+    data, formula = simulate(1, groups=2_000, size=3, sd=2.0), "y ~ x + (1|g)"
+    exact = gb.glmm(formula, data)
+    monkeypatch.setattr(choose, "cheap_nesting", lambda design: None)
+    monkeypatch.setattr(integrator, "_choose", lambda *_: "hamiltonian")
+    fit = gb.glmm(formula, data)
+    assert fit.history.draws[fit.history.draws > 0].iloc[0] == 32
+    assert distance(fit, exact) < 0.05
+    close(fit.tidy().se / exact.tidy().se, 1, 0.03)
+    assert abs(fit.llf - exact.llf) < 2 * fit.accuracy.llf
+
+
 @pytest.mark.parametrize(
     "make",
     [
