@@ -348,7 +348,8 @@ class Design:
 
         It counts the fixed effects, and a unit of each u if the design `is_linear`.
         """
-        moved = np.abs(self.x @ step[self.beta]) + row_sums(np.abs(self.loadings(step)))
+        change = self.factor(step) - self.factor(0 * step)  # a flat term's factor is constant
+        moved = np.abs(self.x @ step[self.beta]) + row_sums(np.abs(self.z @ change))
         own = step[self.beta.stop : self.n_fixed]
         others = np.abs(self.extra[:, :, : len(own)] @ own).max(initial=0)
         return float(max(moved.max(), others) / self.eta_scale)
