@@ -140,9 +140,9 @@ def vanished(design: Design, cov: Array) -> Mask:
 
 def coefficient_gradients(design: Design) -> Array:
     """The gradients of the user's beta and phi, in all the parameters."""
-    return np.hstack(
-        [design.basis, np.zeros((len(design.basis), design.n_params - design.phi.stop))]
-    )
+    found = np.zeros((len(design.basis), design.n_params))
+    found[:, design.coefficients] = design.basis
+    return found
 
 
 def gradients(design: Design, params: Array, cov: Array) -> Array:

@@ -21,7 +21,8 @@ STRAIGHT = 0.007  # the share of an sd over which its likelihood is a parabola, 
 # The last Newton step may be this many SEs times the root of the levels, within these bounds: the
 # more levels, the further the likelihood stays quadratic.
 REACH, MIN_REACH, MAX_REACH = 0.005, 0.025, 0.4
-NOISELESS = 1e-4  # standard errors: the noise where every variance is zero, and the last step then
+# Standard errors: the noise that is only rounding, as at variances of zero; and the reach then.
+NOISELESS, EXACT_REACH = 1e-8, 1e-4
 AS_GOOD_AS_ZERO = 0.025  # SEs from zero, within which no sample could tell an sd's standard error
 CREEPING = 0.1  # of an sd, in one step
 UNREADABLE = 0.5  # noise in the standard errors, beyond which no distance in them can be believed
@@ -96,7 +97,7 @@ class _Reading:
     @property
     def is_near(self) -> bool:
         """May the step be the last?"""
-        reach = _reach(self.design) if self.noise.error > NOISELESS**2 else NOISELESS
+        reach = _reach(self.design) if self.noise.error > NOISELESS else EXACT_REACH
         return self.size < max(reach, 1.5 * self.noise.error) or self._is_straight(reach)
 
     def _is_straight(self, reach: float) -> bool:

@@ -81,9 +81,8 @@ def _nearer(run: Run, likelihood: Likelihood, params: Array, tolerance: float) -
     point = boundary.decoupled(run.design, params, likelihood.pilot(params))
     step, size = newton.ascent(point.information, point.score)
     run.record("sampling", params, np.nan, size, PILOT_DRAWS)
-    return (
-        params + step if size < 1 and newton.upward_direction(point.information) is None else params
-    )
+    trusted = size < 1 and newton.upward_direction(point.information) is None
+    return params + step if trusted else params
 
 
 def fit_restricted(run: Run, inner: Likelihood, draws: int | None, max_iter: int) -> Estimate:

@@ -50,25 +50,33 @@ def _variances(design: Design, marginal: Array, guess: float) -> Array:
     return found
 
 
+def _conditional(design: Design, marginal: Array, variances: Array) -> tuple[Array, Array]:
+    """The parameters and the variances given the effects, from those averaged over them."""
+    found, total = marginal.copy(), max(variances.sum(), 1e-9)
+    if isinstance(design.family, TrialsFamily):  # all are flattened (Zeger, Liang and Albert 1988)
+        stretch = max(1 - total, LARGEST_SD**-2) ** -0.5
+        found[design.beta] *= stretch
+        return found, stretch**2 * variances
+    if design.family.link_name == "log" and design.has_scalar_eta:  # the mean is a lognormal's
+        in_logs = np.log1p(total := total * design.eta_scale**2)
+        ones = np.ones(design.n_rows) @ design.x / np.einsum("np,np->p", design.x, design.x)
+        found[design.beta] -= in_logs / 2 * ones
+        return found, variances * in_logs / total
+    if design.is_gaussian and design.phi_start.size:  # the residual variance has held them
+        found[design.phi.start] += np.log(max(1 - total, LEAST_RESIDUAL**2)) / 2
+    return found, variances
+
+
 def start(design: Design, marginal: Array) -> Array:
     """The `starting_values`, with these variances if the levels are independent."""
     found = starting_values(design, marginal)
     if design.has_fields or any(term.structure.starts_from_data for term in design.terms):
         return found
-    moderate, stretch = TOTAL_SD**2 / len(design.column_terms), 1.0
+    moderate = TOTAL_SD**2 / len(design.column_terms)
     part = some_clusters(design, design.n_rows // START_ROWS) or design
-    variances = np.nan_to_num(_variances(part, marginal, moderate), nan=moderate)
-    # The effects that were left out have flattened the others (Zeger, Liang and Albert 1988).
-    if isinstance(design.family, TrialsFamily):
-        stretch = max(1 - variances.sum(), LARGEST_SD**-2) ** -0.5
-    elif design.family.link_name == "log" and design.has_scalar_eta:  # or else raised the mean
-        total = max(variances.sum() * design.eta_scale**2, 1e-9)
-        variances *= np.log1p(total) / total
-        found[design.beta] -= np.log1p(total) / 2 * part.x.sum(0) / (part.x**2).sum(0)
-    if design.is_gaussian and design.phi_start.size:  # and are in the residual sd
-        found[design.phi.start] += np.log(max(1 - variances.sum(), LEAST_RESIDUAL**2)) / 2
-    variances = np.clip(stretch**2 * variances, min(LEAST_SD**2, moderate), LARGEST_SD**2)
-    found[design.beta] *= stretch
+    rough = _variances(part, marginal, moderate)
+    found, variances = _conditional(design, found, np.where(np.isfinite(rough), rough, moderate))
+    variances = np.clip(variances, min(LEAST_SD**2, moderate), LARGEST_SD**2)
     for term, place, own in zip(design.terms, design.term_params, design.term_columns, strict=True):
         found[place] = term.structure.from_covariance(np.diag(variances[own]))
     return found

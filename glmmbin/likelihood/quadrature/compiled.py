@@ -109,6 +109,7 @@ def _fetch(rows: Rows, leaves: Index, work: Work) -> tuple[int, int]:
     fewest, most, depths, own = len(rows.fixed), 0, len(rows.loadings), work.places
     for leaf in leaves:
         count = rows.starts[leaf + 1] - rows.starts[leaf]
+        # numba would compile `min` and `max` as functions of their own, at a new user's cost.
         fewest, most = count if count < fewest else fewest, count if count > most else most
     for r in range(most):
         for lane in range(len(leaves)):

@@ -57,10 +57,8 @@ class _Leaves:
         batch, family = self.block.batch, self.block.design.family
         if not len(rows := np.flatnonzero(batch.rows.kinds[0] == 0)):
             return _NO_ROWS
-        leaves, wanted = (
-            np.searchsorted(batch.starts, rows, "right") - 1,
-            np.zeros(len(batch.starts), bool),
-        )
+        leaves = np.searchsorted(batch.starts, rows, "right") - 1
+        wanted = np.zeros(batch.forest.n_leaves, bool)
         wanted[self.groups[todo]] = True
         if not (kept := wanted[leaves]).any():
             return _NO_ROWS

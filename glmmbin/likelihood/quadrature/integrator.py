@@ -24,7 +24,8 @@ COMPILED_BLOCK = 16 * CACHE_SIZE  # where tables give most rows, so that few cel
 OFF_CENTRE, FAR_OFF = 0.25, 1.0  # sds: for nodes to be moved next time, and at once
 RECENTRINGS = 8
 ROUGH_MODES = 1.0  # sds: a last Newton step toward a mode that a search on its way takes on trust
-FAINT_NODES, FAINT_LOADING, FAINT_SD = 3, 0.05, 0.98
+FAINT_LOADING, FAINT_SD = 0.05, 0.98  # of a large effect, at most; of the prior's sd, at least
+FAINT_NODES = 3  # which are exact at a variance of zero, as is the rule of two that checks them
 COMPILED_PARAMS = 32  # with more, the sums over rows suit BLAS
 
 

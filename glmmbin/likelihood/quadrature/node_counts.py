@@ -93,8 +93,6 @@ def _growth(
     total = np.maximum(
         np.abs(errors.sum(axis=2)).sum(axis=0), np.sqrt(np.einsum("akt,akt->k", errors, errors))
     )
-    if not total.max() > 1:
-        return total, np.zeros(rungs.shape, bool)
     # On a grid that has grown dear, settle for what a large table is allowed.
     cells = integrator.tree_rows * integrator.counts.prod(axis=0, dtype=float)
     if not total.max() > (allowed := np.clip(cells.sum() / DEAR_CELLS, 1, slack)):

@@ -54,3 +54,11 @@ def test_four_groups_do_not_take_the_variance_of_those_within_them(monkeypatch):
     close(problem.model().fit().llf, inner.llf, 0.001)
     monkeypatch.setattr(choose, "cheap_nesting", lambda design: None)
     close(problem.model().fit().llf, inner.llf, 0.02)
+
+
+def test_a_level_that_the_subsample_lacks_does_no_harm(monkeypatch):
+    monkeypatch.setattr(moments, "START_ROWS", 100)
+    data = simulate(1, "poisson", groups=2_000, size=2).assign(rare=lambda d: d.g == 1)
+    coefficients, sds = start("y ~ x + rare + (1|g)", data, "poisson")
+    assert np.isfinite(coefficients).all()
+    close(sds, 1, 0.25)
