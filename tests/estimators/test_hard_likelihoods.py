@@ -9,6 +9,8 @@ from scipy.special import expit
 import glmmbin as gb
 from benchmarks.problems import NESTED, problem
 from glmmbin.estimators import quadrature
+from glmmbin.likelihood.base import refined
+from glmmbin.likelihood.choose import choose
 from glmmbin.likelihood.quadrature.likelihood import QuadratureLikelihood
 from tests import brute_force, dense
 from tests.support import SALAMANDER, TOENAIL, close, distance, fitted, load, salamander, simulate
@@ -240,6 +242,10 @@ def test_three_nodes_suffice_for_a_variance_of_zero(seed):
     close((found.estimate - best) / errors, 0, 0.002)
     close(found.se / errors, 1, 0.002)
     close(fit.llf, llf, 0.001)
+    design, params = fit._fit.design, fit._fit.estimate.params
+    refined(likelihood := choose(design), params)
+    likelihood.llf(params + 0.5)
+    assert likelihood.counts.min() >= 7  # away from zero, the first count is back
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -53,7 +53,7 @@ def _variances(design: Design, marginal: Array, guess: float) -> Array:
 def _conditional(design: Design, marginal: Array, variances: Array) -> tuple[Array, Array]:
     """The parameters and the variances given the effects, from those averaged over them."""
     found, total = marginal.copy(), max(variances.sum(), 1e-9)
-    if isinstance(design.family, TrialsFamily):  # all are flattened (Zeger, Liang and Albert 1988)
+    if isinstance(design.family, TrialsFamily):  # the latent sd has held them
         stretch = max(1 - total, LARGEST_SD**-2) ** -0.5
         found[design.beta] *= stretch
         return found, stretch**2 * variances

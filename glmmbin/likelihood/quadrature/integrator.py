@@ -47,8 +47,9 @@ class Quadrature:
         self.copies = np.bincount(self._kinds, nesting.forest.weights.get(0)).astype(float)
         self.tree_rows = self.forest.to_trees(np.ones(len(self.forest.rows)))
         self.counts = np.full((self.forest.depth, len(kept)), nodes)
-        # Until the first refinement, `counts` are these, but fewer at any depth that is faint.
-        self.first_counts: Index | None = None
+        # If given, the `counts` until they are refined, and then their floor; but at faint depths.
+        self.least: Index | None = None
+        self.is_refined = False
         self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
         self.expected_hessian: Array = np.empty((0, 0))  # of the complete data, likewise
         self._moments = np.empty((0, 0, 0))
@@ -98,6 +99,9 @@ class Quadrature:
                 batch.placement = adaptive_nodes.widened(batch.placement, batch.spans)
 
         map_blocks(move, self._batches)
+        if self.least is not None and (not self.is_refined or (self.counts < self.least).any()):
+            least = np.where(self._faint_depths()[:, None], FAINT_NODES, self.least)
+            self.counts = np.maximum(least, self.counts * self.is_refined)
 
     def _grows_large(self, counts: Index) -> bool:
         """Whether those counts are the first to repay compiled code, which then serves."""
@@ -163,8 +167,6 @@ class Quadrature:
 
     def _evaluate(self, params: Array, rough: bool) -> Evaluation:
         self.place(params, rough)
-        if self.first_counts is not None:
-            self.counts = np.where(self._faint_depths()[:, None], FAINT_NODES, self.first_counts)
         size, self._evaluated = self.forest.depth + 1, params.copy()
         self._moments = np.empty((size, size, self.forest.n_leaves))
         self.per_tree, (self.expected_hessian, observed) = self._integrate(self.counts, None, True)

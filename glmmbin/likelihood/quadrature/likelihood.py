@@ -36,7 +36,7 @@ class QuadratureLikelihood(Quadrature, Likelihood):
         self._foreseen = nodes
 
     def refine(self, sensitivity: Array) -> Refinement:
-        self.first_counts, least, self._foreseen = None, self._foreseen, ()
+        self.is_refined, least, self._foreseen = True, self._foreseen, ()
         limits = self.limits or node_counts.limits(self.design.n_rows)
         spread = self.design.family.may_have_two_modes and self.adaptive and self._span_modes()
         error = node_counts.refine(self, sensitivity, *limits, least=least)
@@ -52,7 +52,7 @@ class QuadratureLikelihood(Quadrature, Likelihood):
         return True
 
     def refine_all(self) -> bool:
-        self.first_counts = None
+        self.is_refined = True
         return node_counts.raise_all(self)
 
     def second_opinion(self, point: Evaluation) -> Evaluation:
