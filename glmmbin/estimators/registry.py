@@ -239,13 +239,7 @@ def _climb(method: Method, run: Run, chosen: dict[str, Any]) -> Estimate:
     vague = multistart.is_vague(design, found.params, found.covariance)
     if not vague and boundary.pinned(design, found.params)[design.rho].any():
         second = explored()
-    elif vague or multistart.doubtful_zeros(design, found.params).any():
-        if vague:
-            start, gain = multistart.restarts(run, found.params)
-        else:
-            start, gain = multistart.from_inside(run, found.params, found.covariance)
-        if not gain > multistart.SAME_HILL / 5:
-            return found
+    elif (start := multistart.higher_hill(run, found, vague)) is not None:
         second = method.fit(replace(run, start=start), **chosen)
     else:
         return found

@@ -90,6 +90,11 @@ class Family(ABC):
         return 200 if np.isinf(self.lowest_eta) else 12
 
     @property
+    def has_heavy_tails(self) -> bool:
+        """Is its latent error so wide that a whole level can pass for an outlier?"""
+        return False
+
+    @property
     def plain(self) -> "Family":
         """The family that the arguments `family` and `link` alone make."""
         return self
@@ -306,6 +311,10 @@ class LinkedFamily(Family):
     @property
     def link_name(self) -> str:
         return str(self.link)
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return bool(np.isinf(self.link.variance))
 
     def to_link(self, mean: Array) -> Array:
         return self.link.quantile(mean)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 import glmmbin as gb
-from benchmarks.problems import NESTED, problem
+from benchmarks.problems import NESTED, problem, wider_problem
 from glmmbin.estimators import quadrature
 from glmmbin.likelihood.base import refined
 from glmmbin.likelihood.choose import choose
@@ -61,6 +61,28 @@ def test_a_zero_variance_on_four_levels_yields_to_a_higher_maximum_inside():
     )
     assert fit.llf == pytest.approx(direct, abs=0.005)
     assert direct > gb.glmm("y ~ x + (1|g)", data, "poisson").llf + 0.3
+
+
+def test_a_cauchit_slope_on_five_levels_yields_to_a_higher_maximum_near_zero():
+    data = (asked := problem(69, NESTED, 600)).data
+    fit, x, y, n = asked.model().fit(), data.x.to_numpy(), data[["y"]].values, data[["n"]].values
+
+    def direct(intercept, slope, *sds):
+        def density(eta):
+            return stats.binom.logpmf(y, n, stats.cauchy.cdf(eta))
+
+        return brute_force.slopes(density, intercept + slope * x, np.diag(sds), x, data.g, 0.04)
+
+    highest = direct(*fit.tidy().estimate)
+    assert fit.llf == pytest.approx(highest, abs=0.005)
+    assert highest > direct(-0.029, -2.215, 4.908, 2.819) + 0.05  # the other maximum
+
+
+@pytest.mark.parametrize(("seed", "loadings"), [(45, [0, 1, 0.5]), (487, [1, 1, 0])])
+def test_a_pattern_on_few_levels_is_no_worse_than_its_case_with_one_sd_of_zero(seed, loadings):
+    asked = wider_problem(seed, NESTED, 600 if seed == 45 else 200)
+    data = asked.data.assign(w=np.take(loadings, asked.data.h))
+    assert asked.model().fit().llf >= gb.glmm("y ~ x + (0 + w|g)", data, asked.family).llf
 
 
 def test_zero_variances_in_a_crossed_design():

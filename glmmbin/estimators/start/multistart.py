@@ -7,7 +7,8 @@ from glmmbin.covariance import Autoregressive
 from glmmbin.design import Design, variance_components
 from glmmbin.design.aggregate import merged
 from glmmbin.estimators import climb
-from glmmbin.estimators.estimate import Run, Step
+from glmmbin.estimators.estimate import Estimate, Run, Step
+from glmmbin.likelihood.base import refined
 from glmmbin.likelihood.choose import choose, rough
 from glmmbin.optimise import newton
 
@@ -43,13 +44,23 @@ def is_vague(design: Design, params: Array, covariance: Array) -> bool:
     return False
 
 
-def doubtful_zeros(design: Design, params: Array) -> Mask:
-    """The sds that are zero on so few levels that there may be a higher maximum inside."""
-    found = np.zeros(len(params), bool)
+def _on_few_levels(design: Design) -> Mask:
+    """The sds that so few levels tell of that there may be a maximum at zero and another inside."""
+    found = np.zeros(design.n_params, bool)
     for term, place in zip(design.terms, design.term_params, strict=True):
         if term.n_levels <= FEW_LEVELS and design.n_rows <= FEW_ROWS:
-            found[place] = (term.structure.pivots >= 0) & (params[place] == 0)
+            found[place] = term.structure.pivots >= 0
     return found
+
+
+def doubtful_zeros(design: Design, params: Array) -> Mask:
+    """The sds of zero that may have a higher maximum inside."""
+    return _on_few_levels(design) & (params == 0)
+
+
+def is_rugged(design: Design) -> bool:
+    """Can a level pass for an outlier or not, with too few others to smooth the choice away?"""
+    return design.family.plain.has_heavy_tails and bool(_on_few_levels(design).any())
 
 
 def _searched(run: Run) -> tuple[Design, int]:
@@ -80,21 +91,37 @@ def _scattered(design: Design, start: Array, rng: np.random.Generator) -> Array:
 def restarts(
     run: Run, first: Array, fewest: int = MIN_STARTS, most: int = MAX_STARTS
 ) -> tuple[Array, float]:
-    """The best of the maxima that `first` and random starts lead to, and its gain on first's.
+    """The best of the maxima that `first` and other starts lead to, and its gain on first's.
 
-    It tries more than `fewest` only if they end on different hills.
+    It tries more than `fewest` random starts only if they end on different hills. On few levels it
+    also drops each sd in turn, since a correlation is then free of that effect.
     """
     (design, skipped), rng = _searched(run), np.random.default_rng(0)
-    start, found = first[skipped:], list[newton.Optimum]()
-    while len(found) < fewest or (
-        np.ptp([top.llf for top in found]) > SAME_HILL and len(found) < most
-    ):
-        found.append(climb.search(Run(design, start), choose(design), "", start, 0.05, 40))
-        start = _scattered(design, run.start[skipped:], rng)
-    best = max(found, key=lambda top: top.llf)
-    return run.design.off_the_boundary(np.append(first[:skipped], best.params)), best.llf - found[
-        0
-    ].llf
+
+    def top(start: Array) -> newton.Optimum:
+        return climb.search(Run(design, start), choose(design), "", start, 0.05, 40)
+
+    found = [top(first[skipped:])]
+    while len(found) < fewest or (len(_hills(found)) > 1 and len(found) < most):
+        found.append(top(_scattered(design, run.start[skipped:], rng)))
+    for dropped in np.eye(design.n_params, dtype=bool)[_on_few_levels(design)]:
+        found.append(top(design.off_the_boundary(np.where(dropped, 0, first[skipped:]))))
+    if is_rugged(design):  # the first count of nodes may be out by more than the hills differ
+        found = [
+            own._replace(llf=refined(choose(design), own.params)[0].llf) for own in _hills(found)
+        ]
+    best = max(found, key=lambda own: own.llf)
+    start = run.design.off_the_boundary(np.append(first[:skipped], best.params))
+    return start, best.llf - found[0].llf
+
+
+def _hills(tops: list[newton.Optimum]) -> list[newton.Optimum]:
+    """The first of each height."""
+    found: list[newton.Optimum] = []
+    for top in tops:
+        if all(abs(top.llf - other.llf) > SAME_HILL for other in found):
+            found.append(top)
+    return found
 
 
 class _CameBackError(Exception):
@@ -120,6 +147,17 @@ def from_inside(run: Run, first: Array, covariance: Array) -> tuple[Array, float
     likelihood = choose(design)
     before, after = (likelihood.surrogate(own, 0.05).llf for own in (first[skipped:], top))
     return run.design.off_the_boundary(np.append(first[:skipped], top)), after - before
+
+
+def higher_hill(run: Run, found: Estimate, vague: bool) -> Array | None:
+    """A start that is higher than an estimate, if there is cause to seek one and it is found."""
+    rivals = []
+    if vague or is_rugged(run.design):
+        rivals.append(restarts(run, found.params, MIN_STARTS if vague else 1))
+    if not vague and doubtful_zeros(run.design, found.params).any():
+        rivals.append(from_inside(run, found.params, found.covariance))
+    start, gain = max(rivals, key=lambda rival: rival[1], default=(None, 0.0))
+    return start if gain > SAME_HILL / 5 else None
 
 
 def best_loadings(run: Run) -> Array:
