@@ -20,7 +20,8 @@ from glmmbin.optimise import boundary, newton
 from glmmbin.optimise.accuracy import Accuracy
 from glmmbin.optimise.monte_carlo_error import PILOT_DRAWS, Draws
 
-EP_TOLERANCE = 0.02  # standard errors: EP's maximum is about as far from the exact one
+EP_TOLERANCE = 0.007  # standard errors: on a small table EP's maximum can be as near the exact one
+EDGE_TOLERANCE = 0.02  # the same, within which a field is put on its edge
 FAR_OUT = 0.06  # the same, from which a sample there cannot be the last
 QUICK_DRAWS = 2048
 
@@ -49,7 +50,7 @@ def fit(
     start = climb.search(run, likelihood, "ep", run.start, tolerance, max_iter)
     if run.may_turn and repivot(design, start.params):
         raise BadPivotError(start.params)
-    params = laplace_ep.on_edges(likelihood, start, EP_TOLERANCE)
+    params = laplace_ep.on_edges(likelihood, start, EDGE_TOLERANCE)
     loose = newton.invert(start.point.information + np.eye(design.n_params))
     params = boundary.snap(design, params, loose, 0.05)
     if likelihood.kind is Kind.SAMPLED and (k := row_term(design)) is not None:

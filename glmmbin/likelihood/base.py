@@ -52,6 +52,7 @@ class Likelihood(Protocol):
     draws: Draws | None = None
     nodes_per_row: float = 1.0  # of its first rule
     needs_chains: bool = False  # has `refine` found that independent draws will not do?
+    tangent: Array | None = None  # columns, outside whose span nobody reads a sample's information
 
     @abstractmethod
     def describe(self) -> tuple[str, str]:

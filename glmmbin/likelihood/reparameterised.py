@@ -5,7 +5,7 @@ Dask partition's columns.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -55,21 +55,21 @@ class Transform(NamedTuple):
         rises = [self.inner(at + step) - self.inner(at - step) for step in np.diag(lengths)]
         return np.reshape(rises, (len(at), len(self.inner(at)))).T / (2 * lengths)
 
-    def curvature(self, at: Array, score: Array) -> Array:
-        """The Hessian of `score @ inner` in the outer parameters."""
-        found, steps = np.zeros((len(at), len(at))), STEP * np.eye(len(at))
-        if not self.bent:
+    def curvature(self, at: Array, scores: Array) -> Array:
+        """The Hessian of `score @ inner` in the outer parameters, for each (..., inner) score."""
+        found, bent = np.zeros((*scores.shape[:-1], len(at), len(at))), np.array(self.bent, int)
+        if not len(bent):
             return found
-        centre = self.inner(at)
+        centre, steps = self.inner(at), STEP * np.eye(len(at))[bent]
 
-        def bend(step: Array) -> float:
-            second = self.inner(at + step) - 2 * centre + self.inner(at - step)
-            return float(score @ second) / STEP**2
+        def bends(moves: Array) -> Array:
+            sums = np.array([self.inner(at + own) + self.inner(at - own) for own in moves])
+            return scores @ (sums.reshape(len(moves), len(centre)) - 2 * centre).T / STEP**2
 
-        for j in self.bent:
-            found[j, j] = bend(steps[j])
-        for j, k in combinations(self.bent, 2):
-            found[j, k] = found[k, j] = (bend(steps[j] + steps[k]) - found[j, j] - found[k, k]) / 2
+        j, k = np.triu_indices(len(bent), 1)
+        found[..., bent, bent] = own = bends(steps)
+        mixed = (bends(steps[j] + steps[k]) - own[..., j] - own[..., k]) / 2
+        found[..., bent[j], bent[k]] = found[..., bent[k], bent[j]] = mixed
         return found
 
 
@@ -86,10 +86,15 @@ class Reparameterised(Likelihood):
 
     def _pulled_back(self, params: Array, point: E, exact: bool = True) -> E:
         self._last = params, point
-        jacobian = self.transform.jacobian(params)
-        rough = self.quasi and not exact  # a stand-in for the information does without
-        curvature = 0.0 if rough else self.transform.curvature(params, point.score)
-        return point.pulled_back(jacobian, curvature).penalised(self._penalty, params)
+        rough = self.quasi and not exact  # a stand-in for the information does without curvature
+        curvature = None if rough else partial(self.transform.curvature, params)
+        found = point.pulled_back(self.transform.jacobian(params), curvature)
+        return found.penalised(self._penalty, params)
+
+    def _toward(self, params: Array) -> Array:
+        """The inner parameters. Their likelihood is told along what they can move."""
+        self.inner.tangent = self.transform.jacobian(params)
+        return self.transform.inner(params)
 
     def describe(self) -> tuple[str, str]:
         return self.inner.describe()
@@ -99,10 +104,13 @@ class Reparameterised(Likelihood):
         return self._pulled_back(params, point, exact=False)
 
     def sample(self, params: Array, draws: int) -> NoisyEvaluation:
-        return self._pulled_back(params, self.inner.sample(self.transform.inner(params), draws))
+        return self._pulled_back(params, self.inner.sample(self._toward(params), draws))
+
+    def pilot(self, params: Array) -> Evaluation:
+        return self._pulled_back(params, self.inner.pilot(self._toward(params)))
 
     def replicate(self, params: Array, number: int) -> Evaluation:
-        return self._pulled_back(params, self.inner.replicate(self.transform.inner(params), number))
+        return self._pulled_back(params, self.inner.replicate(self._toward(params), number))
 
     def refine(self, sensitivity: Array) -> Refinement:
         jacobian = self.transform.jacobian(self._last[0])

@@ -1,12 +1,15 @@
 """A log-likelihood with its derivatives at one point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from glmmbin._arrays import Array
+
+# From (..., ours) scores, the Hessians of `score @ ours` in other parameters.
+Curvature = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,10 @@ class Evaluation:
             information=self.information + penalty,
         )
 
-    def pulled_back(self, jacobian: Array, curvature: Array | float = 0.0) -> Self:
-        """The evaluation in other parameters, by the chain rule.
-
-        `jacobian` is d ours / d others, and `curvature` the Hessian of `score @ ours` in those.
-        """
-        information = jacobian.T @ self.information @ jacobian - curvature
+    def pulled_back(self, jacobian: Array, curvature: Curvature | None = None) -> Self:
+        """The evaluation in other parameters, given the `jacobian` d ours / d others."""
+        information = jacobian.T @ self.information @ jacobian
+        information -= curvature(self.score) if curvature else 0
         return replace(self, score=self.score @ jacobian, information=information)
 
     @staticmethod
@@ -54,9 +55,17 @@ class NoisyEvaluation(Evaluation):
     score_noise: Array  # the Monte Carlo covariance of the score
     information_noise: Array  # (replicates, ...): changes whose squared effects sum to the variance
 
-    def pulled_back(self, jacobian: Array, curvature: Array | float = 0.0) -> Self:
-        return replace(
-            super().pulled_back(jacobian, curvature),
-            score_noise=jacobian.T @ self.score_noise @ jacobian,
-            information_noise=jacobian.T @ self.information_noise @ jacobian,
+    def pulled_back(self, jacobian: Array, curvature: Curvature | None = None) -> Self:
+        found, changes = (
+            super().pulled_back(jacobian),
+            jacobian.T @ self.information_noise @ jacobian,
         )
+        if curvature:  # which carries the score's noise into the information
+            values, vectors = np.linalg.eigh(np.nan_to_num(self.score_noise))
+            bent = curvature(np.vstack([self.score, (vectors * np.sqrt(values.clip(0))).T]))
+            found, changes = (
+                replace(found, information=found.information - bent[0]),
+                np.vstack([changes, bent[1:]]),
+            )
+        noise = jacobian.T @ self.score_noise @ jacobian
+        return replace(found, score_noise=noise, information_noise=changes)

@@ -43,10 +43,11 @@ class Density:
         if deviation.shape[1] < 32:  # inner loops then run along the rows
             deviation = np.asfortranarray(deviation)
         found = self.family.log_density(obs, eta[:, None] + deviation, order)
-        site_slope = slope[:, None] - bundles.times(weight[..., None], deviation)
-        terms = [found[0] - 0.5 * deviation * (slope[:, None] + site_slope)]
-        if order >= 1:
-            terms.append(found[1] - site_slope)
+        half = bundles.times(weight[..., None] / 2, deviation)
+        value = half - slope[:, None]
+        terms = [value] if order == 0 else [value, found[1] + value + half]
+        value *= deviation
+        value += found[0]
         if order >= 2:
             terms.append(found[2] + weight[..., None])
         return terms

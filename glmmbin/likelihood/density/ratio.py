@@ -1,5 +1,6 @@
 """log(density / sites) as a function of the random effects, for many draws at once."""
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -51,11 +52,23 @@ class SiteRatio:
         groups: Incidence,
     ) -> None:
         self.loadings, self._groups, self._obs = loadings, groups, obs
-        self._direct, self._pieces, self._sites = density, density.pieces, sites
+        self._direct, self._pieces = density, density.pieces
+        self._sites: tuple[Array, ...] = sites
         if density.pieces.size:
             self._direct = Density(density.family)
             self._rows = density.classified(obs, *sites)
             self._sites = self._rows[2], self._rows[3], self._rows[4]
+
+    @cached_property
+    def single(self) -> "SiteRatio | None":
+        """A twin in single precision, whose exp and log are far quicker; None, if it has tables."""
+        if self._pieces.size or self._direct.family.is_dear:
+            return None
+        twin, own = copy(self), self.loadings
+        twin.loadings = Incidence(own.values.astype(np.float32), own.index, own.size)
+        twin._obs = self._obs.astype(np.float32)
+        twin._sites = tuple(values.astype(np.float32) for values in self._sites)
+        return twin
 
     def at(
         self,
@@ -75,7 +88,7 @@ class SiteRatio:
 
         def directly(rows: Index | slice, wanted: Mask | None = None) -> list[Array]:
             loadings, groups, pulls = (own.take(rows) for own in matrices)
-            terms = self._terms(rows, sites, loadings.transposed @ u, order)
+            terms = self._terms(rows, sites, loadings.transposed @ u.astype(self._obs.dtype), order)
             terms = terms if wanted is None else [np.where(wanted, own, 0) for own in terms]
             if variance is not None:
                 own = terms[2] * variance[..., rows, None]

@@ -265,7 +265,7 @@ class GaussianApproximation:
         on_phi = np.einsum("mn,mnk->nk", derivatives.cross, self.design.extra)
         return np.hstack([-self.weigh(self.design.x), on_phi])
 
-    def _slope_totals(self) -> Array:
+    def slope_totals(self) -> Array:
         """The (size, len(theta)) columns (dB / d theta)' slope."""
         spans, totals = self.layout.spans, self.layout.z_transpose @ self.slope
         columns = np.zeros((self.layout.size, len(self.design.entries[0])))
@@ -286,7 +286,7 @@ class GaussianApproximation:
             -self.weigh(self.z_lambda @ in_rho),
         )
         gradient = np.zeros((self.layout.size, design.n_params))
-        gradient[:, design.theta] = self._slope_totals()
+        gradient[:, design.theta] = self.slope_totals()
         move, left = self.absorb(np.hstack(forces), gradient)
         move[:, design.rho] += in_rho
         return move, left
@@ -313,7 +313,7 @@ class GaussianApproximation:
         It is that of the linear mixed model which the sites define, and in theta the average
         information of Gilmour, Thompson and Cullis (1995).
         """
-        working = self.directions() + self.z_lambda @ self.prior.covariance(self._slope_totals())
+        working = self.directions() + self.z_lambda @ self.prior.covariance(self.slope_totals())
         working = np.hstack([working, self.z_lambda @ self._ranges()[1]])
         average = working.T @ self.absorb(self.weigh(working))[1]
         design, found = self.design, np.zeros((self.design.n_params, self.design.n_params))

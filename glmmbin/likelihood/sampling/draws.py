@@ -37,6 +37,7 @@ class Sample(NamedTuple):
     weights: Array  # (components, draws), each row summing to one
     replicates: int = REPLICATES
     trace: Trace | None = None  # if they come of chains
+    log_weights: Array | None = None  # if not: the weights before they were scaled
 
 
 class Derivatives(NamedTuple):

@@ -17,10 +17,11 @@ from glmmbin._parallel import checkpoint, map_blocks
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation
 from glmmbin.likelihood.sampling import tempering
 from glmmbin.likelihood.sampling.draws import Sample, Trace
-from glmmbin.optimise.monte_carlo_error import REPLICATES
+from glmmbin.optimise.monte_carlo_error import REPLICATES, power_of_two
 
 GROUPS = 2  # sets of chains, each on a thread; fixed, so that results do not depend on the cores
 ACCEPTANCE, MAX_STEPS = 0.75, 40  # steps are added until nine components in ten accept so often
+DRAW_COST = 8  # independent draws
 MAX_FORCE = 6.0  # in standard coordinates, where the posterior's own is about 1
 SINGLE_STIFFNESS = 1e7  # beyond it, single precision rounds eta by a share of its posterior sd
 
@@ -172,19 +173,35 @@ def single_replicate(
 ) -> tuple[Sample, float]:
     """A sample and `log_ratio`, for a caller that measures the noise itself."""
     found = sample(gaussian, draws, rng)
-    return found._replace(replicates=1), log_ratio(gaussian, draws, rng, found)[0]
+    return found._replace(replicates=1), _tempered(gaussian, draws, rng, found)[0]
 
 
 def log_ratio(
     gaussian: GaussianApproximation,
-    draws: int,
+    target: float,
+    most: float,
     rng: np.random.Generator,
     last: Sample | None = None,
 ) -> tuple[float, float]:
     """log(exact likelihood) - `gaussian.log_volume`, and its standard error.
 
-    This Gaussian's `last` sample serves for temperature 1, if it has the chains and the draws.
+    It works toward the `target` for as long as `most` independent draws would take. This
+    Gaussian's `last` sample serves for temperature 1, if it has the chains and the draws.
     """
+    most = max(most / DRAW_COST, 128)
+    draws = power_of_two(min(most, 2048))
+    while True:
+        found, error = _tempered(gaussian, draws, rng, last)
+        more = power_of_two(min(most, draws * min(2.5 * (error / target) ** 2, 16)))
+        if not error > target or more <= draws:
+            return found, error
+        draws = more
+
+
+def _tempered(
+    gaussian: GaussianApproximation, draws: int, rng: np.random.Generator, last: Sample | None
+) -> tuple[float, float]:
+    """`log_ratio` from so many draws."""
     intervals = 4 if draws < 1024 else 8
     count, warm_up, kept = _plan(gaussian, max(draws // intervals, 2 * REPLICATES))
     temperatures, potential = tempering.clenshaw_curtis(intervals)[0], Potential(gaussian)
@@ -206,6 +223,6 @@ def log_ratio(
     traces = map(_joined, zip(*map_blocks(run, rng.spawn(GROUPS)), strict=True))
     values, controls = map(np.array, zip(*traces, *known, strict=True))
     plain = gaussian.design.family.width == 1
-    at_zero = float(tempering.gaussian_means(gaussian)[0].sum()) if plain else None
+    at_zero = float(tempering.GaussianMeans(gaussian).means.sum()) if plain else None
     estimates = tempering.path(values.sum(axis=1), controls, at_zero), tempering.bridge(values)
     return min(estimates, key=lambda estimate: np.nan_to_num(estimate[1], nan=np.inf))

@@ -49,6 +49,7 @@ class SampledLikelihood(Likelihood):
     """EP corrected by samples, which reuse one seed so as to differ by the parameters alone."""
 
     kind, quasi = Kind.SAMPLED, True
+    draws: Draws
 
     def __init__(self, design: Design, seed: int) -> None:
         self.design, self.seed, self.draws = design, seed, _budget(design.n_rows)
@@ -96,40 +97,37 @@ class SampledLikelihood(Likelihood):
 
     def _louis(self, k: int, gaussian: GaussianApproximation, sample: Sample) -> Derivatives:
         self._samples[k] = sample
-        formula = NumericalLouis if gaussian.design.has_fields else ReparameterisedLouis
-        return formula(gaussian, self._ep.parts[k].derivatives).louis(sample)
+        derivatives = self._ep.parts[k].derivatives
+        if gaussian.design.has_fields:
+            return NumericalLouis(gaussian, derivatives).louis(sample)
+        return ReparameterisedLouis(gaussian, derivatives, self.tangent).louis(sample)
 
     def sample(self, params: Array, draws: int) -> NoisyEvaluation:
+        return self._sampled(params, draws, REPLICATES)
+
+    def pilot(self, params: Array) -> Evaluation:
+        return self._sampled(params, PILOT_DRAWS, PILOT_DRAWS // 8)  # wider batches are quicker
+
+    def _sampled(self, params: Array, draws: int, replicates: int) -> NoisyEvaluation:
         llf = self._move(params) - self.design.log_prior(params)
         self._choose_samplers(pilot=draws > 2 * FIRST_DRAWS)  # a small sample is its own pilot
         long = self.design.n_rows * len(self.design.entries[0]) >= TABULATED_WORK
         # A dear family has NumPy's tables already, which serve until chains read them.
         if self.needs_chains if self.design.family.is_dear else long:
             densities = self._ep.parts[0].layout.densities
-            densities.nodes = densities.nodes or draws
+            densities.nodes = densities.nodes or max(draws, self.draws.first)
 
         def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> Derivatives:
             sample = SAMPLERS[self._samplers[k]].sample(gaussian, draws, rng)
             if not _even(sample):  # a long tail that the pilot missed
                 self._samplers[k], sample = "hamiltonian", hamiltonian.sample(gaussian, draws, rng)
-            return self._louis(k, gaussian, sample)
+            return self._louis(k, gaussian, sample._replace(replicates=replicates))
 
         scores, informations, deviations, uneven = zip(*self._each(1, work), strict=True)
-        pairs = REPLICATES * (REPLICATES - 1)
+        pairs = replicates * (replicates - 1)
         noise = np.sum([part.T @ part for part in deviations], axis=0) / pairs
         score, information, changes = (np.sum(a, axis=0) for a in (scores, informations, uneven))
         point = NoisyEvaluation(llf, score, information, noise, changes / np.sqrt(pairs))
-        return point.penalised(self.design.penalty, params)
-
-    def pilot(self, params: Array) -> Evaluation:
-        llf = self._move(params) - self.design.log_prior(params)
-
-        def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> Derivatives:
-            sample = hamiltonian.sample(gaussian, PILOT_DRAWS, rng)
-            return self._louis(k, gaussian, sample._replace(replicates=PILOT_DRAWS // 8))
-
-        scores, informations, *_ = zip(*self._each(1, work), strict=True)
-        point = Evaluation(llf, np.sum(scores, axis=0), np.sum(informations, axis=0))
         return point.penalised(self.design.penalty, params)
 
     def replicate(self, params: Array, number: int) -> Evaluation:
@@ -154,19 +152,9 @@ class SampledLikelihood(Likelihood):
         share = LLF_TARGET / np.sqrt(len(self._samplers))
 
         def work(k: int, gaussian: GaussianApproximation, rng: Generator) -> tuple[float, float]:
-            sampler = SAMPLERS[self._samplers[k]]
-            limit = most if sampler is importance else max(most / 8, 128)  # a chain's draw is dear
-            draws = power_of_two(min(limit, 512 if sampler is importance else 2048))
-            while True:
-                if sampler is importance:
-                    ratio, error = importance.log_ratio(gaussian, draws, rng)
-                else:
-                    ratio, error = hamiltonian.log_ratio(gaussian, draws, rng, self._samples.get(k))
-                # On Sobol points the error falls faster than the root, so a long leap overshoots.
-                more = power_of_two(min(limit, draws * min(2.5 * (error / share) ** 2, 16)))
-                if not error > share or more <= draws:
-                    return gaussian.log_volume + ratio, error
-                draws = more
+            sampler, last = SAMPLERS[self._samplers[k]], self._samples.get(k)
+            ratio, error = sampler.log_ratio(gaussian, share, most, rng, last)
+            return gaussian.log_volume + ratio, error
 
         values, errors = np.transpose(self._each(2, work))
         return float(values.sum()) + self.design.log_prior(params), float(np.linalg.norm(errors))

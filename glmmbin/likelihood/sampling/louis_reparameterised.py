@@ -18,21 +18,19 @@ m_j for eta's motion, B_j for dB / d e_j, and d = inv(P) B' r' for the move that
     hessian_jk = (r'' m_j - W B_j d) . m_k - (W B_j d) . m_k(mean) + 2 (r' - W B d)' B_j v_k
 """
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from glmmbin._arrays import Array, Sparse, scatter
+from glmmbin._arrays import Array
 from glmmbin._parallel import map_blocks
 from glmmbin.families import bundles
 from glmmbin.likelihood import louis
 from glmmbin.likelihood.gaussian.approximation import GaussianApproximation, SiteDerivatives
+from glmmbin.likelihood.sampling import flows
 from glmmbin.likelihood.sampling.control_variates import Controls, best_share
 from glmmbin.likelihood.sampling.draws import (
-    BATCH_CELLS,
     Derivatives,
     Sample,
     batches,
@@ -42,7 +40,6 @@ from glmmbin.likelihood.sampling.draws import (
 from glmmbin.likelihood.sampling.louis_coefficients import CoefficientDerivatives
 
 SIDE_BY_SIDE = range(5_000, 300_000)  # rows: enough to free Python's lock, and two factors fit
-FEW_LEVELS = 128  # up to which a product with each level's flow is quicker than a solve
 
 
 class _DrawBatch(NamedTuple):
@@ -51,10 +48,11 @@ class _DrawBatch(NamedTuple):
     control: Array  # likewise
     hessian: Array
     variance: Array
+    aside: Array | float  # like `score`, in all the parameters: its part outside the directions
 
 
 class Motion(NamedTuple):
-    """What a change in each element of theta does. Both arrays are (len(theta), ..., draws)."""
+    """What a change in each direction of theta does. Both are (directions, ..., draws)."""
 
     eta: Array  # d eta, along the flow
     u: Array  # v
@@ -74,74 +72,65 @@ def _inner(left: Array, right: Array) -> Array:
     return left.reshape(len(left), cells) @ right.reshape(len(right), cells).T
 
 
-def _compact(matrix: Array) -> Array | Sparse:
-    """The matrix in the form that multiplies sooner. Levels that share no rows leave zeros."""
-    return csr_array(matrix) if 10 * np.count_nonzero(matrix) < matrix.size else matrix
-
-
 class ReparameterisedLouis:
-    def __init__(self, gaussian: GaussianApproximation, derivatives: SiteDerivatives) -> None:
+    """It works in the coefficients and some directions of theta: all, or those of a `tangent`."""
+
+    def __init__(
+        self,
+        gaussian: GaussianApproximation,
+        derivatives: SiteDerivatives,
+        tangent: Array | None = None,
+    ) -> None:
         self.gaussian, self._derivatives, design = gaussian, derivatives, gaussian.design
+        # A direction that mixed stiff entries with others would round those others away.
+        bases = flows.bases(design, None if gaussian.factor.is_stiff else tangent)
+        self._groups, self._embedding = (
+            flows.groups(gaussian, bases),
+            flows.embedding(design, bases),
+        )
+        self._size, self._theta = self._embedding.shape[1], slice(design.phi.stop, None)
+        basis = self._embedding[design.theta, self._theta]
         move, left = gaussian.mean_derivatives(derivatives)
         # For beta and phi, v is constant.
         shift, left = (np.ascontiguousarray(a[:, design.coefficients]) for a in (move, left))
         self._coefficients = CoefficientDerivatives(gaussian, derivatives, shift)
         directions, in_theta = gaussian.directions(), move[:, design.theta]
         eta = directions + gaussian.z_lambda @ in_theta
-        self._at_mean = Motion(eta.T[..., None], in_theta.T[..., None])
+        self._along_mean = self._coefficients.summing(eta) if self._size < design.n_params else None
+        self._at_mean = Motion(*((basis.T @ own.T)[..., None] for own in (eta, in_theta)))
         self._score = gaussian.score(derivatives)
-        self._hessian: Array = np.zeros((design.n_params, design.n_params))
-        self._widening = self._set_hessian(directions, left)
+        self._hessian: Array = np.zeros((self._size, self._size))
+        self._widening = self._set_hessian(basis, directions, left)
         self._along_beta = self._coefficients.summing(self._coefficients.drift[:, design.beta])
         self._along_widening = self._coefficients.summing(self._widening.T)
         # What multiplies the mean of B_j d, in each row of the Hessian.
-        against = np.zeros((design.n_rows, design.n_params))
-        against[:, design.phi] = np.einsum("mn,mnk->nk", derivatives.cross, design.extra)
-        against[:, design.theta] = -gaussian.weigh(eta)
-        self._against = gaussian.layout.z_transpose @ against
-        # Each column's part of Z, and of -B' W Z.
-        self._columns, self._pulls, self._weighted = {}, {}, gaussian.weigh(design.z).T[..., None]
-        for row in np.unique(design.entries[0]):
-            term, own = design.column_terms[row], design.z[:, row, None]
-            self._columns[row] = scatter(own, term.codes, term.n_levels).T
-            weighted = scatter(self._weighted[row], term.codes, term.n_levels).T
-            self._pulls[row] = -(gaussian.z_lambda_t @ weighted).tocsr()
-        self._by_level = {
-            row: [_compact(flow) for flow in self._flow(row, np.eye(own.shape[1]))]
-            for row, own in self._columns.items()
-            if own.shape[1] <= FEW_LEVELS and math.prod(own.shape) <= BATCH_CELLS
-        }
+        on_phi = np.einsum("mn,mnk->nk", derivatives.cross, design.extra)
+        against = np.hstack([on_phi, -gaussian.weigh(eta @ basis)])
+        self._against = [
+            np.array([flow.transposed @ against for flow in group.flows]) for group in self._groups
+        ]
 
-    def _set_hessian(self, directions: Array, left: Array) -> Array:
+    def _set_hessian(self, basis: Array, directions: Array, left: Array) -> Array:
         """d var(eta) / d theta / 2; it sets the Hessian that the sites alone would give."""
         gaussian, design, hessian = self.gaussian, self.gaussian.design, self._hessian
-        theta, coefficients, variance = design.theta, design.coefficients, gaussian.variance
+        theta, coefficients, variance = self._theta, design.coefficients, gaussian.variance
         shift = self._coefficients.shift
         information = gaussian.coefficient_information(self._derivatives, (shift, left))[1]
         hessian[coefficients, coefficients] = -information
-        totals = gaussian.layout.z_transpose @ gaussian.slope
-        hessian[theta, coefficients] = directions.T @ left + self._paired(totals, shift)
-        lengths = 1e-4 * gaussian.theta_scales()
+        mixed = directions.T @ left + gaussian.slope_totals().T @ shift
+        hessian[theta, coefficients] = basis.T @ mixed
+        lengths = 1e-4 / np.linalg.norm(basis.T / gaussian.theta_scales(), axis=1)
         widening = np.empty((len(lengths), len(variance)))
 
         def difference(j: int) -> None:
-            params = gaussian.params + lengths[j] * np.eye(design.n_params)[theta][j]
+            params = gaussian.params + lengths[j] * self._embedding[:, theta][:, j]
             moved = GaussianApproximation(gaussian.layout, params, gaussian.sites)
             rise = moved.score(self._derivatives) - self._score
-            hessian[theta][j, theta] = rise[theta] / lengths[j]
+            hessian[theta][j, theta] = rise[design.theta] @ basis / lengths[j]
             widening[j] = (moved.variance - variance) / (2 * lengths[j])
 
         map_blocks(difference, range(len(lengths)), design.n_rows in SIDE_BY_SIDE)
         return widening
-
-    def _paired(self, by_row: Array, by_column: Array) -> Array:
-        """For each entry of Lambda, the sum over levels of its row's values times its column's.
-
-        One of the two is a vector like u, and the other has a column for each result.
-        """
-        spans, (rows, cols) = self.gaussian.layout.spans, self.gaussian.design.entries
-        found = [by_row[spans[a]].T @ by_column[spans[b]] for a, b in zip(rows, cols, strict=True)]
-        return np.reshape(found, (len(rows), *by_row.shape[1:], *by_column.shape[1:]))
 
     @cached_property
     def _controls(self) -> Controls:
@@ -180,40 +169,33 @@ class ReparameterisedLouis:
             if share := best_share(deviations, noise, information):
                 mean, deviations = mean + share * shift, deviations + share * noise
         spread = replicate_information(shares, self.gaussian.layout, sample.weights)
-        return Derivatives(self._score + mean.sum(axis=1), information, deviations, spread)
+        whole = self._embedding
+        score, deviations = self._score + whole @ mean.sum(axis=1), deviations @ whole.T
+        if self._along_mean:
+            aside = np.stack([batch.aside for batch in found], axis=-1)
+            score += (mean := louis.expected_score(aside, mass)).sum(axis=1)
+            deviations += replicate_deviations(aside, mean, mass, replicates)
+        information, spread = (whole @ own @ whole.T for own in (information, spread))
+        return Derivatives(score, information, deviations, spread)
 
     def _symmetric(self, hessian: Array) -> Array:
         """The Hessian from its lower blocks, of which that in theta has two estimates of each."""
-        theta, found = self.gaussian.design.theta, louis.hessian_from_lower(hessian)
+        theta, found = self._theta, louis.hessian_from_lower(hessian)
         found[theta, theta] = (hessian[theta, theta] + hessian[theta, theta].T) / 2
         return found
 
     def _motion(self, deviation: Array) -> Motion:
-        layout, size, count = self.gaussian.layout, len(self._widening), deviation.shape[1]
-        eta, u = np.empty((size, len(layout.rows), count)), np.empty((size, *deviation.shape))
-        for j, (row, col) in enumerate(zip(*layout.design.entries, strict=True)):
-            own = deviation[layout.spans[col]]
-            if row in self._by_level:
-                linear = [matrix @ own for matrix in self._by_level[row]]
-            else:
-                linear = self._flow(row, own)
-            for out, values, at_mean in zip((eta, u), linear, self._at_mean, strict=True):
-                np.add(values, at_mean[j], out=out[j])
-        return Motion(eta, u)
-
-    def _flow(self, column: int, effects: Array) -> list[Array]:
-        """How eta and u move, as a column of Z comes to multiply these (levels, draws) effects."""
-        gaussian, direct = self.gaussian, self._columns[column] @ effects
-        if gaussian.factor.is_stiff:
-            u = gaussian.response(-gaussian.weigh(direct))
-        else:
-            u = gaussian.factor.solve(self._pulls[column] @ effects)
-        direct += gaussian.z_lambda @ u
-        return [direct, u]
+        found = Motion(*(np.empty((*own.shape[:2], deviation.shape[1])) for own in self._at_mean))
+        for directions, span, own in self._groups:
+            effects = np.ascontiguousarray(deviation[span])
+            for j, flow in enumerate(own, directions.start):
+                for out, values, at_mean in zip(found, flow(effects), self._at_mean, strict=True):
+                    np.add(values, at_mean[j], out=out[j])
+        return found
 
     def _batch(self, deviation: Array, weights: Array, controls: Controls | None) -> _DrawBatch:
         gaussian, layout, design = self.gaussian, self.gaussian.layout, self.gaussian.design
-        coefficients, sites = design.coefficients, self._derivatives
+        coefficients, theta, sites = design.coefficients, self._theta, self._derivatives
         deviation = np.ascontiguousarray(deviation)
         image = gaussian.z_lambda @ deviation
         (_, slope, curvature), extra = gaussian.density.derivatives(
@@ -222,9 +204,9 @@ class ReparameterisedLouis:
         slope = slope - gaussian.slope[:, None] + gaussian.weigh(image)
         excess, left = gaussian.absorb(slope)
         motion, single = self._motion(deviation), layout.n_components == 1
-        scores = np.empty((design.n_params, *weights.shape))
+        scores = np.empty((self._size, *weights.shape))
         scores[coefficients] = self._coefficients.departures(slope, image, extra.first)
-        scores[design.theta] = self._along(motion.eta, slope)
+        scores[theta] = self._along(motion.eta, slope)
         terms: Array = np.zeros(scores.shape)
         if controls:
             terms = self._control_terms(
@@ -236,37 +218,56 @@ class ReparameterisedLouis:
         curvature = (curvature + gaussian.weight[..., None]) * on_rows
         cross, ones = (extra.cross - sites.cross[..., None]) * on_rows, np.ones(weights.shape[1])
         second = ((extra.second - sites.second[..., None]) * on_rows) @ ones
-        hessian: Array = np.zeros((design.n_params, design.n_params))
+        hessian: Array = np.zeros((self._size, self._size))
         hessian[coefficients, coefficients] = self._coefficients.of_rows(
             curvature @ ones, cross @ ones, second
         )
-        totals = (layout.z_transpose @ left) * on_effects
-        hessian[design.theta] = self._in_theta(motion, curvature, excess * on_effects, totals)
+        hessian[theta] = self._in_theta(motion, curvature, excess * on_effects, left * on_rows)
         if len(design.extra):
             moved = np.einsum("mnd,jnd->jmn", cross, motion.eta)
-            hessian[design.theta, design.phi] += np.tensordot(moved, design.extra)
+            hessian[theta, design.phi] += np.tensordot(moved, design.extra)
         mass = weights.sum(axis=1)
-        mean = louis.expected_score(scores, weights) / np.maximum(mass, 1e-300)
-        shift = louis.expected_score(terms, weights) / np.maximum(mass, 1e-300)
+        total = np.maximum(mass, 1e-300)
+        mean, shift = (louis.expected_score(own, weights) / total for own in (scores, terms))
         variance = louis.score_variance(scores, mean, weights)
-        return _DrawBatch(mass, mean, shift, self._symmetric(hessian), variance)
+        aside = self._aside(deviation, slope, left, on_rows) / total if self._along_mean else 0.0
+        return _DrawBatch(mass, mean, shift, self._symmetric(hessian), variance, aside)
 
-    def _in_theta(self, motion: Motion, curvature: Array, excess: Array, totals: Array) -> Array:
-        """The Hessian's rows for theta, from r'', d and Z' (r' - W B d), each times the weights."""
-        layout, design, own = self.gaussian.layout, self.gaussian.design, self._coefficients
-        (rows, cols), ones = design.entries, np.ones(excess.shape[1])
-        found = self._paired(self._against, excess @ ones)
-        forces = bundles.times(curvature, motion.eta)
-        for col in np.unique(cols):
-            entries, span = np.flatnonzero(cols == col), layout.spans[col]
-            on_rows = excess.take(layout.index[:, col], 0)
-            for j in entries:
-                forces[j] -= self._weighted[rows[j]] * on_rows
-            turns = np.array([totals[layout.spans[row]] for row in rows[entries]])
-            found[entries, design.theta] += 2 * _inner(turns, motion.u[:, span])
-        found[:, design.theta] += _inner(forces, motion.eta)
-        shifted = self._paired(totals @ ones, own.shift)
-        found[:, design.coefficients] += forces @ ones @ own.drift + shifted
+    def _aside(self, deviation: Array, slope: Array, left: Array, on_rows: Array) -> Array:
+        """The (parameters, components) weighted scores, less their part along the directions.
+
+        With `left` = r' - W B d, the score of an entry of Lambda needs no flow of its own.
+        """
+        assert self._along_mean is not None
+        layout, design = self.gaussian.layout, self.gaussian.design
+        totals, found = layout.z_transpose @ (left * on_rows), []
+        for term, columns in zip(design.terms, design.term_columns, strict=True):
+            spans = layout.spans[columns]
+            rows, cols = (np.stack([own[s] for s in spans], 1) for own in (totals, deviation))
+            by_level = (rows @ cols.swapaxes(1, 2))[:, *term.structure.entries]
+            found.append(layout.sum_effects[:, spans[0]] @ by_level)
+        scores = np.zeros((design.n_params, layout.n_components))
+        at_mean = self._along_mean((slope * on_rows).sum(axis=1, keepdims=True))[..., 0]
+        scores[design.theta] = np.hstack(found).T + at_mean
+        return scores - self._embedding @ (self._embedding.T @ scores)
+
+    def _in_theta(self, motion: Motion, curvature: Array, excess: Array, left: Array) -> Array:
+        """The Hessian's rows for theta, from r'', d and r' - W B d, each times the weights."""
+        design, theta, own = self.gaussian.design, self._theta, self._coefficients
+        found, ones = np.zeros((len(motion.eta), self._size)), np.ones(excess.shape[1])
+        forces, turns = bundles.times(curvature, motion.eta), dict[flows.Flow, Array]()
+        for (directions, span, group), against in zip(self._groups, self._against, strict=True):
+            effects = np.ascontiguousarray(excess[span])
+            for j, flow in enumerate(group, directions.start):
+                forces[j] -= flow.weighted @ effects
+                if flow not in turns:
+                    turns[flow] = flow.transposed @ left
+            turned = np.array([turns[flow] for flow in group])
+            found[directions, design.phi.start :] += effects @ ones @ against
+            found[directions, theta] += 2 * _inner(turned, motion.u[:, span])
+            found[directions, design.coefficients] += turned @ ones @ own.shift[span]
+        found[:, theta] += _inner(forces, motion.eta)
+        found[:, design.coefficients] += forces @ ones @ own.drift
         return found
 
     def _along(self, moves: Array, values: Array) -> Array:
@@ -284,7 +285,7 @@ class ReparameterisedLouis:
 
     def _controlled(self, along: Array, across: Array, moves: Array) -> Array:
         layout, design = self.gaussian.layout, self.gaussian.design
-        terms = np.zeros((design.n_params, layout.n_components, along.shape[1]))
+        terms = np.zeros((self._size, layout.n_components, along.shape[1]))
         terms[design.beta] = self._along_beta(along)
-        terms[design.theta] = self._along_widening(across) + self._along(moves, along)
+        terms[self._theta] = self._along_widening(across) + self._along(moves, along)
         return terms

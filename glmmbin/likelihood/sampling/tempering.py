@@ -21,23 +21,30 @@ def clenshaw_curtis(intervals: int) -> tuple[Array, Array]:
     return nodes, np.linalg.solve(basis.T, np.eye(intervals + 1)[0])
 
 
-def gaussian_means(gaussian: GaussianApproximation, reach: float = np.inf) -> tuple[Array, Array]:
-    """Each component's mean value at temperature 0, which needs only the rows' marginals.
+class GaussianMeans:
+    """Each component's mean value at temperature 0, which needs only the rows' marginals."""
 
-    Second is what may set that apart from a mean of draws that `reach` so many sds: the part from
-    further out, and the gap to a coarser rule.
-    """
-    (fine, log_fine), (coarse, log_coarse) = hermite.rule(31), hermite.rule(17)
-    nodes, own = np.append(fine, coarse), np.exp(np.append(log_fine, log_coarse))
-    is_fine, sd = np.arange(len(nodes)) < len(fine), np.sqrt(gaussian.variance)[:, None]
-    rules = own * [is_fine, is_fine & (np.abs(nodes) > reach), 2 * is_fine - 1]
+    def __init__(self, gaussian: GaussianApproximation) -> None:
+        (fine, log_fine), (coarse, log_coarse) = hermite.rule(31), hermite.rule(17)
+        nodes, weights = np.append(fine, coarse), np.exp(np.append(log_fine, log_coarse))
+        sd, sums = np.sqrt(gaussian.variance)[:, None], gaussian.layout.sum_rows
 
-    def work(rows: slice) -> Array:
-        return gaussian.residual(sd[rows] * nodes, 0, rows)[0] @ rules.T
+        def work(rows: slice) -> Array:
+            return sums[:, rows] @ gaussian.residual(sd[rows] * nodes, 0, rows)[0]
 
-    found = np.vstack(map_blocks(work, slices(len(sd), CACHE_SIZE // len(nodes))))
-    means, *doubts = (gaussian.layout.sum_rows @ found).T
-    return means, np.abs(doubts).sum(axis=0)
+        found = weights * np.sum(map_blocks(work, slices(len(sd), CACHE_SIZE // len(nodes))), 0)
+        self._weights, self._parts = weights[: len(fine)], found[:, : len(fine)]
+        self.means: Array = self._parts.sum(axis=1)
+        self._gaps = self.means - found[:, len(fine) :].sum(axis=1)
+
+    def doubts(self, unseen: float) -> Array:
+        """What may set the `means` apart from those of draws that miss each tail's `unseen` share.
+
+        That is the part from those tails, and the gap to a coarser rule.
+        """
+        further = np.cumsum(self._weights) - self._weights
+        lower = np.clip((unseen - further) / self._weights, 0, 1)
+        return np.abs(self._parts @ (lower + lower[::-1])) + np.abs(self._gaps)
 
 
 def path(values: Array, controls: Array, at_zero: float | None = None) -> tuple[float, float]:
