@@ -18,6 +18,7 @@ from glmmbin.optimise.accuracy import Accuracy
 
 TOLERANCE = 1e-3  # standard errors, by the stand-in for the information
 FINAL_TOLERANCE = 2e-3  # by the true curvature, after which one more step is taken
+UNSEEN = 1e-6  # of a large effect: a last step that changes no printed digit of an effect
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
@@ -46,6 +47,7 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
     for remaining in reversed(range(min(max_iter, 6))):
         point = evaluate(params, PRECISE)
         one_sided = likelihood.has_all_digits
+        centre, effects = params, likelihood.effects(params) if one_sided else None
         known = design.beta.stop * one_sided  # a normal likelihood is quadratic in beta
         information = newton.differenced_information(evaluate, params, point, one_sided, known)
         point = replace(point if one_sided else evaluate(params, PRECISE), information=information)
@@ -64,6 +66,8 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
     params = boundary.snap(
         design, params + step if converged else params, covariance, FINAL_TOLERANCE
     )
+    if effects is None or np.abs(params - centre).max() > UNSEEN:
+        effects = likelihood.effects(params)
     return Estimate(
         *likelihood.describe(),
         params,
@@ -73,7 +77,7 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
         Accuracy(0.0, 0.0, se_gap(likelihood, params, point))
         if exact
         else Accuracy(np.nan, np.nan),
-        likelihood.effects(params),
+        effects,
         likelihood.kind,
         remedy="the residual sd is so small beside the others that rounding is the cause",
         exact=exact,

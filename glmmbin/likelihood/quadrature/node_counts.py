@@ -10,6 +10,8 @@ from glmmbin.likelihood.quadrature.integrator import MAX_CELLS, Quadrature
 LADDER = np.array([2, 3, 5, 7, 9, 13, 17, 23, 31, 43, 59, 81, 111, 151, 211, 301])
 MAX_GRID, DEAR_CELLS = 100_000, 500_000  # nodes of a cluster; rows x nodes that are quick
 LOOSEST_STEP = 0.01  # standard errors
+# One depth's error hardly depends on the others' counts. It is measured anew after so many rungs.
+STALE = 4
 
 
 def limits(n_rows: int) -> tuple[float, float]:
@@ -47,7 +49,7 @@ def refine(
     raised = len(least) == len(integrator.counts) and _raise_to(integrator, least)
     fine = integrator.scores(integrator.counts) if raised else integrator.per_tree
     rungs = np.searchsorted(LADDER, integrator.counts)
-    depths, stale = np.arange(len(rungs)), np.ones(rungs.shape, bool)
+    depths, ages = np.arange(len(rungs)), np.full(rungs.shape, STALE)
     errors = np.zeros((len(rungs), len(measure), rungs.shape[1]))  # in units of the limits
 
     def record(depth: int, trees: Mask, coarse: Array) -> None:
@@ -64,12 +66,12 @@ def refine(
             fine = np.where(changed, integrator.scores(integrator.counts, changed), fine)
             for a in range(len(rungs)):  # the coarser rule is the one that a depth has grown from
                 record(a, grow[a], before)
-            stale = (stale | changed) & ~grow
-        elif stale.any():  # one depth's error hardly depends on another's count, so this can wait
+            ages = (ages + changed) * ~grow
+        elif (stale := ages >= STALE).any():
             for a in depths[stale.any(axis=1)]:
                 counts = LADDER[rungs - (depths == a)[:, None]]
                 record(a, stale[a], integrator.scores(counts, stale[a]))
-            stale[:] = False
+            ages[stale] = 0
         else:
             step = total[1:].max(initial=0) * step_limit
             gain = (fine - integrator.per_tree)[1:] @ integrator.copies if raised else None
