@@ -8,13 +8,13 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.estimators.start import dispersions
 from glmmbin.estimators.start.multistart import FEW_LEVELS
 from glmmbin.estimators.start.values import START_ROWS, TOTAL_SD, some_clusters, starting_values
 from glmmbin.families import bundles
 from glmmbin.families.trials import TrialsFamily
 
 SCORING_STEPS = 3
-LEAST_RESIDUAL = 0.4  # of the total sd; a difference is too rough to tell less
 LEAST_SD, LARGEST_SD = 0.15, 2.0  # to start from: a search is slow to leave zero, or to come down
 
 
@@ -62,18 +62,19 @@ def _conditional(design: Design, marginal: Array, variances: Array) -> tuple[Arr
         ones = np.ones(design.n_rows) @ design.x / np.einsum("np,np->p", design.x, design.x)
         found[design.beta] -= in_logs / 2 * ones
         return found, variances * in_logs / total
-    if design.is_gaussian and design.phi_start.size:  # the residual variance has held them
-        found[design.phi.start] += np.log(max(1 - total, LEAST_RESIDUAL**2)) / 2
     return found, variances
 
 
 def start(design: Design, marginal: Array) -> Array:
     """The `starting_values`, with these variances if the levels are independent."""
     found = starting_values(design, marginal)
-    if design.has_fields or any(term.structure.starts_from_data for term in design.terms):
+    if design.has_fields:
+        return found
+    part = some_clusters(design, design.n_rows // START_ROWS) or design
+    found[design.phi] += dispersions.given_effects(part, marginal)
+    if any(term.structure.starts_from_data for term in design.terms):
         return found
     moderate = TOTAL_SD**2 / len(design.column_terms)
-    part = some_clusters(design, design.n_rows // START_ROWS) or design
     rough = _variances(part, marginal, moderate)
     found, variances = _conditional(design, found, np.where(np.isfinite(rough), rough, moderate))
     variances = np.clip(variances, min(LEAST_SD**2, moderate), LARGEST_SD**2)
