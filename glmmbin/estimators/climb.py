@@ -7,7 +7,7 @@ import numpy as np
 from glmmbin._arrays import Array
 from glmmbin.design import Design
 from glmmbin.estimators.estimate import Run
-from glmmbin.likelihood.base import Likelihood, Refinement, sensitivity
+from glmmbin.likelihood.base import Kind, Likelihood, Refinement, sensitivity
 from glmmbin.optimise import newton
 
 LARGE_ROWS = 30_000  # from which one evaluation costs more than the care that saves it
@@ -51,6 +51,8 @@ def restricted_start(run: Run, likelihood: Likelihood, max_iter: int) -> Array:
     """The ML estimate, with its sds raised about as much as REML will."""
     design = run.design
     params = search(Run(design, run.start), likelihood, "", run.start, 0.1, max_iter).params
+    if likelihood.kind is Kind.QUADRATURE:  # its first nodes can be out by more than REML's change
+        params = with_refinement(likelihood, params, 0.1, max_iter, Run(design, params))[0].params
     for term, place in zip(design.terms, design.term_params, strict=True):
         factor = 1 + min(design.n_fixed / (2 * term.n_levels), 0.3)
         params[place] *= np.where(term.structure.pivots >= 0, factor, 1)
