@@ -62,3 +62,12 @@ def test_a_level_that_the_subsample_lacks_does_no_harm(monkeypatch):
     coefficients, sds = start("y ~ x + rare + (1|g)", data, "poisson")
     assert np.isfinite(coefficients).all()
     close(sds, 1, 0.25)
+
+
+@pytest.mark.parametrize(("family", "truth"), [("gaussian", 0.5), ("gamma", 6.0)])
+def test_a_dispersion_starts_near_the_one_within_the_levels(family, truth):
+    data, rng = simulate(1, groups=500, size=10), np.random.default_rng(0)
+    eta = rng.normal(0, 0.6, 500)[data.g] + 0.3 * data.x
+    noisy = rng.normal(eta, truth), np.exp(eta) * rng.gamma(truth, 1 / truth, len(eta))
+    coefficients, _ = start("y ~ x + (1|g)", data.assign(y=noisy[family == "gamma"]), family)
+    close(np.exp(coefficients[2]) / truth, 1, 0.2)

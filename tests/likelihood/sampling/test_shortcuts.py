@@ -1,0 +1,74 @@
+"""What the samplers leave out or round, set beside quadrature."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtri
+
+import glmmbin as gb
+from glmmbin._parallel import numerics
+from glmmbin.likelihood import choose
+from glmmbin.likelihood.base import Kind
+from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
+from glmmbin.likelihood.sampling import flows, importance, normals
+from glmmbin.optimise.evaluation import NoisyEvaluation
+from tests.support import close, design_of, left_side, simulate
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_fit():
+    with numerics():
+        yield
+
+
+def test_the_table_of_quantiles_keeps_the_normal_moments_and_the_tails():
+    points = np.arange(2**9, 2**normals.BITS, 2**10).reshape(1024, -1)
+    ours, exact = normals.quantiles(points), ndtri((points + 0.5) / 2**normals.BITS)
+    close([np.mean(ours**k - exact**k) for k in (1, 2)], 0, 1e-6)
+    close(np.mean(ours**4 - exact**4), 0, 2e-5)
+    close((ours - exact)[np.abs(exact) > 3], 0, 1e-15)
+
+
+def test_each_effect_has_one_point_in_each_equal_share_of_the_normal():
+    found = normals.evenly_spread(np.array([0, 0, 1, 0, 1]), 64, np.random.default_rng(0))
+    shares = np.searchsorted(ndtri(np.arange(1, 64) / 64), found)
+    assert (np.sort(shares) == np.arange(64)).all()
+
+
+@pytest.mark.parametrize(("size", "single"), [(1, True), (1e6, False)])
+def test_single_precision_serves_only_where_it_has_the_digits(size, single):
+    data, rng = simulate(0, "poisson"), np.random.default_rng(0)
+    data["y"] = rng.poisson(size * np.exp(0.5 * rng.normal(size=30)[data.g]))
+    fit = gb.glmm("y ~ 1 + (1|g)", data, "poisson")._fit
+    likelihood = GaussianLikelihood(fit.design, Kind.EP)
+    likelihood.surrogate(fit.estimate.params, 0.1)
+    gaussian = likelihood.parts[0].gaussian
+    assert (importance.quickest_ratio(gaussian) is not gaussian.ratio) == single
+
+
+@pytest.mark.parametrize(
+    ("family", "terms", "directions"),
+    [
+        ("poisson", "homcs(0 + factor(h)|g)", 2),
+        ("negative_binomial", "homcs(0 + factor(h)|g) + (0 + x|g)", 3),
+        ("binomial", "homdiag(0 + factor(h)|g)", 1),
+    ],
+)
+def test_a_patterns_own_directions_give_all_of_its_information(family, terms, directions):
+    data = simulate(2, family, size=9, inner_sd=0.8).assign(h=lambda own: own.index % 3)
+    design = design_of(f"{left_side(family)} ~ x + {terms}", data, family)
+    params = np.full(design.n_params, 0.45)  # far from the maximum, where the entries' scores count
+    rule = choose.with_structures(choose.gauss_hermite(design, 9), design)
+    exact, likelihood = rule.surrogate(params, 0), choose.choose(design, kind=Kind.SAMPLED)
+    point = likelihood.sample(params, 8192)
+    bases = flows.bases(design.linear, likelihood.inner.tangent)
+    assert sum(own.shape[1] for own in bases) == directions
+    assert (np.abs(point.score - exact.score) < 4 * np.sqrt(np.diag(point.score_noise))).all()
+    scale = np.sqrt(np.abs(np.diag(exact.information)))
+    close((point.information - exact.information) / np.outer(scale, scale), 0, 0.02)
+
+
+def test_a_scores_noise_reaches_the_information_in_bent_parameters():
+    """With ours = others^2, the information is less by twice the score."""
+    point = NoisyEvaluation(0.0, np.ones(1), np.eye(1), np.full((1, 1), 0.09), np.zeros((1, 1, 1)))
+    found = point.pulled_back(3 * np.eye(1), lambda scores: 2 * scores[..., None])
+    close([found.information[0, 0], np.linalg.norm(found.information_noise)], [7, 0.6], 1e-12)
