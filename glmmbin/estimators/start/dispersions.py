@@ -15,14 +15,14 @@ FEWEST_LEFT = 0.3  # of the rows, as degrees of freedom within the levels
 
 
 def _share_within(design: Design, slope: Array, weight: Array) -> float:
-    """The slopes' mean square once each level's effects are fitted, over that before."""
+    """The slopes' mean square once each level's effects are fitted, over what the fit expects."""
     left, degrees = slope, design.n_rows
     for term, z in zip(design.column_terms, design.z.T, strict=True):
         slopes, curvatures = (np.bincount(term.codes, z * own) for own in (left, z * weight))
         if degrees - (used := np.count_nonzero(curvatures)) > FEWEST_LEFT * design.n_rows:
             left = left - weight * z * (slopes / np.maximum(curvatures, 1e-300))[term.codes]
             degrees -= used
-    return float(left @ left / degrees / np.mean(slope**2))
+    return float(left @ left / degrees / weight.mean())
 
 
 def given_effects(design: Design, marginal: Array) -> Array:
