@@ -114,7 +114,7 @@ def gauss_hermite(
 def _automatic(design: Design, nesting: Nesting | None = None) -> Likelihood:
     """Quadrature that looks after its own counts of nodes."""
     found = gauss_hermite(design, nesting=nesting)
-    found.least = found.counts if found.recentres else None
+    found.first_counts = found.counts if found.recentres else None
     return with_structures(found, design)
 
 

@@ -80,6 +80,8 @@ class Work(NamedTuple):
     sums: Lanes  # (inner axes, inner axes): one row's expected derivatives
     means: Lanes  # (parameters,)
     scores: Lanes  # (1 + parameters, nodes)
+    variance: Lanes  # this and the next as in `Results`, for one group of leaves that are `alone`
+    hessian: Lanes
     places: Index  # (lanes,): the rows that are being fetched
 
 
@@ -93,7 +95,7 @@ def _dot(a: Lanes, b: Lanes) -> Lanes:
 
 @inner
 def exp(values: Lanes) -> Lanes:
-    """The exp of values of at most zero, to twelve digits."""
+    """The exp of values of at most 64, to twelve digits."""
     r = values * (1 / 256)
     s = r * r
     even = 1 + s * (1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800)))))
@@ -261,12 +263,21 @@ def _moments(mass: Lanes, work: Work, group: int, out: Lanes) -> None:
             out[a, b, group] += own * work.scales[a] * work.scales[b]
 
 
+@inner
+def _empty_into(out: Lanes, scale: Lanes, own: Lanes) -> None:
+    for p in range(len(out)):
+        for q in range(p + 1):
+            out[p, q] += scale * own[p, q]
+            own[p, q] = spread(0.0)
+
+
 @compiled
 def integrate(
     groups: Index,
     todo: Index,
     extent: int,
     reached: Array,
+    alone: bool,
     rows: Rows,
     axes: Axes,
     nodes: Nodes,
@@ -275,14 +286,17 @@ def integrate(
 ) -> None:
     """Integrate the (groups, lanes) leaves, in the groups `todo`, to that `extent`.
 
-    The information needs the (nodes above, leaves) joint weights with which they are
-    `reached`. It is added up as it comes, so below the first depth no row may then be missed.
+    The information needs the (nodes above, leaves) joint weights with which they are `reached`.
+    It is added up as it comes, so below the first depth no row may then be missed. For a leaf that
+    is `alone` in its tree the prior's weights will do, since its own integrals supply the rest.
     """
-    work, out = as_lanes(space), as_lanes(results)
+    work, out, size = as_lanes(space), as_lanes(results), nodes.above.shape[1]
+    variance, hessian = (work.variance, work.hessian) if alone else (out.variance, out.hessian)
     for group in todo:
-        leaves, whole = groups[group], True
+        leaves, whole, prior, posterior = groups[group], True, spread(0.0), spread(1e-300)
         fewest, count = _fetch(rows, leaves, work)
-        for above in range(nodes.above.shape[1]):
+        for turn in range(size):
+            above = (turn + size // 2) % size  # the middle node comes first, to scale the others
             _place(nodes, leaves, above, work)
             for r in range(count):
                 terms, check = work.terms[r], spread(np.nan)
@@ -302,7 +316,16 @@ def integrate(
                     out.means[p, above, group] = work.means[p]
             if extent == INFORMATION:
                 mass = load(reached, (above, WIDTH * group))
-                _variance(count, axes, mass, work, out.variance)
-                _hessian(count, axes, mass, work, out.hessian)
+                if alone:
+                    prior += mass
+                    rise = out.tops[above, group] - out.tops[size // 2, group]
+                    mass *= exp(rise) * out.totals[above, group]
+                    posterior += mass
+                _variance(count, axes, mass, work, variance)
+                _hessian(count, axes, mass, work, hessian)
                 _moments(mass, work, group, out.moments)
+        if alone:
+            scale = (1.0 if whole else 0.0) * prior / posterior
+            _empty_into(out.variance, scale, variance)
+            _empty_into(out.hessian, scale, hessian)
         out.failed[group] = not whole

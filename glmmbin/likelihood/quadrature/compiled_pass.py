@@ -86,15 +86,19 @@ class _Leaves:
             sums=lanes(*axes.second.shape),
             means=lanes(n_params),
             scores=lanes(1 + n_params, size),
+            variance=lanes(n_params, n_params),
+            hessian=lanes(len(axes.of), len(axes.of)),
             places=np.empty(WIDTH, int),
         )
         work.scales[:] = 1
         return work
 
-    def integrate(self, extent: int, above: Array) -> tuple[Array, compiled.Results]:
+    def integrate(
+        self, extent: int, above: Array | None = None, alone: bool = False
+    ) -> tuple[Array, compiled.Results]:
         """The (leaves, nodes above) log integrals, and all else that a pass of that extent finds.
 
-        `above` has the joint weights with which the leaves are reached, if it needs them.
+        The information needs the joint weights from `above`; or if they are `alone`, the prior's.
         """
         batch, axes, n_params = self.block.batch, self.axes, self.block.design.n_params
         shape, size = (self.nodes.above.shape[1], len(self.groups)), 1 + batch.forest.depth
@@ -109,7 +113,7 @@ class _Leaves:
             failed=np.empty(len(self.groups), bool),
         )
         reached = np.zeros((shape[0], self.groups.size * (extent == INFORMATION)))
-        if extent == INFORMATION:
+        if above is not None:
             reached[:, self.places] = above.T
         todo, work = np.arange(len(self.groups)), self._work(extent)
         regressors = batch.values if extent >= SCORES else batch.values[:0]
@@ -118,23 +122,38 @@ class _Leaves:
         while len(todo):
             rows = compiled.Rows(*own, batch.density.pieces, *self._given(todo, extent))
             compiled.integrate(
-                self.groups, todo, extent, reached, rows, axes, self.nodes, work, out
+                self.groups, todo, extent, reached, alone, rows, axes, self.nodes, work, out
             )
             if len(todo := np.flatnonzero(out.failed)):
                 kinds[out.missed] = 0
+                out.moments[:, :, todo if extent == INFORMATION else []] = 0
         sd = batch.placement[-1, -1].take(self.groups)
         return self.in_order(out.tops + np.log(out.totals * sd)).T, out
 
 
+def _with_information(leaves: _Leaves) -> tuple[Array, compiled.Results]:
+    """A pass of the full extent. Unless its leaves are alone, one for their weights comes first."""
+    block, forest = leaves.block, leaves.block.batch.forest
+    last, copies = forest.depth - 1, block.trees.copies[:, None]
+
+    def reached(integrals: Array) -> Array:
+        return kernel.reaching(block, kernel.weights(block, integrals, last)[2], last)
+
+    if not last:
+        return leaves.integrate(INFORMATION, copies)
+    if forest.n_leaves == forest.n_trees and not any(forest.weights):
+        none = np.zeros((len(copies), leaves.nodes.above.shape[1]))
+        integrals, found = leaves.integrate(INFORMATION, reached(none), alone=True)
+        if (found.tops - found.tops[len(found.tops) // 2]).max() < -compiled.NEGLIGIBLE:
+            return integrals, found
+    return leaves.integrate(INFORMATION, reached(leaves.integrate(INTEGRALS)[0]))
+
+
 def integrate(block: TreeBlock, full: bool) -> kernel.Pass:
     """One pass over a block whose nodes need not follow the posterior."""
-    last, above, leaves = block.batch.forest.depth - 1, block.trees.copies[:, None], _Leaves(block)
-    if full and last:
-        llf, conditional, joint = kernel.weights(block, leaves.integrate(INTEGRALS, above)[0], last)
-        above = kernel.reaching(block, joint, last)
-    integrals, found = leaves.integrate(INFORMATION if full else SCORES, above)
-    if not (full and last):
-        llf, conditional, joint = kernel.weights(block, integrals, last)
+    last, leaves = block.batch.forest.depth - 1, _Leaves(block)
+    integrals, found = _with_information(leaves) if full else leaves.integrate(SCORES)
+    llf, conditional, joint = kernel.weights(block, integrals, last)
     means = leaves.in_order(found.means).swapaxes(1, 2)
     score, variance = kernel.score_above(block, means, conditional, joint, full)
     if not full:

@@ -24,8 +24,6 @@ COMPILED_BLOCK = 16 * CACHE_SIZE  # where tables give most rows, so that few cel
 OFF_CENTRE, FAR_OFF = 0.25, 1.0  # sds: for nodes to be moved next time, and at once
 RECENTRINGS = 8
 ROUGH_MODES = 1.0  # sds: a last Newton step toward a mode that a search on its way takes on trust
-FAINT_LOADING, FAINT_SD = 0.05, 0.98  # of a large effect, at most; of the prior's sd, at least
-FAINT_NODES = 3  # which are exact at a variance of zero, as is the rule of two that checks them
 COMPILED_PARAMS = 32  # with more, the sums over rows suit BLAS
 
 
@@ -47,9 +45,6 @@ class Quadrature:
         self.copies = np.bincount(self._kinds, nesting.forest.weights.get(0)).astype(float)
         self.tree_rows = self.forest.to_trees(np.ones(len(self.forest.rows)))
         self.counts = np.full((self.forest.depth, len(kept)), nodes)
-        # If given, the `counts` until they are refined, and then their floor; but at faint depths.
-        self.least: Index | None = None
-        self.is_refined = False
         self.per_tree: Array = np.empty((0, 0))  # llf and score of each tree at the last evaluation
         self.expected_hessian: Array = np.empty((0, 0))  # of the complete data, likewise
         self._moments = np.empty((0, 0, 0))
@@ -99,9 +94,6 @@ class Quadrature:
                 batch.placement = adaptive_nodes.widened(batch.placement, batch.spans)
 
         map_blocks(move, self._batches)
-        if self.least is not None and (not self.is_refined or (self.counts < self.least).any()):
-            least = np.where(self._faint_depths()[:, None], FAINT_NODES, self.least)
-            self.counts = np.maximum(least, self.counts * self.is_refined)
 
     def _grows_large(self, counts: Index) -> bool:
         """Whether those counts are the first to repay compiled code, which then serves."""
@@ -156,14 +148,6 @@ class Quadrature:
                 batch.shifts = gaps if batch.shifts is None else batch.shifts + gaps
                 furthest = max(furthest, np.abs(gaps).max())
         return furthest
-
-    def _faint_depths(self) -> Mask:
-        """Those whose effects hardly move any eta, and keep their prior, as in a singular fit."""
-        largest = np.max([np.abs(b.rows.loadings).max(axis=1) for b in self._batches], axis=0)
-        if (found := largest < FAINT_LOADING * self.design.eta_scale).any():
-            for batch in self._batches:
-                found &= batch.placement[:, 1:].diagonal().min(axis=0) > FAINT_SD
-        return found
 
     def _evaluate(self, params: Array, rough: bool) -> Evaluation:
         self.place(params, rough)

@@ -16,13 +16,13 @@ from glmmbin.likelihood.quadrature import compiled, compiled_pass, integrator
 from tests.support import TOENAIL, close, design_of, left_side, load, simulate, with_zeros
 
 
-def both(design, params, monkeypatch):
+def both(design, params, monkeypatch, adaptive=True):
     found, blocks, integrate = [], [], compiled_pass.integrate
     monkeypatch.setattr(compiled_pass, "integrate", lambda *a: blocks.append(a) or integrate(*a))
     monkeypatch.setattr(tabulated, "FEWEST_CELLS", 0)
     for cells in (np.inf, 0):
         monkeypatch.setattr(integrator, "COMPILED_CELLS", cells)
-        rule, rng = choose.gauss_hermite(design), np.random.default_rng(0)
+        rule, rng = choose.gauss_hermite(design, None, adaptive), np.random.default_rng(0)
         rule.counts = rng.choice([3, 7, 13, 59][: 5 - rule.forest.depth], rule.counts.shape)
         with numerics():
             point = rule.evaluate(params)
@@ -68,11 +68,18 @@ def test_so_it_does_for_every_family(family, arguments, monkeypatch):
     np.testing.assert_allclose(quick, plain, rtol=1e-5, atol=1e-3)
 
 
-def test_an_eta_beyond_the_tables_is_left_to_the_family(monkeypatch):
-    design = design_of("y ~ x + (1|g)", simulate(1, size=30))
-    plain, quick = both(design, np.array([0, -300, 0.5]), monkeypatch)
+@pytest.mark.parametrize(("terms", "theta"), [("(1|g)", [0.5]), ("(1 + x||g)", [0.5, 0.4])])
+def test_an_eta_beyond_the_tables_is_left_to_the_family(terms, theta, monkeypatch):
+    design = design_of(f"y ~ x + {terms}", simulate(1, size=30))
+    plain, quick = both(design, np.array([0, -300, *theta]), monkeypatch)
     assert plain[0] < -1e5
     np.testing.assert_allclose(quick, plain, rtol=1e-7, atol=1e-5)
+
+
+def test_fixed_nodes_may_lie_far_from_a_large_clusters_mode(monkeypatch):
+    design = design_of("y ~ x + (1 + x||g)", simulate(1, groups=6, size=3_000, sd=3.0))
+    plain, quick = both(design, np.array([0.1, 0.3, 1.5, 0.1]), monkeypatch, adaptive=False)
+    np.testing.assert_allclose(quick, plain, rtol=1e-6, atol=1e-3)
 
 
 def test_toenail(monkeypatch):
@@ -96,7 +103,9 @@ def test_the_series_is_exp():
         for k in range(0, len(values), WIDTH):
             store(values, (k,), compiled.exp(lanes(values, (k,))))
 
-    values = np.append(np.linspace(compiled.NEGLIGIBLE, 0, 1004), [-65, -1e300, -np.inf, np.nan])
+    values = np.append(
+        np.linspace(-1, 1, 1004) * compiled.NEGLIGIBLE, [-65, -1e300, -np.inf, np.nan]
+    )
     expected = np.append(np.exp(values[:-4]), [0, 0, 0, np.nan])
     numba.njit(exponentiate)(values)
     np.testing.assert_allclose(values, expected, rtol=1e-11)
