@@ -19,7 +19,7 @@ def _share_within(design: Design, slope: Array, weight: Array) -> float:
     left, degrees = slope, design.n_rows
     for term, z in zip(design.column_terms, design.z.T, strict=True):
         slopes, curvatures = (np.bincount(term.codes, z * own) for own in (left, z * weight))
-        if degrees - (used := np.count_nonzero(curvatures)) > FEWEST_LEFT * design.n_rows:
+        if degrees - (used := int(np.count_nonzero(curvatures))) > FEWEST_LEFT * design.n_rows:
             left = left - weight * z * (slopes / np.maximum(curvatures, 1e-300))[term.codes]
             degrees -= used
     return float(left @ left / degrees / weight.mean())

@@ -45,7 +45,7 @@ class Density:
         found = self.family.log_density(obs, eta[:, None] + deviation, order)
         half = bundles.times(weight[..., None] / 2, deviation)
         value = half - slope[:, None]
-        terms = [value] if order == 0 else [value, found[1] + value + half]
+        terms: list[Array] = [value] if order == 0 else [value, found[1] + value + half]
         value *= deviation
         value += found[0]
         if order >= 2:
