@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmbin._arrays import Array, Mask
-from glmmbin.design import Design
+from glmmbin.design import Design, variance_components
 from glmmbin.estimators.estimate import Run
 from glmmbin.likelihood.base import Likelihood
 from glmmbin.optimise import boundary, monte_carlo_error, newton, se_error
@@ -97,8 +97,18 @@ class _Reading:
     @property
     def is_near(self) -> bool:
         """May the step be the last?"""
-        reach = _reach(self.design) if self.noise.error > NOISELESS else EXACT_REACH
+        if self.noise.error <= NOISELESS:
+            return self._is_settled or self._is_straight(EXACT_REACH)
+        reach = _reach(self.design)
         return self.size < max(reach, 1.5 * self.noise.error) or self._is_straight(reach)
+
+    @property
+    def _is_settled(self) -> bool:
+        """Is the step negligible, but in dispersions that would run on to their limit for ever?"""
+        design, covariance = self.design, self.noise.covariance
+        steps = variance_components.sensitivity(design, self.params, covariance) @ self.point.score
+        steps[design.phi][variance_components.vanished(design, covariance)] = 0
+        return bool(np.abs(steps).max(initial=0) < EXACT_REACH)
 
     def _is_straight(self, reach: float) -> bool:
         """Is the step under 1% of every sd? With many levels that is long in SEs, and yet safe."""

@@ -22,6 +22,19 @@ def alike_groups():
     return pd.concat([one.assign(g=g, item=(one.item + g) % 12 // 3) for g in range(12)])
 
 
+@pytest.mark.parametrize("family", ["negative_binomial", "negative_binomial_1", "beta_binomial"])
+def test_crossed_data_with_no_extra_spread_of_any_kind_converge_to_the_plain_model(family):
+    rows = np.arange(54)
+    data = pd.DataFrame({"a": rows // 3 % 3, "b": rows // 9, "y": 2 + rows % 3, "n": 6})
+    trials = family == "beta_binomial"
+    fit = gb.glmm(f"{'y/n' if trials else 'y'} ~ 1 + (1|a) + (1|b)", data, family)
+    limit = stats.binom(6, 0.5) if trials else stats.poisson(3)
+    assert fit.converged
+    assert not fit.variance_components.estimate.any()
+    close(fit.llf, limit.logpmf(data.y).sum(), 0.001)
+    close(fit.bse.iloc[0], (54 * limit.var()) ** -0.5, 1e-3)
+
+
 @pytest.mark.parametrize("method", ["auto", "laplace", "ep", "iwls", "em", "saem", "mcem", "pql"])
 def test_a_variance_of_zero_is_an_ordinary_result(method):
     data = alike_groups()
