@@ -1,6 +1,7 @@
 """Maximising the likelihood of a Gaussian approximation: Laplace's, or EP's."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,14 +12,13 @@ from glmmbin.estimators.estimate import Estimate, Run, fit_reml
 from glmmbin.estimators.start import magnitudes
 from glmmbin.likelihood.base import PRECISE, Kind, Likelihood, se_gap
 from glmmbin.likelihood.choose import with_structures
-from glmmbin.likelihood.gaussian import cross_products
+from glmmbin.likelihood.gaussian.cross_products import likelihood as cross_products
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.optimise import boundary, newton
 from glmmbin.optimise.accuracy import Accuracy
 
 TOLERANCE = 1e-3  # standard errors, by the stand-in for the information
 FINAL_TOLERANCE = 2e-3  # by the true curvature, after which one more step is taken
-UNSEEN = 1e-6  # of a large effect: a last step that changes no printed digit of an effect
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
@@ -66,7 +66,7 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
     params = boundary.snap(
         design, params + step if converged else params, covariance, FINAL_TOLERANCE
     )
-    if effects is None or np.abs(params - centre).max() > UNSEEN:
+    if effects is None or np.abs(params - centre).max() > cross_products.UNSEEN:
         effects = likelihood.effects(params)
     return Estimate(
         *likelihood.describe(),
@@ -85,12 +85,16 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
 
 
 def _by_cross_products(run: Run, max_iter: int) -> Estimate | None:
-    """The estimate by Newton's method; None, if those sums lose too many digits on the way."""
-    design, linear = run.design, cross_products.CrossProducts(run.design.linear)
-    likelihood, own = with_structures(linear, design), replace(run, history=[])
-    if linear.is_stiff(design.linear_params(run.start)):
+    """The estimate by Newton's method; None, if those sums do not suit or lose too many digits."""
+    design, linear = run.design, cross_products.of(run.design.linear)
+    if not linear or linear.is_stiff(design.linear_params(run.start)):
         return None
-    found = climb.search(own, likelihood, "closed form", run.start, PRECISE, min(max_iter, 30))
+    likelihood, own = with_structures(linear, design), replace(run, history=[])
+    search = partial(climb.search, own, likelihood, "closed form")
+    start, tolerance, most = run.start, PRECISE, min(max_iter, 30)
+    if linear.solver.is_dear:  # so the exact information is taken once, as a rule
+        start, tolerance = search(start, cross_products.ROUGH, most // 2).params, FINAL_TOLERANCE
+    found = search(start, tolerance, most)
     if not found.converged or linear.is_stiff(design.linear_params(found.params)):
         return None
     run.history.extend(own.history)
@@ -106,8 +110,7 @@ def _by_cross_products(run: Run, max_iter: int) -> Estimate | None:
 def fit(run: Run, kind: Kind, max_iter: int) -> Estimate:
     def fit_one(run: Run) -> Estimate:
         design, linear = run.design, GaussianLikelihood(run.design.linear, kind)
-        suited = kind is Kind.CLOSED_FORM and cross_products.suits(linear.design)
-        if suited and (found := _by_cross_products(run, max_iter)):
+        if kind is Kind.CLOSED_FORM and (found := _by_cross_products(run, max_iter)):
             return found
         if design.is_gaussian and design.is_linear and design.phi_start.size:
             run = replace(run, start=magnitudes.start(linear, run.start))

@@ -58,7 +58,7 @@ def _series(design: Design) -> Autoregressive | None:
     return None
 
 
-def _ordered_groupings(design: Design) -> tuple[list[int], list[list[int]]]:
+def ordered_groupings(design: Design) -> tuple[list[int], list[list[int]]]:
     """The grouping with most independent effects, whose block stays banded; and the others."""
     terms, banded = design.column_terms, _series(design) is not None
 
@@ -88,7 +88,7 @@ class Layout:
         self.algebra = algebra
         self.densities = densities or Densities(whole, 0)
         design = whole.take(rows)
-        self.first, others = _ordered_groupings(design)
+        self.first, others = ordered_groupings(design)
         # With no first grouping, runs of rows stand in for its levels, as units of work.
         codes = (
             design.column_terms[self.first[0]].codes if self.first else np.arange(len(rows)) >> 12
@@ -143,7 +143,7 @@ class Layout:
 def dense_effects(design: Design, component: Index) -> Array:
     """Each component's number of effects outside the first grouping."""
     dense = np.zeros(component.max() + 1)
-    for columns in _ordered_groupings(design)[1]:
+    for columns in ordered_groupings(design)[1]:
         dense += len(columns) * np.bincount(design.column_terms[columns[0]].by_level(component))
     return dense
 

@@ -1,38 +1,105 @@
 """The closed form from cross-products, against the sparse factor and a dense normal density."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import glmmbin as gb
+from glmmbin.design.nesting import components
+from glmmbin.estimators import laplace_ep
 from glmmbin.likelihood.base import Kind
-from glmmbin.likelihood.gaussian import cross_products
+from glmmbin.likelihood.gaussian.cross_products import absorbed, coupling, sums
+from glmmbin.likelihood.gaussian.cross_products import likelihood as cross_products
+from glmmbin.likelihood.gaussian.cross_products.components import ComponentSolver
+from glmmbin.likelihood.gaussian.layout import ordered_groupings
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from tests.support import close, design_of, gradient, pedigree, simulate
 
 DATA = simulate(1, "gaussian", groups=9, slope_sd=0.5, inner_sd=0.7).drop([0, 1, 2, 9, 20])
-DATA = DATA.assign(w=1 + DATA.item % 3)
+DATA = DATA.assign(w=1 + DATA.item % 3, other=DATA.index * 7 % 5)
+TERMS = [
+    "(1|g)",
+    "(x|g)",
+    "(x|g) + (1|h)",
+    "(1|g) + (x|h)",
+    "(x||g) + (1|item)",
+    "(x|g) + (x|item) + (1|other)",
+    "(1|item) + (0 + x|g) + (x + w|other) + (1|g)",
+]
 
 
-@pytest.mark.parametrize("reml", [False, True])
-@pytest.mark.parametrize("weights", [None, "frequency", "precision"])
-@pytest.mark.parametrize("terms", ["(1|g)", "(x|g) + (1|h)", "(x||g) + (1|item)"])
-def test_the_likelihood_and_its_derivatives(terms, weights, reml):
-    given = {"weights": "w", "weight_type": weights} if weights else {}
-    design = design_of(f"y ~ x + offset(item / 5) + {terms}", DATA, "gaussian", **given)
-    design = design.with_beta_random() if reml else design
-    params, factored = (
-        np.linspace(-0.4, 0.9, design.n_params),
-        GaussianLikelihood(design, Kind.LAPLACE),
-    )
-    assert cross_products.suits(design)
-    crossed = cross_products.CrossProducts(design)
+@pytest.fixture(params=["components", "pairs", "dense"])
+def solver(request, monkeypatch):
+    """Each of the solvers in turn, and for the absorbing one each form of its coupling."""
+
+    def chosen(design, *_):
+        if request.param == "components":
+            owner = np.empty(sums.first_effects(design)[-1], int)
+            owner[sums.row_effects(design)] = components(design)[:, None]
+            return partial(ComponentSolver, design, owner=owner)
+        return partial(absorbed.AbsorbingSolver, design, first=ordered_groupings(design)[0])
+
+    monkeypatch.setattr(cross_products, "_solver", chosen)
+    monkeypatch.setattr(coupling, "FULL", 2 * (request.param == "pairs"))
+
+
+def agrees_with_the_rows(design, params):
+    crossed, factored = cross_products.of(design), GaussianLikelihood(design, Kind.LAPLACE)
     found, expected = crossed.surrogate(params, 0), factored.surrogate(params, 0)
     for ours, theirs in zip(crossed.effects(params), factored.effects(params), strict=True):
         close(ours.mean, theirs.mean, 1e-8)
         close(ours.covariance, theirs.covariance, 1e-8)
     close([found.llf, *found.score], [expected.llf, *expected.score], 1e-8)
     close(found.information, -gradient(lambda p: factored.surrogate(p, 0).score, params), 1e-5)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize(
+    ("terms", "weights"),
+    [*((terms, None) for terms in TERMS), (TERMS[2], "frequency"), (TERMS[4], "precision")],
+)
+def test_the_likelihood_and_its_derivatives(solver, terms, weights, reml):
+    given = {"weights": "w", "weight_type": weights} if weights else {}
+    design = design_of(f"y ~ x + offset(item / 5) + {terms}", DATA, "gaussian", **given)
+    design = design.with_beta_random() if reml else design
+    agrees_with_the_rows(design, np.linspace(-0.4, 0.9, design.n_params))
+
+
+@pytest.mark.parametrize("faint", [0, 1e-9])
+@pytest.mark.parametrize("entries", [[0], [2], [3], [5], [6], [3, 4, 5], range(7)], ids=str)
+def test_a_singular_covariance_keeps_its_digits(solver, entries, faint):
+    design = design_of(f"y ~ x + {TERMS[5]}", DATA, "gaussian").with_beta_random()
+    params = np.linspace(0.2, 0.9, design.n_params)
+    params[design.theta][list(entries)] = faint
+    agrees_with_the_rows(design, params)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("levels", [20, 450])
+def test_a_large_crossed_fit_is_that_of_the_rows(levels, reml, monkeypatch):
+    rng = np.random.default_rng(levels)
+    a, b, x = rng.integers(900, size=2500), rng.integers(levels, size=2500), rng.normal(size=2500)
+    y = rng.normal(x + rng.normal(size=900)[a] + rng.normal(size=levels)[b] / 2)
+    model = gb.GLMM("y ~ x + (1|a) + (1|b)", {"y": y, "x": x, "a": a, "b": b}, "gaussian")
+    with monkeypatch.context() as patch:
+        patch.delattr(laplace_ep, "_fit")
+        found = model.fit(reml=reml)
+    monkeypatch.setattr(cross_products, "of", lambda design: None)
+    expected = model.fit(reml=reml)
+    close(found.llf, expected.llf, 1e-5)
+    close(found.tidy().estimate, expected.tidy().estimate, 1e-5)
+    close(found.tidy().se / expected.tidy().se, 1, 1e-3)
+    close(found.ranef()["b"], expected.ranef()["b"], 1e-4)
+
+
+def test_with_too_many_pairs_a_fit_works_from_the_rows(monkeypatch):
+    data = simulate(2, "gaussian", groups=300, size=4).assign(b=lambda rows: rows.index % 97)
+    expected = gb.glmm("y ~ x + (1|g) + (1|b)", data, "gaussian")
+    monkeypatch.setattr(coupling, "MAX_PAIRS", 100)
+    assert not cross_products.of(design_of("y ~ x + (1|g) + (1|b)", data, "gaussian"))
+    close(gb.glmm("y ~ x + (1|g) + (1|b)", data, "gaussian").llf, expected.llf, 1e-5)
 
 
 def test_a_fit_has_the_height_of_the_dense_density():
@@ -49,8 +116,7 @@ def test_a_known_matrix_is_turned_to_its_eigenvectors(reml):
     formula = "y ~ x + offset(item) + known(1|animal)"
     design = design_of(formula, data[3:], "gaussian", covariance={"animal": matrix})
     design = design.with_beta_random() if reml else design
-    assert cross_products.suits(design)
     params = np.linspace(-0.4, 0.9, design.n_params)
-    found = cross_products.CrossProducts(design).surrogate(params, 0)
+    found = cross_products.of(design).surrogate(params, 0)
     expected = GaussianLikelihood(design, Kind.LAPLACE).surrogate(params, 0)
     close([found.llf, *found.score], [expected.llf, *expected.score], 1e-6)

@@ -1,0 +1,1 @@
+"""The closed form of a normal response, from sums over the rows that are taken once."""

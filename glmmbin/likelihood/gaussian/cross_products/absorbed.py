@@ -1,0 +1,233 @@
+"""The solver for large components: the largest grouping is absorbed, and the rest is dense.
+
+With A_g, E and H for the blocks of Z'WZ within a level of the first grouping, across, and among
+the rest, and G_1 for a level's covariance,
+
+    R_g = inv(I + A_g G_1),   F = R E,   M = H - E' G_1 F,   S = inv(L' M L + I)
+
+where L is a root of the rest's covariance. In coordinates that L whitens, the blocks of K are
+
+    R A - F S F',   F S,   I - S
+
+L has orthogonal columns, none quite zero. An entry of S then keeps its digits however faint its
+effects are, so those coordinates can be left by a division, even at a singular fit.
+"""
+
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glmmbin._arrays import Array, Index, slices
+from glmmbin._parallel import map_blocks
+from glmmbin.design import Design
+from glmmbin.likelihood.effects import Effects
+from glmmbin.likelihood.gaussian import dense
+from glmmbin.likelihood.gaussian.cholesky import MILD
+from glmmbin.likelihood.gaussian.cross_products import sums
+from glmmbin.likelihood.gaussian.cross_products.coupling import Coupling
+from glmmbin.likelihood.gaussian.cross_products.sums import ChangeSums, Solver, Sums
+
+FAINTEST = 1e-20  # an sd that stands for zero
+DEAR_EFFECTS = 200  # outside the first grouping
+THIN = 0.02  # the share of a square matrix that is not zero, up to which it multiplies as sparse
+
+
+class _Span(NamedTuple):
+    """The first grouping, or one other term. Its effects lie at `places`, level by level."""
+
+    columns: Index
+    places: slice
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.places.stop - self.places.start) // len(self.columns), len(self.columns)
+
+    def of(self, values: Array) -> Array:
+        """Its (levels, columns, k) view of (effects, k) values."""
+        return values[self.places].reshape(*self.shape, values.shape[1])
+
+    def within(self, matrices: Array) -> Array:
+        """Its block of (..., columns, columns) matrices."""
+        return matrices[..., self.columns[:, None], self.columns]
+
+
+def _times(blocks: Array, values: Array) -> Array:
+    """`blocks @ values`, which is slow for blocks of one number."""
+    return blocks * values if blocks.shape[-1] == 1 else blocks @ values
+
+
+def _paired(products: Array, left: Array, right: Array) -> Array:
+    """The sum of left[j, a, b] products[a, b, c, d] right[k, c, d], for each j and k."""
+    return np.tensordot(np.tensordot(left, products), right, ((1, 2), (1, 2)))
+
+
+def _product(left: Array, right: Array) -> Array:
+    """`left @ right` for large square matrices."""
+    if len(left) <= dense.WHOLE:
+        return left @ right
+    if np.count_nonzero(left) < THIN * left.size:
+        left = sparse.csr_array(left)
+    halves = slices(len(right), -(-len(right) // 2))
+    return np.concatenate(map_blocks(lambda rows: left[rows] @ right, halves))
+
+
+class AbsorbingSolver(Solver):
+    def __init__(self, design: Design, given: Sums, first: list[int]) -> None:
+        """`first` has the columns of the grouping to absorb."""
+        self._design, self._cc, size = design, given.cc, len(first)
+        columns = [
+            np.array(first),
+            *(np.r_[c] for c in design.term_columns if c.start not in first),
+        ]
+        numbers = [sums.level_effects(design, own).ravel() for own in columns]
+        ends = np.cumsum([0, *map(len, numbers)]).tolist()
+        self._spans = list(map(_Span, columns, map(slice, ends, ends[1:])))
+        self._order, self._n_first = np.concatenate(numbers), ends[1]
+        # The same terms, as they lie among the rest alone.
+        rest = [end - ends[1] for end in ends[1:]]
+        self._rest = list(map(_Span, columns[1:], map(slice, rest, rest[1:])))
+        self._zz, self._zc = given.zz[self._order][:, self._order], given.zc[self._order]
+        own = self._zz[: ends[1], : ends[1]].tocoo()
+        self._within = np.zeros((ends[1] // size, size, size))
+        self._within[own.row // size, own.row % size, own.col % size] = own.data
+        self._coupling = Coupling(self._zz[: ends[1], ends[1] :], size)
+        self._among = self._zz[ends[1] :, ends[1] :].toarray()
+        self.is_dear = rest[-1] > DEAR_EFFECTS
+
+    def _on_rest(self, blocks: list[Array], values: Array) -> Array:
+        """The (rest, k) values, with each term's levels multiplied by its block, in place."""
+        for span, block in zip(self._rest, blocks, strict=True):
+            own = span.of(values)
+            own[:] = _times(block, own)
+        return values
+
+    def _congruent(self, blocks: list[Array], matrix: Array) -> Array:
+        """B matrix B' in place, where B has each term's block at each of its levels."""
+        for span, block in zip(self._rest, blocks, strict=True):
+            if len(block) == 1:
+                matrix[span.places] *= block[0, 0]
+                matrix[:, span.places] *= block[0, 0]
+                continue
+            for own in (span.of(matrix), span.of(matrix.T)):
+                own[:] = block @ own
+        return matrix
+
+    def move(self, factor: Array, precision: float) -> tuple[float, Array]:
+        first = self._spans[0]
+        self._factor, self._precision, root = factor, precision, first.within(factor)
+        ratio = np.eye(len(root)) + _times(precision * self._within, root @ root.T)
+        single = len(root) == 1
+        self._shrink = 1 / ratio if single else np.linalg.inv(ratio)
+        self._gain = _times(root @ root.T, self._shrink)
+        log_det = np.log(ratio if single else np.linalg.det(ratio)).sum() + self._factor_rest()
+        self._j, explained = self._solved(self._zc)
+        self._k_within = self._level_blocks()
+        return float(log_det), precision * (self._cc - self._zc.T @ explained)
+
+    def _factor_rest(self) -> float:
+        """-log det S. It sets S, the diagonal of I - S, and the roots."""
+        self._roots, self._unroots = list[Array](), list[Array]()
+        for span in self._rest:
+            axes, sds, _ = np.linalg.svd(span.within(self._factor))
+            self._roots.append(axes * (sds := np.maximum(sds, FAINTEST)))
+            self._unroots.append(axes / sds)
+        data = self._coupling.gram(-self._precision * self._gain)
+        data += self._among
+        self._congruent([np.sqrt(self._precision) * root.T for root in self._roots], data)
+        if not len(data):
+            self._s, self._lost = data, np.empty(0)
+            return 0.0
+        whole = data.copy()
+        whole[np.diag_indices(len(data))] += 1
+        white = dense.inverse_root(whole, data.diagonal().max() < MILD)
+        self._s = dense.inner(white)
+        self._lost = np.einsum("ij,ij->i", data, self._s)  # with no 1 to cancel
+        return float(-2 * np.log(white.diagonal()).sum())
+
+    def _solved(self, totals: Array) -> tuple[Array, Array]:
+        """Z' inv(V) v and G times that, from the (effects, k) `totals` Z'Wv of a unit precision."""
+        across, precision, first = self._coupling.matrix, self._precision, self._spans[0]
+        own, flat = precision * first.of(totals), (self._n_first, totals.shape[1])
+        left = totals[self._n_first :] - across.T @ _times(self._gain, own).reshape(flat)
+        white = self._s @ self._on_rest([precision * root.T for root in self._roots], left)
+        rest = self._on_rest(self._roots, white.copy())
+        own -= precision * (across @ rest).reshape(own.shape)
+        found = _times(self._shrink, own).reshape(flat), self._on_rest(self._unroots, white)
+        return np.concatenate(found), np.concatenate([_times(self._gain, own).reshape(flat), rest])
+
+    def _level_blocks(self) -> list[Array]:
+        """Each span's (levels, columns, columns) blocks of K. It sets the first one's two parts."""
+        pull = self._precision * self._shrink
+        self._alone = _times(pull, self._within)
+        shared = self._coupling.blocks(self._congruent(self._roots, self._s.copy()))
+        self._shared = _times(_times(pull, shared), pull.swapaxes(1, 2))
+        found = [self._alone - self._shared]
+        for span, unroot in zip(self._rest, self._unroots, strict=True):
+            places = np.arange(span.places.start, span.places.stop).reshape(-1, len(unroot))
+            white = -self._s[places[:, :, None], places[:, None]]
+            np.einsum("laa->la", white)[:] = self._lost[places]
+            found.append(unroot @ white @ unroot.T)
+        return found
+
+    def change_sums(self, changes: Array, mixing: Array, rough: bool) -> ChangeSums:
+        slopes, along = np.zeros(changes.shape[1:]), np.zeros((len(changes), *mixing.shape))
+        rough = rough and self.is_dear
+        mixed = self._j @ mixing
+        wanted = mixed[:, -1:] if rough else mixed
+        moved = np.zeros((len(mixed), len(changes) * wanted.shape[1]))
+        for span, blocks in zip(self._spans, self._k_within, strict=True):
+            own, j, size = span.within(changes), span.of(self._j), len(span.columns)
+            products = np.tensordot(j, span.of(mixed), (0, 0))
+            along += np.einsum("jab,acbr->jcr", own, products)
+            outer = np.einsum("cr,acbr->ab", mixing, products)
+            slopes[np.ix_(span.columns, span.columns)] = outer - blocks.sum(axis=0)
+            each = np.tensordot(span.of(wanted), own, (1, 2)).transpose(0, 3, 2, 1)
+            span.of(moved)[:] = each.reshape(len(j), size, -1)
+        squares = moved.T @ self._solved(self._zz @ moved)[0]
+        squares = np.einsum("jrkr->jk", squares.reshape(2 * (len(changes), wanted.shape[1])))
+        return ChangeSums(slopes, along, squares, None if rough else self._traces(changes))
+
+    def _traces(self, changes: Array) -> Array:
+        """trace(K dG_j K dG_k), from each block of K."""
+        moving = [np.flatnonzero(span.within(changes).any(axis=(1, 2))) for span in self._spans]
+        own, *others = (s.within(changes[j]) for s, j in zip(self._spans, moving, strict=True))
+        white = [root.T @ change @ root for root, change in zip(self._unroots, others, strict=True)]
+        found, turned = np.zeros((len(changes), len(changes))), self._turned(own)
+        pairs = np.tensordot(self._alone - 2 * self._shared, self._alone, (0, 0))
+        found[np.ix_(moving[0], moving[0])] = _paired(pairs.transpose(1, 2, 3, 0), own, own)
+        for j, one in zip(moving[0], turned, strict=True):
+            columns = np.ascontiguousarray(one.T)
+            found[j, moving[0]] += np.tensordot(turned, columns)
+            for span, change, some in zip(self._rest, white, moving[1:], strict=True):
+                across = np.einsum("lar,lbr->ab", span.of(columns), span.of(self._s))
+                found[j, some] = found[some, j] = np.tensordot(change, across)
+        lost = -self._s
+        lost[np.diag_indices(len(lost))] = self._lost
+        terms = zip(self._rest, white, moving[1:], strict=True)
+        for (one, left, rows), (other, right, cols) in combinations_with_replacement(terms, 2):
+            block = lost[one.places, other.places].reshape(*one.shape, *other.shape)
+            squares = np.tensordot(block, block, ((0, 2), (0, 2))).swapaxes(1, 2)
+            found[np.ix_(rows, cols)] = found.T[np.ix_(rows, cols)] = _paired(squares, left, right)
+        return (found + found.T) / 2
+
+    def _turned(self, changes: Array) -> Array:
+        """F' change F S, for each change in the first grouping's covariance."""
+        pull, found = self._precision * self._shrink, np.empty((len(changes), *self._s.shape))
+        for change, out in zip(changes, found, strict=True):
+            gram = self._coupling.gram(_times(pull.swapaxes(1, 2), _times(change, pull)))
+            out[:] = _product(self._congruent([root.T for root in self._roots], gram), self._s)
+        return found
+
+    def effects(self, mixing: Array) -> list[Effects]:
+        found, mixed = dict[int, Effects](), self._j @ mixing
+        for span, blocks in zip(self._spans, self._k_within, strict=True):
+            root = span.within(self._factor)
+            moves = _times(root.T, span.of(mixed))
+            errors = moves[..., :-1] @ moves[..., :-1].swapaxes(1, 2)
+            covariance = np.eye(len(root)) - root.T @ blocks @ root + errors
+            for k, columns in enumerate(self._design.term_columns):
+                if len(own := np.flatnonzero(np.isin(span.columns, np.r_[columns]))):
+                    found[k] = Effects(moves[:, own, -1], covariance[:, own[:, None], own])
+        return [found[k] for k in range(len(found))]

@@ -1,0 +1,218 @@
+"""A normal response's likelihood, with its exact score and information (Harville 1977).
+
+A `Solver` gives the derivatives in the random effects' covariance. Those in the residual sd come
+free: a common factor on it and on Lambda only scales V.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import eigh
+
+from glmmbin._arrays import Array
+from glmmbin.design import Design
+from glmmbin.design.nesting import components
+from glmmbin.likelihood import louis
+from glmmbin.likelihood.base import Kind, Likelihood
+from glmmbin.likelihood.effects import Effects
+from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.gaussian.cross_products import sums
+from glmmbin.likelihood.gaussian.cross_products.absorbed import AbsorbingSolver
+from glmmbin.likelihood.gaussian.cross_products.components import ComponentSolver
+from glmmbin.likelihood.gaussian.cross_products.coupling import TooManyPairsError
+from glmmbin.likelihood.gaussian.cross_products.sums import Solver, Sums, inner
+from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
+from glmmbin.links import LOG_ROOT_2PI
+from glmmbin.optimise.evaluation import Evaluation
+
+MAX_CELLS = 3e7  # of a solver's largest array
+MAX_EFFECTS = 150  # of one component, for a dense matrix of it
+FEW_CELLS = 30_000  # of those matrices, which take less time than setting up another solver
+FEW_DENSE = 500  # effects that may share a dense matrix, though they are of separate components
+MAX_TURNED = 5_000  # rows, whose covariance is then a dense matrix
+STIFF = 1e5  # the data's precision over the prior's, up to which these differences keep ten digits
+ROUGH = 0.01  # standard errors: a tolerance from which the information need not be exact
+UNSEEN = 1e-6  # of a large effect: a move that changes no printed digit of an effect
+
+
+def _parts(design: Design) -> tuple[Design, Array]:
+    """The design without any flat term, and the columns of the fixed effects."""
+    if design.has_random_beta:
+        return replace(design, terms=design.terms[:-1]), design.terms[-1].z
+    return design, design.x
+
+
+def _turns(design: Design) -> bool:
+    """Is its only term one effect with a known matrix, on rows of one weight?"""
+    term, *others = _parts(design)[0].terms
+    if others or not term.field or term.field.n_params or term.structure.size > 1:
+        return False
+    if design.has_sparse_fields:
+        return False
+    alike = np.ptp(design.y[:, 1]) == 0 and design.extra_offset is None
+    return bool(alike and design.n_rows <= min(2 * term.n_levels, MAX_TURNED))
+
+
+def _turned(design: Design) -> Design:
+    """The design on the eigenvectors of its rows' covariance, where they are independent."""
+    term, *flat = design.terms
+    assert term.field is not None
+    matrix = term.field.matrix(np.empty(0))[np.ix_(term.codes, term.codes)] * term.z * term.z.T
+    values, vectors = eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
+    own = replace(
+        term, codes=np.arange(len(values)), z=np.sqrt(values.clip(0))[:, None], field=None
+    )
+    return replace(
+        design,
+        y=np.column_stack([(design.y[:, 0] - design.offset) @ vectors, design.y[:, 1]]),
+        offset=0 * design.offset,
+        x=vectors.T @ design.x,
+        terms=(own, *(replace(t, z=vectors.T @ t.z) for t in flat)),
+    )
+
+
+def _solver(design: Design, fixed: int, integrated: bool) -> "partial[Solver] | None":
+    """What makes the quicker solver of the sums; or None, if neither suits."""
+    component, count = components(design), len(design.entries[0])
+    owner = np.empty(sums.first_effects(design)[-1], int)
+    owner[sums.row_effects(design)] = component[:, None]
+    sizes = np.bincount(owner).astype(float)
+    cells = count * sizes @ (sizes + fixed) if sizes.max() <= MAX_EFFECTS else np.inf
+    by_component = partial(ComponentSolver, design, owner=owner) if cells < MAX_CELLS else None
+    if cells < FEW_CELLS:
+        return by_component
+    first, each = layout.ordered_groupings(design)[0], layout.dense_effects(design, component)
+    dense = each.sum()
+    if not integrated and dense**3 > FEW_DENSE**3 + 4 * (each**3).sum():  # its parts are quicker
+        return by_component
+    squares = np.isin(design.entries[0], first).sum() * dense**2
+    own = max(squares, count * len(owner) * (1 + fixed * integrated))
+    if own > MAX_CELLS or (by_component and squares * max(1, dense / 300) > cells / 2):
+        return by_component
+    return partial(AbsorbingSolver, design, first=first)
+
+
+def of(design: Design) -> "CrossProducts | None":
+    """The likelihood of a `linear` design, if it is normal with one residual sd and not too big."""
+    one_sd = design.extra.shape[::2] == (1, 1) and np.ptp(design.extra) == 0
+    if not (design.is_gaussian and one_sd and _parts(design)[0].terms):
+        return None
+    if design.has_fields and not _turns(design):
+        return None
+    rows = _turned(design) if design.has_fields else design
+    (plain, x), (values, counts) = _parts(rows), rows.y.T
+    if not (make := _solver(plain, x.shape[1], design.has_random_beta)):
+        return None
+    offset = np.zeros(len(x)) if rows.extra_offset is None else rows.extra_offset[:, 0]
+    given = Sums.of(plain, np.column_stack([x, values - rows.offset]), counts * np.exp(-2 * offset))
+    try:
+        return CrossProducts(design, make(given), given.zz.diagonal().max())
+    except TooManyPairsError:
+        return None
+
+
+class CrossProducts(Likelihood):
+    kind = Kind.CLOSED_FORM
+
+    def __init__(self, design: Design, solver: Solver, largest: float) -> None:
+        """`largest` is the most weight that the rows of one effect have."""
+        self.design, self.solver, self._largest = design, solver, largest
+        self._factored = GaussianLikelihood(design, Kind.CLOSED_FORM)
+        self._plain, counts = _parts(design)[0], design.y[:, 1]
+        self._n, offset = counts.sum(), design.extra_offset
+        self._constant = 0.0 if offset is None else -counts @ offset[:, 0]
+        self._at: Array = np.full(1, np.nan)
+
+    def describe(self) -> tuple[str, str]:
+        return self._factored.describe()
+
+    def _move(self, params: Array, slack: float = 0.0) -> None:
+        """Put the solver at the variances of `params`, unless it is within `slack` of them."""
+        variances = params[self.design.beta.stop :]
+        if not np.abs(variances - self._at).max() <= slack:
+            self._at, precision = np.full(1, np.nan), np.exp(-2 * self._log_sd(params))
+            self._log_det, self._total = self.solver.move(self._plain.factor(params), precision)
+            self._at = variances.copy()
+
+    def effects(self, params: Array) -> list[Effects]:
+        if self.design.has_fields:  # its rows were turned
+            return self._factored.effects(params)
+        self._move(params, UNSEEN * self.solver.is_dear)
+        found = self.solver.effects(mixing := self._mixing(params, self._total))
+        if self.design.has_random_beta:
+            root = mixing[:-1, :-1]
+            found.append(Effects(-mixing[None, :-1, -1], (root @ root.T)[None]))
+        return found
+
+    def _log_sd(self, params: Array) -> float:
+        return float(self.design.extra[0, 0] @ params[self.design.phi])
+
+    def _mixing(self, params: Array, total: Array) -> Array:
+        """What makes of C the residual, and under REML the fixed effects' errors before it."""
+        size = len(total) - 1
+        found = np.zeros((size + 1, 1 + size * self.design.has_random_beta))
+        if self.design.has_random_beta:
+            found[:size, :size] = root = np.linalg.inv(np.linalg.cholesky(total[:size, :size])).T
+            found[:size, -1] = -root @ (root.T @ total[:size, size])
+        else:
+            found[:size, -1] = -params[self.design.beta]
+        found[-1, -1] = 1
+        return found
+
+    def is_stiff(self, params: Array) -> bool:
+        """Would the differences lose too many digits there?"""
+        precision = np.exp(-2 * self._log_sd(params))
+        largest = max(np.abs(params[self.design.theta]).max(), 1e-3) ** 2
+        return not precision * self._largest * largest < STIFF
+
+    def surrogate(self, params: Array, tolerance: float) -> Evaluation:
+        try:
+            return self._evaluate(params, tolerance >= ROUGH).penalised(self.design.penalty, params)
+        except np.linalg.LinAlgError:  # a trial step so wild that the precision overflowed
+            return Evaluation(-np.inf, params * np.nan, np.outer(params, params) * np.nan)
+
+    def _evaluate(self, params: Array, rough: bool) -> Evaluation:
+        self._move(params)
+        design, (rows, columns), factor = (
+            self.design,
+            self._plain.entries,
+            self._plain.factor(params),
+        )
+        theta, log_sd = params[design.theta], self._log_sd(params)
+        log_det, total, integrated = self._log_det, self._total, design.has_random_beta
+        size, mixing = len(total) - 1, self._mixing(params, total)
+        if integrated:
+            log_det -= 2 * (np.log(np.diag(mixing)[:size]).sum() + size * LOG_ROOT_2PI)
+        on_beta, n = total[:size] @ mixing[:, -1], self._n - size * integrated
+        squares = mixing[:, -1] @ total @ mixing[:, -1]
+
+        units = np.zeros((len(theta), *factor.shape))  # Lambda's derivatives
+        units[np.arange(len(theta)), rows, columns] = 1
+        changes = units @ factor.T + factor @ units.swapaxes(1, 2)
+        slopes, along, products, traces = self.solver.change_sums(changes, mixing, rough)
+        score, mixed = (slopes @ factor)[rows, columns], mixing.T @ along
+        errors, fitted = mixed[:, :-1, :-1], mixed[:, :-1, -1]
+        curvature = fitted @ fitted.T - products
+        if traces is None:  # the average information of Gilmour, Thompson and Cullis (1995)
+            curvature /= 2
+        else:
+            curvature += (traces + inner(errors, errors)) / 2
+        curvature += slopes[rows[:, None], rows] * (columns[:, None] == columns)
+
+        # The derivatives along the path on which Lambda and the residual sd grow together.
+        in_sd = squares - n - theta @ score
+        with_theta = -mixed[:, -1, -1] - score - curvature @ theta
+        twice = -2 * squares - theta @ (score + curvature @ theta + 2 * with_theta)
+        theta_beta = -along[:, :size, -1]
+        sd_beta = -2 * on_beta - theta @ theta_beta
+        hessian: Array = np.zeros((size + 1 + len(theta),) * 2)
+        hessian[:size, :size], hessian[size + 1 :, size + 1 :] = -total[:size, :size], curvature
+        hessian[size, :size], hessian[size + 1 :, :size] = sd_beta, theta_beta
+        hessian[size, size], hessian[size + 1 :, size] = twice, with_theta
+        hessian = louis.hessian_from_lower(hessian)
+        scales = np.concatenate([np.ones(size), design.extra[0, 0], np.ones(len(theta))])
+        gradient = scales * np.concatenate([on_beta, [in_sd], score])
+        information, kept = -hessian * np.outer(scales, scales), slice(size * integrated, None)
+        llf = self._constant - self._n * log_sd - (log_det + squares) / 2
+        return Evaluation(float(llf), gradient[kept], information[kept, kept])
