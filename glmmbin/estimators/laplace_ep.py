@@ -14,11 +14,12 @@ from glmmbin.likelihood.base import PRECISE, Kind, Likelihood, se_gap
 from glmmbin.likelihood.choose import with_structures
 from glmmbin.likelihood.gaussian.cross_products import likelihood as cross_products
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
-from glmmbin.optimise import boundary, newton
+from glmmbin.optimise import boundary, newton, se_error
 from glmmbin.optimise.accuracy import Accuracy
 
 TOLERANCE = 1e-3  # standard errors, by the stand-in for the information
 FINAL_TOLERANCE = 2e-3  # by the true curvature, after which one more step is taken
+STEADY = 2e-3  # the share by which that step may change a standard error; a small sd's is touchy
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
@@ -39,6 +40,13 @@ def on_edges(likelihood: Likelihood, found: newton.Optimum, tolerance: float) ->
     )
 
 
+def _unsteadiness(design: Design, top: Array, information: Array, step: Array) -> float:
+    """The share by which the last `step`, to the `top`, may have changed a standard error."""
+    covariance = newton.invert(information)
+    params = boundary.snap(design, top, covariance, FINAL_TOLERANCE)
+    return se_error.from_position(design, params, covariance, step)
+
+
 def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimate:
     """The maximum by quasi-Newton steps; then by the true curvature, which has the last word."""
     design, evaluate = run.design, likelihood.surrogate
@@ -56,7 +64,8 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
         run.record(stage, params, point.llf, size)
         upward = newton.upward_direction(point.information)
         converged = size < FINAL_TOLERANCE and upward is None
-        if converged or not remaining or not size < 1:
+        unsteady = _unsteadiness(design, params + step, point.information, step) if converged else 0
+        if (converged and not unsteady > STEADY) or not remaining or not size < 1:
             break
         params = params + step
         if upward is not None:
@@ -74,7 +83,7 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
         covariance,
         point.llf,
         converged,
-        Accuracy(0.0, 0.0, se_gap(likelihood, params, point))
+        Accuracy(0.0, 0.0, se_gap(likelihood, params, point) + unsteady * (unsteady > STEADY))
         if exact
         else Accuracy(np.nan, np.nan),
         effects,
@@ -84,17 +93,29 @@ def _fit(run: Run, likelihood: Likelihood, stage: str, max_iter: int) -> Estimat
     )
 
 
+def _newton(run: Run, likelihood: Likelihood, dear: bool, max_iter: int) -> newton.Optimum:
+    """The maximum. If the exact information is `dear`, that is taken once, as a rule."""
+    search = partial(climb.search, run, likelihood, "closed form")
+    if not dear:
+        return search(run.start, PRECISE, max_iter)
+    near = search(run.start, cross_products.ROUGH, max_iter // 2)
+    top = search(near.params, FINAL_TOLERANCE, max_iter)
+    step = top.params - top.evaluated_at
+    if (
+        top.converged
+        and _unsteadiness(run.design, top.params, top.point.information, step) > STEADY
+    ):
+        return search(top.params, PRECISE, max_iter)
+    return top
+
+
 def _by_cross_products(run: Run, max_iter: int) -> Estimate | None:
     """The estimate by Newton's method; None, if those sums do not suit or lose too many digits."""
     design, linear = run.design, cross_products.of(run.design.linear)
     if not linear or linear.is_stiff(design.linear_params(run.start)):
         return None
     likelihood, own = with_structures(linear, design), replace(run, history=[])
-    search = partial(climb.search, own, likelihood, "closed form")
-    start, tolerance, most = run.start, PRECISE, min(max_iter, 30)
-    if linear.solver.is_dear:  # so the exact information is taken once, as a rule
-        start, tolerance = search(start, cross_products.ROUGH, most // 2).params, FINAL_TOLERANCE
-    found = search(start, tolerance, most)
+    found = _newton(own, likelihood, linear.solver.is_dear, min(max_iter, 30))
     if not found.converged or linear.is_stiff(design.linear_params(found.params)):
         return None
     run.history.extend(own.history)

@@ -25,6 +25,8 @@ TERMS = [
     "(x|g) + (1|h)",
     "(1|g) + (x|h)",
     "(x||g) + (1|item)",
+    "(1|h) + (1|other) + (1|g)",
+    "(1|other) + (x|g) + (x|h)",
     "(x|g) + (x|item) + (1|other)",
     "(1|item) + (0 + x|g) + (x + w|other) + (1|g)",
 ]
@@ -43,6 +45,7 @@ def solver(request, monkeypatch):
 
     monkeypatch.setattr(cross_products, "_solver", chosen)
     monkeypatch.setattr(coupling, "FULL", 2 * (request.param == "pairs"))
+    monkeypatch.setattr(absorbed, "DEAR_EFFECTS", 0)
 
 
 def agrees_with_the_rows(design, params):
@@ -70,7 +73,7 @@ def test_the_likelihood_and_its_derivatives(solver, terms, weights, reml):
 @pytest.mark.parametrize("faint", [0, 1e-9])
 @pytest.mark.parametrize("entries", [[0], [2], [3], [5], [6], [3, 4, 5], range(7)], ids=str)
 def test_a_singular_covariance_keeps_its_digits(solver, entries, faint):
-    design = design_of(f"y ~ x + {TERMS[5]}", DATA, "gaussian").with_beta_random()
+    design = design_of(f"y ~ x + {TERMS[7]}", DATA, "gaussian").with_beta_random()
     params = np.linspace(0.2, 0.9, design.n_params)
     params[design.theta][list(entries)] = faint
     agrees_with_the_rows(design, params)
@@ -92,6 +95,24 @@ def test_a_large_crossed_fit_is_that_of_the_rows(levels, reml, monkeypatch):
     close(found.tidy().estimate, expected.tidy().estimate, 1e-5)
     close(found.tidy().se / expected.tidy().se, 1, 1e-3)
     close(found.ranef()["b"], expected.ranef()["b"], 1e-4)
+
+
+@pytest.mark.parametrize("route", ["sums", "dear sums", "rows"])
+def test_an_sd_just_above_zero_has_the_standard_error_of_the_balanced_formula(route, monkeypatch):
+    groups, size, ratio = 300, 4, 1.0005  # the last is that of the two mean squares
+    rng = np.random.default_rng(0)
+    within, between = rng.normal(size=(groups, size)), rng.normal(size=(groups, 1))
+    within -= within.mean(axis=1, keepdims=True)
+    within /= np.sqrt((within**2).sum() / (groups * (size - 1)))
+    y = within + between * np.sqrt(ratio / size) / between.std(ddof=1)
+    if route == "rows":
+        monkeypatch.setattr(cross_products, "of", lambda design: None)
+    monkeypatch.setattr(ComponentSolver, "is_dear", route == "dear sums")
+    data = {"y": y.ravel(), "g": np.arange(groups).repeat(size)}
+    found = gb.glmm("y ~ 1 + (1|g)", data, "gaussian", reml=True).variance_components.iloc[0]
+    sd = np.sqrt((ratio - 1) / size)
+    variance = 2 * (ratio**2 / (groups - 1) + 1 / (groups * (size - 1))) / size**2
+    close([found.estimate / sd, found.se * 2 * sd / np.sqrt(variance)], 1, 0.003)
 
 
 def test_with_too_many_pairs_a_fit_works_from_the_rows(monkeypatch):

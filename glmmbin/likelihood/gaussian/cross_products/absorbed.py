@@ -14,48 +14,21 @@ effects are, so those coordinates can be left by a division, even at a singular 
 """
 
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from glmmbin._arrays import Array, Index, slices
-from glmmbin._parallel import map_blocks
+from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.design.nesting import is_nested
 from glmmbin.likelihood.effects import Effects
-from glmmbin.likelihood.gaussian import dense
 from glmmbin.likelihood.gaussian.cholesky import MILD
-from glmmbin.likelihood.gaussian.cross_products import sums
+from glmmbin.likelihood.gaussian.cross_products import spans, sums
 from glmmbin.likelihood.gaussian.cross_products.coupling import Coupling
+from glmmbin.likelihood.gaussian.cross_products.spans import Span, times
 from glmmbin.likelihood.gaussian.cross_products.sums import ChangeSums, Solver, Sums
 
 FAINTEST = 1e-20  # an sd that stands for zero
 DEAR_EFFECTS = 200  # outside the first grouping
-THIN = 0.02  # the share of a square matrix that is not zero, up to which it multiplies as sparse
-
-
-class _Span(NamedTuple):
-    """The first grouping, or one other term. Its effects lie at `places`, level by level."""
-
-    columns: Index
-    places: slice
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return (self.places.stop - self.places.start) // len(self.columns), len(self.columns)
-
-    def of(self, values: Array) -> Array:
-        """Its (levels, columns, k) view of (effects, k) values."""
-        return values[self.places].reshape(*self.shape, values.shape[1])
-
-    def within(self, matrices: Array) -> Array:
-        """Its block of (..., columns, columns) matrices."""
-        return matrices[..., self.columns[:, None], self.columns]
-
-
-def _times(blocks: Array, values: Array) -> Array:
-    """`blocks @ values`, which is slow for blocks of one number."""
-    return blocks * values if blocks.shape[-1] == 1 else blocks @ values
 
 
 def _paired(products: Array, left: Array, right: Array) -> Array:
@@ -63,44 +36,37 @@ def _paired(products: Array, left: Array, right: Array) -> Array:
     return np.tensordot(np.tensordot(left, products), right, ((1, 2), (1, 2)))
 
 
-def _product(left: Array, right: Array) -> Array:
-    """`left @ right` for large square matrices."""
-    if len(left) <= dense.WHOLE:
-        return left @ right
-    if np.count_nonzero(left) < THIN * left.size:
-        left = sparse.csr_array(left)
-    halves = slices(len(right), -(-len(right) // 2))
-    return np.concatenate(map_blocks(lambda rows: left[rows] @ right, halves))
-
-
 class AbsorbingSolver(Solver):
     def __init__(self, design: Design, given: Sums, first: list[int]) -> None:
         """`first` has the columns of the grouping to absorb."""
         self._design, self._cc, size = design, given.cc, len(first)
-        columns = [
-            np.array(first),
-            *(np.r_[c] for c in design.term_columns if c.start not in first),
-        ]
+        others = [np.r_[own] for own in design.term_columns if own.start not in first]
+        terms = design.column_terms
+        others.sort(key=lambda own: -len(own) * terms[own[0]].n_levels)
+        columns = [np.array(first), *others]
         numbers = [sums.level_effects(design, own).ravel() for own in columns]
         ends = np.cumsum([0, *map(len, numbers)]).tolist()
-        self._spans = list(map(_Span, columns, map(slice, ends, ends[1:])))
-        self._order, self._n_first = np.concatenate(numbers), ends[1]
+        self._spans = list(map(Span, columns, map(slice, ends, ends[1:])))
+        order, self._n_first = np.concatenate(numbers), ends[1]
         # The same terms, as they lie among the rest alone.
         rest = [end - ends[1] for end in ends[1:]]
-        self._rest = list(map(_Span, columns[1:], map(slice, rest, rest[1:])))
-        self._zz, self._zc = given.zz[self._order][:, self._order], given.zc[self._order]
+        self._rest = list(map(Span, columns[1:], map(slice, rest, rest[1:])))
+        self._zz, self._zc = given.zz[order][:, order], given.zc[order]
         own = self._zz[: ends[1], : ends[1]].tocoo()
         self._within = np.zeros((ends[1] // size, size, size))
         self._within[own.row // size, own.row % size, own.col % size] = own.data
         self._coupling = Coupling(self._zz[: ends[1], ends[1] :], size)
         self._among = self._zz[ends[1] :, ends[1] :].toarray()
         self.is_dear = rest[-1] > DEAR_EFFECTS
+        # A large term that holds the first grouping has levels that M leaves independent.
+        self._leads = self.is_dear and 2 * rest[1] > rest[-1]
+        self._leads = self._leads and is_nested(terms[first[0]], terms[others[0][0]])
 
     def _on_rest(self, blocks: list[Array], values: Array) -> Array:
         """The (rest, k) values, with each term's levels multiplied by its block, in place."""
         for span, block in zip(self._rest, blocks, strict=True):
             own = span.of(values)
-            own[:] = _times(block, own)
+            own[:] = times(block, own)
         return values
 
     def _congruent(self, blocks: list[Array], matrix: Array) -> Array:
@@ -117,10 +83,10 @@ class AbsorbingSolver(Solver):
     def move(self, factor: Array, precision: float) -> tuple[float, Array]:
         first = self._spans[0]
         self._factor, self._precision, root = factor, precision, first.within(factor)
-        ratio = np.eye(len(root)) + _times(precision * self._within, root @ root.T)
+        ratio = np.eye(len(root)) + times(precision * self._within, root @ root.T)
         single = len(root) == 1
-        self._shrink = 1 / ratio if single else np.linalg.inv(ratio)
-        self._gain = _times(root @ root.T, self._shrink)
+        self._shrink = 1 / ratio if single else np.linalg.inv(ratio)  # R
+        self._gain = times(root @ root.T, self._shrink)
         log_det = np.log(ratio if single else np.linalg.det(ratio)).sum() + self._factor_rest()
         self._j, explained = self._solved(self._zc)
         self._k_within = self._level_blocks()
@@ -136,38 +102,37 @@ class AbsorbingSolver(Solver):
         data = self._coupling.gram(-self._precision * self._gain)
         data += self._among
         self._congruent([np.sqrt(self._precision) * root.T for root in self._roots], data)
-        if not len(data):
-            self._s, self._lost = data, np.empty(0)
-            return 0.0
         whole = data.copy()
         whole[np.diag_indices(len(data))] += 1
-        white = dense.inverse_root(whole, data.diagonal().max() < MILD)
-        self._s = dense.inner(white)
+        mild = data.diagonal().max(initial=0) < MILD
+        if self._leads:
+            log_det, self._s = spans.inverse_by_levels(whole, self._rest[0], mild)
+        else:
+            log_det, self._s = spans.inverse(whole, mild)
         self._lost = np.einsum("ij,ij->i", data, self._s)  # with no 1 to cancel
-        return float(-2 * np.log(white.diagonal()).sum())
+        return log_det
 
     def _solved(self, totals: Array) -> tuple[Array, Array]:
-        """Z' inv(V) v and G times that, from the (effects, k) `totals` Z'Wv of a unit precision."""
+        """Z' inv(V) v and G times that, from the (effects, k) Z'Wv at a residual sd of 1."""
         across, precision, first = self._coupling.matrix, self._precision, self._spans[0]
         own, flat = precision * first.of(totals), (self._n_first, totals.shape[1])
-        left = totals[self._n_first :] - across.T @ _times(self._gain, own).reshape(flat)
+        left = totals[self._n_first :] - across.T @ times(self._gain, own).reshape(flat)
         white = self._s @ self._on_rest([precision * root.T for root in self._roots], left)
         rest = self._on_rest(self._roots, white.copy())
         own -= precision * (across @ rest).reshape(own.shape)
-        found = _times(self._shrink, own).reshape(flat), self._on_rest(self._unroots, white)
-        return np.concatenate(found), np.concatenate([_times(self._gain, own).reshape(flat), rest])
+        found = times(self._shrink, own).reshape(flat), self._on_rest(self._unroots, white)
+        return np.concatenate(found), np.concatenate([times(self._gain, own).reshape(flat), rest])
 
     def _level_blocks(self) -> list[Array]:
         """Each span's (levels, columns, columns) blocks of K. It sets the first one's two parts."""
         pull = self._precision * self._shrink
-        self._alone = _times(pull, self._within)
+        self._alone = times(pull, self._within)
         shared = self._coupling.blocks(self._congruent(self._roots, self._s.copy()))
-        self._shared = _times(_times(pull, shared), pull.swapaxes(1, 2))
-        found = [self._alone - self._shared]
+        self._shared = times(times(pull, shared), pull.swapaxes(1, 2))
+        found: list[Array] = [self._alone - self._shared]
         for span, unroot in zip(self._rest, self._unroots, strict=True):
-            places = np.arange(span.places.start, span.places.stop).reshape(-1, len(unroot))
-            white = -self._s[places[:, :, None], places[:, None]]
-            np.einsum("laa->la", white)[:] = self._lost[places]
+            white = -self._s[span.level_cells]
+            np.einsum("laa->la", white)[:] = self._lost[span.places].reshape(span.shape)
             found.append(unroot @ white @ unroot.T)
         return found
 
@@ -216,15 +181,15 @@ class AbsorbingSolver(Solver):
         """F' change F S, for each change in the first grouping's covariance."""
         pull, found = self._precision * self._shrink, np.empty((len(changes), *self._s.shape))
         for change, out in zip(changes, found, strict=True):
-            gram = self._coupling.gram(_times(pull.swapaxes(1, 2), _times(change, pull)))
-            out[:] = _product(self._congruent([root.T for root in self._roots], gram), self._s)
+            gram = self._coupling.gram(times(pull.swapaxes(1, 2), times(change, pull)))
+            out[:] = spans.product(self._congruent([root.T for root in self._roots], gram), self._s)
         return found
 
     def effects(self, mixing: Array) -> list[Effects]:
         found, mixed = dict[int, Effects](), self._j @ mixing
         for span, blocks in zip(self._spans, self._k_within, strict=True):
             root = span.within(self._factor)
-            moves = _times(root.T, span.of(mixed))
+            moves = times(root.T, span.of(mixed))
             errors = moves[..., :-1] @ moves[..., :-1].swapaxes(1, 2)
             covariance = np.eye(len(root)) - root.T @ blocks @ root + errors
             for k, columns in enumerate(self._design.term_columns):

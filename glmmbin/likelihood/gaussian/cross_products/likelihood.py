@@ -4,6 +4,7 @@ A `Solver` gives the derivatives in the random effects' covariance. Those in the
 free: a common factor on it and on Lambda only scales V.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -28,8 +29,10 @@ from glmmbin.optimise.evaluation import Evaluation
 
 MAX_CELLS = 3e7  # of a solver's largest array
 MAX_EFFECTS = 150  # of one component, for a dense matrix of it
+MAX_COLUMNS = 24  # of Z, for absorbing: its traces take the fourth power of their number
 FEW_CELLS = 30_000  # of those matrices, which take less time than setting up another solver
 FEW_DENSE = 500  # effects that may share a dense matrix, though they are of separate components
+CUBIC = 300  # such effects, from which products take longer than passes over their matrix
 MAX_TURNED = 5_000  # rows, whose covariance is then a dense matrix
 STIFF = 1e5  # the data's precision over the prior's, up to which these differences keep ten digits
 ROUGH = 0.01  # standard errors: a tolerance from which the information need not be exact
@@ -72,7 +75,7 @@ def _turned(design: Design) -> Design:
     )
 
 
-def _solver(design: Design, fixed: int, integrated: bool) -> "partial[Solver] | None":
+def _solver(design: Design, fixed: int, integrated: bool) -> Callable[[Sums], Solver] | None:
     """What makes the quicker solver of the sums; or None, if neither suits."""
     component, count = components(design), len(design.entries[0])
     owner = np.empty(sums.first_effects(design)[-1], int)
@@ -80,15 +83,16 @@ def _solver(design: Design, fixed: int, integrated: bool) -> "partial[Solver] | 
     sizes = np.bincount(owner).astype(float)
     cells = count * sizes @ (sizes + fixed) if sizes.max() <= MAX_EFFECTS else np.inf
     by_component = partial(ComponentSolver, design, owner=owner) if cells < MAX_CELLS else None
-    if cells < FEW_CELLS:
+    if cells < FEW_CELLS or len(design.column_terms) > MAX_COLUMNS:
         return by_component
     first, each = layout.ordered_groupings(design)[0], layout.dense_effects(design, component)
     dense = each.sum()
     if not integrated and dense**3 > FEW_DENSE**3 + 4 * (each**3).sum():  # its parts are quicker
         return by_component
     squares = np.isin(design.entries[0], first).sum() * dense**2
-    own = max(squares, count * len(owner) * (1 + fixed * integrated))
-    if own > MAX_CELLS or (by_component and squares * max(1, dense / 300) > cells / 2):
+    too_large = max(squares, count * len(owner) * (1 + fixed * integrated)) > MAX_CELLS
+    work = squares * max(1, dense / CUBIC)
+    if too_large or (by_component and work > cells / 2):
         return by_component
     return partial(AbsorbingSolver, design, first=first)
 
@@ -106,8 +110,9 @@ def of(design: Design) -> "CrossProducts | None":
         return None
     offset = np.zeros(len(x)) if rows.extra_offset is None else rows.extra_offset[:, 0]
     given = Sums.of(plain, np.column_stack([x, values - rows.offset]), counts * np.exp(-2 * offset))
+    largest = np.maximum.reduceat(given.zz.diagonal(), sums.first_effects(plain)[:-1])
     try:
-        return CrossProducts(design, make(given), given.zz.diagonal().max())
+        return CrossProducts(design, make(given), largest)
     except TooManyPairsError:
         return None
 
@@ -115,8 +120,8 @@ def of(design: Design) -> "CrossProducts | None":
 class CrossProducts(Likelihood):
     kind = Kind.CLOSED_FORM
 
-    def __init__(self, design: Design, solver: Solver, largest: float) -> None:
-        """`largest` is the most weight that the rows of one effect have."""
+    def __init__(self, design: Design, solver: Solver, largest: Array) -> None:
+        """`largest` is, for each column, the most weight that the rows of one effect have."""
         self.design, self.solver, self._largest = design, solver, largest
         self._factored = GaussianLikelihood(design, Kind.CLOSED_FORM)
         self._plain, counts = _parts(design)[0], design.y[:, 1]
@@ -163,8 +168,8 @@ class CrossProducts(Likelihood):
     def is_stiff(self, params: Array) -> bool:
         """Would the differences lose too many digits there?"""
         precision = np.exp(-2 * self._log_sd(params))
-        largest = max(np.abs(params[self.design.theta]).max(), 1e-3) ** 2
-        return not precision * self._largest * largest < STIFF
+        variances = np.maximum((self._plain.factor(params) ** 2).sum(axis=1), 1e-6)
+        return not precision * (self._largest * variances).max() < STIFF
 
     def surrogate(self, params: Array, tolerance: float) -> Evaluation:
         try:
