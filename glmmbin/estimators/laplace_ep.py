@@ -7,8 +7,9 @@ import numpy as np
 
 from glmmbin._arrays import Array
 from glmmbin.design import Design
+from glmmbin.design.pivoting import repivot
 from glmmbin.estimators import climb
-from glmmbin.estimators.estimate import Estimate, Run, fit_reml
+from glmmbin.estimators.estimate import BadPivotError, Estimate, Run, fit_reml
 from glmmbin.estimators.start import magnitudes
 from glmmbin.likelihood.base import PRECISE, Kind, Likelihood, se_gap
 from glmmbin.likelihood.choose import with_structures
@@ -20,6 +21,7 @@ from glmmbin.optimise.accuracy import Accuracy
 TOLERANCE = 1e-3  # standard errors, by the stand-in for the information
 FINAL_TOLERANCE = 2e-3  # by the true curvature, after which one more step is taken
 STEADY = 2e-3  # the share by which that step may change a standard error; a small sd's is touchy
+FEW_STEPS, MOST_STEPS = 8, 30  # of Newton's: before a pivot is blamed, and before rounding is
 
 
 def unsupported_reason(design: Design, reml: bool) -> str | None:
@@ -98,7 +100,7 @@ def _newton(run: Run, likelihood: Likelihood, dear: bool, max_iter: int) -> newt
     search = partial(climb.search, run, likelihood, "closed form")
     if not dear:
         return search(run.start, PRECISE, max_iter)
-    near = search(run.start, cross_products.ROUGH, max_iter // 2)
+    near = search(run.start, cross_products.ROUGH, max_iter)
     top = search(near.params, FINAL_TOLERANCE, max_iter)
     step = top.params - top.evaluated_at
     if (
@@ -115,7 +117,12 @@ def _by_cross_products(run: Run, max_iter: int) -> Estimate | None:
     if not linear or linear.is_stiff(design.linear_params(run.start)):
         return None
     likelihood, own = with_structures(linear, design), replace(run, history=[])
-    found = _newton(own, likelihood, linear.solver.is_dear, min(max_iter, 30))
+    found = _newton(own, likelihood, linear.solver.is_dear, min(max_iter, FEW_STEPS))
+    if not found.converged and np.isfinite(found.params).all() and max_iter > FEW_STEPS:
+        if run.may_turn and repivot(design, found.params):
+            raise BadPivotError(found.params)
+        steps = min(max_iter, MOST_STEPS) - FEW_STEPS
+        found = climb.search(own, likelihood, "closed form", found.params, PRECISE, steps)
     if not found.converged or linear.is_stiff(design.linear_params(found.params)):
         return None
     run.history.extend(own.history)

@@ -115,6 +115,18 @@ def test_an_sd_just_above_zero_has_the_standard_error_of_the_balanced_formula(ro
     close([found.estimate / sd, found.se * 2 * sd / np.sqrt(variance)], 1, 0.003)
 
 
+@pytest.mark.parametrize("reml", [False, True])
+def test_a_slope_with_no_spread_of_intercepts_is_turned_early(reml, monkeypatch):
+    rng, g, x = np.random.default_rng(0), np.arange(30).repeat(8), np.tile(np.arange(8) - 3.5, 30)
+    noise, slopes = rng.normal(size=(30, 8)), rng.normal(size=30)[g]
+    y = slopes * (x + 0.003) + (noise - noise.mean(axis=1, keepdims=True)).ravel()
+    monkeypatch.delattr(laplace_ep, "_fit")
+    data = {"y": y, "x": x, "g": g, "t": x + 0.003}
+    fit = gb.glmm("y ~ x + (x|g)", data, "gaussian", reml=reml)
+    assert len(fit.history) < 15
+    close(fit.llf, gb.glmm("y ~ x + (0 + t|g)", data, "gaussian", reml=reml).llf, 1e-4)
+
+
 def test_with_too_many_pairs_a_fit_works_from_the_rows(monkeypatch):
     data = simulate(2, "gaussian", groups=300, size=4).assign(b=lambda rows: rows.index % 97)
     expected = gb.glmm("y ~ x + (1|g) + (1|b)", data, "gaussian")
