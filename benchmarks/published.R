@@ -1,4 +1,4 @@
-# Fits models of the kinds that people publish by glmmTMB, on the tables of R's own packages.
+# Fits models of the kinds that people publish by glmmTMB or lmer, on the tables of R's own packages.
 # It writes each table and models.json into the folder that it is given.
 suppressMessages({library(glmmTMB); library(jsonlite)})
 folder <- commandArgs(TRUE)[1]
@@ -63,4 +63,20 @@ add("aggression, crossed", from("lme4", "VerbAgg"), "r2 ~ Anger + Gender + btype
 add("streams, crossed", Salamanders, "count ~ mined + (1|site) + (1|spp)", "nbinom2", nbinom2())
 add("ticks, nested", from("lme4", "grouseticks"), "TICKS ~ cHEIGHT + (1|LOCATION) + (1|BROOD) + (1|INDEX)", "poisson", poisson())
 add("ticks, crossed", from("lme4", "grouseticks"), "TICKS ~ cHEIGHT + (1|YEAR) + (1|LOCATION) + (1|BROOD) + (1|INDEX)", "poisson", poisson())
+
+add_normal <- function(name, table, formula) {
+  path <- file.path(folder, paste0(name, ".csv"))
+  write.csv(table[all.vars(as.formula(formula))], path, row.names = FALSE)
+  table <- read.csv(path, stringsAsFactors = TRUE)
+  timed <- function() system.time(fit <<- suppressMessages(lme4::lmer(as.formula(formula), table)))[["elapsed"]]
+  seconds <- timed()
+  if (seconds < 2) seconds <- min(timed(), timed())
+  found[[name]] <<- list(formula = formula, arguments = list(family = "gaussian", reml = TRUE), llf = c(logLik(fit)), seconds = seconds)
+}
+add_normal("sleep", sleep, "Reaction ~ Days + (1 + Days|Subject)")
+add_normal("pastes", from("lme4", "Pastes"), "strength ~ 1 + (1|batch/cask)")
+add_normal("penicillin", from("lme4", "Penicillin"), "diameter ~ 1 + (1|plate) + (1|sample)")
+add_normal("cakes", from("lme4", "cake"), "angle ~ recipe * factor(temp) + (1|recipe:replicate)")
+add_normal("schools", from("nlme", "MathAchieve"), "MathAch ~ SES * MEANSES + Minority + (SES|School)")
+add_normal("lectures", from("lme4", "InstEval"), "y ~ service + (1|s) + (1|d) + (1|dept)")
 write_json(found, file.path(folder, "models.json"), auto_unbox = TRUE, digits = NA)

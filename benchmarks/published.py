@@ -1,4 +1,4 @@
-"""Time the exact fit beside glmmTMB's Laplace fit, on real tables.
+"""Time the exact fit beside glmmTMB's Laplace fit or lmer's, on real tables.
 
 It needs Rscript with glmmTMB, lme4, MASS, nlme and jsonlite. The tables come from those packages.
 """
@@ -24,9 +24,9 @@ def measure(model: dict[str, Any], table: Path) -> dict[str, Any]:
     return {
         "method": fit.method,
         "seconds": seconds,
-        "glmmTMB": model["seconds"],
+        "R": model["seconds"],
         "ratio": seconds / model["seconds"],
-        "Laplace less glmmTMB": laplace.llf - model["llf"],
+        "Laplace less R": laplace.llf - model["llf"],
         "exact less Laplace": fit.llf - laplace.llf,
     }
 
@@ -41,7 +41,7 @@ def main() -> None:
         rows = {key: measure(model, folder / f"{key}.csv") for key, model in models.items()}
     table = pd.DataFrame.from_dict(rows, "index")
     print(table.round(3).to_string())
-    print(f"time over glmmTMB's: median {table.ratio.median():.2f}, worst {table.ratio.max():.2f}")
+    print(f"time over R's: median {table.ratio.median():.2f}, worst {table.ratio.max():.2f}")
 
 
 if __name__ == "__main__":

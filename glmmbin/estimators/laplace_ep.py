@@ -12,7 +12,7 @@ from glmmbin.estimators import climb
 from glmmbin.estimators.estimate import BadPivotError, Estimate, Run, fit_reml
 from glmmbin.estimators.start import magnitudes
 from glmmbin.likelihood.base import PRECISE, Kind, Likelihood, se_gap
-from glmmbin.likelihood.choose import with_structures
+from glmmbin.likelihood.choose import from_sums, with_structures
 from glmmbin.likelihood.gaussian.cross_products import likelihood as cross_products
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.optimise import boundary, newton, se_error
@@ -113,8 +113,8 @@ def _newton(run: Run, likelihood: Likelihood, dear: bool, max_iter: int) -> newt
 
 def _by_cross_products(run: Run, max_iter: int) -> Estimate | None:
     """The estimate by Newton's method; None, if those sums do not suit or lose too many digits."""
-    design, linear = run.design, cross_products.of(run.design.linear)
-    if not linear or linear.is_stiff(design.linear_params(run.start)):
+    design, linear = run.design, from_sums(run.design, run.start)
+    if not linear:
         return None
     likelihood, own = with_structures(linear, design), replace(run, history=[])
     found = _newton(own, likelihood, linear.solver.is_dear, min(max_iter, FEW_STEPS))

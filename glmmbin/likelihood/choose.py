@@ -8,6 +8,8 @@ from glmmbin.design.nesting import chain, components
 from glmmbin.errors import FitError
 from glmmbin.likelihood.base import PRECISE, Kind, Likelihood, sensitivity
 from glmmbin.likelihood.gaussian import layout
+from glmmbin.likelihood.gaussian.cross_products import likelihood as cross_products
+from glmmbin.likelihood.gaussian.cross_products.likelihood import CrossProducts
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.likelihood.glm import GLMLikelihood
 from glmmbin.likelihood.quadrature.forest import Nesting
@@ -41,6 +43,12 @@ def choose(design: Design, seed: int = 0, kind: Kind | None = None) -> Likelihoo
     if kind is Kind.QUADRATURE:
         return _automatic(design)
     return with_structures(GaussianLikelihood(design.linear, kind or Kind.CLOSED_FORM), design)
+
+
+def from_sums(design: Design, params: Array) -> CrossProducts | None:
+    """The closed form of `design.linear` from cross-products, if they have the digits there."""
+    found = cross_products.of(design.linear)
+    return found if found and not found.is_stiff(design.linear_params(params)) else None
 
 
 def rough(design: Design) -> Likelihood:

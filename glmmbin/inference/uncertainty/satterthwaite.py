@@ -18,7 +18,7 @@ from glmmbin.design.aggregate import merged
 from glmmbin.estimators.estimate import Estimate
 from glmmbin.inference.uncertainty.base import Degrees, variances
 from glmmbin.likelihood.base import Kind, Likelihood, refined
-from glmmbin.likelihood.choose import choose
+from glmmbin.likelihood.choose import choose, from_sums, with_structures
 from glmmbin.optimise import boundary, newton
 
 STEP = 0.02  # standard errors: short for a difference, yet long beside an integrator's error
@@ -70,10 +70,15 @@ class Satterthwaite(Degrees):
         free[design.phi] &= ~variance_components.vanished(design, covariance)
         free[fixed] = False
         with numerics():
-            likelihood = own_likelihood(design, self.estimate, 0)
+            normal = self.estimate.likelihood is Kind.CLOSED_FORM
+            if sums := normal and from_sums(design, params):
+                # However rough, its score and its information on the fixed effects are exact.
+                likelihood, tolerance = with_structures(sums, design), 1.0
+            else:
+                likelihood, tolerance = own_likelihood(design, self.estimate, 0), TOLERANCE
             centre = (
-                likelihood.surrogate(params, TOLERANCE)
-                if likelihood.quasi
+                likelihood.surrogate(params, tolerance)
+                if likelihood.quasi or sums
                 else refined(likelihood, params)[0]
             )
             given, moves = newton.invert(centre.information[fixed, fixed]), 0 * covariance[fixed]
@@ -81,7 +86,7 @@ class Satterthwaite(Degrees):
             for j in np.flatnonzero(free):
                 size = min(STEP * np.sqrt(covariance[j, j]), LONGEST_STEP)
                 step = size * (np.arange(len(params)) == j)
-                up, down = (likelihood.surrogate(params + s, TOLERANCE) for s in (step, -step))
+                up, down = (likelihood.surrogate(params + s, tolerance) for s in (step, -step))
                 above, below = (newton.invert(p.information[fixed, fixed]) for p in (up, down))
                 slopes[j] = (above - below) / (2 * size)
                 moves[:, j] = given @ (up.score - down.score)[fixed] / (2 * size)
