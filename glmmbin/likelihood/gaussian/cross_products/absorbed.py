@@ -25,7 +25,7 @@ from glmmbin.likelihood.gaussian.cholesky import MILD
 from glmmbin.likelihood.gaussian.cross_products import spans, sums
 from glmmbin.likelihood.gaussian.cross_products.coupling import Coupling
 from glmmbin.likelihood.gaussian.cross_products.spans import Span, times
-from glmmbin.likelihood.gaussian.cross_products.sums import ChangeSums, Solver, Sums
+from glmmbin.likelihood.gaussian.cross_products.sums import ChangeSums, RowSums, Solver
 
 FAINTEST = 1e-20  # an sd that stands for zero
 DEAR_EFFECTS = 200  # outside the first grouping
@@ -37,7 +37,7 @@ def _paired(products: Array, left: Array, right: Array) -> Array:
 
 
 class AbsorbingSolver(Solver):
-    def __init__(self, design: Design, given: Sums, first: list[int]) -> None:
+    def __init__(self, design: Design, given: RowSums, first: list[int]) -> None:
         """`first` has the columns of the grouping to absorb."""
         self._design, self._cc, size = design, given.cc, len(first)
         others = [np.r_[own] for own in design.term_columns if own.start not in first]

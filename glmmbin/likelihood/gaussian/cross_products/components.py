@@ -8,7 +8,7 @@ from glmmbin._arrays import Array, Index, Mask, places_within
 from glmmbin.design import Design
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.cross_products import sums
-from glmmbin.likelihood.gaussian.cross_products.sums import ChangeSums, Solver, Sums, inner
+from glmmbin.likelihood.gaussian.cross_products.sums import ChangeSums, RowSums, Solver, inner
 
 
 class _Components(NamedTuple):
@@ -21,7 +21,7 @@ class _Components(NamedTuple):
 
 
 class ComponentSolver(Solver):
-    def __init__(self, design: Design, given: Sums, owner: Index) -> None:
+    def __init__(self, design: Design, given: RowSums, owner: Index) -> None:
         """`owner` is the component of each effect."""
         self._design, self._cc, zz = design, given.cc, given.zz.tocoo()
         starts, width = sums.first_effects(design), len(design.column_terms)

@@ -22,7 +22,7 @@ from glmmbin.likelihood.gaussian.cross_products import sums
 from glmmbin.likelihood.gaussian.cross_products.absorbed import AbsorbingSolver
 from glmmbin.likelihood.gaussian.cross_products.components import ComponentSolver
 from glmmbin.likelihood.gaussian.cross_products.coupling import TooManyPairsError
-from glmmbin.likelihood.gaussian.cross_products.sums import Solver, Sums, inner
+from glmmbin.likelihood.gaussian.cross_products.sums import RowSums, Solver, inner
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.links import LOG_ROOT_2PI
 from glmmbin.optimise.evaluation import Evaluation
@@ -75,7 +75,7 @@ def _turned(design: Design) -> Design:
     )
 
 
-def _solver(design: Design, fixed: int, integrated: bool) -> Callable[[Sums], Solver] | None:
+def _solver(design: Design, fixed: int, integrated: bool) -> Callable[[RowSums], Solver] | None:
     """What makes the quicker solver of the sums; or None, if neither suits."""
     component, count = components(design), len(design.entries[0])
     owner = np.empty(sums.first_effects(design)[-1], int)
@@ -109,7 +109,9 @@ def of(design: Design) -> "CrossProducts | None":
     if not (make := _solver(plain, x.shape[1], design.has_random_beta)):
         return None
     offset = np.zeros(len(x)) if rows.extra_offset is None else rows.extra_offset[:, 0]
-    given = Sums.of(plain, np.column_stack([x, values - rows.offset]), counts * np.exp(-2 * offset))
+    given = RowSums.of(
+        plain, np.column_stack([x, values - rows.offset]), counts * np.exp(-2 * offset)
+    )
     largest = np.maximum.reduceat(given.zz.diagonal(), sums.first_effects(plain)[:-1])
     try:
         return CrossProducts(design, make(given), largest)

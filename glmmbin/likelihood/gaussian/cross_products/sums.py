@@ -29,7 +29,7 @@ def level_effects(design: Design, columns: Index) -> Index:
     return np.asarray(first_effects(design)[columns] + levels[:, None])
 
 
-class Sums(NamedTuple):
+class RowSums(NamedTuple):
     """Z'WZ, Z'WC and C'WC, at a residual sd of 1."""
 
     zz: Sparse
@@ -37,11 +37,11 @@ class Sums(NamedTuple):
     cc: Array
 
     @staticmethod
-    def of(design: Design, both: Array, weight: Array) -> "Sums":
+    def of(design: Design, both: Array, weight: Array) -> "RowSums":
         index, size = row_effects(design), first_effects(design)[-1]
         weighted = scatter(design.z * weight[:, None], index, size)
         zz = weighted.tocsr() @ scatter(design.z, index, size).T
-        return Sums(zz, weighted @ both, (both.T * weight) @ both)
+        return RowSums(zz, weighted @ both, (both.T * weight) @ both)
 
 
 class ChangeSums(NamedTuple):
