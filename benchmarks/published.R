@@ -4,17 +4,26 @@ suppressMessages({library(glmmTMB); library(jsonlite)})
 folder <- commandArgs(TRUE)[1]
 found <- list()
 from <- function(package, name) as.data.frame(get(data(list = name, package = package, envir = environment())))
+record <- function(name, table, formula, arguments, fitter, llf) {
+  path <- file.path(folder, paste0(name, ".csv"))
+  write.csv(table, path, row.names = FALSE)
+  table <- read.csv(path, stringsAsFactors = TRUE)
+  timed <- function() system.time(fit <<- fitter(table))[["elapsed"]]
+  seconds <- timed()
+  if (seconds < 2) seconds <- min(timed(), timed())
+  found[[name]] <<- list(formula = formula, arguments = arguments, llf = llf(fit), seconds = seconds)
+}
 add <- function(name, table, formula, family, r_family, ...) {
   given <- list(...)
   zeros <- as.formula(given$zero_inflation %||% given$hurdle %||% "~ 0")
   dispersion <- as.formula(given$dispersion %||% "~ 1")
-  path <- file.path(folder, paste0(name, ".csv"))
-  write.csv(table[unique(c(all.vars(as.formula(formula)), all.vars(zeros), all.vars(dispersion)))], path, row.names = FALSE)
-  table <- read.csv(path, stringsAsFactors = TRUE)
-  timed <- function() system.time(fit <<- suppressWarnings(glmmTMB(as.formula(formula), table, r_family, zeros, dispersion)))[["elapsed"]]
-  seconds <- timed()
-  if (seconds < 2) seconds <- min(timed(), timed())
-  found[[name]] <<- list(formula = formula, arguments = c(list(family = family), given), llf = -fit$fit$objective, seconds = seconds)
+  used <- unique(c(all.vars(as.formula(formula)), all.vars(zeros), all.vars(dispersion)))
+  fitter <- function(table) suppressWarnings(glmmTMB(as.formula(formula), table, r_family, zeros, dispersion))
+  record(name, table[used], formula, c(list(family = family), given), fitter, function(fit) -fit$fit$objective)
+}
+add_normal <- function(name, table, formula) {
+  fitter <- function(table) suppressMessages(lme4::lmer(as.formula(formula), table))
+  record(name, table[all.vars(as.formula(formula))], formula, list(family = "gaussian", reml = TRUE), fitter, function(fit) c(logLik(fit)))
 }
 
 owls <- "SiblingNegotiation ~ FoodTreatment * SexParent + offset(logBroodSize) + (1|Nest)"
@@ -64,15 +73,6 @@ add("streams, crossed", Salamanders, "count ~ mined + (1|site) + (1|spp)", "nbin
 add("ticks, nested", from("lme4", "grouseticks"), "TICKS ~ cHEIGHT + (1|LOCATION) + (1|BROOD) + (1|INDEX)", "poisson", poisson())
 add("ticks, crossed", from("lme4", "grouseticks"), "TICKS ~ cHEIGHT + (1|YEAR) + (1|LOCATION) + (1|BROOD) + (1|INDEX)", "poisson", poisson())
 
-add_normal <- function(name, table, formula) {
-  path <- file.path(folder, paste0(name, ".csv"))
-  write.csv(table[all.vars(as.formula(formula))], path, row.names = FALSE)
-  table <- read.csv(path, stringsAsFactors = TRUE)
-  timed <- function() system.time(fit <<- suppressMessages(lme4::lmer(as.formula(formula), table)))[["elapsed"]]
-  seconds <- timed()
-  if (seconds < 2) seconds <- min(timed(), timed())
-  found[[name]] <<- list(formula = formula, arguments = list(family = "gaussian", reml = TRUE), llf = c(logLik(fit)), seconds = seconds)
-}
 add_normal("sleep", sleep, "Reaction ~ Days + (1 + Days|Subject)")
 add_normal("pastes", from("lme4", "Pastes"), "strength ~ 1 + (1|batch/cask)")
 add_normal("penicillin", from("lme4", "Penicillin"), "diameter ~ 1 + (1|plate) + (1|sample)")

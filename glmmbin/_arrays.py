@@ -1,5 +1,6 @@
 """Array types and index helpers that every layer shares."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -38,6 +39,12 @@ def ranges(starts: Index, counts: Index) -> Index:
 def row_sums(matrix: Array) -> Array:
     """`matrix.sum(axis=1)`, which is ten times slower along a few columns."""
     return matrix @ np.ones(matrix.shape[1])
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """The inner product of each of `left` with each of `right`."""
+    cells = math.prod(left.shape[1:])
+    return left.reshape(len(left), cells) @ right.reshape(len(right), cells).T
 
 
 def triangle(matrix: Array) -> Array:

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, inner_products
 from glmmbin._parallel import map_blocks
 from glmmbin.families import bundles
 from glmmbin.likelihood import louis
@@ -65,11 +65,6 @@ class Departure(NamedTuple):
     image: Array  # of eta
     excess: Array  # d
     slope: Array  # r'
-
-
-def _inner(left: Array, right: Array) -> Array:
-    cells = left.shape[1] * left.shape[2]
-    return left.reshape(len(left), cells) @ right.reshape(len(right), cells).T
 
 
 class ReparameterisedLouis:
@@ -264,9 +259,9 @@ class ReparameterisedLouis:
                     turns[flow] = flow.transposed @ left
             turned = np.array([turns[flow] for flow in group])
             found[directions, design.phi.start :] += effects @ ones @ against
-            found[directions, theta] += 2 * _inner(turned, motion.u[:, span])
+            found[directions, theta] += 2 * inner_products(turned, motion.u[:, span])
             found[directions, design.coefficients] += turned @ ones @ own.shift[span]
-        found[:, theta] += _inner(forces, motion.eta)
+        found[:, theta] += inner_products(forces, motion.eta)
         found[:, design.coefficients] += forces @ ones @ own.drift
         return found
 

@@ -1,6 +1,7 @@
 """The closed form from cross-products, against the sparse factor and a dense normal density."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -61,7 +62,7 @@ def agrees_with_the_rows(design, params):
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize(
     ("terms", "weights"),
-    [*((terms, None) for terms in TERMS), (TERMS[2], "frequency"), (TERMS[4], "precision")],
+    [*product(TERMS, [None]), *product([TERMS[0], TERMS[2], TERMS[4]], ["frequency", "precision"])],
 )
 def test_the_likelihood_and_its_derivatives(solver, terms, weights, reml):
     given = {"weights": "w", "weight_type": weights} if weights else {}

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmbin._arrays import Array, Index, Mask, places_within
+from glmmbin._arrays import Array, Index, Mask, inner_products, places_within
 from glmmbin.design import Design
 from glmmbin.likelihood.effects import Effects
 from glmmbin.likelihood.gaussian.cross_products import sums
-from glmmbin.likelihood.gaussian.cross_products.sums import ChangeSums, RowSums, Solver, inner
+from glmmbin.likelihood.gaussian.cross_products.sums import ChangeSums, RowSums, Solver
 
 
 class _Components(NamedTuple):
@@ -71,8 +71,8 @@ class ComponentSolver(Solver):
             slopes += np.bincount(pairs.ravel() + 1, outer.ravel(), len(slopes))
             moved, turned = own @ mixed, k @ own
             along += np.tensordot(moved, j, ([1, 2], [0, 1])).swapaxes(1, 2)
-            squares += inner(moved, k @ moved)
-            traces += inner(turned, turned.swapaxes(2, 3))
+            squares += inner_products(moved, k @ moved)
+            traces += inner_products(turned, turned.swapaxes(2, 3))
         return ChangeSums(slopes[1:].reshape(changes.shape[1:]), along, squares, traces)
 
     def effects(self, mixing: Array) -> list[Effects]:

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import eigh
 
-from glmmbin._arrays import Array
+from glmmbin._arrays import Array, inner_products
 from glmmbin.design import Design
 from glmmbin.design.nesting import components
 from glmmbin.likelihood import louis
@@ -22,7 +22,7 @@ from glmmbin.likelihood.gaussian.cross_products import sums
 from glmmbin.likelihood.gaussian.cross_products.absorbed import AbsorbingSolver
 from glmmbin.likelihood.gaussian.cross_products.components import ComponentSolver
 from glmmbin.likelihood.gaussian.cross_products.coupling import TooManyPairsError
-from glmmbin.likelihood.gaussian.cross_products.sums import RowSums, Solver, inner
+from glmmbin.likelihood.gaussian.cross_products.sums import RowSums, Solver
 from glmmbin.likelihood.gaussian.likelihood import GaussianLikelihood
 from glmmbin.links import LOG_ROOT_2PI
 from glmmbin.optimise.evaluation import Evaluation
@@ -204,7 +204,7 @@ class CrossProducts(Likelihood):
         if traces is None:  # the average information of Gilmour, Thompson and Cullis (1995)
             curvature /= 2
         else:
-            curvature += (traces + inner(errors, errors)) / 2
+            curvature += (traces + inner_products(errors, errors)) / 2
         curvature += slopes[rows[:, None], rows] * (columns[:, None] == columns)
 
         # The derivatives along the path on which Lambda and the residual sd grow together.

@@ -64,8 +64,3 @@ class Solver(Protocol):
 
     def effects(self, mixing: Array) -> list[Effects]:
         """Each term's posterior, with the variance that the fixed effects' errors add."""
-
-
-def inner(left: Array, right: Array) -> Array:
-    """The inner product of each of `left` with each of `right`."""
-    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
